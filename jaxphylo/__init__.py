@@ -1,0 +1,49 @@
+"""Phylogenetics on JAX. The names below are the whole public interface; each loads on first use."""
+
+import importlib
+from typing import Any
+
+__version__ = "0.1.0"
+
+_PUBLIC = {
+    "errors": ("InputError", "InputWarning"),
+    "characters.matrix": ("Matrix",),
+    "characters.coding": ("coding_advice", "recode_additive"),
+    "trees.tree": ("Tree",),
+    "trees.random": ("random_trees",),
+    "trees.consensus": ("consensus", "split_frequencies"),
+    "trees.distances": ("quartet_distances", "robinson_foulds"),
+    "io.matrices": ("read_matrix", "write_matrix"),
+    "io.trees": ("iter_trees", "parse_trees", "read_trees", "write_trees"),
+    "models.model": ("Model", "PartitionedModel"),
+    "models.choice": ("model",),
+    "models.spelling": ("custom_model",),
+    "likelihood.score": ("log_likelihood", "site_log_likelihoods"),
+    "likelihood.ancestral": ("ancestral_probabilities",),
+    "likelihood.fit": ("fit",),
+    "likelihood.simulate": ("simulate",),
+    "parsimony.score": ("parsimony_details", "parsimony_score"),
+    "parsimony.ancestral": ("ancestral_states",),
+    "parsimony.smooth": ("smooth_parsimony",),
+    "parsimony.search": ("search",),
+    "mcmc.priors": ("branch_prior",),
+    "mcmc.sampler": ("sampler",),
+    "mcmc.run": ("run_mcmc",),
+    "mcmc.evidence": ("evidence",),
+    "mcmc.summary": ("read_samples",),
+}
+_MODULES = {"moves": "mcmc.moves", "transforms": "models.transforms"}
+_HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
+__all__ = sorted([*_HOMES, *_MODULES])
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"jaxphylo.{_MODULES[name]}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"jaxphylo.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'jaxphylo' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,195 @@
+"""The character matrix."""
+
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxphylo.characters.alphabets import (
+    DEFAULT_SYMBOLS,
+    GAP,
+    KINDS,
+    MISSING,
+    SEQUENCE_STATES,
+    spell,
+)
+from jaxphylo.errors import InputError
+from jaxphylo.trees.names import NameIndex
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Matrix:
+    """Taxa by characters, with what the file assumes of them. Characters count from 0.
+
+    A matrix is immutable, and a constant to JAX: it passes through `jit` as a static argument.
+    """
+
+    taxa: tuple[str, ...]
+    codes: np.ndarray  # [taxa, characters], indices into `masks`
+    masks: np.ndarray
+    kinds: np.ndarray  # [characters], indices into KINDS
+    weights: np.ndarray
+    ordered: np.ndarray
+    excluded: np.ndarray
+    step_matrices: Mapping[int, np.ndarray] = dataclasses.field(default_factory=dict)
+    symbols: str = DEFAULT_SYMBOLS  # of the standard characters, in state order
+    labels: Mapping[int, str] = dataclasses.field(default_factory=dict)
+    state_labels: Mapping[int, Sequence[str]] = dataclasses.field(default_factory=dict)
+    charsets: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    partitions: Mapping[str, Mapping[str, np.ndarray]] = dataclasses.field(default_factory=dict)
+    source: str = "the matrix"
+
+    def __post_init__(self) -> None:
+        # Compiled programs and packed forms are cached by a matrix's identity.
+        for array in (self.codes, self.masks, self.kinds, self.weights, self.ordered, self.excluded):
+            array.flags.writeable = False
+
+    def __repr__(self) -> str:
+        return f"Matrix({len(self.taxa)} taxa, {self.characters} characters, {self.source!r})"
+
+    @property
+    def characters(self) -> int:
+        """The number of characters, excluded ones included."""
+        return self.codes.shape[1]
+
+    def cell(self, taxon: int, character: int) -> str:
+        """Return the symbols that a cell allows: "0", "-01", "?"."""
+        return spell(int(self.masks[self.codes[taxon, character]]), states_of(self, character))
+
+    def assume(
+        self,
+        *,
+        weights: Sequence[float] | np.ndarray | None = None,
+        ordered: Iterable[int] | None = None,
+        excluded: Iterable[int] | None = None,
+        step_matrices: Mapping[int, Any] | None = None,
+    ) -> "Matrix":
+        """Return a copy in which each given setting replaces the present one.
+
+        `step_matrices[character][i, j]` is the cost from state i in an ancestor to j in its
+        descendant; it overrides that character's ordering.
+        """
+        changes: dict[str, Any] = {}
+        if weights is not None:
+            values = changes["weights"] = np.array(weights, float)
+            if values.shape != (self.characters,) or not (np.isfinite(values) & (values >= 0)).all():
+                raise InputError(f"weights must be {self.characters} finite numbers, none negative")
+        for name, chosen in (("ordered", ordered), ("excluded", excluded)):
+            if chosen is not None:
+                changes[name] = flags_of(self, chosen)
+        if step_matrices is not None:
+            flags_of(self, step_matrices)
+            changes["step_matrices"] = {
+                int(i): _checked_costs(self, i, costs) for i, costs in step_matrices.items()
+            }
+        return dataclasses.replace(self, **changes)
+
+
+def flags_of(data: Matrix, chosen: Iterable[int]) -> np.ndarray:
+    indices = np.array(list(chosen))
+    if indices.size and indices.dtype.kind not in "iu":
+        raise InputError("characters are chosen by their indices, counting from 0")
+    if ((indices < 0) | (indices >= data.characters)).any():
+        raise InputError(f"{data.source} has characters 0 to {data.characters - 1} only")
+    flags = np.zeros(data.characters, bool)
+    flags[indices.astype(int)] = True
+    return flags
+
+
+def _checked_costs(data: Matrix, character: int, costs: Any) -> np.ndarray:
+    costs = np.array(costs, float)
+    where = f"{data.source}: the step matrix of character {character + 1}"
+    if costs.ndim != 2 or costs.shape[0] != costs.shape[1]:
+        raise InputError(f"{where} is not square")
+    if not (costs >= 0).all() or costs.diagonal().any():
+        raise InputError(f"{where} needs zeros on its diagonal and no negative cost")
+    needed = int(observed_states(cells(data, [character]))[0]).bit_length()
+    if needed > len(costs):
+        state = states_of(data, character)[needed - 1]
+        raise InputError(f"{where} has no row for state {state}")
+    return costs
+
+
+def plain_matrix(
+    taxa: Sequence[str], codes: np.ndarray, masks: Any, kinds: Any, **fields: Any
+) -> Matrix:
+    """Build a matrix of unordered characters of equal weight."""
+    count = codes.shape[1]
+    return Matrix(
+        tuple(taxa),
+        codes,
+        np.array(masks, np.uint64),
+        np.broadcast_to(np.array(kinds, np.uint8), count),
+        np.ones(count),
+        np.zeros(count, bool),
+        np.zeros(count, bool),
+        **fields,
+    )
+
+
+def cells(data: Matrix, characters: Any = slice(None)) -> np.ndarray:
+    return data.masks[data.codes[:, characters]]
+
+
+def observed_states(masks: np.ndarray) -> np.ndarray:
+    """Return the applicable states that each column names."""
+    named = np.where(masks == np.uint64(MISSING), np.uint64(0), masks)
+    return np.bitwise_or.reduce(named, axis=0) & np.uint64(GAP - 1)
+
+
+def state_flags(masks: np.ndarray, states: Any) -> np.ndarray:
+    """Return whether each mask holds each of the given states, on a new last axis."""
+    return (masks[..., None] >> np.asarray(states, np.uint64) & np.uint64(1)).astype(bool)
+
+
+def kind_of(data: Matrix, character: int) -> str:
+    return KINDS[data.kinds[character]]
+
+
+def states_of(data: Matrix, character: int) -> str:
+    return SEQUENCE_STATES.get(kind_of(data, character), data.symbols)
+
+
+def active_weights(data: Matrix) -> np.ndarray:
+    return np.where(data.excluded, 0.0, data.weights)
+
+
+def unique_columns(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first of each distinct column, and each column's place among those."""
+    columns = np.ascontiguousarray(table.T)
+    records = columns.view(f"V{columns.shape[1] * columns.itemsize}").ravel()
+    _, first, inverse = np.unique(records, return_index=True, return_inverse=True)
+    return first, inverse
+
+
+def taxon_order(data: Matrix, taxa: tuple[str, ...]) -> list[int]:
+    """Return the row of each of a tree's taxa."""
+    index = NameIndex(data.taxa)
+    rows = [index.find(name) for name in taxa]
+    found = [row for row in rows if row is not None]
+    if len(set(found)) != len(taxa) or len(taxa) != len(data.taxa):
+        unknown = [name for name, row in zip(taxa, rows, strict=True) if row is None]
+        raise InputError(f"the trees do not fit {data.source}: {index.mismatch(unknown, found)}")
+    return found
+
+
+@functools.lru_cache(maxsize=8)
+def in_taxon_order(data: Matrix, taxa: tuple[str, ...]) -> Matrix:
+    if taxa == data.taxa:
+        return data
+    return dataclasses.replace(data, taxa=taxa, codes=data.codes[taxon_order(data, taxa)])
+
+
+def fingerprint(data: Matrix) -> str:
+    """Return a digest of all that bears on a likelihood, whatever format it was read from."""
+    digest = hashlib.sha256(repr(data.taxa).encode())
+    for row in data.codes:
+        digest.update(data.masks[row].astype("<u8").tobytes())
+    for array in (data.kinds, active_weights(data), data.ordered):
+        digest.update(array.astype("<f8").tobytes())
+    return digest.hexdigest()

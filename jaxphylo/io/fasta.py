@@ -1,0 +1,29 @@
+"""FASTA alignments. A taxon's name is its whole header line."""
+
+from jaxphylo.characters.matrix import Matrix
+from jaxphylo.errors import InputError, error_at, shorten
+from jaxphylo.io.rows import Rows
+from jaxphylo.io.spelling import spelled_rows
+
+
+def parse_fasta(text: str, source: str, datatype: str | None) -> Matrix:
+    rows = Rows(source)
+    for number, line in enumerate(text.split("\n"), 1):
+        line = line.strip()
+        if line.startswith(">"):
+            rows.start(line[1:].strip(), number)
+        elif line and not line.startswith((";", "#")):
+            if not rows.rows:
+                raise error_at(source, number, "a sequence comes before any '>' line")
+            rows.rows[-1].add(number, rows.cells(line))
+    return rows.build(datatype)
+
+
+def format_fasta(data: Matrix) -> str:
+    if len(set(data.kinds.tolist())) > 1:
+        raise InputError(f"{data.source} mixes data types, which FASTA cannot hold; write NEXUS")
+    for name in data.taxa:
+        if name != name.strip() or "\n" in name or "\r" in name:
+            raise InputError(f"FASTA cannot hold the name {shorten(name)}; write NEXUS")
+    rows = zip(data.taxa, spelled_rows(data), strict=True)
+    return "".join(f">{name}\n{cells}\n" for name, cells in rows)

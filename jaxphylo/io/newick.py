@@ -1,0 +1,119 @@
+"""Newick text, one tree at a time. This parser is the twin of newick_scanner.cc, and takes more."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Mapping, Sequence
+
+from jaxphylo.errors import shorten
+from jaxphylo.io.limits import MOST_TAXA
+from jaxphylo.io.tokens import NEWICK_WORD, Tokens
+from jaxphylo.trees.outline import Outline
+
+_LENGTH = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?", re.ASCII)
+
+
+@dataclasses.dataclass
+class Parsed:
+    """A tree before its names are matched. Tips are 0, 1, ... and inner nodes -1 (the root), -2, ..."""
+
+    labels: list[str] = dataclasses.field(default_factory=list)
+    spellings: list[str] = dataclasses.field(default_factory=list)  # with their quotes
+    children: dict[int, list[int]] = dataclasses.field(default_factory=dict)
+    lengths: dict[int, float] = dataclasses.field(default_factory=dict)
+
+    def open(self, above: list[int]) -> None:
+        node = -len(self.children) - 1
+        self.children[node] = []
+        if above:
+            self.children[above[-1]].append(node)
+        above.append(node)
+
+    def add_tip(self, parent: int, label: str, spelling: str) -> int:
+        self.children[parent].append(len(self.labels))
+        self.labels.append(label)
+        self.spellings.append(spelling)
+        return len(self.labels) - 1
+
+    def outline(self, tips: Sequence[int], taxa: tuple[str, ...]) -> Outline:
+        def number(node: int) -> int:
+            return node if node < 0 else tips[node]
+
+        children = {node: list(map(number, below)) for node, below in self.children.items()}
+        return Outline(taxa, children, {number(n): t for n, t in self.lengths.items()}, -1)
+
+
+def _label(tokens: Tokens) -> tuple[str, str]:
+    """Words that follow one another on a line make one label."""
+    words: list[str] = []
+    start = end = tokens.position
+    while tokens.peek() not in "(),:;]":
+        if not words:
+            start = tokens.position
+        elif "\n" in tokens.text[end : tokens.position]:
+            break
+        words.append(tokens.take(NEWICK_WORD).text)
+        end = tokens.position
+    return " ".join(words), tokens.text[start:end]
+
+
+def parse_newick(tokens: Tokens) -> Parsed:
+    """Read a tree and its semicolon, if it has one."""
+    tree, above = Parsed(), list[int]()
+    if tokens.peek() != "(":
+        raise tokens.error(f"a tree starts with '(', not {shorten(tokens.take().text)}")
+    while True:
+        while tokens.accept("("):
+            tree.open(above)
+        label, spelling = _label(tokens)
+        if not label:
+            raise tokens.error("a tip has no name" if tokens.peek() else "the tree is cut off")
+        node = tree.add_tip(above[-1], label, spelling)
+        if node == MOST_TAXA:
+            raise tokens.error(f"more taxa than the limit of {MOST_TAXA:,}")
+        while True:
+            if tokens.accept(":"):
+                word = "" if tokens.peek() in "(),;" else tokens.take(NEWICK_WORD).text
+                if not _LENGTH.fullmatch(word) or math.isinf(float(word)):
+                    raise tokens.error(f"{shorten(word)} is not a branch length")
+                tree.lengths[node] = float(word)
+            if not above:
+                if tokens.peek() and not tokens.accept(";"):
+                    raise tokens.error(f"expected ';' after the last ')', not {tokens.peek()!r}")
+                return tree
+            if tokens.accept(","):
+                break
+            if not tokens.accept(")"):
+                found = repr(tokens.peek()) if tokens.peek() else "the end of the file"
+                raise tokens.error(f"expected ',' or ')', not {found}")
+            node = above.pop()
+            _label(tokens)
+
+
+def format_newick(
+    outline: Outline,
+    names: Sequence[str],
+    digits: str = "",
+    labels: Mapping[int, str] | None = None,
+    after_lengths: Mapping[int, str] | None = None,
+) -> str:
+    """`names` are quoted already; `digits` is a format for the lengths. NaN lengths are left out."""
+    labels, after_lengths = labels or {}, after_lengths or {}
+    pieces: list[str] = []
+    stack: list[int | str] = [outline.root]
+    while stack:
+        node = stack.pop()
+        if isinstance(node, str):
+            pieces.append(node)
+            continue
+        tail, length = labels.get(node, ""), outline.lengths.get(node, math.nan)
+        if length == length:
+            tail += f":{length:{digits}}{after_lengths.get(node, '')}"
+        if node not in outline.children:
+            pieces.append(names[node] + tail)
+            continue
+        stack.append(")" + tail)
+        for child in reversed(outline.children[node]):
+            stack += (child, ",")
+        stack[-1] = "("
+    return "".join(pieces) + ";"

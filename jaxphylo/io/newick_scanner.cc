@@ -1,0 +1,231 @@
+// Scans ordinary Newick statements into index arrays. It stops at the first statement that it does
+// not fully understand; newick.py then reads that one, or says what is wrong with it.
+#include <algorithm>
+#include <charconv>
+#include <cmath>
+#include <cstdint>
+#include <cstdlib>
+#include <cstring>
+#include <string>
+#include <vector>
+
+namespace {
+
+struct Delimiters {
+  bool is[256] = {};
+  constexpr Delimiters() {
+    for (int c = 0; c <= ' '; ++c) is[c] = true;
+    for (char c : "(),:;[]") is[int(c)] = true;
+  }
+};
+constexpr Delimiters kDelimiters;
+
+inline uint64_t word_at(const char* text) {
+  uint64_t word;
+  std::memcpy(&word, text, 8);
+  return word;
+}
+
+// Spellings of the taxa, in an open-addressed table.
+class Names {
+ public:
+  Names(const char* text, const int64_t* ends, const int32_t* taxa, int count) : text_(text, count ? ends[count - 1] : 0) {
+    size_t size = 64;
+    while (size < size_t(count) * 8) size *= 2;
+    entries_.resize(size);
+    for (int i = 0; i < count; ++i) {
+      const int64_t start = i ? ends[i - 1] : 0;
+      size_t at = hash(text + start, ends[i] - start);
+      while (entries_[at].length) at = (at + 1) & (size - 1);
+      entries_[at] = {start, int32_t(ends[i] - start), taxa[i]};
+    }
+  }
+
+  int find(const char* name, size_t length) const {
+    for (size_t at = hash(name, length); entries_[at].length; at = (at + 1) & (entries_.size() - 1)) {
+      const Entry& entry = entries_[at];
+      if (size_t(entry.length) == length && !std::memcmp(text_.data() + entry.start, name, length)) return entry.taxon;
+    }
+    return -1;
+  }
+
+ private:
+  struct Entry {
+    int64_t start;
+    int32_t length, taxon;
+  };
+  size_t hash(const char* name, size_t length) const {
+    constexpr uint64_t kOdd = 0x9E3779B97F4A7C15;
+    uint64_t h = length;
+    if (length < 8) {
+      for (size_t i = 0; i < length; ++i) h = h << 8 | uint8_t(name[i]);
+    } else {
+      for (size_t i = 0; i + 8 < length; i += 8) h = (h ^ word_at(name + i)) * kOdd, h ^= h >> 32;
+      h ^= word_at(name + length - 8);
+    }
+    h *= kOdd;
+    return (h ^ h >> 32) * kOdd >> 32 & (entries_.size() - 1);
+  }
+  std::string text_;
+  std::vector<Entry> entries_;
+};
+
+// The text has a NUL at or after `end`, and no loop here passes one.
+class Scanner {
+ public:
+  Scanner(const Names& names, int taxa, const char* start, const char* end)
+      : at(start), names_(names), taxa_(taxa), end_(end), seen_(taxa), pending_(taxa + 1), opened_(taxa + 1) {}
+
+  bool skip_blanks() {
+    for (;; ++at) {
+      if (uint8_t(*at) > ' ' && *at != '[') return true;
+      if (!*at) return false;
+      if (*at != '[') continue;
+      for (int depth = 1; depth;) {
+        if (!*++at) return false;
+        depth += (*at == '[') - (*at == ']');
+      }
+    }
+  }
+
+  // Passes "tree NAME =".
+  bool skip_heading() {
+    for (char letter : {'t', 'r', 'e', 'e'})
+      if ((*at++ | 32) != letter) return false;
+    if (uint8_t(*at) > ' ') return false;
+    for (; skip_blanks() && *at != '\'' && *at != ';'; ++at)
+      if (*at == '=') return ++at, true;
+    return false;
+  }
+
+  // `lengths` has a place for every node, and may be null to check the numbers without keeping them.
+  bool tree(int32_t* children, double* lengths, bool* collapsed) {
+    int size = 0, depth = 0, next = taxa_;
+    ++stamp_;
+    if (!skip_blanks() || *at != '(') return false;
+    for (;;) {
+      if (!skip_blanks()) return false;
+      if (*at == '(') {
+        if (depth == taxa_) return false;
+        opened_[depth++] = size, ++at;
+        continue;
+      }
+      const char* name = at;
+      if (!skip_label()) return false;
+      int node = names_.find(name, at - name);
+      if (node < 0 || seen_[node] == stamp_) return false;
+      seen_[node] = stamp_;
+      for (;;) {
+        if (!read_length(lengths ? lengths + node : nullptr)) return false;
+        if (!depth) return *at++ == ';' && at <= end_ && next == 2 * taxa_ - 1;
+        pending_[size++] = node;
+        if (*at == ',') break;
+        const int first = opened_[--depth];
+        if (*at++ != ')' || size - first < 2) return false;
+        node = pending_[first];
+        for (int i = first + 1; i < size; ++i, node = next++) {
+          children[2 * (next - taxa_)] = node, children[2 * (next - taxa_) + 1] = pending_[i];
+          collapsed[next - taxa_] = i + 1 < size;
+          if (lengths) lengths[next] = 0;
+        }
+        size = first;
+        if (!skip_blanks() || !skip_label()) return false;
+      }
+      ++at;
+    }
+  }
+
+  const char* at;
+
+ private:
+  bool skip_label() {
+    if (*at == '"') return false;
+    if (*at != '\'') {
+      while (!kDelimiters.is[uint8_t(*at)]) ++at;
+      return true;
+    }
+    while (*at == '\'')
+      if ((at = std::strchr(at + 1, '\''))) ++at;
+      else return false;
+    return true;
+  }
+
+  bool read_length(double* length) {
+    if (!skip_blanks()) return false;
+    if (length) *length = NAN;
+    if (*at != ':') return true;
+    ++at;
+    if (!skip_blanks()) return false;
+    // Up to 15 digits and a power of ten up to 22 are exact in a double, so one division rounds right.
+    static constexpr double kPowers[] = {1e0,  1e1,  1e2,  1e3,  1e4,  1e5,  1e6,  1e7,  1e8,  1e9,  1e10, 1e11,
+                                         1e12, 1e13, 1e14, 1e15, 1e16, 1e17, 1e18, 1e19, 1e20, 1e21, 1e22};
+    const auto is_digit = [&] { return unsigned(*at - '0') < 10; };
+    const char* start = at;
+    uint64_t mantissa = 0;
+    int64_t digits = 0, decimals = 0;
+    for (; is_digit(); ++at, ++digits) mantissa = mantissa * 10 + (*at - '0');
+    if (*at == '.')
+      for (++at; is_digit(); ++at, ++digits, ++decimals) mantissa = mantissa * 10 + (*at - '0');
+    if (!digits || digits > 100) return false;
+    if ((*at | 32) == 'e') {
+      const int sign = *++at == '-' ? -1 : 1;
+      at += *at == '-' || *at == '+';
+      if (!is_digit()) return false;
+      int power = *at++ - '0';
+      if (is_digit()) power = power * 10 + (*at++ - '0');
+      decimals -= sign * power;
+    }
+    if (length && digits <= 15 && decimals >= 0 && decimals <= 22) {
+      *length = double(mantissa) / kPowers[decimals];
+    } else if (length) {
+#if defined(__cpp_lib_to_chars)
+      if (std::from_chars(start, at, *length).ptr != at) return false;
+#else
+      char* stop;
+      *length = std::strtod(start, &stop);
+      if (stop != at) return false;  // a locale with a decimal comma
+#endif
+    }
+    return skip_blanks();
+  }
+
+  const Names& names_;
+  const int taxa_;
+  const char* end_;
+  int stamp_ = 0;
+  std::vector<int> seen_, pending_, opened_;
+};
+
+}  // namespace
+
+#pragma GCC visibility push(default)
+extern "C" {
+
+void* names_new(const char* text, const int64_t* ends, const int32_t* taxa, int count) {
+  return new Names(text, ends, taxa, count);
+}
+void names_free(void* names) { delete static_cast<Names*>(names); }
+
+// Returns the number of trees read. `spans` gets each one's start and end in the text.
+int64_t scan_trees(const void* names, int taxa, int nexus, const char* text, int64_t start, int64_t end,
+                   int64_t most, int32_t* children, double* lengths, bool* collapsed, int64_t* spans) {
+  Scanner scanner(*static_cast<const Names*>(names), taxa, text + start, text + end);
+  int64_t count = 0;
+  for (; count < most && scanner.skip_blanks() && scanner.at < text + end; ++count) {
+    spans[2 * count] = scanner.at - text;
+    if (nexus && !scanner.skip_heading()) break;
+    if (!scanner.tree(children + count * 2 * (taxa - 1), lengths ? lengths + count * (2 * taxa - 1) : nullptr,
+                      collapsed + count * (taxa - 1)))
+      break;
+    spans[2 * count + 1] = scanner.at - text;
+  }
+  return count;
+}
+
+int64_t count_line_ends(const char* text, int64_t end) {
+  int64_t count = 0;
+  for (const char* at = text; (at = static_cast<const char*>(std::memchr(at, '\n', text + end - at))); ++at) ++count;
+  return count;
+}
+}
+#pragma GCC visibility pop

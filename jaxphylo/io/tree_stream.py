@@ -1,0 +1,247 @@
+"""Reading a file of trees in batches, in bounded memory."""
+
+import itertools
+import os
+import re
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from jaxphylo.errors import InputError, error_at, shorten, warn
+from jaxphylo.io import scanner
+from jaxphylo.io.matrices import find_format
+from jaxphylo.io.newick import Parsed, parse_newick
+from jaxphylo.io.source import decode, read_text
+from jaxphylo.io.statements import Statements
+from jaxphylo.io.tnt_trees import TREAD, parse_tread
+from jaxphylo.io.tokens import LIST_WORD, Tokens, whole_number
+from jaxphylo.trees.names import NameIndex, name_key
+from jaxphylo.trees.outline import tree_of
+from jaxphylo.trees.tree import Tree, has_polytomy, topologies
+
+_NEXT_LINE = re.compile(rb";[ \t]*\n")
+_LEAST_BYTES_FOR_A_THREAD = 1 << 18
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class TreeStream:
+    """Yields batches of NumPy arrays. Trees before a bad one are yielded before it is reported.
+
+    `lengths` is "keep", "require" or "ignore". With `on_other_taxa`, the names of a tree whose taxa
+    differ are passed to it, and the tree is left out.
+    """
+
+    def __init__(
+        self,
+        blocks: Iterator[bytes],
+        source: str,
+        taxa: Sequence[str] | None = None,
+        lengths: str = "keep",
+        polytomies: bool = True,
+        on_other_taxa: Callable[[list[str]], None] | None = None,
+    ) -> None:
+        self.blocks, self.source, self.lengths = blocks, source, lengths
+        self.polytomies, self.on_other_taxa = polytomies, on_other_taxa
+        self.index = None if taxa is None else NameIndex(tuple(taxa))
+        self.count, self.format = 0, ""
+        self._listed: list[str] = []  # a TAXA block's names
+        self._translation: dict[str, str] = {}
+        self._spellings: dict[bytes, int] = {}
+        self._scanner: scanner.Scanner | None = None
+
+    def __iter__(self) -> Iterator[Tree]:
+        first = next(self.blocks, b"")
+        blocks = itertools.chain([first], self.blocks)
+        self.format = find_format(decode(first), self.source)
+        if self.format in ("Newick", "NEXUS"):
+            with ThreadPoolExecutor(usable_cores()) as pool:
+                yield from self._statements(Statements(blocks, self.source), pool)
+        elif self.format.startswith("TNT"):
+            text = read_text(blocks, self.source)
+            for parsed, line in parse_tread(Tokens(text, self.source)) if TREAD.search(text) else ():
+                yield from self._finish(parsed, line)
+        if not self.count:
+            raise InputError(f"{self.source} holds no trees")
+
+    def _statements(self, text: Statements, pool: ThreadPoolExecutor) -> Iterator[Tree]:
+        nexus, block = self.format == "NEXUS", ""
+        whole = True
+        while whole:
+            if self._scanner and (block == "trees" or not nexus):
+                yield from self._scan(self._scanner, text, pool)
+            raw, line, whole = text.take()
+            tokens = Tokens(decode(raw), self.source, line)
+            if not whole and self._is_cut_off(tokens, nexus):
+                return
+            if not nexus:
+                if not tokens.accept(";"):
+                    yield from self._parse(tokens)
+                continue
+            command = tokens.take()
+            while not block and not command.means("begin", ";") and tokens.peek():
+                command = tokens.take()
+            if command.means("begin"):
+                block = tokens.take().text.lower()
+                if block == "trees":
+                    self._translation, self._spellings, self._scanner = {}, {}, None
+                elif block != "taxa":
+                    text.skip_block()
+                    block = ""
+            elif command.means("end", "endblock"):
+                block = ""
+            elif command.means("taxlabels"):
+                self._listed = [word.text for word in tokens.until_semicolon(LIST_WORD)]
+            elif command.means("translate"):
+                self._translate(tokens)
+            elif command.means("tree", "utree"):
+                while tokens.peek() and not tokens.take().means("="):
+                    pass
+                yield from self._parse(tokens)
+
+    def _is_cut_off(self, tokens: Tokens, nexus: bool) -> bool:
+        """Whether to stop at the text after the last ';'. A run still going may end mid-tree."""
+        try:
+            if not tokens.peek():
+                return True
+        except InputError:
+            if not self.count:
+                raise
+        rest = tokens.text[tokens.position :]
+        if nexus and rest.strip().lower() in ("end", "endblock"):
+            return True
+        unfinished = nexus or rest.count("(") > rest.count(")")
+        if self.count and unfinished and "\n" not in (rest.rstrip() if nexus else rest):
+            warn(f"{self.source}, line {tokens.line()}: the last line is cut off, and is left out")
+            return True
+        return False
+
+    def _translate(self, tokens: Tokens) -> None:
+        while not tokens.accept(";"):
+            key, words = tokens.take(LIST_WORD), []
+            while tokens.peek() not in ",;":
+                words.append(tokens.take(LIST_WORD).text)
+            if not words or key.text in self._translation:
+                raise tokens.error(f"TRANSLATE needs one name for {shorten(key.text)}", key.start)
+            self._translation[key.text] = " ".join(words)
+            tokens.accept(",")
+
+    def _scan(
+        self, native: scanner.Scanner, text: Statements, pool: ThreadPoolExecutor
+    ) -> Iterator[Tree]:
+        """Scan pieces of the buffer side by side. A piece counts if the one before reached it."""
+        start, end = text.position, len(text.buffer)
+        pieces = max(1, min(usable_cores(), (end - start) // _LEAST_BYTES_FOR_A_THREAD))
+        guesses = (start + (end - start) * i // pieces for i in range(1, pieces))
+        breaks = (_NEXT_LINE.search(text.buffer, guess) for guess in guesses)
+        edges = [start, *sorted({found.start() + 1 for found in breaks if found}), end]
+
+        def scan(span: tuple[int, int]) -> tuple[Tree, np.ndarray]:
+            return native.scan(text.buffer, *span, self.lengths != "ignore")
+
+        # One tree first, so that a file which the scanner cannot read costs no threads.
+        following = _NEXT_LINE.search(text.buffer, start, edges[1])
+        edges[1:1] = [following.start() + 1] if following else []
+        spans = list(itertools.pairwise(edges))
+
+        def results() -> Iterator[tuple[Tree, np.ndarray]]:
+            yield scan(spans[0])
+            yield from pool.map(scan, spans[1:]) if pieces > 1 else map(scan, spans[1:])
+
+        for (_, stop), (trees, places) in zip(spans, results(), strict=True):
+            # A tree that is refused is left for the parser, which says why.
+            good = int(np.argmax(np.append(self._refused(trees), True)))
+            if good:
+                self.count += good
+                text.position = int(places[good - 1, 1])
+                yield trees[:good]
+            if text.position != stop:
+                return
+
+    def _refused(self, trees: Tree) -> np.ndarray:
+        refused = np.zeros(len(trees), bool)
+        if not self.polytomies:
+            refused |= np.asarray(has_polytomy(trees))
+        if self.lengths == "require":
+            refused |= np.isnan(trees.lengths).any(axis=1)
+        return refused
+
+    def _parse(self, tokens: Tokens) -> Iterator[Tree]:
+        try:
+            tokens.peek()
+            line = tokens.line()
+            parsed = parse_newick(tokens)
+        except InputError as error:
+            place, cause = str(error)[len(self.source) :].split(": ", 1)
+            raise InputError(f"{self.source}{place}: tree {self.count + 1}: {cause}") from None
+        yield from self._finish(parsed, line)
+
+    def _names(self, labels: list[str]) -> list[str]:
+        names = [self._translation.get(label, label) for label in labels]
+        known = self._listed or (self.index.taxa if self.index else ())
+        numbers = [whole_number(name) for name in names]
+        if None in numbers or self.format == "Newick" or set(names) <= set(known):
+            return names
+        first = 1 if self.format == "NEXUS" else 0
+        return [
+            known[n - first] if n is not None and first <= n < len(known) + first else name
+            for n, name in zip(numbers, names, strict=True)
+        ]
+
+    def _first_taxa(self, names: list[str]) -> tuple[str, ...]:
+        """With no taxa given, their order is the file's."""
+        for listed in (list(self._translation.values()), self._listed):
+            if sorted(map(name_key, listed)) == sorted(map(name_key, names)):
+                return tuple(listed)
+        if self.format.startswith("TNT") and all(whole_number(n) is not None for n in names):
+            return tuple(sorted(names, key=int))
+        return tuple(names)
+
+    def _finish(self, parsed: Parsed, line: int) -> Iterator[Tree]:
+        self.count += 1
+
+        def refuse(cause: str) -> InputError:
+            return error_at(self.source, line, f"tree {self.count}: {cause}")
+
+        names = self._names(parsed.labels)
+        if len(names) < 2:
+            raise refuse("a tree needs at least two taxa")
+        self.index = index = self.index or NameIndex(self._first_taxa(names))
+        found = [index.find(name) for name in names]
+        tips: dict[int, None] = {}
+        for name, tip in zip(names, found, strict=True):
+            if tip in tips:
+                raise refuse(f"duplicate taxon name {shorten(name)}")
+            if tip is not None:
+                tips[tip] = None
+        if not len(tips) == len(names) == len(index.taxa):
+            if self.on_other_taxa:
+                self.on_other_taxa(names)
+                return
+            unknown = [name for name, tip in zip(names, found, strict=True) if tip is None]
+            raise refuse(f"its taxa are not those expected: {index.mismatch(unknown, tips)}")
+
+        tree = tree_of(parsed.outline(list(tips), tuple(index.taxa)))
+        if self.lengths == "ignore":
+            tree = topologies(np.asarray(tree.children), np.asarray(tree.collapsed), tree.taxa)
+        elif (least := min(parsed.lengths.values(), default=0)) < 0:
+            raise refuse(f"negative branch length {least}")
+        if not self.polytomies and has_polytomy(tree)[0]:
+            raise refuse("it has a polytomy, and parsimony is scored on fully resolved trees only")
+        if self._refused(tree)[0]:
+            raise refuse("a likelihood needs a length on every branch (fit can estimate them)")
+        self._learn(parsed, list(tips), tree.taxa)
+        yield tree
+
+    def _learn(self, parsed: Parsed, tips: list[int], taxa: tuple[str, ...]) -> None:
+        """Teach the scanner how this tree spelled the taxa."""
+        known = len(self._spellings)
+        if not scanner.is_enabled() or known > 8 * len(taxa):
+            return
+        for spelling, tip in zip(parsed.spellings, tips, strict=True):
+            self._spellings[spelling.encode()] = tip
+        if len(self._spellings) > known:
+            self._scanner = scanner.Scanner(self._spellings, taxa, self.format == "NEXUS")

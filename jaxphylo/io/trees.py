@@ -1,0 +1,90 @@
+"""Reading and writing files of trees."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from jaxphylo.errors import InputError
+from jaxphylo.io.newick import format_newick
+from jaxphylo.io.nexus_writer import taxa_block, trees_block_start
+from jaxphylo.io.source import PathLike, read_blocks, source_name
+from jaxphylo.io.tokens import quote
+from jaxphylo.io.tree_stream import TreeStream
+from jaxphylo.trees.outline import outline_of
+from jaxphylo.trees.tree import Tree, concatenate, flatten, on_device, on_host
+
+
+def stream_trees(
+    path: PathLike, taxa: Sequence[str] | None, lengths: str = "keep", polytomies: bool = True
+) -> TreeStream:
+    return TreeStream(read_blocks(path), source_name(path), taxa, lengths, polytomies)
+
+
+def in_chunks(batches: Iterable[Tree], size: int) -> Iterator[Tree]:
+    """Regroup batches. If they end in an error, the trees before it still come first."""
+    held: list[Tree] = []
+    count = 0
+    try:
+        for batch in batches:
+            while count + len(batch) >= size:
+                head, batch = batch[: size - count], batch[size - count :]
+                chunk, held, count = concatenate([*held, head]) if held else head, [], 0
+                yield chunk
+            if len(batch):
+                held.append(batch)
+                count += len(batch)
+    except InputError:
+        if held:
+            yield concatenate(held)
+        raise
+    if held:
+        yield concatenate(held)
+
+
+def iter_trees(
+    path: PathLike,
+    taxa: Sequence[str] | None = None,
+    *,
+    chunk_size: int = 4096,
+    lengths: bool = True,
+) -> Iterator[Tree]:
+    """Yield a file's trees `chunk_size` at a time, in bounded memory. See `read_trees`."""
+    if chunk_size < 1:
+        raise InputError(f"chunk_size must be at least 1, not {chunk_size}")
+    stream = stream_trees(path, taxa, "keep" if lengths else "ignore")
+    return map(on_device, in_chunks(stream, chunk_size))
+
+
+def read_trees(path: PathLike, taxa: Sequence[str] | None = None, *, lengths: bool = True) -> Tree:
+    """Read every tree of a Newick, NHX, NEXUS or TNT file, gzipped or not, as one batch.
+
+    Each tree must have exactly `taxa`, which default to those of the first. Absent branch lengths
+    are NaN, and negative ones are an error; `lengths=False` passes over them all.
+    """
+    return on_device(concatenate(list(stream_trees(path, taxa, "keep" if lengths else "ignore"))))
+
+
+def parse_trees(text: str, taxa: Sequence[str] | None = None) -> Tree:
+    """Like `read_trees`, from a string."""
+    return on_device(concatenate(list(TreeStream(iter([text.encode()]), "the text", taxa))))
+
+
+def newick_lines(trees: Tree, names: Sequence[str] | None = None) -> Iterator[str]:
+    names = names or [quote(name) for name in trees.taxa]
+    digits = ".9g" if trees.lengths.dtype == np.float32 else ""
+    return (format_newick(outline_of(tree), names, digits) for tree in flatten(on_host(trees)))
+
+
+def write_trees(path: PathLike, trees: Tree, *, format: str = "newick") -> None:
+    """Write "newick", one tree to a line, or "nexus"."""
+    if format not in ("newick", "nexus"):
+        raise InputError(f"trees are written as 'newick' or 'nexus', not {format!r}")
+    with open(path, "w", encoding="utf-8", newline="\n") as file:
+        if format == "newick":
+            file.writelines(line + "\n" for line in newick_lines(trees))
+            return
+        file.write("#NEXUS\n" + taxa_block(trees.taxa) + trees_block_start(trees.taxa))
+        numbers = [str(i + 1) for i in range(len(trees.taxa))]
+        for i, line in enumerate(newick_lines(trees, numbers), 1):
+            file.write(f"   tree tree_{i} = {line}\n")
+        file.write("end;\n")

@@ -1,0 +1,71 @@
+"""The hot loops, twice. `run` picks the back end; nothing outside knows which it is."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxphylo import backend
+from jaxphylo.kernels import native, portable
+from jaxphylo.trees.tree import Tree, flatten, unrooted
+from jaxphylo.trees.wiring import Wiring
+
+Kernels = Any  # the module `native` or `portable`
+Result = TypeVar("Result")
+_CACHE_BYTES, _ACCELERATOR_BYTES = 1 << 18, 1 << 28
+
+
+def run(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Return `function(kernels, *arguments)` with the kernels that suit the platform."""
+    choice = backend.requested()
+    if choice != "auto":
+        return function(native if choice == "native" else portable, *arguments)
+    return jax.lax.platform_dependent(
+        *arguments,
+        cpu=functools.partial(function, native),
+        default=functools.partial(function, portable),
+    )
+
+
+def name() -> str:
+    on_cpu = jax.default_backend() == "cpu"
+    return "native" if on_cpu and backend.requested() != "portable" else "portable"
+
+
+def group_size(item_bytes: int, portable_cpu: int) -> int:
+    """Return how many items to run in lockstep: a cache's worth on a CPU, and far more on a GPU."""
+    if jax.default_backend() != "cpu":
+        return max(_ACCELERATOR_BYTES // item_bytes, 1)
+    return portable_cpu if name() == "portable" else max(_CACHE_BYTES // item_bytes, 1)
+
+
+def map_in_groups(function: Callable[[Any], Result], items: Any, group: int) -> Result:
+    """Like vmap in bounded memory. The last group is padded, so every item meets the same code."""
+    count = len(jax.tree.leaves(items)[0])
+    if count <= group:
+        return jax.vmap(function)(items)
+    if group == 1:
+        return jax.lax.map(function, items)
+    groups = -(-count // group)
+    group = -(-count // groups)
+
+    def grouped(leaf: jax.Array) -> jax.Array:
+        padded = jnp.concatenate([leaf, leaf[: groups * group - count]])
+        return padded.reshape(groups, group, *leaf.shape[1:])
+
+    results = jax.lax.map(jax.vmap(function), jax.tree.map(grouped, items))
+    return jax.tree.map(lambda r: r.reshape(groups * group, *r.shape[2:])[:count], results)
+
+
+def map_trees(function: Callable[[Tree], Result], trees: Tree, group: int) -> Result:
+    if not trees.shape:
+        return function(trees)
+    results = map_in_groups(function, flatten(trees), group)
+    return jax.tree.map(lambda r: r.reshape(*trees.shape, *r.shape[1:]), results)
+
+
+def tree_of_wiring(kernels: Kernels, wiring: Wiring, taxa: tuple[str, ...]) -> Tree:
+    children, slots = kernels.postorder(wiring.mate, jnp.int32(0))
+    return unrooted(children, wiring.lengths[slots[:-1]], taxa)

@@ -1,0 +1,83 @@
+"""What the kernels take. Both back ends have the same functions over these types."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, UInt8, UInt32
+
+SITE_MULTIPLE = 16  # sites are padded to the widest vector
+ALPHABET_MULTIPLE = 32
+CHUNK_WORDS = 8  # a chunk is 256 characters, a bit each
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sites:
+    """Site patterns with one number of states, and what the model does at the root."""
+
+    tips: UInt8[Array, "taxa sites"] | Float[Array, "taxa states sites"]
+    alphabet: Float[Array, "states codes"]  # the states that each code allows
+    spans: Int[Array, "taxa"]  # one more than each taxon's highest code
+    weights: Float[Array, "sites"]
+    invariant: Float[Array, "sites_or_none"]  # added to each site's likelihood
+    root: Float[Array, "categories states"]
+    equal_input: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def soft(self) -> bool:
+        return self.tips.ndim == 3
+
+
+class Spectrum(NamedTuple):
+    """P(t) = I + the sum over modes of expm1(decay t) projector."""
+
+    decay: Float[Array, "categories modes"]
+    projectors: Float[Array, "modes states states"]
+
+
+class Likelihood(NamedTuple):
+    """The total is a whole number and a remainder, so that differences stay exact in float32."""
+
+    total: Float[Array, "2"]
+    site_logs: Float[Array, "sites_or_none"]
+
+
+class Gradient(NamedTuple):
+    matrices: Float[Array, "branches categories states states"]
+    root: Float[Array, "categories states"]
+    invariant: Float[Array, "sites_or_none"]
+    tips: Float[Array, "..."]
+
+
+class Planes(NamedTuple):
+    """Characters as bits, a host-side constant. Chunks follow one another as [taxa, states + 2].
+
+    After a tip's states come two planes: it may be applicable, and it may be a gap.
+    """
+
+    tips: UInt32[np.ndarray, "rows words"]
+    layout: Int[np.ndarray, "chunks 2"]  # states, and whether any character has inapplicable data
+
+
+class StepCharacters(NamedTuple):
+    tips: Float[Any, "taxa states characters"]  # 0 where a state is allowed, else infinite
+    gaps: Bool[Any, "taxa characters"]
+    costs: Float[Any, "states states characters"]
+    rooted: Bool[Any, "characters"]  # whether the root is a node with a state of its own
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Screen:
+    """Fitch characters for ranking rearrangements. A character weighs the sum of its levels."""
+
+    tips: UInt32[Array, "taxa rows words"]
+    levels: UInt32[Array, "chunks levels words"]
+    values: Float[Array, "levels"]
+    states: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # by chunk, falling
+
+
+def counter_digits(taxa: int) -> int:
+    return taxa.bit_length()

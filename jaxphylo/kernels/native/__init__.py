@@ -1,0 +1,33 @@
+"""SIMD kernels for the CPU, behind jax.ffi. Their portable twins say what each computes."""
+
+from jaxphylo.kernels.native.likelihood import (
+    face_cursor,
+    new_cache,
+    prune,
+    prune_gradient,
+    quartet,
+    revise,
+    whole_tree,
+)
+from jaxphylo.kernels.native.parsimony import (
+    best_reconnections,
+    count_changes,
+    insertion_costs,
+    postorder,
+    sankoff,
+)
+
+__all__ = [
+    "best_reconnections",
+    "count_changes",
+    "face_cursor",
+    "insertion_costs",
+    "new_cache",
+    "postorder",
+    "prune",
+    "prune_gradient",
+    "quartet",
+    "revise",
+    "sankoff",
+    "whole_tree",
+]

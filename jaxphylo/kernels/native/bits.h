@@ -1,0 +1,48 @@
+// Bit planes: one bit for each of 256 characters, one plane for each state.
+#pragma once
+#include <cstdint>
+#include <cstring>
+
+#include "simd.h"
+
+namespace jaxphylo {
+
+// XLA aligns buffers to less than a plane on some platforms.
+typedef uint64_t Plane __attribute__((vector_size(32), aligned(4), may_alias));
+
+// Scratch<Plane> would drop the attributes above.
+struct PlaneBox {
+  Plane bits;
+};
+
+INLINE int count_bits(const Plane& plane) {
+  return __builtin_popcountll(plane[0]) + __builtin_popcountll(plane[1]) +
+         __builtin_popcountll(plane[2]) + __builtin_popcountll(plane[3]);
+}
+
+// Fitch's rule. Returns the characters whose two sets meet.
+template <int K>
+INLINE Plane fitch(const Plane* left, const Plane* right, Plane* out, int states) {
+  const int k = K ? K : states;
+  Plane meet = {};
+  for (int s = 0; s < k; ++s) meet |= left[s] & right[s];
+  for (int s = 0; s < k; ++s) out[s] = (left[s] & right[s]) | (~meet & (left[s] | right[s]));
+  return meet;
+}
+
+// Calls body(K), where K::value is `states` if that is small, and otherwise 0.
+template <class Body>
+INLINE void by_states(int states, Body body) {
+  switch (states) {
+    case 2: return body(std::integral_constant<int, 2>{});
+    case 3: return body(std::integral_constant<int, 3>{});
+    case 4: return body(std::integral_constant<int, 4>{});
+    case 5: return body(std::integral_constant<int, 5>{});
+    case 6: return body(std::integral_constant<int, 6>{});
+    case 7: return body(std::integral_constant<int, 7>{});
+    case 8: return body(std::integral_constant<int, 8>{});
+    default: return body(std::integral_constant<int, 0>{});
+  }
+}
+
+}  // namespace jaxphylo

@@ -1,0 +1,277 @@
+// The likelihood with its gradient: one postorder and one preorder pass for each block of sites.
+//
+// Inputs 6 to 8: children, matrices [branches, categories, states, states], and each category's
+// rate matrix. Results: the total, site logs, then derivatives by branch length or, with
+// kFullGradient, by matrices, root, invariant terms and soft tips.
+#include "messages.h"
+#include "scratch.h"
+#include "topology.h"
+
+namespace jaxphylo {
+namespace {
+
+template <class T, int K>
+class Gradient {
+  using M = Messages<T, K>;
+  using S = Simd<T>;
+  using Vec = typename S::Vec;
+  using Ints = typename S::Ints;
+  static constexpr int L = S::kLanes;
+  static constexpr size_t kCacheBytes = 512 << 10;
+
+ public:
+  static bool run(const Call& call) {
+    if (!is_postorder(call.in[6].as<int32_t>(), call.in[0].dim(0))) return false;
+    Gradient(call).sweep();
+    return true;
+  }
+
+ private:
+  explicit Gradient(const Call& call)
+      : call_(call), sites_(call), taxa_(sites_.taxa), top_(2 * taxa_ - 2), full_(call.options & kFullGradient),
+        children_(call.in[6].as<int32_t>()), matrices_(call.in[7].as<T>()), rates_(call.in[8].as<T>()) {
+    static thread_local Scratch<T> sent, work, tables, bounds;
+    static thread_local Scratch<int> slots;
+    static thread_local Scratch<bool> rescale;
+    const size_t joins = size_t(taxa_ - 1) * sites_.categories;
+    block_ = std::clamp<int>(kCacheBytes / (joins * k() * kVectorBytes), full_ ? kBlock : 4, kBlock);
+    size_ = size_t(block_) * k() * L;
+    sent_ = sent.reserve(joins * (size_ + block_ * L));
+    factors_ = sent_ + joins * size_;
+    slot_ = slots.reserve(3 * taxa_);
+    work_ = work.reserve((assign_slots() + kSpares) * size_ + size_t(top_) * L);
+    slopes_ = work_ + kSpares * size_;
+    adjoints_ = slopes_ + size_t(top_) * L;
+    std::fill_n(slopes_, size_t(top_) * L, T(0));
+    tables_ = tables.reserve(size_t(taxa_) * sites_.categories * 2 * k() * sites_.width);
+    rescale_ = rescale.reserve(joins);
+    prepare(bounds.reserve(top_ + 1));
+  }
+
+  static constexpr int kSpares = 4;
+  int k() const { return M::states(sites_.states); }
+  size_t join(int node, int c) const { return size_t(c) * (taxa_ - 1) + node - taxa_; }
+  int child(int node, int side) const { return children_[2 * (node - taxa_) + side]; }
+  size_t matrix_at(int node, int c) const { return (size_t(node) * sites_.categories + c) * k() * k(); }
+  const T* matrix(int node, int c) const { return matrices_ + matrix_at(node, c); }
+  T* table(int tip, int c, bool slope) const {
+    return tables_ + ((size_t(c) * taxa_ + tip) * 2 + slope) * k() * sites_.width;
+  }
+  T* sent(int node, int c) const { return sent_ + join(node, c) * size_; }
+  T* factors(int node, int c) const { return factors_ + join(node, c) * block_ * L; }
+  T* spare(int index) const { return work_ + index * size_; }
+  T* adjoint(int node) const { return adjoints_ + slot_[node] * size_; }
+
+  // Adjoints are read once, so a few reused slots keep them in the first-level cache.
+  int assign_slots() {
+    int *unused = slot_ + top_ + 1, depth = 0, count = 1;
+    std::fill_n(slot_, top_ + 1, 0);
+    for (int node = top_; node >= taxa_; --node) {
+      for (int side = 0; side < 2; ++side)
+        if (child(node, side) >= taxa_) slot_[child(node, side)] = depth ? unused[--depth] : count++;
+      unused[depth++] = slot_[node];
+    }
+    return count;
+  }
+
+  void prepare(T* bound) {
+    std::fill_n(bound, taxa_, T(1));
+    for (int c = 0; c < sites_.categories; ++c) {
+      for (int tip = 0; tip < taxa_ && !sites_.soft; ++tip) {
+        M::tabulate(matrix(tip, c), sites_, tip, table(tip, c, false));
+        T* slope = table(tip, c, true);
+        const int width = sites_.width, states = k();
+        M::through(rates_ + c * states * states, false, {table(tip, c, false), width, L},
+                   (sites_.spans[tip] + L - 1) / L, states, [=](int v, const Vec* m) INLINE_LAMBDA {
+                     EACH(s, states) S::store(slope + s * width + v * L, m[s]);
+                   });
+      }
+      for (int node = taxa_; node <= top_; ++node) {
+        const int left = child(node, 0), right = child(node, 1);
+        bound[node] = bound[left] * bound[right] *
+                      M::shrinkage(matrix(left, c), matrix(right, c), sites_.equal_input, k());
+        if ((rescale_[join(node, c)] = !(bound[node] > M::kRescaleBelow))) bound[node] = 1;
+      }
+    }
+  }
+
+  INLINE auto into(T* out) const {
+    return [out, k = k()](int v, const Vec* m) INLINE_LAMBDA {
+      EACH(s, M::states(k)) S::store(out + (v * M::states(k) + s) * L, m[s]);
+    };
+  }
+
+  // What `node` sends up its branch. Tips are cheaper to look up again than to keep.
+  INLINE const T* message(int node, int c, T* room) const {
+    if (node >= taxa_) return sent(node, c);
+    if (sites_.soft)
+      M::through(matrix(node, c), sites_.equal_input, M::soft_tip(sites_, node, first_), count_, k(), into(room));
+    else
+      M::look_up(table(node, c, false), sites_, node, first_, count_, into(room));
+    return room;
+  }
+
+  void ascend(int node, int c, Ints* scale) const {
+    const int k = this->k(), count = count_;
+    const T *left = message(child(node, 0), c, spare(0)), *right = message(child(node, 1), c, spare(1));
+    T *partial = node == top_ ? sent(node, c) : spare(2), *factor = factors(node, c);
+    const bool rescale = rescale_[join(node, c)];
+    for (int v = 0; v < count; ++v) {
+      Vec x[M::kRoom];
+      EACH(s, k) x[s] = S::load(left + (v * k + s) * L) * S::load(right + (v * k + s) * L);
+      if (rescale) {
+        const Ints exponent = M::normalise(x, k);
+        scale[v] += exponent;
+        S::store(factor + v * L, S::power(-exponent));
+      }
+      into(partial)(v, x);
+    }
+    if (node != top_)
+      M::through(matrix(node, c), sites_.equal_input, M::packed(partial, k), count, k, into(sent(node, c)));
+  }
+
+  // adjoint(node) holds the derivative by the node's partial; this passes it to the children.
+  void descend(int node, int c) const {
+    const int k = this->k(), count = count_;
+    const T* messages[2] = {message(child(node, 0), c, spare(0)), message(child(node, 1), c, spare(1))};
+    T* own = adjoint(node);
+    if (rescale_[join(node, c)]) {
+      const T* factor = factors(node, c);
+      for (int v = 0; v < count; ++v) {
+        const Vec by = S::load(factor + v * L);
+        EACH(s, k) S::store(own + (v * k + s) * L, S::load(own + (v * k + s) * L) * by);
+      }
+    }
+    for (int side = 0; side < 2; ++side) {
+      const int below = child(node, side);
+      const T* sibling = messages[1 - side];
+      T* upper = spare(2);  // the derivative by the message from below
+      if (full_) {
+        for (int i = 0; i < count * k * L; i += L) S::store(upper + i, S::load(own + i) * S::load(sibling + i));
+        by_matrix(below, c, upper);
+      } else {
+        Vec slope = S::load(slopes_ + below * L);
+        const bool inner = below >= taxa_;
+        const auto dot = [=, &slope](int v, const Vec* change) INLINE_LAMBDA {
+          Vec sum = {};
+          EACH(s, k) {
+            const int at = (v * k + s) * L;
+            const Vec u = S::load(own + at) * S::load(sibling + at);
+            if (inner) S::store(upper + at, u);
+            sum += u * change[s];
+          }
+          slope += sum;
+        };
+        if (inner || sites_.soft)
+          M::through(rates_ + c * k * k, sites_.equal_input, M::packed(messages[side], k), count, k, dot);
+        else
+          M::look_up(table(below, c, true), sites_, below, first_, count, dot);
+        S::store(slopes_ + below * L, slope);
+      }
+      if (below >= taxa_)
+        M::template through<true>(matrix(below, c), sites_.equal_input, M::packed(upper, k), count, k,
+                                  into(adjoint(below)));
+    }
+  }
+
+  void by_matrix(int node, int c, const T* upper) const {
+    const int k = this->k(), count = count_;
+    typename M::View partial = M::packed(spare(3), k);
+    if (node >= taxa_) {
+      T* x = spare(3);
+      const T* left = message(child(node, 0), c, x);
+      const T* right = message(child(node, 1), c, adjoint(node));
+      const T* factor = rescale_[join(node, c)] ? factors(node, c) : nullptr;
+      for (int v = 0; v < count; ++v) {
+        const Vec by = factor ? S::load(factor + v * L) : S::all(1);
+        EACH(s, k) {
+          const int at = (v * k + s) * L;
+          S::store(x + at, S::load(left + at) * S::load(right + at) * by);
+        }
+      }
+    } else if (sites_.soft) {
+      partial = M::soft_tip(sites_, node, first_);
+      T* out = call_.out[5].as<T>() + (partial.data - sites_.soft);
+      const size_t step = sites_.count;
+      M::template through<true>(matrix(node, c), sites_.equal_input, M::packed(upper, k), count, k,
+                                [=](int v, const Vec* m) INLINE_LAMBDA {
+                                  EACH(s, k) S::store(out + s * step + v * L, S::load(out + s * step + v * L) + m[s]);
+                                });
+    } else {
+      M::look_up(sites_.alphabet, sites_, node, first_, count, into(spare(3)));
+    }
+    T* out = call_.out[2].as<T>() + matrix_at(node, c);
+    for (int s = 0; s < k; ++s) {
+      Vec row[M::kRoom];
+      EACH(j, k) row[j] = Vec{};
+      for (int v = 0; v < count; ++v) {
+        const Vec u = S::load(upper + (v * k + s) * L);
+        EACH(j, k) row[j] += u * S::load(partial.data + v * partial.vector_step + j * partial.state_step);
+      }
+      EACH(j, k) out[s * k + j] += S::sum(row[j]);
+    }
+  }
+
+  // weight * 2^scale / likelihood, and 0 at a site that is impossible or has no weight.
+  INLINE Vec share(const SiteSum<T>& sum, int v, Ints scale) const {
+    const Vec weight = S::load(sites_.weights + (first_ + v) * L);
+    const Ints lift = -S::max(sum.exponent[v] - scale, Ints{} - (S::kBias - 24));
+    return sum.value[v] == 0 ? Vec{} : weight * S::power_or_zero(lift) / sum.value[v];
+  }
+
+  void sweep() {
+    const int k = this->k(), vectors = sites_.count / L, categories = sites_.categories;
+    T *by_root = call_.out[3].as<T>(), *by_invariant = call_.out[4].as<T>();
+    if (full_) {
+      std::fill_n(call_.out[2].as<T>(), matrix_at(top_, 0), T(0));
+      std::fill_n(by_root, categories * k, T(0));
+      if (sites_.soft) std::fill_n(call_.out[5].as<T>(), size_t(taxa_) * k * sites_.count, T(0));
+    }
+    SiteSum<T> sum;
+    Ints scales[64][kBlock];
+    for (first_ = 0; first_ < vectors; first_ += block_) {
+      count_ = std::min(block_, vectors - first_);
+      for (int c = 0; c < categories; ++c) {
+        std::fill_n(scales[c], kBlock, Ints{});
+        for (int node = taxa_; node <= top_; ++node) ascend(node, c, scales[c]);
+        for (int v = 0; v < count_; ++v) {
+          Vec site = {};
+          EACH(s, k) site += sites_.root[c * k + s] * S::load(sent(top_, c) + (v * k + s) * L);
+          sum.add(v, site, scales[c][v], c == 0);
+        }
+      }
+      sum.finish_block(sites_, first_, count_, call_.out[1].dim(0) ? call_.out[1].as<T>() : nullptr);
+      for (int v = 0; v < count_ && full_ && sites_.invariant; ++v)
+        S::store(by_invariant + (first_ + v) * L, share(sum, v, Ints{}));
+      for (int c = categories; c--;) {
+        for (int v = 0; v < count_; ++v) {
+          const Vec part = share(sum, v, scales[c][v]);
+          EACH(s, k) S::store(adjoint(top_) + (v * k + s) * L, part * sites_.root[c * k + s]);
+          if (full_) EACH(s, k) by_root[c * k + s] += S::sum(part * S::load(sent(top_, c) + (v * k + s) * L));
+        }
+        for (int node = top_; node >= taxa_; --node) descend(node, c);
+      }
+    }
+    sum.write_total(call_.out[0].as<T>());
+    for (int node = 0; node < top_ && !full_; ++node)
+      call_.out[2].as<T>()[node] = S::sum(S::load(slopes_ + node * L));
+  }
+
+  const Call& call_;
+  const Sites<T> sites_;
+  const int taxa_, top_;
+  const bool full_;
+  const int32_t* children_;
+  const T *matrices_, *rates_;
+  int block_, first_ = 0, count_ = 0;
+  size_t size_;
+  T *sent_, *factors_, *work_, *slopes_, *adjoints_, *tables_;
+  int* slot_;
+  bool* rescale_;
+};
+
+}  // namespace
+
+bool prune_gradient(const Call& call) { return by_type_and_states<Gradient>(call); }
+
+}  // namespace jaxphylo

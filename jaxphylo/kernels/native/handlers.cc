@@ -1,0 +1,90 @@
+// The bridge to jax.ffi. It loops over the axes that vmap added, so kernels handle one item.
+#include "call.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace ffi = xla::ffi;
+using namespace jaxphylo;
+
+namespace {
+
+constexpr size_t kMostArrays = 24, kMostBatchAxes = 8;
+
+// `rank` is the first result's rank without vmap; an input's batch axis has length 1 if shared.
+template <Kernel kernel>
+ffi::Error over_batch(ffi::RemainingArgs args, ffi::RemainingRets results, int32_t rank,
+                      int32_t options) {
+  const size_t count = args.size() + results.size();
+  const auto shape = results.get<ffi::AnyBuffer>(0).value()->dimensions();
+  const size_t axes = shape.size() - rank;
+  if (count > kMostArrays || axes > kMostBatchAxes)
+    return ffi::Error::InvalidArgument("jaxphylo: more than 8 nested batch axes");
+
+  Array arrays[kMostArrays];
+  int64_t strides[kMostBatchAxes][kMostArrays];
+  for (size_t a = 0; a < count; ++a) {
+    const ffi::AnyBuffer buffer = a < args.size()
+                                      ? args.get<ffi::AnyBuffer>(a).value()
+                                      : *results.get<ffi::AnyBuffer>(a - args.size()).value();
+    const auto dims = buffer.dimensions();
+    const int item_bytes = static_cast<int>(ffi::ByteWidth(buffer.element_type()));
+    arrays[a] = {static_cast<char*>(buffer.untyped_data()), dims.begin() + axes, item_bytes};
+    int64_t bytes = item_bytes;
+    for (size_t axis = dims.size(); axis-- > 0;) {
+      if (axis < axes) strides[axis][a] = dims[axis] == 1 ? 0 : bytes;
+      bytes *= dims[axis];
+    }
+  }
+
+  int64_t items = 1, index[kMostBatchAxes] = {};
+  for (size_t axis = 0; axis < axes; ++axis) items *= shape[axis];
+  for (int64_t item = 0; item < items; ++item) {
+    if (!kernel({arrays, arrays + args.size(), options}))
+      return ffi::Error::InvalidArgument(
+          "jaxphylo: these index arrays are not a tree: each child must precede its parent");
+    for (size_t axis = axes; axis-- > 0;) {
+      const bool wraps = ++index[axis] == shape[axis];
+      const int64_t steps = wraps ? 1 - shape[axis] : 1;
+      for (size_t a = 0; a < count; ++a) arrays[a].data += steps * strides[axis][a];
+      if (!wraps) break;
+      index[axis] = 0;
+    }
+  }
+  return ffi::Error::Success();
+}
+
+}  // namespace
+
+#pragma GCC visibility push(default)
+
+#define HANDLER(name)                                                  \
+  XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxphylo_##name, over_batch<name>,     \
+                                ffi::Ffi::Bind()                       \
+                                    .RemainingArgs()                   \
+                                    .RemainingRets()                   \
+                                    .Attr<int32_t>("rank")             \
+                                    .Attr<int32_t>("options"))
+
+HANDLER(prune);
+HANDLER(prune_gradient);
+HANDLER(quartet);
+HANDLER(revise);
+HANDLER(count_changes);
+HANDLER(sankoff);
+HANDLER(insertion_costs);
+HANDLER(best_reconnections);
+HANDLER(postorder);
+
+// 2 for AVX-512, 1 for AVX2, else 0.
+extern "C" int jaxphylo_instruction_level() {
+#if defined(__x86_64__)
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
+  return __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq") &&
+                 __builtin_cpu_supports("avx512bw")
+             ? 2
+             : 1;
+#else
+  return 0;
+#endif
+}
+
+#pragma GCC visibility pop

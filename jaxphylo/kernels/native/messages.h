@@ -1,0 +1,247 @@
+// Sending a block of partial likelihoods along a branch: the inner loop of every likelihood kernel.
+#pragma once
+#include <algorithm>
+#include <cmath>
+
+#include "call.h"
+#include "simd.h"
+
+#define EACH(s, count) for (int s = 0; s < (count); ++s)
+
+namespace jaxphylo {
+
+constexpr int kMostStates = 64;
+constexpr int kBlock = 8;  // vectors of sites that go through the whole tree together
+
+// Bits of `options`, mirrored in native/likelihood.py.
+constexpr int kEqualInput = 1, kSoftTips = 2, kUncached = 4, kFullGradient = 8;
+
+// The first six inputs of every likelihood kernel.
+template <class T>
+struct Sites {
+  explicit Sites(const Call& call)
+      : codes(call.in[0].as<uint8_t>()), soft(call.options & kSoftTips ? call.in[0].as<T>() : nullptr),
+        alphabet(call.in[1].as<T>()), spans(call.in[2].as<int32_t>()), weights(call.in[3].as<T>()),
+        invariant(call.in[4].dim(0) ? call.in[4].as<T>() : nullptr), root(call.in[5].as<T>()),
+        taxa(call.in[0].dim(0)), count(call.in[3].dim(0)), categories(call.in[5].dim(0)),
+        states(call.in[5].dim(1)), width(call.in[1].dim(1)), equal_input(call.options & kEqualInput) {}
+  const uint8_t* codes;  // [taxa, sites]
+  const T* soft;         // [taxa, states, sites], in place of codes
+  const T* alphabet;     // [states, width]: the states that each code allows
+  const int32_t* spans;  // [taxa]: one more than a taxon's highest code
+  const T* weights;      // [sites]
+  const T* invariant;    // [sites], added to the likelihood; may be null
+  const T* root;         // [categories, states]
+  int taxa, count, categories, states, width;
+  bool equal_input;  // every matrix is a multiple of the identity plus identical rows
+};
+
+// K is the number of states, or 0 where it is known only at run time.
+template <class T, int K>
+struct Messages {
+  using S = Simd<T>;
+  using Vec = typename S::Vec;
+  using Ints = typename S::Ints;
+  static constexpr int L = S::kLanes, kRoom = K ? K : kMostStates;
+  static constexpr bool kInRegisters = K > 0 && K <= 4;
+
+  struct View {
+    const T* data;
+    ptrdiff_t state_step, vector_step;
+  };
+  static INLINE int states(int k) { return K ? K : k; }
+  static INLINE View packed(const T* data, int k) { return {data, L, states(k) * L}; }
+
+  // Unrolled where K is known, so that the sums of a matrix product stay in registers.
+  template <class Body>
+  static INLINE void each_state(int k, Body body) {
+    if constexpr (K > 0) {
+#pragma GCC unroll 20
+      for (int s = 0; s < K; ++s) body(s);
+    } else {
+      for (int s = 0; s < k; ++s) body(s);
+    }
+  }
+
+  // Calls sink(v, P x) for each vector v of the block, or sink(v, P' x) if kTransposed.
+  template <bool kTransposed = false, class Sink>
+  static INLINE void through(const T* p, bool equal_input, View x, int count, int states_, Sink sink) {
+    const int k = states(states_);
+    Vec in[kRoom], out[kRoom];
+    if (equal_input) {
+      Vec column[kRoom];
+      EACH(j, k) column[j] = S::all(p[(j ? 0 : k) + j]);
+      const Vec stay = S::all(p[0] - p[k]);
+      for (int v = 0; v < count; ++v, x.data += x.vector_step) {
+        EACH(j, k) in[j] = S::load(x.data + j * x.state_step);
+        Vec mixed = kTransposed ? in[0] : column[0] * in[0];
+        EACH(j, k - 1) mixed += kTransposed ? in[j + 1] : column[j + 1] * in[j + 1];
+        EACH(s, k) out[s] = stay * in[s] + (kTransposed ? column[s] * mixed : mixed);
+        sink(v, out);
+      }
+      return;
+    }
+    T local[kInRegisters ? K * K : 1];
+    if constexpr (kInRegisters) p = static_cast<const T*>(std::memcpy(local, p, sizeof local));
+    const int row = kTransposed ? 1 : k, column = kTransposed ? k : 1;
+    for (int v = 0; v < count; ++v, x.data += x.vector_step) {
+      const Vec first = S::load(x.data);
+      each_state(k, [&](int s) INLINE_LAMBDA { out[s] = p[s * row] * first; });
+      for (int j = 1; j < k; ++j) {
+        const Vec next = S::load(x.data + j * x.state_step);
+        each_state(k, [&](int s) INLINE_LAMBDA { out[s] += p[s * row + j * column] * next; });
+      }
+      sink(v, out);
+    }
+  }
+
+  // table[s, code] = the message that a tip with this code sends through P.
+  static void tabulate(const T* p, const Sites<T>& sites, int tip, T* table) {
+    const int k = states(sites.states), width = sites.width;
+    through(p, false, {sites.alphabet, width, L}, (sites.spans[tip] + L - 1) / L, k,
+            [&](int v, const Vec* m) INLINE_LAMBDA { EACH(s, k) S::store(table + s * width + v * L, m[s]); });
+  }
+
+  template <class Sink>
+  static INLINE void look_up(const T* table, const Sites<T>& sites, int tip, int first, int count, Sink sink) {
+    const int k = states(sites.states), width = sites.width;
+    const uint8_t* codes = sites.codes + size_t(tip) * sites.count + first * L;
+    Vec out[kRoom];
+    if constexpr (S::kPermutes) {
+      const int span = sites.spans[tip];
+      if (span <= 2 * L) {
+        Vec low[kRoom], high[kRoom];
+        EACH(s, k) low[s] = S::load(table + s * width);
+        if (span <= L) {
+          for (int v = 0; v < count; ++v) {
+            const Ints at = S::indices(codes + v * L);
+            EACH(s, k) out[s] = S::pick(low[s], at);
+            sink(v, out);
+          }
+          return;
+        }
+        EACH(s, k) high[s] = S::load(table + s * width + L);
+        for (int v = 0; v < count; ++v) {
+          const Ints at = S::indices(codes + v * L);
+          EACH(s, k) out[s] = S::pick(low[s], high[s], at);
+          sink(v, out);
+        }
+        return;
+      }
+    }
+    for (int v = 0; v < count; ++v) {
+      EACH(s, k) {
+        Vec entries = {};
+        for (int lane = 0; lane < L; ++lane) entries[lane] = table[s * width + codes[v * L + lane]];
+        out[s] = entries;
+      }
+      sink(v, out);
+    }
+  }
+
+  static INLINE View soft_tip(const Sites<T>& sites, int tip, int first) {
+    return {sites.soft + size_t(tip) * sites.states * sites.count + first * L, sites.count, L};
+  }
+
+  // Divides x by the power of two that brings its largest state into [1, 2); returns the exponent.
+  static INLINE Ints normalise(Vec* x, int k) {
+    Vec largest = x[0];
+    EACH(s, states(k) - 1) largest = S::max(largest, x[s + 1]);
+    const Ints exponent = S::exponent(largest);
+    const Vec factor = S::power(-exponent);
+    EACH(s, states(k)) x[s] *= factor;
+    return exponent;
+  }
+
+  // Rescaling costs a third of a step, so it waits until this lower bound on a node's largest
+  // state, relative to its children's, says that underflow is in reach.
+  static constexpr T kRescaleBelow = S::kSingle ? 0x1p-30 : 0x1p-300;
+  static T shrinkage(const T* left, const T* right, bool equal_input, int states_) {
+    const int k = states(states_);
+    T least[2], diagonal[2];
+    for (int side = 0; side < 2; ++side) {
+      const T* p = side ? right : left;
+      least[side] = diagonal[side] = 1;
+      if (!p) least[side] = 0;  // no branch
+      else {
+        EACH(i, equal_input ? 2 * k : k * k) least[side] = std::min(least[side], p[i]);
+        EACH(s, k) diagonal[side] = std::min(diagonal[side], p[s * k + s]);
+      }
+    }
+    return std::max(least[0] * diagonal[1], least[1] * diagonal[0]);
+  }
+};
+
+// Adds up the categories of each site, then the sites' logarithms.
+template <class T>
+class SiteSum {
+  using S = Simd<T>;
+  using Vec = typename S::Vec;
+  using Ints = typename S::Ints;
+  static constexpr int L = S::kLanes, kNothing = -(1 << 29);
+
+ public:
+  // A site's likelihood is value * 2^exponent.
+  Vec value[kBlock];
+  Ints exponent[kBlock];
+
+  INLINE void add(int v, Vec term, Ints scale, bool first) {
+    if (first) {
+      value[v] = term, exponent[v] = scale;
+      return;
+    }
+    Vec sum = value[v];
+    const Ints old = reduce(sum, exponent[v]), now = reduce(term, scale), top = S::max(old, now);
+    value[v] = sum * S::power_or_zero(old - top) + term * S::power_or_zero(now - top);
+    exponent[v] = top;
+  }
+
+  void finish_block(const Sites<T>& sites, int first, int count, T* site_logs) {
+    Vec logs = {}, powers = {};
+    for (int v = 0; v < count; ++v) {
+      const int at = (first + v) * L;
+      if (sites.invariant) add(v, S::load(sites.invariant + at), Ints{}, false);
+      const Ints shift = S::exponent(value[v] * T(1.4142135623730951));
+      const Vec x = value[v] *= S::power(-shift);
+      const Vec power = __builtin_convertvector(exponent[v] += shift, Vec);
+      const Vec log = x == 0 ? S::all(-std::numeric_limits<T>::infinity()) : S::log_near_one(x);
+      const Vec weight = S::load(sites.weights + at);
+      logs += weight == 0 ? Vec{} : weight * log;
+      powers += weight * power;
+      if (site_logs) S::store(site_logs + at, log + power * T(kLogTwo));
+    }
+    total_ += S::sum(logs) + kLogTwo * S::sum(powers);
+  }
+
+  // As a whole number and a remainder, which keeps float32 differences accurate.
+  void write_total(T* pair) const {
+    pair[0] = T(std::nearbyint(total_));
+    pair[1] = std::isfinite(total_) ? T(total_ - pair[0]) : 0;
+  }
+
+ private:
+  static constexpr double kLogTwo = 0.6931471805599453;
+  static INLINE Ints reduce(Vec& x, Ints scale) {
+    const Ints shift = S::exponent(x);
+    x *= S::power(-shift);
+    return x == 0 ? Ints{} + kNothing : scale + shift;
+  }
+  double total_ = 0;
+};
+
+// Calls Body<T, K>::run(call) for the call's precision and number of states.
+template <template <class, int> class Body>
+bool by_type_and_states(const Call& call) {
+  const auto by_states = [&](auto zero) {
+    using T = decltype(zero);
+    switch (call.in[5].dim(1)) {
+      case 2: return Body<T, 2>::run(call);
+      case 4: return Body<T, 4>::run(call);
+      case 20: return Body<T, 20>::run(call);
+      default: return call.in[5].dim(1) <= kMostStates && Body<T, 0>::run(call);
+    }
+  };
+  return call.in[5].item_bytes == 4 ? by_states(0.0f) : by_states(0.0);
+}
+
+}  // namespace jaxphylo

@@ -1,0 +1,181 @@
+// Felsenstein's pruning over a list of joins, a cache-sized block of sites at a time.
+#pragma once
+#include <vector>
+
+#include "messages.h"
+#include "scratch.h"
+
+namespace jaxphylo {
+
+template <class T, int K>
+class Peeler {
+  using M = Messages<T, K>;
+  using S = Simd<T>;
+  using Vec = typename S::Vec;
+  using Ints = typename S::Ints;
+  static constexpr int L = S::kLanes;
+
+ public:
+  // Where a partial is. A stored one is [categories, vectors, states + 1 (the exponent), lanes].
+  struct Place {
+    enum Kind { kTip, kStored, kTemporary } kind;
+    int index;
+  };
+  // `matrices` is [categories, states, states]; null means no branch (left side, not a tip).
+  struct Branch {
+    Place from;
+    const T* matrices;
+  };
+
+  void begin(const Sites<T>& sites, T* stored) {
+    sites_ = &sites, stored_ = stored;
+    joins_.clear(), free_.clear();
+    temporaries_ = tips_ = 0;
+  }
+
+  // Plans a join into the stored partial `store`, or into a temporary that is read once.
+  Place join(Branch left, Branch right, int store = -1) {
+    for (const Branch& branch : {left, right}) {
+      if (branch.from.kind == Place::kTemporary) free_.push_back(branch.from.index);
+      tips_ += branch.from.kind == Place::kTip;
+    }
+    Place to{Place::kStored, store};
+    if (store < 0) {
+      if (free_.empty()) free_.push_back(temporaries_++);
+      to = {Place::kTemporary, free_.back()};
+      free_.pop_back();
+    }
+    joins_.push_back({{left, right}, to, {}, false});
+    return to;
+  }
+
+  // The last join is the root, and goes to a temporary.
+  void run(T* total, T* site_logs) {
+    const Sites<T>& sites = *sites_;
+    const int k = M::states(sites.states), vectors = sites.count / L;
+    prepare();
+    work_ = work_space_.reserve(size_t(temporaries_ + 1) * kBlock * k * L);
+    SiteSum<T> sum;
+    for (int first = 0; first < vectors; first += kBlock) {
+      const int count = std::min(kBlock, vectors - first);
+      for (int c = 0; c < sites.categories; ++c) {
+        Ints scale[kBlock] = {};
+        for (const Join& join : joins_) peel(join, c, first, count, scale);
+        const T *top = temporary(joins_.back().to.index), *root = sites.root + c * k;
+        for (int v = 0; v < count; ++v) {
+          Vec site = {};
+          EACH(s, k) site += root[s] * S::load(top + (v * k + s) * L);
+          sum.add(v, site, scale[v], c == 0);
+        }
+      }
+      sum.finish_block(sites, first, count, site_logs);
+    }
+    sum.write_total(total);
+  }
+
+ private:
+  struct Join {
+    Branch side[2];
+    Place to;
+    const T* tables[2];
+    uint64_t rescale;  // a bit for each category
+  };
+
+  void prepare() {
+    const Sites<T>& sites = *sites_;
+    const int k = M::states(sites.states), categories = sites.categories;
+    T* table = table_space_.reserve(size_t(tips_) * categories * k * sites.width);
+    T* bounds = bound_space_.reserve(size_t(temporaries_) * categories);
+    for (Join& join : joins_) {
+      for (int side = 0; side < 2; ++side) {
+        const Branch& branch = join.side[side];
+        if (branch.from.kind != Place::kTip || sites.soft) continue;
+        join.tables[side] = table;
+        for (int c = 0; c < categories; ++c, table += k * sites.width)
+          M::tabulate(branch.matrices + c * k * k, sites, branch.from.index, table);
+      }
+      if (join.to.kind == Place::kStored) continue;
+      for (int c = 0; c < categories; ++c) {
+        const T* left = join.side[0].matrices;
+        T bound = M::shrinkage(left ? left + c * k * k : nullptr, join.side[1].matrices + c * k * k,
+                               sites.equal_input, k);
+        for (const Branch& branch : join.side)
+          if (branch.from.kind == Place::kTemporary) bound *= bounds[branch.from.index * categories + c];
+        const bool rescale = !(bound > M::kRescaleBelow) && &join != &joins_.back();
+        join.rescale |= uint64_t(rescale) << c;
+        bounds[join.to.index * categories + c] = rescale ? 1 : bound;
+      }
+    }
+  }
+
+  T* temporary(int index) const { return work_ + size_t(index) * kBlock * M::states(sites_->states) * L; }
+  T* stored(int index, int c, int first) const {
+    const size_t row = size_t(index) * sites_->categories + c;
+    return stored_ + (row * sites_->count + first * L) * (M::states(sites_->states) + 1);
+  }
+
+  INLINE typename M::View view(Place place, int c, int first) const {
+    const int k = M::states(sites_->states);
+    if (place.kind == Place::kTemporary) return M::packed(temporary(place.index), k);
+    if (place.kind == Place::kStored) return {stored(place.index, c, first), L, (k + 1) * L};
+    return M::soft_tip(*sites_, place.index, first);
+  }
+
+  template <class Sink>
+  INLINE void send(const Join& join, int side, int c, int first, int count, Sink sink) const {
+    const int k = M::states(sites_->states);
+    const Branch& branch = join.side[side];
+    if (join.tables[side])
+      M::look_up(join.tables[side] + c * k * sites_->width, *sites_, branch.from.index, first, count, sink);
+    else
+      M::through(branch.matrices + c * k * k, sites_->equal_input, view(branch.from, c, first), count, k, sink);
+  }
+
+  INLINE void peel(const Join& join, int c, int first, int count, Ints* scale) const {
+    const int k = M::states(sites_->states);
+    T* const spare = temporary(temporaries_);
+    typename M::View left = M::packed(spare, k);
+    if (join.side[0].matrices)
+      send(join, 0, c, first, count, [=](int v, const Vec* m) INLINE_LAMBDA {
+        EACH(s, k) S::store(spare + (v * k + s) * L, m[s]);
+      });
+    else
+      left = view(join.side[0].from, c, first);
+
+    // A stored partial carries the exponents of its subtree; temporaries share one running sum.
+    const bool keep = join.to.kind == Place::kStored;
+    Ints own[kBlock];
+    if (keep) std::fill_n(scale = own, kBlock, Ints{});
+    for (const Branch& branch : join.side) {
+      if (branch.from.kind != Place::kStored) continue;
+      const T* exponents = stored(branch.from.index, c, first) + k * L;
+      for (int v = 0; v < count; ++v) scale[v] += (Ints)S::load(exponents + v * (k + 1) * L);
+    }
+
+    T* const out = keep ? stored(join.to.index, c, first) : temporary(join.to.index);
+    if (!keep && !(join.rescale >> c & 1)) {
+      send(join, 1, c, first, count, [=](int v, const Vec* m) INLINE_LAMBDA {
+        const T* other = left.data + v * left.vector_step;
+        EACH(s, k) S::store(out + (v * k + s) * L, m[s] * S::load(other + s * L));
+      });
+      return;
+    }
+    const int step = (k + keep) * L;
+    send(join, 1, c, first, count, [=](int v, const Vec* m) INLINE_LAMBDA {
+      Vec x[M::kRoom];
+      EACH(s, k) x[s] = m[s] * S::load(left.data + v * left.vector_step + s * L);
+      scale[v] += M::normalise(x, k);
+      EACH(s, k) S::store(out + v * step + s * L, x[s]);
+      if (keep) S::store(out + v * step + k * L, (Vec)scale[v]);
+    });
+  }
+
+  const Sites<T>* sites_ = nullptr;
+  T *stored_ = nullptr, *work_ = nullptr;
+  std::vector<Join> joins_;
+  std::vector<int> free_;
+  int temporaries_ = 0, tips_ = 0;
+  Scratch<T> work_space_, table_space_, bound_space_;
+};
+
+}  // namespace jaxphylo

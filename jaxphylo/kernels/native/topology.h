@@ -1,0 +1,46 @@
+// The two index layouts of a tree; docs/architecture.md describes both.
+#pragma once
+#include <cstdint>
+
+namespace jaxphylo {
+
+inline bool is_postorder(const int32_t* children, int taxa) {
+  unsigned bad = 0;
+  for (int i = 0; i < 2 * (taxa - 1); ++i) bad |= unsigned(children[i]) >= unsigned(taxa + i / 2);
+  return !bad;
+}
+
+// Tips own slots 0 to taxa - 1; each inner node owns three more. `mate` pairs the slots.
+struct Wiring {
+  const int32_t* mate;
+  int taxa;
+
+  static int taxa_of(int slots) { return (slots + 6) / 4; }
+  int slots() const { return 4 * taxa - 6; }
+  bool is_tip(int slot) const { return slot < taxa; }
+  int inner(int slot) const { return unsigned(slot - taxa) / 3; }
+  int turn(int slot) const { return unsigned(slot - taxa) % 3 == 2 ? slot - 2 : slot + 1; }
+
+  bool in_range() const {
+    unsigned bad = 0;
+    for (int slot = 0; slot < slots(); ++slot) bad |= unsigned(mate[slot]) >= unsigned(slots());
+    return !bad;
+  }
+
+  // Appends the inner slots that face `top` from its subtree, each before those below it.
+  // Returns the new count, or -1 on meeting a cycle. `order` and `stack` hold `taxa` items.
+  int preorder(int top, int* order, int count, int* stack) const {
+    int depth = 0;
+    stack[0] = top, depth += !is_tip(top);
+    while (depth) {
+      if (count < 0 || count >= taxa - 2) return -1;
+      const int slot = order[count++] = stack[--depth], next = turn(slot);
+      const int left = mate[next], right = mate[turn(next)];
+      stack[depth] = left, depth += !is_tip(left);
+      stack[depth] = right, depth += !is_tip(right);
+    }
+    return count;
+  }
+};
+
+}  // namespace jaxphylo

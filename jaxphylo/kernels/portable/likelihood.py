@@ -1,0 +1,153 @@
+"""Pruning, and its gradient by one preorder pass. Sites are always the last axis."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxphylo.kernels.inputs import Gradient, Likelihood, Sites
+from jaxphylo.kernels.varying import vary_like
+from jaxphylo.models.process import exact_einsum
+from jaxphylo.trees.wiring import at
+
+Partial = Float[Array, "categories states sites"]
+Exponents = Float[Array, "categories sites"]
+
+
+def send(matrix: Float[Array, "categories states states"], partial: Partial) -> Partial:
+    states = matrix.shape[-1]
+    if states > 4:
+        return exact_einsum("cij,cjs->cis", matrix, partial)
+    # As multiply-adds, a small product fuses with its neighbours.
+    terms = (matrix[:, :, j, None] * partial[:, None, j, :] for j in range(states))
+    return functools.reduce(jnp.add, terms)
+
+
+def _power_of_two(exponent: Array) -> Array:
+    """Exact, unlike exp2; it gives 0 below the normal range."""
+    info = jnp.finfo(exponent.dtype)
+    biased = jnp.maximum(exponent + (info.maxexp - 1), 0).astype(f"int{info.bits}")
+    return jax.lax.bitcast_convert_type(biased << info.nmant, exponent.dtype)
+
+
+def _exponent(value: Array) -> Array:
+    info = jnp.finfo(value.dtype)
+    bits = jax.lax.bitcast_convert_type(jnp.abs(jax.lax.stop_gradient(value)), f"int{info.bits}")
+    return ((bits >> info.nmant) - (info.maxexp - 1)).astype(value.dtype)
+
+
+def normalise(partial: Partial) -> tuple[Partial, Exponents]:
+    """Divide by the power of two that brings each largest state into [1, 2), which is exact."""
+    states = partial.shape[1]
+    rows = (partial[:, s] for s in range(states))
+    exponent = _exponent(partial.max(axis=1) if states > 4 else functools.reduce(jnp.maximum, rows))
+    return partial * _power_of_two(-exponent)[:, None], exponent
+
+
+def tip_partials(sites: Sites) -> Float[Array, "taxa states sites"]:
+    return sites.tips if sites.soft else sites.alphabet[:, sites.tips].swapaxes(0, 1)
+
+
+def _site_values(sites: Sites, top: Partial, exponents: Exponents) -> tuple[Array, Array]:
+    """Return each site's likelihood as a value and a power of two."""
+    values = send(sites.root[:, None, :], top)[:, 0]
+    if sites.invariant.size:
+        values = jnp.concatenate([values, sites.invariant[None]])
+        exponents = jnp.pad(exponents, ((0, 1), (0, 0)))
+    if len(values) == 1:
+        return values[0], exponents[0]
+    power = jnp.where(values > 0, exponents, exponents.min(axis=0, keepdims=True)).max(axis=0)
+    return (values * _power_of_two(jnp.minimum(exponents - power[None], 0))).sum(axis=0), power
+
+
+def add_up(sites: Sites, top: Partial, exponents: Exponents, per_site: bool) -> Likelihood:
+    values, power = _site_values(sites, top, exponents)
+    logs = jnp.log(values)
+    powers = (sites.weights * power).sum()
+    rest = jnp.where((sites.weights == 0) & (values == 0), 0, sites.weights * logs).sum()
+    # 11/16 of a whole number is exact, and the rest of log 2 is small.
+    whole = jnp.round(powers * 0.6875)
+    rest += powers * 0.6875 - whole + powers * (math.log(2) - 0.6875)
+    site_logs = logs + power * math.log(2)
+    return Likelihood(jnp.stack([whole, rest]), site_logs if per_site else site_logs[:0])
+
+
+def partial_of(node: Array, tips: Array, inner: Array) -> Partial:
+    taxa = len(tips)
+    tip = at(tips, jnp.minimum(node, taxa - 1))[None]
+    return jnp.where(node < taxa, tip, at(inner, jnp.maximum(node - taxa, 0)))
+
+
+def ascend(sites: Sites, children: Array, matrices: Array) -> tuple[Array, Array]:
+    """Return each join's partial, and the exponent by which it was divided."""
+    tips = tip_partials(sites)
+
+    def join(inner: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, pair = row
+        left, right = (send(at(matrices, node), partial_of(node, tips, inner)) for node in pair)
+        partial, exponent = normalise(left * right)
+        return jax.lax.dynamic_update_index_in_dim(inner, partial, index, 0), exponent
+
+    empty = jnp.zeros((len(children), *sites.root.shape, len(sites.weights)), matrices.dtype)
+    empty = vary_like(empty, sites, children, matrices)
+    return jax.lax.scan(join, empty, (jnp.arange(len(children)), children))
+
+
+def prune(
+    sites: Sites,
+    children: Int[Array, "joins 2"],
+    matrices: Float[Array, "branches categories states states"],
+    per_site: bool,
+) -> Likelihood:
+    inner, exponents = ascend(sites, children, matrices)
+    return add_up(sites, inner[-1], exponents.sum(axis=0), per_site)
+
+
+def prune_gradient(
+    sites: Sites, children: Array, matrices: Array, rate_matrices: Array, full: bool
+) -> tuple[Likelihood, Array | Gradient]:
+    """Return the total with its derivative by branch length, or, if `full`, by all its inputs."""
+    tips, taxa = tip_partials(sites), len(sites.tips)
+    inner, exponents = ascend(sites, children, matrices)
+    scale = exponents.sum(axis=0)
+    values, power = _site_values(sites, inner[-1], scale)
+    per_value = jnp.where(values > 0, sites.weights / values, 0)
+    ceiling = jnp.finfo(values.dtype).maxexp - 25
+    share = per_value[None] * _power_of_two(jnp.minimum(scale - power[None], ceiling))
+
+    def descend(adjoints: Array, row: tuple[Array, Array, Array]) -> tuple[Array, list]:
+        index, pair, exponent = row
+        own = at(adjoints, index) * _power_of_two(-exponent)[:, None]
+        partials = [partial_of(node, tips, inner) for node in pair]
+        messages = [send(at(matrices, node), x) for node, x in zip(pair, partials, strict=True)]
+        found = []
+        for side, node in enumerate(pair):
+            upper = own * messages[1 - side]
+            below = send(at(matrices, node).swapaxes(1, 2), upper)
+            # A tip's adjoint lands on the root's, which has been used by then.
+            slot = jnp.where(node < taxa, taxa - 2, node - taxa)
+            adjoints = jax.lax.dynamic_update_index_in_dim(adjoints, below, slot, 0)
+            if full:
+                by_tip = below.sum(axis=0) if sites.soft else jnp.zeros(0)
+                found.append((exact_einsum("cis,cjs->cij", upper, partials[side]), by_tip))
+            else:
+                found.append(((upper * send(rate_matrices, messages[side])).sum(), jnp.zeros(0)))
+        return adjoints, found
+
+    start = jnp.zeros_like(inner).at[-1].set(share[:, None] * sites.root[:, :, None])
+    rows = (jnp.arange(taxa - 1), children, exponents)
+    _, sides = jax.lax.scan(descend, vary_like(start, rate_matrices), rows, reverse=True)
+    order = jnp.argsort(children.T.ravel())
+    by_branch, by_tip = jax.tree.map(lambda *both: jnp.concatenate(both)[order], *sides)
+    value = add_up(sites, inner[-1], scale, full)
+    if not full:
+        return value, by_branch
+    by_invariant = per_value * _power_of_two(jnp.minimum(-power, ceiling))
+    return value, Gradient(
+        by_branch,
+        (share[:, None] * inner[-1]).sum(axis=-1),
+        by_invariant[: sites.invariant.size],
+        by_tip[:taxa] if sites.soft else by_tip.ravel(),
+    )

@@ -1,0 +1,1 @@
+"""The likelihood criterion: scores, gradients, fitting, ancestral states, simulation."""

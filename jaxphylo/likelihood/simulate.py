@@ -1,0 +1,64 @@
+"""Simulating characters down a tree."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxphylo.characters.alphabets import DEFAULT_SYMBOLS, KINDS, SEQUENCE_STATES, STANDARD
+from jaxphylo.characters.matrix import Matrix, plain_matrix
+from jaxphylo.errors import InputError
+from jaxphylo.likelihood.score import check_lengths
+from jaxphylo.models.model import FAMILIES, Model
+from jaxphylo.models.process import process_of, transition_matrices
+from jaxphylo.trees.tree import Tree, node_lengths
+
+_MOST_ROUNDS = 1000
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _evolve(key: Array, tree: Tree, model: Model, sites: int, states: int) -> Array:
+    taxa = len(tree.taxa)
+    process = process_of(model, states, model.family == "ORDERED")
+    cumulative = transition_matrices(process, node_lengths(tree)).cumsum(axis=-1)[..., :-1]
+    keys = jax.random.split(key, 4)
+    category = jax.random.randint(keys[0], (sites,), 0, len(process.rates))
+    root = jax.random.choice(keys[1], states, (sites,), p=process.frequencies).astype(jnp.uint8)
+    frozen = jax.random.uniform(keys[2], (sites,)) < (0 if model.invariable is None else model.invariable)
+
+    def descend(nodes: Array, edge: tuple[Array, Array]) -> tuple[Array, None]:
+        parent, child = edge
+        draws = jax.random.uniform(jax.random.fold_in(keys[3], child), (sites, 1))
+        drawn = (draws > cumulative[child, category, nodes[parent]]).sum(axis=1, dtype=jnp.uint8)
+        return nodes.at[child].set(jnp.where(frozen, root, drawn)), None
+
+    edges = (taxa + jnp.arange(2 * taxa - 2) // 2, tree.children.ravel())
+    return jax.lax.scan(descend, jnp.tile(root, (2 * taxa - 1, 1)), edges, reverse=True)[0][:taxa]
+
+
+def simulate(key: Array, tree: Tree, model: Model, sites: int, *, states: int | None = None) -> Matrix:
+    """Evolve `sites` characters down one tree. Under +ASC all are variable.
+
+    `states` is for MK and ORDERED, and defaults to 2. Frequencies that the model leaves open are
+    equal. A custom model gives standard characters.
+    """
+    if tree.shape or not isinstance(model, Model):
+        raise InputError("simulate takes one tree, such as trees[0], and an unpartitioned model")
+    if sites < 1:
+        raise InputError(f"the number of sites must be at least 1, not {sites}")
+    check_lengths(tree)
+    kind = FAMILIES[model.family].kind or STANDARD
+    own = len(SEQUENCE_STATES.get(kind, "") if model.rate_matrix is None else model.rate_matrix)
+    count = own or (2 if states is None else states)
+    if states not in (None, count) or not 2 <= count <= len(DEFAULT_SYMBOLS):
+        raise InputError(f"model {model.spelling} cannot have {states} states")
+    batches, found = [], 0
+    for attempt in range(_MOST_ROUNDS):
+        codes = np.asarray(_evolve(jax.random.fold_in(key, attempt), tree, model, sites, count))
+        batches.append(codes[:, (codes != codes[0]).any(axis=0)] if model.variable_only else codes)
+        if (found := found + batches[-1].shape[1]) >= sites:
+            codes, masks = np.concatenate(batches, axis=1)[:, :sites], [1 << s for s in range(count)]
+            return plain_matrix(tree.taxa, codes, masks, KINDS.index(kind), source="the simulation")
+    raise InputError("the tree is too short to give variable characters, which +ASC asks for")

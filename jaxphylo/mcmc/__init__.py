@@ -1,0 +1,1 @@
+"""Moves, priors, chains, tempering, diagnostics and evidence."""

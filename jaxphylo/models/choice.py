@@ -1,0 +1,164 @@
+"""Choosing a model for a matrix: defaults, partitions, and frequencies counted from the data."""
+
+import functools
+import re
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxphylo.characters.alphabets import DNA, GAP, KINDS, PROTEIN, SEQUENCE_STATES, STANDARD
+from jaxphylo.characters.matrix import Matrix, active_weights, state_flags
+from jaxphylo.errors import InputError, listing
+from jaxphylo.models.model import (
+    FAMILIES,
+    AnyModel,
+    Model,
+    PartitionedModel,
+    submodels,
+    with_submodels,
+)
+from jaxphylo.models.spelling import parse_model
+
+DEFAULTS = {DNA: "GTR+G4", PROTEIN: "LG+G4", STANDARD: "MK+ASC+G4"}
+LEAST_FREQUENCY = 1e-4
+Characters = tuple[int, ...] | None  # None is all of them
+
+
+def used_characters(data: Matrix, characters: Characters) -> np.ndarray:
+    chosen = np.arange(data.characters) if characters is None else np.array(characters, int)
+    if len(chosen) and chosen.max() >= data.characters:
+        raise InputError(f"the model's partition was made for another matrix than {data.source}")
+    return chosen[active_weights(data)[chosen] > 0]
+
+
+def parts_of(model: AnyModel) -> Iterator[tuple[Model, Characters]]:
+    characters = model.characters if isinstance(model, PartitionedModel) else (None,)
+    return zip(submodels(model), characters, strict=True)
+
+
+@functools.lru_cache(maxsize=32)
+def _counted_frequencies(data: Matrix, characters: Characters, kind: str) -> np.ndarray:
+    """An ambiguous cell is shared among its states in proportion to their frequencies."""
+    columns = used_characters(data, characters)
+    weights = data.weights[columns]
+    counts = sum(np.bincount(row[columns], weights, len(data.masks)) for row in data.codes)
+    allowed = state_flags(data.masks, range(len(SEQUENCE_STATES[kind])))
+    informative = allowed.any(axis=1) & ~allowed.all(axis=1) & (data.masks < np.uint64(GAP))
+    allowed, counts = allowed[informative], np.asarray(counts)[informative]
+    frequencies = np.full(allowed.shape[1], 1 / allowed.shape[1])
+    for _ in range(50):
+        expected = frequencies * (counts / (allowed @ frequencies) @ allowed)
+        frequencies = np.maximum(expected / max(expected.sum(), 1e-300), LEAST_FREQUENCY)
+    return frequencies / frequencies.sum()
+
+
+def bound_to(data: Matrix, model: AnyModel) -> AnyModel:
+    """Check that the model fits the data, and count the frequencies that it leaves open."""
+    if not isinstance(model, AnyModel):
+        raise InputError(f"expected a model made by jaxphylo.model, not {model!r}")
+    if not active_weights(data).any():
+        raise InputError(f"{data.source}: every character is excluded or has weight 0")
+    bound = []
+    for part, characters in parts_of(model):
+        columns = used_characters(data, characters)
+        kinds = [KINDS[kind] for kind in np.unique(data.kinds[columns])]
+        kind = FAMILIES[part.family].kind
+        if len(kinds) > 1:
+            example = ",".join(f"{kind}={DEFAULTS[kind]}" for kind in kinds)
+            raise InputError(f"{data.source} mixes data types; give each a model, as in {example}")
+        if kinds and kind not in (None, kinds[0]):
+            raise InputError(
+                f"model {part.spelling} is for {kind} data, but {data.source} has {kinds[0]} data "
+                f"there; try {DEFAULTS[kinds[0]]}"
+            )
+        stepped = sorted(set(data.step_matrices) & set(columns.tolist()))
+        if kind != STANDARD:
+            stepped += columns[data.ordered[columns]].tolist()
+        if stepped:
+            raise InputError(
+                f"{data.source}: character {listing([str(i + 1) for i in stepped])} has a step "
+                f"matrix or ordering, which model {part.spelling} cannot follow; exclude it, or "
+                "use --ignore-assumptions"
+            )
+        if part.counted_frequencies and part.frequencies is None:
+            part = part.replace(frequencies=jnp.asarray(_counted_frequencies(data, characters, kind)))
+        bound.append(part)
+    return with_submodels(model, bound)
+
+
+def _parts(data: Matrix, partition: str | None, named: set[str]) -> dict[str, np.ndarray]:
+    by_kind = {KINDS[k]: np.flatnonzero(data.kinds == k) for k in np.unique(data.kinds)}
+    if partition is None and named - set(KINDS):
+        fitting = (name for name, parts in data.partitions.items() if named <= {*parts, *KINDS})
+        partition = next(fitting, None)
+        if partition is None and named <= set(data.charsets):
+            return {name: members for name, members in data.charsets.items() if name in named}
+    elif partition is None and len(data.partitions) == 1 and len(by_kind) > 1:
+        partition = next(iter(data.partitions))
+    if partition in (None, "types"):
+        return by_kind
+    if partition not in data.partitions:
+        known = ", ".join([*data.partitions, "types"])
+        raise InputError(f"{data.source} has no partition {partition!r}; it has {known}")
+    return dict(data.partitions[partition])
+
+
+def model(
+    spelling: str | None = None, data: Matrix | None = None, *, partition: str | None = None
+) -> AnyModel:
+    """Return a model, spelled as IQ-TREE spells it: "HKY+F", "GTR+I+G4", "JC69+G4{0.5}", "MK+ASC".
+
+    With `data`, counted frequencies become leaves, and the spelling may be left to the data type.
+    A partitioned model also needs `data`. It is spelled "COI=HKY+G4,dna=GTR+G4,standard=MK+ASC":
+    a part takes the model under its name, else under its data type, else the one without a name,
+    else the default. `partition` names one of the file's, or is "types"; mixed data with a single
+    partition in the file use that.
+    """
+    entries = [e.rpartition("=") for e in re.split(r",(?![^{]*\})", spelling)] if spelling is not None else []
+    given = {name.strip(): text for name, _, text in entries}
+    if len(given) != len(entries):
+        raise InputError(f"model {spelling!r}: give each part one model, as NAME=MODEL")
+    if data is None:
+        if list(given) != [""] or partition is not None:
+            raise InputError("a default or partitioned model needs the data")
+        return parse_model(given[""])
+
+    parts = _parts(data, partition, set(given) - {""})
+    parts = {name: used_characters(data, tuple(members)) for name, members in parts.items()}
+    uses = np.bincount(np.concatenate([np.zeros(0, int), *parts.values()]), minlength=data.characters)
+    if (wrong := np.flatnonzero((active_weights(data) > 0) & (uses != 1))).size:
+        raise InputError(
+            f"{data.source}: character {wrong[0] + 1} is in {uses[wrong[0]]} parts of the "
+            "partition, but must be in exactly one"
+        )
+    parts = {name: members for name, members in parts.items() if len(members)}
+    models, unused = [], set(given)
+    for name, members in parts.items():
+        kind = KINDS[data.kinds[members[0]]]
+        key = next((key for key in (name, kind, "") if key in given), None)
+        unused.discard(key)
+        models.append(parse_model(DEFAULTS[kind] if key is None else given[key]))
+    if unused and parts:
+        raise InputError(
+            f"model {spelling!r}: {listing(sorted(given[key] for key in unused))} would apply to "
+            f"no part of {data.source}; the parts are {listing(list(parts))}"
+        )
+    if len(models) <= 1:
+        return bound_to(data, models[0] if models else Model())
+    characters = tuple(tuple(members.tolist()) for members in parts.values())
+    whole = PartitionedModel(tuple(models), jnp.ones(len(models)), tuple(parts), characters)
+    return bound_to(data, whole)
+
+
+def part_speeds(data: Matrix, model: AnyModel) -> list:
+    """Return each part's rate, scaled to average 1 over the characters."""
+    if isinstance(model, Model):
+        return [1.0]
+    shares = part_shares(data, model)
+    return list(model.rates / (model.rates * shares).sum())
+
+
+def part_shares(data: Matrix, model: PartitionedModel) -> np.ndarray:
+    sizes = np.array([active_weights(data)[list(members)].sum() for members in model.characters])
+    return sizes / sizes.sum()

@@ -1,0 +1,160 @@
+"""From a model's parameters to rate matrices and transition probabilities."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxphylo.models.gamma import gamma_rates
+from jaxphylo.models.model import FAMILIES, Model
+from jaxphylo.models.protein import TABLES
+
+# A GPU's default matrix product keeps only ten bits.
+exact_einsum = functools.partial(jnp.einsum, precision="highest")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Process:
+    """A model for a given number of states."""
+
+    rate_matrix: Float[Array, "states states"]
+    frequencies: Float[Array, "states"]
+    rates: Float[Array, "categories"]
+    invariable: Float[Array, ""] | None
+    # "equal input" (a change draws from the frequencies), "reversible" or "general"
+    form: str = dataclasses.field(metadata={"static": True})
+
+    @property
+    def root(self) -> Float[Array, "categories states"]:
+        """The joint probability of a variable category and a state at the root."""
+        share = 1 if self.invariable is None else 1 - self.invariable
+        return jnp.tile(self.frequencies * share / len(self.rates), (len(self.rates), 1))
+
+
+def _symmetric(upper: Array | np.ndarray, states: int) -> Array:
+    index = np.zeros((states, states), int)
+    index[np.triu_indices(states, 1)] = np.arange(len(upper))
+    return jnp.asarray(upper)[index + index.T]
+
+
+def _with_diagonal(matrix: Array) -> Array:
+    diagonal = np.eye(len(matrix), dtype=bool)
+    off = jnp.where(diagonal, 0, matrix)
+    return jnp.where(diagonal, -off.sum(axis=1, keepdims=True), off)
+
+
+def process_of(model: Model, states: int, ordered: bool = False, speed: Array | float = 1) -> Process:
+    """Except under a custom matrix, a unit of branch length is one expected change at speed 1."""
+    frequencies, exchange = jnp.full(states, 1 / states, float), None
+    if model.family in TABLES:
+        upper, published = (np.array(text.split(), float) for text in TABLES[model.family])
+        frequencies, exchange = jnp.asarray(published), _symmetric(upper, states)
+    elif model.rates is not None:
+        upper = jnp.append(model.rates, 1)[np.array(FAMILIES[model.family].pairs)]
+        exchange = _symmetric(upper, states)
+    elif ordered:
+        exchange = jnp.asarray(np.eye(states, k=1) + np.eye(states, k=-1))
+    if model.frequencies is not None:
+        frequencies = model.frequencies
+    frequencies = frequencies / frequencies.sum()
+
+    if model.rate_matrix is not None:
+        matrix, form = _with_diagonal(model.rate_matrix), "general"
+    else:
+        form = "equal input" if exchange is None else "reversible"
+        matrix = jnp.tile(frequencies, (states, 1))
+        matrix = _with_diagonal(matrix if exchange is None else matrix * exchange)
+        matrix = matrix / -(frequencies * jnp.diagonal(matrix)).sum()
+
+    rates = jnp.ones(1)
+    if model.gamma_shape is not None:
+        rates = gamma_rates(jnp.asarray(model.gamma_shape, float), model.categories)
+    if model.invariable is not None:
+        rates = rates / (1 - model.invariable)
+    return Process(matrix, frequencies, rates * speed, model.invariable, form)
+
+
+def _eigensystem(matrix: Array, frequencies: Array) -> tuple[Array, Array, Array]:
+    """Return values, right vectors in columns, and left vectors in rows. The last value is 0."""
+    root = jnp.sqrt(frequencies)
+    values, vectors = jnp.linalg.eigh(root[:, None] * matrix / root[None, :])
+    return jnp.minimum(values, 0).at[-1].set(0), vectors / root[:, None], vectors.T * root[None, :]
+
+
+def spectrum(process: Process) -> tuple[Float[Array, "modes"], Float[Array, "modes states states"]]:
+    """Return values and projectors such that P(t) = I + the sum of expm1(value t) projector."""
+    matrix, frequencies = process.rate_matrix, process.frequencies
+    if process.form == "equal input":
+        value = matrix[0, 0] - matrix[1, 0]
+        return value[None], (jnp.eye(len(matrix)) - frequencies[None, :])[None]
+    values, right, left = _eigensystem(matrix, frequencies)
+    return values[:-1], (right.T[:, :, None] * left[:, None, :])[:-1]
+
+
+def from_spectrum(exponents: Float[Array, "... modes"], projectors: Array) -> Array:
+    changes = jnp.expm1(exponents)
+    if len(projectors) > 3:
+        change = exact_einsum("...m,mij->...ij", changes, projectors)
+    else:
+        shape = (*changes.shape[:-1], *projectors.shape[1:])
+        change = functools.reduce(
+            jnp.add,
+            (changes[..., m, None, None] * jnp.broadcast_to(p, shape) for m, p in enumerate(projectors)),
+        )
+    return change + jnp.broadcast_to(jnp.eye(projectors.shape[-1], dtype=change.dtype), change.shape)
+
+
+@jax.custom_jvp
+def _reversible_exp(matrix: Array, frequencies: Array, times: Array) -> Array:
+    values, projectors = spectrum(Process(matrix, frequencies, times, None, "reversible"))
+    return jnp.maximum(from_spectrum(times[..., None] * values[None, None], projectors), 0)
+
+
+@_reversible_exp.defjvp
+def _reversible_exp_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """The derivative of `eigh` is undefined at repeated eigenvalues; that of exp(Q t) is not.
+
+    In the eigenbasis it multiplies entry (i, j) by the divided difference of exp(value t).
+    """
+    matrix, frequencies, times = primals
+    values, right, left = _eigensystem(matrix, frequencies)
+    t = times[..., None, None]
+    larger = jnp.maximum(values[:, None], values[None, :])[None, None]
+    gap = -jnp.abs(values[:, None] - values[None, :])[None, None] * t
+    safe = jnp.where(gap == 0, 1, gap)
+    divided = t * jnp.exp(larger * t) * jnp.where(gap == 0, 1, jnp.expm1(safe) / safe)
+    by_matrix = exact_einsum("ia,ab,bj->ij", left, tangents[0], right)[None, None] * divided
+    by_time = jnp.diag(values)[None, None] * jnp.exp(larger * t) * tangents[2][..., None, None]
+    tangent = exact_einsum("ai,...ij,jb->...ab", right, by_matrix + by_time, left)
+    return _reversible_exp(*primals), tangent
+
+
+def _series_exp(matrix: Array, times: Array) -> Array:
+    """Scaling and squaring on exp(Q t) - I, which keeps short branches exact. Any derivative works."""
+    squarings, terms = 16, 7
+    scaled = times[..., None, None] * matrix[None, None] / 2**squarings
+
+    def product(a: Array, b: Array) -> Array:
+        return exact_einsum("...ij,...jk->...ik", a, b)
+
+    change = scaled / terms
+    for term in range(terms - 1, 0, -1):
+        change = (scaled + product(scaled, change)) / term
+    change, _ = jax.lax.scan(lambda x, _: (2 * x + product(x, x), None), change, length=squarings)
+    return change + jnp.eye(len(matrix))[None, None]
+
+
+def transition_matrices(
+    process: Process, lengths: Float[Array, "branches"], any_derivative: bool = False
+) -> Float[Array, "branches categories states states"]:
+    times = lengths[:, None] * process.rates[None, :]
+    if process.form == "equal input":
+        values, projectors = spectrum(process)
+        return from_spectrum(times[..., None] * values[None, None], projectors)
+    if process.form == "general" or any_derivative:
+        return _series_exp(process.rate_matrix, times)
+    return _reversible_exp(process.rate_matrix, process.frequencies, times)

@@ -1,0 +1,139 @@
+"""Model names, spelled as IQ-TREE spells them."""
+
+import math
+import re
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxphylo.characters.alphabets import SEQUENCE_STATES, STANDARD
+from jaxphylo.errors import InputError
+from jaxphylo.models.gamma import LEAST_SHAPE, MOST_CATEGORIES, MOST_SHAPE
+from jaxphylo.models.model import FAMILIES, Model
+from jaxphylo.trees.tree import is_concrete
+
+_NAMES = {name.upper(): name for name in FAMILIES if name != "custom"}
+_NAMES |= {"JC": "JC69", "K2P": "K80", "HKY85": "HKY", "TN": "TN93", "TRN": "TN93"}
+_TERM = re.compile(r"([A-Z][A-Z0-9]*)(?:\{([^{}]*)\})?")
+
+
+def _array(values: Any) -> Any:
+    return jnp.asarray(np.asarray(values, float))
+
+
+class _Speller:
+    def __init__(self, spelling: str) -> None:
+        self.spelling = spelling
+        self.fields: dict[str, Any] = {"spelling": "".join(spelling.split())}
+        self.fixed: set[str] = set()
+        self.seen: set[str] = set()
+
+    def error(self, cause: str) -> InputError:
+        return InputError(f"model {self.spelling!r}: {cause}")
+
+    def terms(self) -> list[tuple[str, list[float] | None]]:
+        terms = []
+        for text in re.split(r"\+(?![^{]*\})", self.fields["spelling"].upper()):
+            if not (term := _TERM.fullmatch(text)):
+                raise self.error(f"cannot read {text!r}; write it like GTR+F+I+G4 or JC69+G4{{0.5}}")
+            try:
+                values = None if term[2] is None else [float(v) for v in re.split("[,/]", term[2])]
+            except ValueError:
+                values = [math.nan]
+            if not all(0 <= value < math.inf for value in values or ()):
+                raise self.error(f"the braces of {term[1]} must hold numbers, none negative")
+            terms.append((term[1], values))
+        return terms
+
+    def set(self, name: str, values: list[float] | None, default: Any, term: str) -> None:
+        if values is not None:
+            if len(values) != np.size(default):
+                raise self.error(f"{term} takes {np.size(default)} values, not {len(values)}")
+            self.fixed.add(name)
+            default = np.reshape(values, np.shape(default))
+        self.fields[name] = _array(default)
+
+    def base(self, name: str, values: list[float] | None) -> None:
+        if name not in _NAMES:
+            known = ", ".join(name for name in FAMILIES if name != "custom")
+            raise self.error(f"{name} is unknown; the models are {known}")
+        family = FAMILIES[_NAMES[name]]
+        self.fields.update(family=_NAMES[name], counted_frequencies=family.unequal_frequencies)
+        if values and min(values) == 0:
+            raise self.error("rates must be above 0")
+        if name == "GTR" and values and len(values) == 6:
+            values = [value / values[5] for value in values[:5]]
+        if family.rate_names or values:
+            start = 1.0 if name == "GTR" else 2.0
+            self.set("rates", values, np.full(len(family.rate_names), start), name)
+
+    def frequencies(self, name: str, values: list[float] | None) -> None:
+        kind = FAMILIES[self.fields["family"]].kind
+        if kind == STANDARD and name == "FQ":
+            return
+        if kind not in SEQUENCE_STATES or (values and name != "F"):
+            raise self.error(f"+{name} does not apply here")
+        states = len(SEQUENCE_STATES[kind])
+        self.fields["counted_frequencies"] = name != "FQ" and not values
+        if name != "FO":
+            self.fixed.add("frequencies")
+        if values and (min(values) == 0 or abs(sum(values) - 1) > 0.01):
+            raise self.error("frequencies must be above 0 and sum to 1")
+        if values or name == "FQ":
+            self.set("frequencies", values, np.full(states, 1 / states), "+F")
+
+    def modifier(self, name: str, values: list[float] | None) -> None:
+        if name[0] in self.seen:
+            raise self.error(f"+{name[0]} is given twice")
+        self.seen.add(name[0])
+        if name in ("F", "FO", "FQ"):
+            self.frequencies(name, values)
+        elif name == "I":
+            if values and values[0] >= 1:
+                raise self.error("the invariable share must be below 1")
+            self.set("invariable", values, 0.1, "+I")
+        elif re.fullmatch(r"G\d{0,3}", name):
+            self.fields["categories"] = categories = int(name[1:] or 4)
+            if not 2 <= categories <= MOST_CATEGORIES:
+                raise self.error(f"+G takes 2 to {MOST_CATEGORIES} categories")
+            if values and not LEAST_SHAPE <= values[0] <= MOST_SHAPE:
+                raise self.error(f"the gamma shape must lie from {LEAST_SHAPE} to {MOST_SHAPE:g}")
+            self.set("gamma_shape", values, 1.0, "+G")
+        elif name == "ASC" and values is None:
+            self.fields["variable_only"] = True
+        else:
+            raise self.error(f"+{name} is unknown; there are +F, +FO, +FQ, +I, +G and +ASC")
+        if {"A", "I"} <= self.seen:
+            raise self.error("+ASC says that no site is constant, which contradicts +I")
+
+    def finish(self, modifiers: list[tuple[str, list[float] | None]]) -> Model:
+        for term in modifiers:
+            self.modifier(*term)
+        return Model(**self.fields, fixed=frozenset(self.fixed))
+
+
+def parse_model(spelling: str) -> Model:
+    speller = _Speller(spelling)
+    base, *modifiers = speller.terms()
+    speller.base(*base)
+    return speller.finish(modifiers)
+
+
+def custom_model(rate_matrix: ArrayLike, frequencies: ArrayLike, modifiers: str = "") -> Model:
+    """Return a model with your own rate matrix, which need not be reversible.
+
+    `rate_matrix[i, j]` is the rate from state i to j. It is not rescaled, and its diagonal is set
+    so that rows sum to zero. `frequencies` hold at the root. `modifiers` are such as "+I+G4".
+    """
+    matrix, root = jnp.asarray(rate_matrix, float), jnp.asarray(frequencies, float)
+    if root.ndim != 1 or matrix.shape != 2 * root.shape or len(root) < 2:
+        raise InputError(f"a rate matrix of shape {matrix.shape} needs a frequency for each row")
+    if is_concrete(matrix, root) and not (
+        (np.asarray(matrix)[~np.eye(len(root), dtype=bool)] >= 0).all() and np.min(root) >= 0
+    ):
+        raise InputError("rates off the diagonal, and frequencies, cannot be negative")
+    speller = _Speller("custom" + modifiers)
+    speller.fields.update(family="custom", rate_matrix=matrix, frequencies=root)
+    return speller.finish(speller.terms()[1:])

@@ -1,0 +1,1 @@
+"""The parsimony criterion: scores, ancestral states, search."""

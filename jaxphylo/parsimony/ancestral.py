@@ -1,0 +1,117 @@
+"""Ancestral state sets: the four passes, kept for inspection. One tree at a time, on the host."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxphylo.characters.alphabets import GAP
+from jaxphylo.characters.matrix import Matrix, in_taxon_order, state_flags, states_of
+from jaxphylo.errors import InputError
+from jaxphylo.parsimony.score import check_resolved
+from jaxphylo.parsimony.treatment import GAP_STATE, UNORDERED, Treated, treat
+from jaxphylo.trees.tree import Tree
+
+APPLICABLE, INAPPLICABLE = 1, 2
+_NONE = np.uint64(0)
+
+
+@dataclasses.dataclass(frozen=True)
+class AncestralStates:
+    """Each pass's result as [nodes, characters]. State sets are masks: bit i is state i."""
+
+    data: Matrix
+    first_down: np.ndarray  # 1: applicable, 2: inapplicable, 3: either
+    applicable: np.ndarray
+    second_down: np.ndarray
+    final: np.ndarray
+
+    def symbols(self, node: int, character: int) -> str:
+        """Return the final set, such as "01", or "-" where the character is inapplicable."""
+        return spell_set(self.data, character, int(self.final[node, character]))
+
+
+def spell_set(data: Matrix, character: int, mask: int) -> str:
+    states = "".join(s for i, s in enumerate(states_of(data, character)) if mask >> i & 1)
+    return "-" * (mask >> GAP_STATE != 0 or not mask) + states
+
+
+def _fitch(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.where(left & right != 0, left & right, left | right)
+
+
+def _sankoff_sets(
+    joins: list[tuple[int, int, int]], applicable: np.ndarray, treated: Treated, character: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the states of least cost below each node, and in its whole region."""
+    states, costs = treated.state_list(character), treated.costs(character)
+    taxa, free = len(joins) + 1, np.where(np.eye(len(states)), 0, np.inf)
+    below, outside = np.zeros((2, len(applicable), len(states)))
+    below[:taxa] = np.where(state_flags(treated.states[:, character], states), 0, np.inf)
+    edges = [
+        (node, child, free if child == 2 * taxa - 3 and (costs == costs.T).all() else costs)
+        for node, *pair in joins
+        for child in pair
+        if applicable[node] and applicable[child]
+    ]
+    sent = {}
+    for node, child, steps in edges:
+        sent[child] = (steps + below[child]).min(axis=1)
+        below[node] += sent[child]
+    for node, child, steps in reversed(edges):
+        others = sum((sent[c] for c in joins[node - taxa][1:] if c != child and c in sent), outside[node])
+        outside[child] = (others[:, None] + steps).min(axis=0)
+    bits = np.uint64(1) << np.array(states, np.uint64)
+
+    def least(table: np.ndarray) -> np.ndarray:
+        best = np.isclose(table, table.min(axis=1, keepdims=True), rtol=1e-12, atol=0)
+        return np.where(applicable, (best * bits).sum(axis=1, dtype=np.uint64), _NONE)
+
+    return least(below), least(below + outside)
+
+
+def ancestral_states(tree: Tree, data: Matrix, gaps: str | None = None) -> AncestralStates:
+    """Return the most parsimonious states of every node and character, for one tree.
+
+    In an unrooted tree, node 2n - 3 is the basal fork and node 2n - 2 a point on a branch.
+    """
+    if tree.shape:
+        raise InputError("ancestral_states takes one tree, such as trees[0]")
+    check_resolved(tree)
+    data = in_taxon_order(data, tree.taxa)
+    treated, taxa = treat(data, gaps), len(tree.taxa)
+    joins = [(node, *pair) for node, pair in enumerate(np.asarray(tree.children).tolist(), taxa)]
+    shape = (2 * taxa - 1, data.characters)
+
+    # Rule 1.
+    first = np.zeros(shape, np.uint8)
+    first[:taxa] = APPLICABLE * (treated.states > 0) + INAPPLICABLE * treated.gaps
+    offered = first.copy()
+    for node, left, right in joins:
+        first[node], offered[node] = _fitch(first[left], first[right]), first[left] | first[right]
+    # Rule 2.
+    applicable = first & APPLICABLE > 0
+    for node, *pair in reversed(joins):
+        inherits = applicable[node] & (offered[pair] & APPLICABLE > 0)
+        applicable[pair] = (first[pair] == APPLICABLE) | inherits
+    # Rule 3.
+    down = np.zeros(shape, np.uint64)
+    down[:taxa] = np.where(applicable[:taxa], treated.states, _NONE)
+    for node, left, right in joins:
+        down[node] = np.where(applicable[node], _fitch(down[left], down[right]), _NONE)
+    # Rule 5.
+    final = down.copy()
+    for node, *pair in reversed(joins):
+        for child in pair:
+            above, own = final[node], down[child]
+            wider = own
+            if child >= taxa:
+                left, right = down[list(joins[child - taxa][1:])]
+                wider = own | np.where(left & right != 0, above & (left | right), above)
+            within = applicable[node] & applicable[child]
+            final[child] = np.where(within, np.where(above & ~own == 0, above, wider), own)
+    for character in np.flatnonzero(treated.types != UNORDERED):
+        sets = _sankoff_sets(joins, applicable[:, character], treated, character)
+        down[:, character], final[:, character] = sets
+    gap_as_state = final >> np.uint64(GAP_STATE) != 0
+    final = final & np.uint64((1 << GAP_STATE) - 1) | np.where(gap_as_state | ~applicable, np.uint64(GAP), _NONE)
+    return AncestralStates(data, first, applicable, down, final)

@@ -1,0 +1,166 @@
+"""Parsimony scores of trees."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxphylo import backend, kernels
+from jaxphylo.characters.matrix import Matrix, in_taxon_order
+from jaxphylo.errors import InputError
+from jaxphylo.kernels import Kernels
+from jaxphylo.parsimony.bounds import score_bounds
+from jaxphylo.parsimony.packing import Packed, pack, to_words, weight_levels
+from jaxphylo.parsimony.treatment import Treated, treat
+from jaxphylo.trees.tree import Tree, has_polytomy, is_concrete
+
+_MOST_LEVELS = 8  # beyond this many weights, unpacking each character is the cheaper way
+
+
+class ParsimonyDetails(NamedTuple):
+    """A tree's score, character by character in the file's order. Excluded ones are 0."""
+
+    scores: Float[Array, "*trees characters"]
+    """Weighted, so that they sum to `parsimony_score`."""
+    steps: Float[Array, "*trees characters"]
+    extra_regions: Float[Array, "*trees characters"]
+    least: Float[Array, "characters"]
+    """The least and the most that steps and extra regions can add up to on any tree."""
+    most: Float[Array, "characters"]
+    consistency_index: Float[Array, "*trees"]
+    retention_index: Float[Array, "*trees"]
+
+
+def _less_one(counter: Array) -> Array:
+    """Subtract 1 from each binary counter [digits, ...] that is not 0."""
+    borrow, digits = functools.reduce(jnp.bitwise_or, counter), []
+    for digit in counter:
+        digits.append(digit ^ borrow)
+        borrow &= ~digit
+    return jnp.stack(digits)
+
+
+def _counters(k: Kernels, children: Array, packed: Packed) -> Array:
+    steps, regions = k.count_changes(children, packed.planes)
+    return jnp.stack([steps, _less_one(regions) & to_words(packed.leads)[None]])
+
+
+def _stepped(k: Kernels, children: Array, packed: Packed) -> Array:
+    steps, regions = k.sankoff(children, packed.stepped)
+    return jnp.stack([steps, jnp.maximum(regions - 1, 0)])
+
+
+def character_counts(k: Kernels, children: Array, treated: Treated) -> Float[Array, "2 characters"]:
+    """Return each character's steps and extra regions."""
+    packed, counts = pack(treated), jnp.zeros((2, len(treated.weights)))
+    if packed.planes is not None:
+        counters = _counters(k, children, packed)
+        bits = counters[..., None] >> np.arange(32, dtype=np.uint32).reshape(1, 1, 1, 1, 32) & 1
+        columns = functools.reduce(jnp.add, (bits[:, d] << d for d in range(bits.shape[1])))
+        columns = columns.reshape(2, -1)[:, : len(packed.characters)].astype(float)
+        if packed.leads.all():
+            place = np.full(len(treated.weights), len(packed.characters))
+            place[packed.characters] = np.arange(len(packed.characters))
+            counts = jnp.pad(columns, ((0, 0), (0, 1)))[:, place]
+        else:
+            counts = counts.at[:, packed.characters].add(columns)
+    if packed.stepped is not None:
+        counts = counts.at[:, packed.stepped_characters].set(_stepped(k, children, packed))
+    return counts
+
+
+def character_scores(counts: Array, treated: Treated, concavity: float | None) -> Array:
+    """Under implied weights, homoplasy h costs h / (h + k) (Goloboff 1993)."""
+    scores = counts.sum(axis=0)
+    if concavity is not None:
+        homoplasy = jnp.maximum(scores - score_bounds(treated)[0], 0)
+        scores = 1 - concavity / (homoplasy + concavity)
+    return scores * treated.weights
+
+
+def tree_score(k: Kernels, children: Array, treated: Treated, concavity: float | None) -> Array:
+    packed = pack(treated)
+    values, levels = weight_levels(treated.weights[packed.characters])
+    if concavity is not None or len(values) > _MOST_LEVELS or packed.planes is None:
+        return character_scores(character_counts(k, children, treated), treated, concavity).sum()
+    counters = _counters(k, children, packed)
+    digits = np.arange(counters.shape[1], dtype=np.uint32).reshape(1, -1, 1, 1)
+    total = jnp.zeros(())
+    for value, level in zip(values.tolist(), to_words(levels), strict=True):
+        ones = jax.lax.population_count(counters & level[None, None])
+        total += value * (ones << digits).sum().astype(float)
+    if packed.stepped is not None:
+        weights = treated.weights[packed.stepped_characters]
+        total += (_stepped(k, children, packed).sum(axis=0) * weights).sum()
+    return total
+
+
+def check_concavity(concavity: float | None) -> None:
+    if concavity is not None and not 0 < concavity < np.inf:
+        raise InputError(f"the concavity must be a number above 0, not {concavity}")
+
+
+def check_resolved(trees: Tree) -> None:
+    if is_concrete(trees.collapsed) and (found := np.asarray(trees.collapsed)[..., :-1].any(-1)).any():
+        raise InputError(
+            f"tree {found.argmax() + 1} has a polytomy, and parsimony is scored on fully "
+            "resolved trees only"
+        )
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
+def _score(
+    trees: Tree, data: Matrix, gaps: str | None, concavity: float | None, details: bool, back_end: str
+) -> Array | ParsimonyDetails:
+    treated = treat(data, gaps)
+    item_bytes = 1024 if kernels.name() == "native" else 8 * data.codes.size
+    group = kernels.group_size(item_bytes, portable_cpu=64)
+
+    def total(k: Kernels, tree: Tree) -> Array:
+        return jnp.where(has_polytomy(tree), jnp.nan, tree_score(k, tree.children, treated, concavity))
+
+    def by_character(k: Kernels, tree: Tree) -> tuple[Array, ...]:
+        counts = jnp.where(has_polytomy(tree), jnp.nan, character_counts(k, tree.children, treated))
+        return character_scores(counts, treated, concavity), *counts, (counts.sum(0) * treated.weights).sum()
+
+    each = by_character if details else total
+    result = kernels.run(lambda k, t: kernels.map_trees(functools.partial(each, k), t, group), trees)
+    if not details:
+        return result
+    *columns, length = result
+    least, most = score_bounds(treated)
+    shortest, longest = float(least @ treated.weights), float(most @ treated.weights)
+    consistency = jnp.where(length == 0, 1, shortest / length)
+    retention = (longest - length) / (longest - shortest) if longest > shortest else 1 + 0 * length
+    return ParsimonyDetails(*columns, jnp.asarray(least), jnp.asarray(most), consistency, retention)
+
+
+def _checked_score(
+    trees: Tree, data: Matrix, gaps: str | None, concavity: float | None, details: bool
+) -> Array | ParsimonyDetails:
+    check_concavity(concavity)
+    check_resolved(trees)
+    data = in_taxon_order(data, trees.taxa)
+    return _score(trees, data, gaps, concavity, details, backend.requested())
+
+
+def parsimony_score(
+    trees: Tree, data: Matrix, gaps: str | None = None, *, concavity: float | None = None
+) -> Float[Array, "*trees"]:
+    """Return each tree's score, under the matrix's weights, exclusions, orderings and step matrices.
+
+    `gaps` is "inapplicable" (Brazeau et al. 2019), "missing" or "state"; the default is the first
+    for standard characters and the second for sequences. `concavity` turns on implied weights.
+    Lower is better. A tree with a polytomy is refused; where trees are traced, it scores NaN.
+    """
+    return _checked_score(trees, data, gaps, concavity, False)  # type: ignore[return-value]
+
+
+def parsimony_details(
+    trees: Tree, data: Matrix, gaps: str | None = None, *, concavity: float | None = None
+) -> ParsimonyDetails:
+    """Return `parsimony_score` broken down by character, with the ensemble indices."""
+    return _checked_score(trees, data, gaps, concavity, True)  # type: ignore[return-value]

@@ -1,0 +1,1 @@
+"""Trees as index arrays, and what follows from them alone."""

@@ -1,0 +1,70 @@
+"""Trees as lists of children, the form in which they are parsed, written and drawn."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxphylo.trees.tree import Tree, from_joins
+
+
+@dataclasses.dataclass
+class Outline:
+    """A tree with any number of children to a node. Tips are numbered as the taxa are."""
+
+    taxa: tuple[str, ...]
+    children: dict[int, list[int]]
+    lengths: dict[int, float]
+    root: int
+
+    def preorder(self) -> Iterator[int]:
+        stack = [self.root]
+        while stack:
+            yield (node := stack.pop())
+            stack.extend(reversed(self.children.get(node, ())))
+
+
+def outline_of(tree: Tree) -> Outline:
+    """Nodes keep their numbers; collapsed ones are left out."""
+    taxa = len(tree.taxa)
+    joins, collapsed = np.asarray(tree.children).tolist(), np.asarray(tree.collapsed).tolist()
+    lengths = np.asarray(tree.lengths).tolist()
+    sibling, share = min(joins[-1]), float(tree.root_share)
+    lengths.append(lengths[sibling] * share)
+    lengths[sibling] *= 1 - share
+    children: dict[int, list[int]] = {}
+    for node, pair in enumerate(joins, taxa):
+        left, right = (
+            children.pop(child) if child >= taxa and collapsed[child - taxa] else [child]
+            for child in pair
+        )
+        left += right
+        children[node] = left
+    return Outline(tree.taxa, children, dict(enumerate(lengths)), 2 * taxa - 2)
+
+
+def tree_of(outline: Outline) -> Tree:
+    """Return a batch of one. Single-child nodes go, and their lengths add up."""
+    taxa = len(outline.taxa)
+    joins: list[tuple[int, int]] = []
+    collapsed: list[bool] = []
+    above = [0.0] * (2 * taxa - 1)
+    numbers: dict[int, int] = {}
+    # Left-to-right postorder, as the native scanner numbers nodes.
+    order, stack = [], [outline.root]
+    while stack:
+        order.append(stack.pop())
+        stack.extend(outline.children.get(order[-1], ()))
+    for node in reversed(order):
+        below = [numbers[child] for child in outline.children.get(node, ())] or [node]
+        number = below[0]
+        for position, child in enumerate(below[1:], 2):
+            joins.append((number, child))
+            collapsed.append(position < len(below))
+            number = taxa + len(joins) - 1
+        numbers[node] = number
+        above[number] += outline.lengths.get(node, math.nan)
+    return from_joins(
+        np.array([joins], np.int32), np.array([above]), np.array([collapsed]), outline.taxa
+    )

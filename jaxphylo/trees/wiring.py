@@ -1,0 +1,93 @@
+"""Unrooted trees as paired slots, the form in which they are rearranged.
+
+Tip i owns slot i, and inner node k owns slots n + 3k to n + 3k + 2. A branch is a pair of slots, and
+both hold its length. A rearrangement rewrites a few pairs, whatever the size of the tree.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxphylo.trees.tree import Tree
+
+
+class Wiring(NamedTuple):
+    mate: Int[Array, "slots"]
+    lengths: Float[Array, "slots"]
+
+
+def taxa_of(mate: Array) -> int:
+    return (mate.shape[-1] + 6) // 4
+
+
+def at(array: Array, index: Array) -> Array:
+    """Index without the bounds checks and wrapping that would swamp a step this small."""
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def put(array: Array, index: Array, values: Array) -> Array:
+    """Out-of-range indices write nothing."""
+    return array.at[index].set(values, mode="drop", wrap_negative_indices=False)
+
+
+def turn(slot: Array, taxa: int) -> Array:
+    """Return the next slot of the same inner node; a tip has only its own."""
+    last = jax.lax.rem(slot - taxa, jnp.int32(3)) == 2
+    return jnp.where(slot < taxa, slot, jnp.where(last, slot - 2, slot + 1))
+
+
+def node_of(slot: Array, taxa: int) -> Array:
+    return jnp.where(slot < taxa, slot, taxa + jax.lax.div(slot - taxa, jnp.int32(3)))
+
+
+def link(mate: Array, one: Array, other: Array, enabled: Array | bool = True) -> Array:
+    """Pair each slot of `one` with the same of `other`."""
+    slots = jnp.where(enabled, jnp.concatenate([one, other]), len(mate))
+    return put(mate, slots, jnp.concatenate([other, one]))
+
+
+def rewire(wiring: Wiring, one: Array, other: Array, lengths: Array, enabled: Array | bool = True) -> Wiring:
+    slots = jnp.where(enabled, jnp.concatenate([one, other]), len(wiring.mate))
+    return Wiring(
+        link(wiring.mate, one, other, enabled),
+        put(wiring.lengths, slots, jnp.concatenate([lengths, lengths])),
+    )
+
+
+def regraft(mate: Array, cut: Array, target: Array) -> Array:
+    """Move the node of slot `cut`, with the subtree beyond it, to the branch at `target`.
+
+    A target equal to `cut` changes nothing.
+    """
+    first = turn(cut, taxa_of(mate))
+    second = turn(first, taxa_of(mate))
+    one = jnp.stack([at(mate, first), first, second])
+    other = jnp.stack([at(mate, second), target, at(mate, target)])
+    return link(mate, one, other, target != cut)
+
+
+def upward_slots(tree: Tree) -> Int[Array, "nodes"]:
+    taxa = len(tree.taxa)
+    return jnp.concatenate([jnp.arange(taxa), taxa + 3 * jnp.arange(taxa - 2)]).astype(jnp.int32)
+
+
+def wiring_of(tree: Tree) -> Wiring:
+    """The root goes, and a polytomy is resolved as it is spelled."""
+    taxa, up = len(tree.taxa), upward_slots(tree)
+    sibling = tree.children[-1].min()
+    below = jnp.append(tree.children[:-1].ravel(), sibling)
+    above = jnp.append((up[taxa:, None] + jnp.array([[1, 2]], jnp.int32)).ravel(), up[-1])
+    empty = Wiring(jnp.zeros(4 * taxa - 6, jnp.int32), jnp.zeros(4 * taxa - 6, tree.lengths.dtype))
+    return rewire(empty, up[below], above, tree.lengths[below])
+
+
+def shuffle_slots(wiring: Wiring, flips: Array) -> Wiring:
+    """Reverse the order of the slots of each inner node whose flag is set. The tree is the same."""
+    taxa = taxa_of(wiring.mate)
+    first = taxa + 3 * jnp.arange(taxa - 2, dtype=jnp.int32)
+    flips = flips.astype(jnp.int32)
+    inner = jnp.stack([first, first + 1 + flips, first + 2 - flips], axis=1).ravel()
+    swap = jnp.concatenate([jnp.arange(taxa, dtype=jnp.int32), inner])
+    return Wiring(swap[wiring.mate[swap]], wiring.lengths[swap])
