@@ -25,7 +25,7 @@ _PUBLIC = {
     "parsimony.score": ("parsimony_details", "parsimony_score"),
     "parsimony.ancestral": ("ancestral_states",),
     "parsimony.smooth": ("smooth_parsimony",),
-    "parsimony.search": ("search",),
+    "parsimony.search": ("resample", "search"),
     "mcmc.priors": ("branch_prior",),
     "mcmc.sampler": ("sampler",),
     "mcmc.run": ("run_mcmc",),

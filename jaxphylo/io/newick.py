@@ -3,12 +3,13 @@
 import dataclasses
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from jaxphylo.errors import shorten
 from jaxphylo.io.limits import MOST_TAXA
 from jaxphylo.io.tokens import NEWICK_WORD, Tokens
 from jaxphylo.trees.outline import Outline
+from jaxphylo.trees.tree import Tree
 
 _LENGTH = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?", re.ASCII)
 
@@ -117,3 +118,16 @@ def format_newick(
             stack += (child, ",")
         stack[-1] = "("
     return "".join(pieces) + ";"
+
+
+def format_binary(trees: Tree) -> Iterator[str]:
+    """Spell a host batch of resolved, unrooted trees, tips by number: the sampler's fast case."""
+    taxa = len(trees.taxa)
+    names = [str(tip + 1) for tip in range(taxa)]
+    lengths_format = " :%.6e" * (2 * taxa - 3)
+    for joins, lengths in zip(trees.children.tolist(), trees.lengths.tolist(), strict=True):
+        tails = (lengths_format % tuple(lengths)).split()
+        texts = {tip: name + tail for tip, (name, tail) in enumerate(zip(names, tails, strict=False))}
+        for node, (left, right) in enumerate(joins[:-2], taxa):
+            texts[node] = f"({texts.pop(left)},{texts.pop(right)}){tails[node]}"
+        yield f"({texts[joins[-2][0]]},{texts[joins[-2][1]]},{texts[min(joins[-1])]});"

@@ -41,13 +41,14 @@ def group_size(item_bytes: int, portable_cpu: int) -> int:
     return portable_cpu if name() == "portable" else max(_CACHE_BYTES // item_bytes, 1)
 
 
-def map_in_groups(function: Callable[[Any], Result], items: Any, group: int) -> Result:
-    """Like vmap in bounded memory. The last group is padded, so every item meets the same code."""
+def map_groups(function: Callable[[Any], Result], items: Any, group: int) -> Result:
+    """Apply a batched function to a group of items at a time, to bound its memory.
+
+    The last group is padded, so that every item meets the same code.
+    """
     count = len(jax.tree.leaves(items)[0])
     if count <= group:
-        return jax.vmap(function)(items)
-    if group == 1:
-        return jax.lax.map(function, items)
+        return function(items)
     groups = -(-count // group)
     group = -(-count // groups)
 
@@ -55,8 +56,15 @@ def map_in_groups(function: Callable[[Any], Result], items: Any, group: int) -> 
         padded = jnp.concatenate([leaf, leaf[: groups * group - count]])
         return padded.reshape(groups, group, *leaf.shape[1:])
 
-    results = jax.lax.map(jax.vmap(function), jax.tree.map(grouped, items))
+    results = jax.lax.map(function, jax.tree.map(grouped, items))
     return jax.tree.map(lambda r: r.reshape(groups * group, *r.shape[2:])[:count], results)
+
+
+def map_in_groups(function: Callable[[Any], Result], items: Any, group: int) -> Result:
+    """Like vmap, in bounded memory."""
+    if group == 1:
+        return jax.lax.map(function, items)
+    return map_groups(jax.vmap(function), items, group)
 
 
 def map_trees(function: Callable[[Tree], Result], trees: Tree, group: int) -> Result:

@@ -116,8 +116,9 @@ def _score(
     trees: Tree, data: Matrix, gaps: str | None, concavity: float | None, details: bool, back_end: str
 ) -> Array | ParsimonyDetails:
     treated = treat(data, gaps)
-    item_bytes = 1024 if kernels.name() == "native" else 8 * data.codes.size
-    group = kernels.group_size(item_bytes, portable_cpu=64)
+    group = kernels.group_size(8 * data.codes.size, portable_cpu=1)
+    if kernels.name() == "native":
+        group = 1 << 30  # it keeps nothing for a tree but the result
 
     def total(k: Kernels, tree: Tree) -> Array:
         return jnp.where(has_polytomy(tree), jnp.nan, tree_score(k, tree.children, treated, concavity))

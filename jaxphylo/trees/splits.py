@@ -97,6 +97,13 @@ class SplitCounts:
         self.trees += len(trees)
         return keys
 
+    def merge(self, other: "SplitCounts") -> None:
+        self.trees += other.trees
+        self.counts.update(other.counts)
+        self.sides.update(other.sides)
+        for key, total in other.length_sums.items():
+            self.length_sums[key] = self.length_sums.get(key, 0.0) + total
+
     def is_informative(self, key: int) -> bool:
         return 1 < self.sides[key].bit_count() < len(self.taxa) - 1
 

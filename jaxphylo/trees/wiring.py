@@ -24,7 +24,13 @@ def taxa_of(mate: Array) -> int:
 
 def at(array: Array, index: Array) -> Array:
     """Index without the bounds checks and wrapping that would swamp a step this small."""
+    if jnp.ndim(index) == 0:
+        return jax.lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def set_row(array: Array, index: Array, row: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
 
 
 def put(array: Array, index: Array, values: Array) -> Array:
@@ -42,17 +48,27 @@ def node_of(slot: Array, taxa: int) -> Array:
     return jnp.where(slot < taxa, slot, taxa + jax.lax.div(slot - taxa, jnp.int32(3)))
 
 
+def _write(array: Array, slots: Array, values: Array) -> Array:
+    """Like `put`. A few selects fuse with the code around them, and a scatter does not."""
+    if len(slots) > 8:
+        return put(array, slots, values)
+    every = jnp.arange(len(array), dtype=slots.dtype)
+    for slot, value in zip(jnp.unstack(slots), jnp.unstack(values), strict=True):
+        array = jnp.where(every == slot, value, array)
+    return array
+
+
 def link(mate: Array, one: Array, other: Array, enabled: Array | bool = True) -> Array:
     """Pair each slot of `one` with the same of `other`."""
     slots = jnp.where(enabled, jnp.concatenate([one, other]), len(mate))
-    return put(mate, slots, jnp.concatenate([other, one]))
+    return _write(mate, slots, jnp.concatenate([other, one]))
 
 
 def rewire(wiring: Wiring, one: Array, other: Array, lengths: Array, enabled: Array | bool = True) -> Wiring:
     slots = jnp.where(enabled, jnp.concatenate([one, other]), len(wiring.mate))
     return Wiring(
         link(wiring.mate, one, other, enabled),
-        put(wiring.lengths, slots, jnp.concatenate([lengths, lengths])),
+        _write(wiring.lengths, slots, jnp.concatenate([lengths, lengths])),
     )
 
 

@@ -20,13 +20,17 @@ INLINE int count_bits(const Plane& plane) {
          __builtin_popcountll(plane[2]) + __builtin_popcountll(plane[3]);
 }
 
-// Fitch's rule. Returns the characters whose two sets meet.
+// Fitch's rule, within the characters of `mask`. Returns those whose two sets meet.
 template <int K>
-INLINE Plane fitch(const Plane* left, const Plane* right, Plane* out, int states) {
+INLINE Plane fitch(const Plane* left, const Plane* right, Plane* out, int states, Plane mask = ~Plane{}) {
   const int k = K ? K : states;
   Plane meet = {};
   for (int s = 0; s < k; ++s) meet |= left[s] & right[s];
-  for (int s = 0; s < k; ++s) out[s] = (left[s] & right[s]) | (~meet & (left[s] | right[s]));
+  const Plane either = ~meet;
+  for (int s = 0; s < k; ++s) {
+    const Plane a = left[s], b = right[s];
+    out[s] = ((a & b) | (either & (a | b))) & mask;
+  }
   return meet;
 }
 
@@ -41,6 +45,8 @@ INLINE void by_states(int states, Body body) {
     case 6: return body(std::integral_constant<int, 6>{});
     case 7: return body(std::integral_constant<int, 7>{});
     case 8: return body(std::integral_constant<int, 8>{});
+    case 9: return body(std::integral_constant<int, 9>{});
+    case 10: return body(std::integral_constant<int, 10>{});
     default: return body(std::integral_constant<int, 0>{});
   }
 }

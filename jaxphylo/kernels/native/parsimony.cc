@@ -34,10 +34,11 @@ struct Chunk {
 
   int rows() const { return (K ? K : states) + 2; }
   Plane* own(int i) const { return inner + i * rows(); }
-  const Plane* rows_of(int node) const {
+  Plane* rows_of(int node) const {
     // Arithmetic on addresses, since a branch on tip or inner node is unpredictable.
-    const uintptr_t base = node < taxa ? uintptr_t(tips) : uintptr_t(inner) - sizeof(Plane) * taxa * rows();
-    return reinterpret_cast<const Plane*>(base + sizeof(Plane) * node * rows());
+    const uintptr_t jump = uintptr_t(inner) - uintptr_t(tips) - sizeof(Plane) * taxa * rows();
+    const uintptr_t base = uintptr_t(tips) + (jump & -uintptr_t(node >= taxa));
+    return reinterpret_cast<Plane*>(base + sizeof(Plane) * node * rows());
   }
 
   INLINE void plain() const {
@@ -45,44 +46,44 @@ struct Chunk {
       steps[i] = ~fitch<K>(rows_of(children[2 * i]), rows_of(children[2 * i + 1]), own(i), states);
   }
 
-  // `applicable` and `below` have a plane for each node.
-  INLINE void inapplicable(Plane* applicable, Plane* below) const {
-    const int k = rows() - 2, root = 2 * taxa - 2;
-    // Rule 1. Until rule 2, `applicable` holds B = {A}, and `below` holds A in B(l) or B(r).
-    for (int i = 0; i < taxa - 1; ++i) {
-      const int l = children[2 * i], r = children[2 * i + 1];
-      const Plane *left = rows_of(l) + k, *right = rows_of(r) + k;
-      const Plane a_left = left[0], a_right = right[0], i_left = left[1], i_right = right[1];
-      const Plane disjoint = ~((a_left & a_right) | (i_left & i_right));
-      own(i)[k] = (a_left & a_right) | disjoint;
-      own(i)[k + 1] = (i_left & i_right) | disjoint;
-      below[taxa + i] = a_left | a_right;
+  // Until rule 3 fills them, an inner node's first two state rows serve as working space; that
+  // keeps a chunk of some 80 taxa within the first-level cache.
+  INLINE void inapplicable(void** below) const {
+    const int k = rows() - 2, last = taxa - 2;
+    constexpr int kChildMayApply = 0, kParentApplies = 1;
+    // Rule 1.
+    for (int i = 0; i <= last; ++i) {
+      Plane *left = rows_of(children[2 * i]), *right = rows_of(children[2 * i + 1]);
+      below[2 * i] = left, below[2 * i + 1] = right;
+      const Plane a_left = left[k], a_right = right[k], gap = left[k + 1] & right[k + 1];
+      Plane* out = own(i);
+      out[k] = (a_left & a_right) | ~gap;
+      out[k + 1] = gap | ~(a_left & a_right);
+      out[kChildMayApply] = a_left | a_right;
     }
     // Rule 2, for inner nodes; a tip's result is cheaper to derive in rule 3 than to store.
-    for (int i = 0; i < taxa - 1; ++i) applicable[taxa + i] = Plane{};
-    below[root] = own(taxa - 2)[k], applicable[root] = ~Plane{};
-    for (int i = taxa - 2; i >= 0; --i) {
-      const Plane here = ~own(i)[k + 1] | (applicable[taxa + i] & below[taxa + i]);
-      applicable[children[2 * i]] = applicable[children[2 * i + 1]] = here;
-      own(i)[k] = here, own(i)[k + 1] = ~here;
+    own(last)[kChildMayApply] = own(last)[k], own(last)[kParentApplies] = ~Plane{};
+    for (int i = last; i >= 0; --i) {
+      Plane* out = own(i);
+      const Plane here = ~out[k + 1] | (out[kParentApplies] & out[kChildMayApply]);
+      out[k] = here, out[k + 1] = ~here;
+      for (int side = 0; side < 2; ++side) {
+        const uintptr_t tip = -uintptr_t(children[2 * i + side] < taxa);  // tips are read-only
+        reinterpret_cast<Plane*>((tip & uintptr_t(out)) | (~tip & uintptr_t(below[2 * i + side])))[kParentApplies] = here;
+      }
     }
     // Rules 3 and 4. Under an applicable parent a node is applicable if its row k is set, and
-    // only then is its state set not empty; under any other, if its row k + 1 is clear.
-    for (int i = 0; i < taxa - 1; ++i) {
-      const Plane *left = rows_of(children[2 * i]), *right = rows_of(children[2 * i + 1]);
+    // only then is its state set not empty; under any other, if its row k + 1 is clear. A node
+    // with two applicable children is applicable, so at most one region starts below each.
+    for (int i = 0; i <= last; ++i) {
+      const Plane *left = static_cast<Plane*>(below[2 * i]), *right = static_cast<Plane*>(below[2 * i + 1]);
       Plane* out = own(i);
       const Plane here = out[k];
-      Plane meet = {};
-      for (int s = 0; s < k; ++s) meet |= left[s] & right[s];
-      const Plane either = here & ~meet;
-      for (int s = 0; s < k; ++s) {
-        const Plane a = left[s], b = right[s];
-        out[s] = (here & a & b) | (either & (a | b));
-      }
-      steps[i] = either & left[k] & right[k];
-      regions[2 * i] = ~(here | left[k + 1]), regions[2 * i + 1] = ~(here | right[k + 1]);
+      const Plane meet = fitch<K>(left, right, out, states, here);
+      steps[i] = here & ~meet & left[k] & right[k];
+      regions[i] = ~(here | (left[k + 1] & right[k + 1]));
     }
-    regions[root] = own(taxa - 2)[k];
+    regions[last] |= own(last)[k];
   }
 };
 
@@ -95,20 +96,21 @@ bool count_changes(const Call& call) {
   const int taxa = call.in[0].dim(0) + 1, chunks = call.in[2].dim(0), digits = call.out[0].dim(1);
   if (!is_postorder(children, taxa)) return false;
   static thread_local Scratch<PlaneBox> space;
+  static thread_local Scratch<void*> addresses;
   const Plane* tips = reinterpret_cast<const Plane*>(call.in[1].data);
   Plane* out = reinterpret_cast<Plane*>(call.out[0].data);
   for (int chunk = 0; chunk < chunks; ++chunk, ++out) {
     const int states = layout[2 * chunk];
     const bool gapped = layout[2 * chunk + 1];
-    Plane* work = &space.reserve(size_t(taxa) * (states + 9))->bits;
+    Plane* work = &space.reserve(size_t(taxa) * (states + 4))->bits;
     Plane *steps = work, *regions = work + taxa;
     by_states(states, [&](auto k) INLINE_LAMBDA {
-      const Chunk<k.value> passes{children, tips, taxa, states, work + 7 * taxa, steps, regions};
-      if (gapped) passes.inapplicable(work + 3 * taxa, work + 5 * taxa);
+      const Chunk<k.value> passes{children, tips, taxa, states, work + 2 * taxa, steps, regions};
+      if (gapped) passes.inapplicable(addresses.reserve(2 * taxa));
       else passes.plain();
     });
     tally(steps, taxa - 1, out, digits, chunks);
-    tally(regions, gapped ? 2 * taxa - 1 : 0, out + digits * chunks, digits, chunks);
+    tally(regions, gapped ? taxa - 1 : 0, out + digits * chunks, digits, chunks);
     tips += size_t(taxa) * (states + 2);
   }
   return true;

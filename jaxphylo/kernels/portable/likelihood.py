@@ -2,6 +2,8 @@
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxphylo.kernels.inputs import Gradient, Likelihood, Sites
 from jaxphylo.kernels.varying import vary_like
 from jaxphylo.models.process import exact_einsum
-from jaxphylo.trees.wiring import at
+from jaxphylo.trees.wiring import at, set_row
 
 Partial = Float[Array, "categories states sites"]
 Exponents = Float[Array, "categories sites"]
@@ -80,19 +82,42 @@ def partial_of(node: Array, tips: Array, inner: Array) -> Partial:
     return jnp.where(node < taxa, tip, at(inner, jnp.maximum(node - taxa, 0)))
 
 
+def scan_with_reads(
+    step: Callable[[Any, Any, Any], tuple[Any, Any]],
+    read: Callable[[Any, Any], Any],
+    buffer: Any,
+    rows: Any,
+) -> tuple[Any, Any]:
+    """Scan `step(buffer, read(buffer, row), row)`, which returns the buffer and an output.
+
+    XLA copies a whole buffer that one fused operation both reads and updates. Here each step reads
+    for the next one after its own update, and so the buffer stays in place.
+    """
+
+    def body(carry: tuple[Any, Any], pair: tuple[Any, Any]) -> tuple[tuple[Any, Any], Any]:
+        buffer, output = step(*carry, pair[0])
+        return (buffer, read(buffer, pair[1])), output
+
+    following = jax.tree.map(lambda row: jnp.roll(row, -1, axis=0), rows)
+    start = (buffer, read(buffer, jax.tree.map(lambda row: row[0], rows)))
+    (buffer, _), outputs = jax.lax.scan(body, start, (rows, following))
+    return buffer, outputs
+
+
 def ascend(sites: Sites, children: Array, matrices: Array) -> tuple[Array, Array]:
     """Return each join's partial, and the exponent by which it was divided."""
     tips = tip_partials(sites)
 
-    def join(inner: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        index, pair = row
-        left, right = (send(at(matrices, node), partial_of(node, tips, inner)) for node in pair)
-        partial, exponent = normalise(left * right)
-        return jax.lax.dynamic_update_index_in_dim(inner, partial, index, 0), exponent
+    def read(inner: Array, row: tuple[Array, Array]) -> list[tuple[Array, Array]]:
+        return [(at(matrices, node), partial_of(node, tips, inner)) for node in row[1]]
+
+    def join(inner: Array, operands: list, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        partial, exponent = normalise(send(*operands[0]) * send(*operands[1]))
+        return set_row(inner, row[0], partial), exponent
 
     empty = jnp.zeros((len(children), *sites.root.shape, len(sites.weights)), matrices.dtype)
     empty = vary_like(empty, sites, children, matrices)
-    return jax.lax.scan(join, empty, (jnp.arange(len(children)), children))
+    return scan_with_reads(join, read, empty, (jnp.arange(len(children)), children))
 
 
 def prune(
@@ -117,29 +142,30 @@ def prune_gradient(
     ceiling = jnp.finfo(values.dtype).maxexp - 25
     share = per_value[None] * _power_of_two(jnp.minimum(scale - power[None], ceiling))
 
-    def descend(adjoints: Array, row: tuple[Array, Array, Array]) -> tuple[Array, list]:
-        index, pair, exponent = row
-        own = at(adjoints, index) * _power_of_two(-exponent)[:, None]
-        partials = [partial_of(node, tips, inner) for node in pair]
-        messages = [send(at(matrices, node), x) for node, x in zip(pair, partials, strict=True)]
-        found = []
-        for side, node in enumerate(pair):
+    def read(adjoints: Array, row: tuple[Array, Array, Array]) -> tuple[Array, list]:
+        return at(adjoints, row[0]), [(at(matrices, n), partial_of(n, tips, inner)) for n in row[1]]
+
+    def descend(adjoints: Array, operands: Any, row: tuple[Array, ...]) -> tuple[Array, list]:
+        own, branches = operands[0] * _power_of_two(-row[2])[:, None], operands[1]
+        messages, found = [send(*branch) for branch in branches], []
+        for side, node in enumerate(row[1]):
             upper = own * messages[1 - side]
-            below = send(at(matrices, node).swapaxes(1, 2), upper)
+            below = send(branches[side][0].swapaxes(1, 2), upper)
             # A tip's adjoint lands on the root's, which has been used by then.
             slot = jnp.where(node < taxa, taxa - 2, node - taxa)
-            adjoints = jax.lax.dynamic_update_index_in_dim(adjoints, below, slot, 0)
+            adjoints = set_row(adjoints, slot, below)
             if full:
                 by_tip = below.sum(axis=0) if sites.soft else jnp.zeros(0)
-                found.append((exact_einsum("cis,cjs->cij", upper, partials[side]), by_tip))
+                found.append((exact_einsum("cis,cjs->cij", upper, branches[side][1]), by_tip))
             else:
-                found.append(((upper * send(rate_matrices, messages[side])).sum(), jnp.zeros(0)))
+                slope = exact_einsum("cis,cjs->cij", upper, messages[side]) * rate_matrices
+                found.append((slope.sum(), jnp.zeros(0)))
         return adjoints, found
 
     start = jnp.zeros_like(inner).at[-1].set(share[:, None] * sites.root[:, :, None])
-    rows = (jnp.arange(taxa - 1), children, exponents)
-    _, sides = jax.lax.scan(descend, vary_like(start, rate_matrices), rows, reverse=True)
-    order = jnp.argsort(children.T.ravel())
+    rows = (jnp.arange(taxa - 1)[::-1], children[::-1], exponents[::-1])
+    _, sides = scan_with_reads(descend, read, vary_like(start, rate_matrices), rows)
+    order = jnp.argsort(rows[1].T.ravel())
     by_branch, by_tip = jax.tree.map(lambda *both: jnp.concatenate(both)[order], *sides)
     value = add_up(sites, inner[-1], scale, full)
     if not full:

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,7 +12,9 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from jaxphylo.kernels.inputs import CHUNK_WORDS, Planes, StepCharacters, counter_digits
 from jaxphylo.kernels.varying import vary_like
-from jaxphylo.trees.wiring import at, put
+from jaxphylo.trees.wiring import at, set_row
+
+_TINY_WORDS = 48
 
 
 def any_state(planes: Array) -> Array:
@@ -30,8 +32,8 @@ def _down(children: Array, tips: Any, rule: Callable[[Array, Array, Array], Arra
     taxa = len(tips)
 
     def join(i: Array, values: Array) -> Array:
-        pair = at(values, at(children, i))
-        return put(values, taxa + i, rule(taxa + i, pair[0], pair[1]))
+        left, right = at(children, i)
+        return set_row(values, taxa + i, rule(taxa + i, at(values, left), at(values, right)))
 
     values = jnp.concatenate([tips, jnp.zeros_like(tips[1:])])
     return jax.lax.fori_loop(0, taxa - 1, join, vary_like(values, children))
@@ -44,65 +46,86 @@ def applicability(children: Array, tips: Any) -> tuple[Array, Array]:
     """
     taxa = len(tips)
     sets = _down(children, tips, lambda _, left, right: fitch(left, right))
-    below = jnp.concatenate([sets[:taxa, 0], any_state(at(sets[:, 0], children))])
+    below = _of_children(children, sets[:, 0], jnp.bitwise_or)
+    # B = {A}, and A in B(l) or B(r); a tip stands for its own children.
+    rules = jnp.stack([~sets[:, 1], jnp.concatenate([sets[:taxa, 0], below])], axis=1)
 
     def pass_up(step: Array, applicable: Array) -> Array:
-        i = taxa - 2 - step
-        pair = at(children, i)
-        here = ~at(sets[:, 1], pair) | (at(applicable, taxa + i)[None] & at(below, pair))
-        return put(applicable, pair, here)
+        edge = 2 * taxa - 3 - step
+        node = at(children.ravel(), edge)
+        certain, possible = at(rules, node)
+        return set_row(applicable, node, certain | (possible & at(applicable, taxa + (edge >> 1))))
 
-    applicable = jax.lax.fori_loop(0, taxa - 1, pass_up, sets[:, 0])
-    tops = at(applicable, children) & ~applicable[taxa:, None]
-    return applicable, jnp.concatenate([tops.reshape(-1, tops.shape[-1]), applicable[-1:]])
+    applicable = jax.lax.fori_loop(0, 2 * taxa - 2, pass_up, sets[:, 0])
+    # A node with two applicable children is applicable, so at most one region starts below each.
+    tops = _of_children(children, applicable, jnp.bitwise_or) & ~applicable[taxa:]
+    return applicable, jnp.concatenate([tops, applicable[-1:]])
+
+
+def _of_children(children: Array, values: Array, rule: Callable[[Array, Array], Array]) -> Array:
+    """Apply a rule to each join's children. On a CPU a loop of slices beats one gather."""
+    if jax.default_backend() != "cpu":
+        return rule(at(values, children[:, 0]), at(values, children[:, 1]))
+    return jax.lax.map(lambda pair: rule(at(values, pair[0]), at(values, pair[1])), children)
+
+
+def _count(children: Array, tips: np.ndarray, gapped: bool) -> UInt32[Array, "2 taxa words"]:
+    """Return where there is a step, and where a region starts."""
+    taxa, states = len(tips), tips[:, :-2]
+    if gapped:
+        applicable, tops = applicability(children, tips[:, -2:])
+        # Rule 3.
+        sets = _down(
+            children,
+            states & applicable[:taxa, None],
+            lambda node, left, right: fitch(left, right) & at(applicable, node)[None],
+        )
+        both = _of_children(children, applicable, jnp.bitwise_and)
+    else:
+        sets = _down(children, states, lambda _, left, right: fitch(left, right))
+    steps = ~_of_children(children, sets, lambda left, right: any_state(left & right))
+    steps = jnp.pad(steps & both if gapped else steps, ((0, 1), (0, 0)))
+    return jnp.stack([steps, tops if gapped else jnp.zeros_like(steps)])
+
+
+def _pieces(tips: np.ndarray) -> Iterator[np.ndarray]:
+    """On a CPU, XLA compiles a loop as one function if its body is tiny; so split a small matrix."""
+    if jax.default_backend() != "cpu" or tips.shape[-1] > 2 * CHUNK_WORDS:
+        yield tips
+        return
+    while tips.shape[-1]:
+        used = np.flatnonzero(tips[:, :-2].any(axis=(0, 2))).max(initial=0) + 1
+        words = max(_TINY_WORDS // used, 1)
+        yield tips[:, [*range(used), -2, -1], : 1 << int(words).bit_length() - 1]
+        tips = tips[..., 1 << int(words).bit_length() - 1 :]
 
 
 def _tally(planes: Array, digits: int) -> Array:
-    """Add up one-bit planes pairwise, into binary counters [digits, words]."""
-    size = 1 << (len(planes) - 1).bit_length()
-    counters = [jnp.pad(planes, ((0, size - len(planes)), (0, 0)))]
-    while (size := size // 2) > 0:
-        carry, sums = jnp.zeros_like(counters[0][:size]), []
-        for digit in counters:
-            a, b = digit[:size], digit[size:]
-            sums.append(a ^ b ^ carry)
-            carry = (a & b) | (carry & (a | b))
-        counters = [*sums, carry]
-    counters += [jnp.zeros_like(counters[0])] * digits
-    return jnp.concatenate(counters[:digits])
-
-
-def _count_group(children: Array, tips: np.ndarray, gapped: bool) -> Array:
-    taxa, digits = len(tips), counter_digits(len(tips))
-    if not gapped:
-        pairs = at(_down(children, tips[:, :-2], lambda _, a, b: fitch(a, b)), children)
-        steps = _tally(~any_state(pairs[:, 0] & pairs[:, 1]), digits)
-        return jnp.stack([steps, jnp.zeros_like(steps)])
-    applicable, tops = applicability(children, tips[:, -2:])
-    # Rule 3.
-    sets = _down(
-        children,
-        tips[:, :-2] & applicable[:taxa, None],
-        lambda node, left, right: fitch(left, right) & at(applicable, node)[None],
-    )
-    left, right = at(sets, children[:, 0]), at(sets, children[:, 1])
-    steps = applicable[taxa:] & any_state(left) & any_state(right) & ~any_state(left & right)
-    return jnp.stack([_tally(steps, digits), _tally(tops, digits)])
+    """Add up one-bit planes, the second axis, into binary counters."""
+    # Two passes over whole words: every fourth bit at a time, 15 planes to a nibble.
+    planes = jnp.pad(planes, ((0, 0), (0, -planes.shape[1] % 15), (0, 0)))
+    planes = planes.reshape(2, 1, -1, 15, planes.shape[-1])
+    phases = np.arange(4, dtype=np.uint32).reshape(1, 4, 1, 1)
+    nibbles = functools.reduce(jnp.add, (planes[:, :, :, i] >> phases & np.uint32(0x11111111) for i in range(15)))
+    places = np.arange(0, 32, 4, dtype=np.uint32).reshape(1, 1, 1, 8, 1)
+    counts = (nibbles[:, :, :, None] >> places & 15).sum(axis=2, dtype=jnp.uint32)
+    bits = counts[:, None] >> np.arange(digits, dtype=np.uint32).reshape(1, -1, 1, 1, 1) & 1
+    return (bits << places + phases[..., None].swapaxes(1, 2)).sum(axis=(2, 3), dtype=jnp.uint32)
 
 
 def count_changes(
     children: Int[Array, "joins 2"], planes: Planes
 ) -> UInt32[Array, "2 digits chunks words"]:
     """Return each character's steps and regions in binary. A chunk without gaps has no regions."""
-    taxa, start, counters = len(children) + 1, 0, []
+    taxa, start, marks = len(children) + 1, 0, []
     for (states, gapped), alike in itertools.groupby(map(tuple, planes.layout.tolist())):
         chunks = len(list(alike))
         size = chunks * taxa * (states + 2)
         tips = planes.tips[start : start + size].reshape(chunks, taxa, states + 2, CHUNK_WORDS)
-        counted = _count_group(children, np.concatenate(list(tips), axis=-1), bool(gapped))
-        counters.append(counted.reshape(2, -1, chunks, CHUNK_WORDS))
+        marks += [_count(children, p, bool(gapped)) for p in _pieces(np.concatenate(list(tips), axis=-1))]
         start += size
-    return jnp.concatenate(counters, axis=2)
+    counters = _tally(jnp.concatenate(marks, axis=-1), counter_digits(taxa))
+    return counters.reshape(2, -1, len(planes.layout), CHUNK_WORDS)
 
 
 def sankoff(children: Array, characters: StepCharacters) -> Float[Array, "2 characters"]:

@@ -1,0 +1,79 @@
+"""What the benchmarks share: the data, one core, CPU time, and a table of ratios."""
+
+import os
+import resource
+import shutil
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+SEQUENCES, MORPHOLOGY = SHARED / "data/sequences", SHARED / "data/morphology"
+JAXPHYLO = [sys.executable, "-m", "jaxphylo"]
+CORES = sorted(os.sched_getaffinity(0))
+
+
+def require(*programs: str) -> None:
+    if not SHARED.exists():
+        sys.exit(f"the benchmarks need the data in {SHARED}")
+    if absent := [program for program in programs if not shutil.which(program)]:
+        sys.exit(f"install {', '.join(absent)}; docs/performance.md names the packages")
+
+
+def one_core() -> None:
+    """Call before JAX starts. Child processes inherit the limit."""
+    os.sched_setaffinity(0, CORES[:1])
+
+
+def run(command: Sequence[Any], **options: Any) -> tuple[float, str]:
+    """Return a command's CPU seconds and its standard output."""
+
+    def used() -> float:
+        usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+        return usage.ru_utime + usage.ru_stime
+
+    before = used()
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    if done.returncode:
+        sys.exit(f"{command[0]} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
+    return used() - before, done.stdout
+
+
+def cpu_seconds(function: Callable[[], Any]) -> float:
+    import jax
+
+    start = time.process_time()
+    jax.block_until_ready(function())
+    return time.process_time() - start
+
+
+def compare(
+    name: str, ours: Callable[[], float], peer: Callable[[], float], target: str, rounds: int = int(os.environ.get("BENCHMARK_ROUNDS", 5))
+) -> None:
+    """Alternate two measures of seconds per item, and print the median of their ratios."""
+    pairs = [(ours(), peer()) for _ in range(rounds)]
+    mine, theirs = (1e6 * statistics.median(side) for side in zip(*pairs, strict=True))
+    ratios = sorted(b / a for a, b in pairs)
+    print(
+        f"{name}: {mine:.4g} us against {theirs:.4g} us, {statistics.median(ratios):.2f}x "
+        f"({ratios[0]:.2f} to {ratios[-1]:.2f}; target {target})",
+        flush=True,
+    )
+
+
+def mrbayes(folder: Path, data: Any, commands: str) -> tuple[float, str]:
+    """Run MrBayes at its fastest setting. Its files start with `folder / "mb"`."""
+    import dataclasses
+
+    import jaxphylo as jp
+
+    plain = dataclasses.replace(data, partitions={}, charsets={})
+    jp.write_matrix(folder / "mb", plain)
+    settings = "set autoclose=yes nowarn=yes usebeagle=yes beaglescaling=dynamic;"
+    with open(folder / "mb", "a") as file:
+        file.write(f"begin mrbayes;\n{settings}\n{commands}\nend;\n")
+    return run(["mb", "mb"], cwd=folder, stdin=subprocess.DEVNULL)

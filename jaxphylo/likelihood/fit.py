@@ -1,0 +1,151 @@
+"""Maximum-likelihood branch lengths and parameters on fixed topologies."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from jaxphylo import backend, kernels
+from jaxphylo.characters.matrix import Matrix, in_taxon_order
+from jaxphylo.errors import InputError
+from jaxphylo.likelihood.patterns import blocks_of
+from jaxphylo.likelihood.score import log_likelihood
+from jaxphylo.models.choice import bound_to, parts_of
+from jaxphylo.models.model import AnyModel
+from jaxphylo.models.transforms import constrain, unconstrain
+from jaxphylo.trees.tree import Tree
+
+SHORTEST = 1e-9
+_FIRST_LENGTHS = (1e-3, 0.03, 1.0)  # the least, the default and the most to start from
+_TOLERANCE = 2e-4  # the gain in log-likelihood that may still be expected
+_CALM_STEPS = 3
+_GROUP = 8
+
+
+class Fit(NamedTuple):
+    """Each field has the trees' batch shape in front, the model's parameters too."""
+
+    trees: Tree
+    model: AnyModel
+    log_likelihood: np.ndarray
+    aic: np.ndarray
+    bic: np.ndarray
+    parameters: np.ndarray
+    """The number estimated: branch lengths, free parameters and counted frequencies."""
+    converged: np.ndarray
+    steps: np.ndarray
+
+
+class _Search(NamedTuple):
+    point: Array
+    loss: Array
+    gradient: Array
+    direction: Array
+    size: Array
+    memory: Any
+    calm: Array
+    steps: Array
+
+
+def minimise(loss: Callable[[Array], Array], start: Array, most_steps: int) -> tuple[Array, Array, Array, Array]:
+    """L-BFGS. Return the point, its loss, whether it converged, and the evaluations used.
+
+    Each step is one evaluation, kept or backed away from, so that a batch never waits on one line search.
+    """
+    lbfgs = optax.scale_by_lbfgs(memory_size=12)
+
+    def step(old: _Search) -> _Search:
+        point = old.point - old.size * old.direction
+        value, gradient = jax.value_and_grad(loss)(point)
+        slope = (old.gradient * old.direction).sum()
+        better = (value <= old.loss - 1e-4 * old.size * slope) & jnp.isfinite(gradient).all()
+        direction, memory = lbfgs.update(gradient, old.memory, point)
+        # Where the surface curves the wrong way the estimate may point uphill; start it afresh.
+        downhill = (gradient * direction).sum() > 0
+        fresh = lbfgs.update(gradient, lbfgs.init(point), point)
+        direction, memory = jax.tree.map(functools.partial(jnp.where, downhill), (direction, memory), fresh)
+        calm = ((gradient * direction).sum() < _TOLERANCE) & (old.loss - value < _TOLERANCE)
+        size = jnp.minimum(1, 20 / jnp.abs(direction).max())
+        new = _Search(point, value, gradient, direction, size, memory, calm * (old.calm + 1), old.steps + 1)
+        stuck = old.calm + (slope < _TOLERANCE)
+        backed = old._replace(size=old.size / 4, calm=stuck, steps=old.steps + 1)
+        return jax.tree.map(functools.partial(jnp.where, better), new, backed)
+
+    def unfinished(state: _Search) -> Array:
+        return (state.calm < _CALM_STEPS) & (state.steps < most_steps) & (state.size > 1e-12)
+
+    zero, still = jnp.zeros((), int), jnp.zeros_like(start)
+    first = _Search(start, jnp.asarray(jnp.inf, start.dtype), still, still, jnp.ones((), start.dtype), lbfgs.init(start), zero, zero)
+    last = jax.lax.while_loop(unfinished, step, first)
+    return last.point, last.loss, (last.calm >= _CALM_STEPS) & jnp.isfinite(last.loss), last.steps
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _fit(trees: Tree, data: Matrix, model: AnyModel, most_steps: int, back_end: str) -> tuple:
+    # On these scales the surface is about equally curved in every direction, and a length of
+    # zero is an ordinary minimum, not a wall.
+    sites = float(data.weights[~data.excluded].sum())
+    length_scale, model_scale = np.sqrt(4 * sites), np.sqrt(1 + sites / 10)
+    free, branches = unconstrain(model), trees.lengths.shape[-1]
+
+    def fit_one(tree: Tree) -> tuple:
+        def unpack(point: Array) -> tuple[Tree, AnyModel]:
+            fitted = constrain(model, point[branches:] / model_scale)[0] if len(free) else model
+            return tree.with_lengths(SHORTEST + (point[:branches] / length_scale) ** 2), fitted
+
+        def loss(point: Array) -> Array:
+            tree, fitted = unpack(point)
+            return -log_likelihood(tree, data, fitted)
+
+        least, default, most = _FIRST_LENGTHS
+        lengths = jnp.clip(jnp.nan_to_num(tree.lengths, nan=default), least, most)
+        start = jnp.concatenate([jnp.sqrt(lengths) * length_scale, free * model_scale])
+        point, value, converged, steps = minimise(loss, start, most_steps)
+        return *unpack(point), -value, converged, steps
+
+    group = _GROUP if kernels.name() == "native" else kernels.group_size(512 * data.codes.size, 1)
+    return kernels.map_trees(fit_one, trees, group)
+
+
+def _counted(data: Matrix, model: AnyModel) -> int:
+    held = (m for m, _ in parts_of(model) if m.counted_frequencies and "frequencies" in m.fixed)
+    return sum(np.size(m.frequencies) - 1 for m in held)  # type: ignore[arg-type]
+
+
+def fit_arrays(trees: Tree, data: Matrix, model: AnyModel, most_steps: int) -> tuple:
+    """The traceable part of `fit`. It needs x64."""
+    trees, model = jax.tree.map(
+        lambda x: jnp.asarray(x, float if jnp.issubdtype(jnp.result_type(x), jnp.floating) else None),
+        (trees, model),
+    )
+    return _fit(trees, data, model, most_steps, backend.requested())
+
+
+def describe_fit(data: Matrix, model: AnyModel, arrays: tuple) -> Fit:
+    trees, fitted, values, converged, steps = arrays
+    sites = sum(data.weights[b.characters].sum() for m, c in parts_of(model) for b in blocks_of(data, m, c))
+    count = trees.lengths.shape[-1] - np.asarray(trees.collapsed)[..., :-1].sum(axis=-1)
+    count = count + len(jax.eval_shape(unconstrain, model)) + _counted(data, model)
+    aic, bic = 2 * count - 2 * values, count * np.log(sites) - 2 * values
+    return Fit(trees, fitted, values, aic, bic, count, converged, steps)
+
+
+def fit(trees: Tree, data: Matrix, model: AnyModel, *, max_steps: int = 5000) -> Fit:
+    """Fit each tree's branch lengths, and its own copy of the model's free parameters.
+
+    The trees' lengths, if they have any, are the starting point. The work is done in float64
+    whatever JAX's setting, so this is not for use under `jit`. Check `converged`.
+    """
+    if max_steps < 1:
+        raise InputError(f"max_steps must be at least 1, not {max_steps}")
+    data = in_taxon_order(data, trees.taxa)
+    with jax.enable_x64():
+        model = bound_to(data, model)
+        arrays = jax.tree.map(np.asarray, fit_arrays(trees, data, model, max_steps))
+        result = describe_fit(data, model, arrays)
+    return result._replace(trees=jax.device_put(result.trees), model=jax.device_put(result.model))

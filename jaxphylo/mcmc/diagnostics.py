@@ -1,0 +1,137 @@
+"""Whether independent runs agree, and whether their samples suffice."""
+
+import dataclasses
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxphylo.trees.splits import topology_keys
+
+MOST_DRAWS = 32_768
+LEAST_TIMES = 50
+# A split's standard error decides most runs: three of them stay within 0.025.
+LIMITS = {"split_standard_error": 0.008, "mean_split_deviation": 0.01, "rhat": 1.02}
+LEAST_ESS = 200
+_BATCHES = 5
+_FOCAL_TREES = 5
+
+
+@dataclasses.dataclass
+class Draws:
+    """Evenly spaced samples after burn-in, of every chain that samples the posterior."""
+
+    splits: np.ndarray  # [chains, times, inner branches]: split keys
+    values: np.ndarray  # [chains, times, columns]
+    columns: list[str]
+    runs: np.ndarray  # the run that each chain belongs to
+
+
+def kept_times(count: int, chains: int, burn_in: float = 0.25) -> np.ndarray:
+    """Return which of `count` sampling times the diagnostics use.
+
+    The spacing is a power of two, so a longer run keeps a subset of these and later ones.
+    """
+    first, most, stride = int(count * burn_in), max(MOST_DRAWS // chains, 2 * LEAST_TIMES + 2), 1
+    while (count - first) // stride > most:
+        stride *= 2
+    return np.arange(-(-first // stride) * stride, count, stride)
+
+
+def _array_stats() -> Any:
+    from arviz_stats.base import array_stats
+
+    return array_stats
+
+
+def _split_frequencies(draws: Draws) -> np.ndarray:
+    """Return [runs, batches of time, splits]."""
+    _, times, _ = draws.splits.shape
+    keys, index = np.unique(draws.splits, return_inverse=True)
+    runs, batches = draws.runs.max() + 1, min(_BATCHES, times)
+    cell = draws.runs[:, None] * batches + np.arange(times) * batches // times
+    places = index.reshape(draws.splits.shape) + len(keys) * cell[..., None]
+    counts = np.bincount(places.ravel(), minlength=runs * batches * len(keys))
+    shares = counts.reshape(runs * batches, -1) / np.bincount(cell.ravel())[:, None]
+    return shares.reshape(runs, batches, -1)[..., keys != 0]
+
+
+def split_agreement(draws: Draws) -> dict[str, float]:
+    """Deviations are between runs, over splits that reach 0.1 in some run, as in MrBayes.
+
+    The standard error is the largest of any split's pooled frequency, judged both from the runs and
+    from batches within them: few runs can agree by luck, and batches miss a slow drift.
+    """
+    batches = _split_frequencies(draws)
+    runs = batches.mean(axis=1)
+    if len(runs) < 2:
+        return {}
+    deviations = runs.std(axis=0, ddof=1)
+    common = deviations[runs.max(axis=0) >= 0.1]
+    flat = batches.reshape(-1 if batches.size else 2, batches.shape[-1])
+    errors = np.maximum(deviations / math.sqrt(len(runs)), flat.std(axis=0, ddof=1) / math.sqrt(len(flat)))
+    return {
+        "mean_split_deviation": float(common.mean()) if common.size else 0.0,
+        "largest_split_deviation": float(common.max(initial=0)),
+        "split_standard_error": float(errors.max(initial=0)),
+    }
+
+
+def _topology_ess(draws: Draws) -> float:
+    """The median ESS of the distance to a few sampled trees (Lanfear, Hua & Warren 2016)."""
+    topologies = topology_keys(draws.splits)
+    if (topologies == topologies.flat[0]).all():
+        return float(topologies.size)
+    trees = draws.splits.reshape(topologies.size, -1)
+    focal = trees[np.linspace(0, len(trees) - 1, _FOCAL_TREES).astype(int)]
+    shared = np.stack([np.isin(draws.splits, tree).sum(axis=-1) for tree in focal]).astype(float)
+    return float(np.median(_array_stats().ess(shared, method="mean")))
+
+
+def _parameters(draws: Draws) -> dict[str, dict[str, Any]]:
+    table = {}
+    for name, series in zip(draws.columns, np.moveaxis(draws.values, -1, 0), strict=True):
+        low, high = np.quantile(series, [0.025, 0.975])
+        row: dict[str, Any] = {"mean": series.mean(), "sd": series.std(), "lower": low, "upper": high}
+        row |= {"ess": None, "rhat": None}
+        if series.shape[1] >= 8 and np.ptp(series) > 0:
+            row["ess"] = float(_array_stats().ess(series))
+            row["rhat"] = float(_array_stats().rhat(series)) if len(series) > 1 else None
+        table[name] = row
+    return table
+
+
+def agreement_problems(agreement: dict[str, float]) -> list[str]:
+    if not agreement:
+        return ["there is one run only, so no other to compare it with"]
+    return [
+        f"the {name.replace('_', ' ')} is {agreement[name]:.4f}, above {limit}"
+        for name, limit in LIMITS.items()
+        if agreement.get(name, 0) > limit
+    ]
+
+
+def diagnose(draws: Draws) -> dict[str, Any]:
+    """Return the figures, `converged`, and the `problems` that stand against it."""
+    times = draws.splits.shape[1]
+    agreement = split_agreement(draws)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        parameters = _parameters(draws)
+        topology_ess = _topology_ess(draws) if times >= 8 else None
+    problems = agreement_problems(agreement)
+    if times < LEAST_TIMES:
+        problems.append(f"each chain has only {times} samples after burn-in")
+    if topology_ess is not None and not topology_ess >= LEAST_ESS:
+        problems.append(f"the topology's ESS is {topology_ess:.0f}, below {LEAST_ESS}")
+    for (name, row), series in zip(parameters.items(), np.moveaxis(draws.values, -1, 0), strict=True):
+        # ESS and R-hat do not notice a trace that never moves.
+        if times > 1 and (np.ptp(series) > 0 or name == "TL") and (np.ptp(series, axis=1) == 0).any():
+            problems.append(f"a chain never changed {name}")
+        elif row["ess"] is not None and not row["ess"] >= LEAST_ESS:
+            problems.append(f"the ESS of {name} is {row['ess']:.0f}, below {LEAST_ESS}")
+        elif row["rhat"] is not None and not row["rhat"] <= LIMITS["rhat"]:
+            problems.append(f"R-hat of {name} is {row['rhat']:.3f}, above {LIMITS['rhat']}")
+    figures = {**agreement, "topology_ess": topology_ess, "parameters": parameters}
+    return {"converged": not problems, "problems": problems, **figures}

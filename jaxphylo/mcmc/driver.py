@@ -1,0 +1,184 @@
+"""The loop of a run: advance the chains, write samples, tune, watch convergence, checkpoint."""
+
+import math
+
+import jax
+import numpy as np
+
+from jaxphylo import devices
+from jaxphylo.control import Clock, Reporter
+from jaxphylo.io.samples import SampleWriter
+from jaxphylo.mcmc import checkpoint, diagnostics, tuning
+from jaxphylo.mcmc.checkpoint import Checkpoint
+from jaxphylo.mcmc.diagnostics import Draws, kept_times
+from jaxphylo.mcmc.engine import Engine, Progress
+from jaxphylo.mcmc.settings import even_parts
+from jaxphylo.mcmc.summary import SampleFiles
+from jaxphylo.trees.splits import split_keys
+from jaxphylo.trees.tree import Tree, flatten
+
+_CALL_SECONDS = 0.5
+_CHECKPOINT_SECONDS = 10.0
+_CHECK_GROWTH = 1.1  # convergence is checked each time the run has grown by this factor
+# What summary files and the report take, as a part of a time limit and at most.
+_RESERVE_SHARE, _RESERVE_SECONDS = 0.1, 10.0
+
+
+class Monitor:
+    """Holds just the samples that the diagnostics use, so its memory is bounded."""
+
+    def __init__(self, runs: np.ndarray, columns: list[str]) -> None:
+        self.runs, self.columns = runs, columns
+        self.held: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+    def add(self, times: np.ndarray, trees: Tree, values: np.ndarray, count: int) -> None:
+        """`trees` and `values` are [chains, times]; the run now has `count` sampling times."""
+        keys = split_keys(flatten(trees))[:, len(trees.taxa) :].reshape(*trees.shape, -1)
+        # As the files have them, so that a resumed run decides as an unbroken one does.
+        rounded = np.char.mod("%.6e", values).astype(float)
+        self.held |= {t: (keys[:, i].copy(), rounded[:, i].copy()) for i, t in enumerate(times.tolist())}
+        self.held = {t: self.held[t] for t in kept_times(count, len(self.runs)).tolist() if t in self.held}
+
+    def draws(self) -> Draws:
+        splits, values = (np.stack(side, axis=1) for side in zip(*self.held.values(), strict=True))
+        return Draws(splits, values, self.columns, self.runs)
+
+
+class Driver:
+    """Calls end only where a cycle or a sampling interval does, where sweeps restart in any case.
+
+    So their lengths, which follow the clock, have no effect on the samples.
+    """
+
+    def __init__(self, engine: Engine, state: Checkpoint, prefix: str, clock: Clock, report: Reporter) -> None:
+        self.engine, self.state, self.clock, self.report = engine, state, clock, report
+        self.path, settings = prefix + checkpoint.SUFFIX, state.settings
+        self.every, self.last = settings["sample_every"], settings["generations"]
+        self.cycle = engine.schedule.cycle
+        self.pooled = even_parts(len(engine.sizes), settings["runs"])
+        is_new = not state.file_sizes
+        sizes = state.file_sizes or [[0, 0]] * len(self.pooled)
+        self.writers = [
+            SampleWriter(prefix, run, 0 if is_new else self.times * int(chains), sizes[run])
+            for run, chains in enumerate(self.pooled if devices.is_leader() else ())
+        ]
+        self.monitor = Monitor(np.repeat(np.arange(len(self.pooled)), self.pooled), engine.columns)
+        self.watching = not self.last and len(self.pooled) > 1
+        self.level = self.agreement = ""
+        if is_new:
+            self._begin()
+        elif self.watching and self.writers:
+            self._reload()
+
+    @property
+    def times(self) -> int:
+        return self.state.generation // self.every + 1
+
+    def files(self) -> SampleFiles:
+        return SampleFiles([w.paths[0] for w in self.writers], rows=[w.rows for w in self.writers])
+
+    def _begin(self) -> None:
+        settings = self.state.settings
+        self.save()  # before any sample file, so that a run is never without its checkpoint
+        for writer, chains in zip(self.writers, self.pooled, strict=False):
+            writer.begin(settings["seed"], self.engine.posterior.data.taxa, self.engine.columns, chains)
+        self._record(self.engine.advance(self.state.ladders, self.state.tuning, 0, 0, self.every)[1])
+        self.save()
+
+    def _reload(self) -> None:
+        for writer in self.writers:
+            writer.end()  # drops what was written after the checkpoint
+        files, kept = self.files(), kept_times(self.times, self.pooled.sum())
+        chosen = files.choose(kept)
+        _, values = files.parameters(chosen) or ([], np.zeros((self.pooled.sum(), len(kept), 0)))
+        self.monitor.add(kept, files.select(chosen), values, self.times)
+
+    def save(self) -> None:
+        if not self.writers:
+            return
+        if self.writers[0].rows:
+            for writer in self.writers:
+                writer.sync()
+            self.state.file_sizes = [list(writer.sizes) for writer in self.writers]
+        checkpoint.save(self.path, self.state)
+
+    def _record(self, progress: Progress) -> None:
+        taken = progress.values.shape[1]
+        if not taken or not self.writers:
+            return
+        for writer, end, chains in zip(self.writers, self.pooled.cumsum(), self.pooled, strict=True):
+            trees, values = jax.tree.map(lambda x, a=end - chains, b=end: x[a:b].swapaxes(0, 1), progress[:2])
+            writer.write(flatten(trees), values.reshape(-1, values.shape[-1]), self.every)
+        if self.watching:
+            self.monitor.add(np.arange(self.times - taken, self.times), progress.trees, progress.values, self.times)
+        self.level = f"lnL {progress.values[:, -1, 0].mean():.1f}"
+
+    def _next_round(self) -> float:
+        state = self.state
+        if state.generation >= state.tuned_by:
+            return math.inf
+        length = self.cycle * math.ceil(state.tuned_by / self.cycle / tuning.ROUNDS)
+        return min((state.generation // length + 1) * length, state.tuned_by)
+
+    def _next_check(self) -> float:
+        if not self.watching:
+            return math.inf
+        times = max(-(-4 * self.state.tuned_by // self.every), 2 * diagnostics.LEAST_TIMES)
+        while times * self.every <= self.state.generation:
+            times = math.ceil(times * _CHECK_GROWTH)
+        return times * self.every
+
+    def _has_converged(self) -> bool:
+        converged = False
+        if self.writers:
+            draws = self.monitor.draws()
+            agreement = diagnostics.split_agreement(draws)
+            self.agreement = f", split error {agreement['split_standard_error']:.3f}"
+            converged = not diagnostics.agreement_problems(agreement) and diagnostics.diagnose(draws)["converged"]
+        return bool(devices.as_leader_says(converged)[0])
+
+    def _advance(self, wanted: float) -> tuple[int, bool]:
+        """Run about `wanted` generations. Return how many ran, and whether the run has converged."""
+        state, start = self.state, self.state.generation
+        next_round, next_check = self._next_round(), self._next_check()
+        full = (start // self.every + self.engine.most_samples) * self.every
+        stops = [max(int(start + wanted) // step, start // step + 1) * step for step in (self.cycle, self.every)]
+        paced = max(stops) if max(stops) <= start + wanted else min(stops)
+        end = int(min(paced, full, next_round, next_check, self.last or math.inf))
+        state.ladders, progress = self.engine.advance(state.ladders, state.tuning, start, end - start, self.every)
+        state.generation = end
+        state.counts += progress.counts.sum(axis=0, dtype=np.int64)
+        state.swaps += progress.swaps.sum(axis=0, dtype=np.float64)
+        self._record(progress)
+        if end == next_round:
+            state.tuning = tuning.retune(state.tuning, state.counts, state.swaps)
+            state.counts[:], state.swaps[:] = 0, 0
+        return end - start, end == next_check and self._has_converged()
+
+    def run(self) -> str:
+        """Return why the run stopped."""
+        state, clock = self.state, self.clock
+        clock.tick()
+        reserve = min(_RESERVE_SHARE * clock.limit, _RESERVE_SECONDS)
+        began = saved = clock.elapsed
+        tuning_seconds, rate, reason = (clock.remaining - reserve) / 5, 0.0, ""
+        with clock.catching_interrupts():
+            while not reason:
+                if state.generation == self.last:
+                    reason = "generations"
+                elif clock.interrupted:
+                    reason = "interrupt"
+                elif clock.remaining - reserve <= (min(self.cycle, self.every) / rate if rate else 0):
+                    reason = "time"
+                else:
+                    count, converged = self._advance(rate * min(_CALL_SECONDS, (clock.remaining - reserve) / 2))
+                    rate, reason = count / max(clock.tick(), 1e-4), "convergence" * converged
+                    if not self.last and clock.elapsed - began > tuning_seconds:
+                        state.tuned_by = min(state.tuned_by, state.generation)
+                    self.report(state.generation, self.last, self.level + self.agreement)
+                if reason or clock.elapsed - saved > _CHECKPOINT_SECONDS:
+                    self.save()
+                    saved = clock.elapsed
+        for writer in self.writers:
+            writer.end()
+        return reason

@@ -1,0 +1,137 @@
+"""One search replicate, in JAX: a random-addition start, then rounds of perturbing and climbing.
+
+A step cuts one branch and ranks every TBR reconnection with the Fitch screen. Where the screen is
+not the criterion itself, the best candidate is then scored exactly.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxphylo.kernels import Kernels
+from jaxphylo.kernels.inputs import Screen
+from jaxphylo.parsimony.bounds import score_bounds
+from jaxphylo.parsimony.score import character_counts, character_scores, tree_score
+from jaxphylo.parsimony.screen import (
+    WEIGHT_BITS,
+    ScreenColumns,
+    add_taxa,
+    make_screen,
+    screen_columns,
+    weight_grid,
+)
+from jaxphylo.parsimony.treatment import Treated
+from jaxphylo.trees.constraints import Groups
+from jaxphylo.trees.wiring import at, regraft
+
+_SLACK = 1.5  # steps by which the screen may think worse of a tree that is scored exactly
+
+
+class Replicate(NamedTuple):
+    mate: Int[Array, "slots"]
+    best_mate: Int[Array, "slots"]
+    best_score: Float[Array, ""]
+
+
+class Phase(NamedTuple):
+    """A pass cuts every branch once."""
+
+    kept: float  # the share of characters that the ratchet keeps; 1 is the real criterion
+    drift: float  # the mean number of steps by which a worse tree is still accepted
+    passes: float
+
+
+def reconnect(mate: Array, cut: Array, targets: Array) -> Array:
+    return regraft(regraft(mate, cut, targets[0]), at(mate, cut), targets[1])
+
+
+def branch_slots(mate: Array) -> Int[Array, "branches"]:
+    return jnp.nonzero(jnp.arange(len(mate)) < mate, size=len(mate) // 2)[0].astype(jnp.int32)
+
+
+@dataclasses.dataclass(eq=False)
+class Criterion:
+    """With `most_repeats`, each replicate multiplies the weights by its own whole numbers."""
+
+    treated: Treated
+    concavity: float | None
+    groups: Groups
+    most_repeats: int = 0
+
+    @functools.cached_property
+    def columns(self) -> ScreenColumns:
+        return screen_columns(self.treated, self.groups)
+
+    @functools.cached_property
+    def grid(self) -> tuple[float, int, bool]:
+        weights = np.outer(self.columns.weights, np.arange(1, max(self.most_repeats, 1) + 1))
+        return weight_grid(weights.ravel())
+
+    @property
+    def screen_is_exact(self) -> bool:
+        return self.columns.is_exact and self.grid[2] and self.concavity is None
+
+    def score(self, k: Kernels, mate: Array, repeats: Array) -> Array:
+        children = k.postorder(mate, jnp.int32(0))[0]
+        if not self.most_repeats:
+            return tree_score(k, children, self.treated, self.concavity)
+        counts = character_counts(k, children, self.treated)
+        return (character_scores(counts, self.treated, self.concavity) * repeats).sum()
+
+    def screen(self, k: Kernels, mate: Array | None, repeats: Array, kept: Array | bool = True) -> tuple[Screen, Array]:
+        """Return the screen, and the typical cost of one step on it."""
+        characters, (unit, bits, _) = self.columns.characters, self.grid
+        weights = jnp.asarray(self.columns.weights)
+        if self.most_repeats:
+            weights *= repeats[characters]
+        if self.concavity is not None and mate is not None:
+            # What one more step would cost each character on this tree.
+            counts = character_counts(k, k.postorder(mate, jnp.int32(0))[0], self.treated)
+            room = jnp.maximum(counts.sum(axis=0) - score_bounds(self.treated)[0], 0) + self.concavity
+            weights *= (self.concavity / (room * (room + 1)))[characters]
+            unit, bits = jnp.maximum(weights.max(), 1e-30) / (2**WEIGHT_BITS - 1), WEIGHT_BITS  # type: ignore[assignment]
+        typical = jnp.maximum(weights.sum(), unit) / jnp.maximum((weights > 0).sum(), 1)
+        return make_screen(self.columns, jnp.round(weights / unit) * kept, unit, bits), typical
+
+    def start(self, k: Kernels, key: Array, repeats: Array) -> Array:
+        taxa = len(self.treated.states)
+        u = jax.random.uniform(key, (5 * taxa - 6,))
+        screen, _ = self.screen(k, None, repeats)
+        return add_taxa(k, screen, jnp.argsort(u[:taxa]), u[taxa:] * screen.values[-1] / 2)
+
+    def run_phase(self, k: Kernels, state: Replicate, key: Array, repeats: Array, phase: Phase) -> Replicate:
+        slots = len(state.mate)
+        branches, columns = slots // 2, len(self.columns.weights)
+        u = jax.random.uniform(key, (2 * slots + 2 * branches + columns,))
+        noise, shifts, luck, draws = jnp.split(u, np.cumsum([2 * slots, branches, branches]))
+        screen, typical = self.screen(k, state.mate, repeats, draws < phase.kept)
+        allowances = -phase.drift * typical * jnp.log1p(-luck)
+        checked = (phase.kept == 1) & (not self.screen_is_exact)
+        # Noise breaks ties; where the screen may be wrong, it also gives runners-up their turn.
+        spread = jnp.where(checked, typical, screen.values[-1] / 4)
+        cuts = jnp.roll(branch_slots(state.mate), (shifts[0] * branches).astype(int))
+
+        def step(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            mate, score = state
+            cut, allowance = at(cuts, i % branches), at(allowances, (7 * i + i // branches) % branches)
+            offset = (at(shifts, (i + i // branches) % branches) * slots).astype(int)
+            handicap = -spread * jax.lax.dynamic_slice(noise, (offset,), (slots,))
+            limit = allowance + jnp.where(checked, (_SLACK - 1) * typical, 0)
+            _, targets = k.best_reconnections(screen, mate, cut, handicap, limit, 1, True)
+            moved = reconnect(mate, cut, targets[0])
+            if self.screen_is_exact:
+                return moved, score
+            exact = jax.lax.cond(checked, lambda: self.score(k, moved, repeats), lambda: score)
+            accept = exact <= score + allowance
+            return jnp.where(accept, moved, mate), jnp.where(accept, exact, score)
+
+        start = (state.mate, self.score(k, state.mate, repeats))
+        mate, _ = jax.lax.fori_loop(0, (phase.passes * branches).astype(int), step, start)  # type: ignore[attr-defined]
+        score = self.score(k, mate, repeats)
+        better = score <= state.best_score
+        return Replicate(mate, jnp.where(better, mate, state.best_mate), jnp.minimum(score, state.best_score))

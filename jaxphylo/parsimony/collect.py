@@ -1,0 +1,127 @@
+"""Gathering the distinct best trees, and collapsing the branches that they do not support."""
+
+import dataclasses
+import functools
+from collections import deque
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxphylo import kernels
+from jaxphylo.kernels import Kernels
+from jaxphylo.parsimony.climb import Criterion, branch_slots, reconnect
+from jaxphylo.trees.splits import clade_bits, split_keys, topology_keys
+from jaxphylo.trees.tree import Tree, topologies
+from jaxphylo.trees.wiring import turn, wiring_of
+
+_BATCH = 256
+_PER_CUT = 32  # every reconnection, on up to eight taxa
+_SLACK = 2.0
+_NO_REPEATS = np.zeros(0)
+
+
+def ties(scores: np.ndarray, best: float) -> np.ndarray:
+    """Sums of fractional weights differ in their last digits with the order of the terms."""
+    return np.abs(scores - best) <= 4 * np.finfo(scores.dtype).eps * abs(best)
+
+
+class Collector:
+    def __init__(self, criterion: Criterion, cap: int) -> None:
+        self.criterion, self.cap, self.taxa = criterion, cap, criterion.treated.data.taxa
+        self.score, self.capped = np.inf, False
+        self.children: dict[int, np.ndarray] = {}
+        self.unexplored: deque[np.ndarray] = deque()
+        self._rank = jax.jit(lambda mate, count: kernels.run(functools.partial(self._ranked, count), mate), static_argnums=1)
+        self._apply = jax.jit(functools.partial(kernels.run, self._applied))
+
+    def _ranked(self, count: int, k: Kernels, mate: Array) -> tuple[Array, Array, Array]:
+        criterion, cuts = self.criterion, branch_slots(mate)
+        screen, typical = criterion.screen(k, mate, jnp.asarray(_NO_REPEATS))
+        limit = screen.values[-1] / 2 if criterion.screen_is_exact else _SLACK * typical
+        if len(self.taxa) <= 8 and not criterion.screen_is_exact:
+            limit = screen.values[0] / 2 if criterion.groups else jnp.asarray(jnp.inf)
+
+        def rank(cut: Array) -> tuple[Array, Array]:
+            return k.best_reconnections(screen, mate, cut, jnp.zeros(len(mate)), limit, count, True)
+
+        group = kernels.group_size(len(mate) ** 2 * 64, 1) if kernels.name() == "portable" else len(cuts)
+        return cuts, *kernels.map_in_groups(rank, cuts, group)
+
+    def _applied(self, k: Kernels, mates: Array, cuts: Array, targets: Array) -> tuple[Array, Array, Array]:
+        def one(item: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+            mate = reconnect(*item)
+            return mate, k.postorder(mate, jnp.int32(0))[0], self.criterion.score(k, mate, jnp.asarray(_NO_REPEATS))
+
+        return kernels.map_in_groups(one, (mates, cuts, targets), kernels.group_size(1024, 1))
+
+    def _evaluate(self, mates: np.ndarray, cuts: np.ndarray, targets: np.ndarray) -> list[np.ndarray]:
+        """Return the slots, joins and exact score of each rearrangement."""
+        mates, parts = np.broadcast_to(mates, (len(cuts), mates.shape[-1])), []
+        for start in range(0, len(cuts), _BATCH):
+            rows = np.minimum(start + np.arange(_BATCH), len(cuts) - 1)
+            parts.append(self._apply(mates[rows], cuts[rows], targets[rows]))
+        return [np.concatenate(column)[: len(cuts)] for column in zip(*parts, strict=True)]
+
+    def _as_trees(self, children: np.ndarray) -> Tree:
+        collapsed = np.zeros((len(children), len(self.taxa) - 2), bool)
+        collapsed[:, -1] = True
+        return topologies(children, collapsed, self.taxa)
+
+    def _keys(self, trees: Tree) -> np.ndarray:
+        return topology_keys(split_keys(trees)[:, len(self.taxa) :])
+
+    def _keep(self, mates: np.ndarray, children: np.ndarray, scores: np.ndarray) -> None:
+        if scores.min() < self.score and not ties(scores, self.score if self.children else -1)[scores.argmin()]:
+            self.score, self.capped, self.children, self.unexplored = scores.min(), False, {}, deque()
+        rows = np.flatnonzero(ties(scores, self.score))
+        for row, key in zip(rows, self._keys(self._as_trees(children[rows])).tolist(), strict=True):
+            if key not in self.children and len(self.children) == self.cap:
+                self.capped = True
+            elif key not in self.children:
+                self.children[key] = children[row].copy()
+                self.unexplored.append(mates[row].copy())
+
+    def offer(self, mates: np.ndarray) -> None:
+        unmoved = np.stack([np.zeros(len(mates), np.int32), mates[:, 0]], axis=1)
+        self._keep(*self._evaluate(mates, unmoved[:, 0], unmoved))
+
+    def explore(self, go_on: Callable[[], bool]) -> bool:
+        """Add equally good TBR neighbours, and theirs. Return whether it ran out of them."""
+        while self.unexplored and not self.capped and go_on():
+            mate, count = self.unexplored.popleft(), _PER_CUT
+            cuts, changes, targets = map(np.asarray, self._rank(mate, count))
+            while self.criterion.screen_is_exact and np.isfinite(changes[:, -1]).any() and count <= self.cap:
+                cuts, changes, targets = map(np.asarray, self._rank(mate, count := 32 * count))
+            rows, ranks = np.nonzero(np.isfinite(changes))
+            if len(rows):
+                self._keep(*self._evaluate(mate, cuts[rows], targets[rows, ranks]))
+        return not (self.unexplored or self.capped)
+
+    def trees(self, collapse: bool) -> Tree:
+        trees = self._as_trees(np.array(list(self.children.values())))
+        if collapse and len(self.taxa) > 3:
+            trees = dataclasses.replace(trees, collapsed=np.array([self._unsupported(t) for t in trees]))
+            trees = trees[np.sort(np.unique(self._keys(trees), return_index=True)[1])]
+        return trees
+
+    def _unsupported(self, tree: Tree) -> np.ndarray:
+        """Flag each branch across which an interchange of neighbours gives an equal score."""
+        taxa = len(self.taxa)
+        scores = self._evaluate(*map(np.asarray, _interchanges(tree)))[2]
+        flags = ties(scores, self.score).reshape(2, -1).any(axis=0)
+        required = {sum(1 << tip for tip in group) for group in self.criterion.groups}
+        required |= {bits ^ (1 << taxa) - 1 for bits in required}
+        kept = [bits in required for bits in clade_bits(np.asarray(tree.children))[taxa:-2]]
+        return np.append(flags & ~np.array(kept), True)
+
+
+@jax.jit
+def _interchanges(tree: Tree) -> tuple[Array, Array, Array]:
+    """Return the slots, and as regrafts the two interchanges across each inner branch."""
+    taxa, mate = len(tree.taxa), wiring_of(tree).mate
+    upward = taxa + 3 * jnp.arange(taxa - 3, dtype=jnp.int32)
+    cuts, target = jnp.concatenate([upward + 1, upward + 2]), jnp.tile(turn(mate[upward], taxa), 2)
+    return mate, cuts, jnp.stack([target, mate[cuts]], axis=1)

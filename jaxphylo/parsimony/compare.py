@@ -1,0 +1,122 @@
+"""How the best trees depend on the treatment of gaps, after Brazeau et al. (2019)."""
+
+import dataclasses
+import itertools
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxphylo.characters.matrix import Matrix
+from jaxphylo.parsimony.collect import ties
+from jaxphylo.parsimony.score import parsimony_details, parsimony_score
+from jaxphylo.parsimony.treatment import TREATMENTS
+from jaxphylo.trees.distances import quartet_distances
+from jaxphylo.trees.splits import SplitCounts, count_splits, split_keys, topology_keys
+from jaxphylo.trees.tree import Tree, concatenate
+
+MAPPED_TREES = 30  # of each treatment
+_MOST_ITERATIONS = 500
+PATTERNS = {
+    "a": "every best tree is best under all three treatments",
+    "b": "some trees are best under all three treatments",
+    "c": "some trees are best under two treatments, but none under all three",
+    "d": "no tree is best under more than one treatment",
+}
+
+
+class Conflict(NamedTuple):
+    """A clade of one treatment's strict consensus that another's lacks."""
+
+    side: int  # the taxa, as bits
+    treatment: str
+    other: str
+    frequency: float  # among the other's best trees
+    characters: list[tuple[int, float]]
+    """Those whose support for the clade is greater under the first treatment, and by how much."""
+
+
+@dataclasses.dataclass
+class Comparison:
+    best_scores: dict[str, float]
+    excess: dict[tuple[str, str], np.ndarray]  # (found under, scored under): score above the best
+    shared_trees: Counter[tuple[str, ...]]  # by the treatments under which a tree is best
+    shared_splits: Counter[tuple[str, ...]]  # by the strict consensus trees that have a split
+    splits: dict[str, SplitCounts]
+    conflicts: list[Conflict]
+
+    @property
+    def pattern(self) -> str:
+        """Which panel of the paper's Figure 7 this matrix is like."""
+        sizes = {len(treatments) for treatments in self.shared_trees}
+        return "a" if sizes == {3} else "dcb"[max(sizes) - 1]
+
+
+def _by_character(data: Matrix, tree: Tree, gaps: str, concavity: float | None) -> np.ndarray:
+    return np.asarray(parsimony_details(tree, data, gaps, concavity=concavity).scores)
+
+
+def compare_treatments(data: Matrix, found: dict[str, Tree], concavity: float | None) -> Comparison:
+    everything = concatenate(list(found.values()))
+    origin = np.repeat(list(found), [len(trees) for trees in found.values()])
+    keys = split_keys(everything)[:, len(data.taxa) :]
+    scores = {g: np.asarray(parsimony_score(everything, data, g, concavity=concavity)) for g in TREATMENTS}
+    is_best = {g: ties(scores[g], scores[g].min()) for g in TREATMENTS}
+    above = {g: np.where(is_best[g], 0, scores[g] - scores[g].min()) for g in TREATMENTS}
+    distinct = np.unique(topology_keys(keys), return_index=True)[1]
+    shared_trees = Counter(tuple(g for g in TREATMENTS if is_best[g][row]) for row in distinct)
+    shared_trees.pop((), None)
+
+    # A treatment's best trees are all that reach its best score, whichever search found them.
+    best_rows = {g: distinct[is_best[g][distinct]] for g in TREATMENTS}
+    splits = {g: count_splits(everything[best_rows[g]]) for g in TREATMENTS}
+    strict = {g: [k for k, share in splits[g].frequencies().items() if share == 1] for g in TREATMENTS}
+    every_split = dict.fromkeys(itertools.chain(*strict.values()))
+    shared_splits = Counter(tuple(g for g in TREATMENTS if key in strict[g]) for key in every_split)
+
+    conflicts = []
+    for one, other in itertools.permutations(TREATMENTS, 2):
+        for key in (key for key in strict[one] if key not in strict[other]):
+            # The closest pair of best trees with and without the clade leaves least else to differ.
+            without = best_rows[other][~(keys[best_rows[other]] == key).any(axis=1)]
+            lacking = without[np.isin(keys[without], strict[one]).sum(axis=1).argmax()]
+            having = best_rows[one][np.isin(keys[best_rows[one]], keys[lacking]).sum(axis=1).argmax()]
+            pair = everything[np.array([having, lacking])]
+            gain = {g: np.diff(_by_character(data, pair, g, concavity), axis=0)[0] for g in (one, other)}
+            shift = (gain[one] - gain[other]).round(9)
+            causes = [(int(c), float(shift[c])) for c in np.argsort(-shift, kind="stable") if shift[c] > 0]
+            frequency = splits[other].counts[key] / splits[other].trees
+            conflicts.append(Conflict(splits[one].sides[key], one, other, frequency, causes))
+    excess = {(g, under): above[under][origin == g] for g in TREATMENTS for under in TREATMENTS}
+    best_scores = {g: float(scores[g].min()) for g in TREATMENTS}
+    return Comparison(best_scores, excess, shared_trees, shared_splits, splits, conflicts)
+
+
+def least_stress(distances: np.ndarray) -> tuple[np.ndarray, float]:
+    """Place points in the plane to minimise Kruskal's stress-1; return them and the stress.
+
+    SMACOF from classical scaling (Borg & Groenen 2005). At its fixed point the raw stress over the
+    sum of squared dissimilarities equals stress-1 at the best scale.
+    """
+    count, total = len(distances), float((distances**2.0).sum())
+    if not total:
+        return np.zeros((count, 2)), 0.0
+    centring = np.eye(count) - 1 / count
+    values, vectors = np.linalg.eigh(-centring @ distances**2.0 @ centring / 2)
+    points, stress = vectors[:, :-3:-1] * np.sqrt(values[:-3:-1].clip(0)), np.inf
+    for _ in range(_MOST_ITERATIONS):
+        apart = np.linalg.norm(points[:, None] - points, axis=-1)
+        before, stress = stress, np.sqrt(((apart - distances) ** 2).sum() / total)
+        if before - stress < 1e-9:
+            break
+        ratios = np.divide(distances, apart, out=np.zeros_like(apart), where=apart > 0)
+        points = (ratios.sum(axis=1, keepdims=True) * points - ratios @ points) / count
+    return points, float(stress)
+
+
+def tree_space(found: dict[str, Tree]) -> tuple[dict[str, np.ndarray], float]:
+    """Map an even sample of each treatment's trees by their quartet distances."""
+    samples = [t[np.unique(np.linspace(0, len(t) - 1, MAPPED_TREES).astype(int))] for t in found.values()]
+    points, stress = least_stress(quartet_distances(concatenate(samples)))
+    ends = np.cumsum([len(sample) for sample in samples])[:-1]
+    return dict(zip(found, np.split(points, ends), strict=True)), stress

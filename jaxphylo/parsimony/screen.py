@@ -1,0 +1,122 @@
+"""The Fitch screen that ranks rearrangements, and trees built by adding taxa one at a time."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxphylo.characters.matrix import state_flags
+from jaxphylo.kernels import Kernels
+from jaxphylo.kernels.inputs import CHUNK_WORDS, Screen
+from jaxphylo.parsimony.packing import CHUNK, Columns, columns_of, state_planes
+from jaxphylo.parsimony.treatment import ORDERED, STEPS, Treated
+from jaxphylo.trees.constraints import Groups, membership
+from jaxphylo.trees.wiring import link, regraft
+
+WEIGHT_BITS = 6  # the precision of the screen's weights where they are not small whole numbers
+
+
+class ScreenColumns(NamedTuple):
+    """Informative Fitch columns with gaps as missing: never more steps than the exact score."""
+
+    tips: np.ndarray
+    states: tuple[int, ...]
+    characters: np.ndarray  # for each column; constraints are -1
+    weights: np.ndarray
+    is_exact: bool
+
+
+def _is_informative(columns: Columns) -> np.ndarray:
+    """A column costs the same on all trees if no state but its commonest is open to two others."""
+    flags = state_flags(columns.states, range(columns.counts.max(initial=1)))
+    commonest = flags.sum(axis=0).argmax(axis=1)
+    lacks = ~flags[:, np.arange(len(commonest)), commonest]
+    return ((flags & lacks[..., None]).sum(axis=0) > 1).any(axis=1)
+
+
+def screen_columns(treated: Treated, groups: Groups = ()) -> ScreenColumns:
+    active = treated.weights > 0
+    open_cells = (treated.states == 0) | (treated.gaps & treated.splittable)
+    states = np.where(open_cells, treated.universe, treated.states)
+    # Regions can make a long ordered range cheap, so a splittable character is screened unordered.
+    ordered = (treated.types == ORDERED) & ~treated.splittable
+    columns = columns_of(
+        states, treated.universe, np.flatnonzero(active & ~ordered), np.flatnonzero(active & ordered)
+    )
+    keep = _is_informative(columns)
+    # One constant column stands in where nothing is informative.
+    rules = np.pad(membership(groups, len(states)), ((0, 0), (0, not (groups or keep.any()))))
+    same = np.ones(rules.shape[1], int)
+    extra = Columns((1 + rules).astype(np.uint64), 2 * same, -same, same > 0)
+    columns = Columns(*(np.concatenate(p, axis=-1) for p in zip(columns.take(keep), extra, strict=True)))
+    columns = columns.take(np.argsort(-columns.counts, kind="stable"))
+
+    weights = treated.weights.copy()
+    for character in np.flatnonzero(active & (treated.types == STEPS)):
+        costs = treated.costs(character)
+        cheapest = costs[~np.eye(len(costs), dtype=bool) & np.isfinite(costs)].min(initial=1e9)
+        weights[character] *= min(cheapest, 1 if treated.splittable[character] else 1e6)
+    planes = state_planes(columns)
+    return ScreenColumns(
+        np.concatenate(planes, axis=1),
+        tuple(chunk.shape[1] for chunk in planes),
+        columns.characters,
+        np.where(columns.characters < 0, 0, weights[columns.characters]),
+        not (active & (treated.splittable | (treated.types == STEPS))).any(),
+    )
+
+
+def pack_flags(flags: Array) -> Array:
+    """Pack [levels, columns] into [chunks, levels, words]."""
+    bits = jnp.pad(flags, ((0, 0), (0, -flags.shape[1] % CHUNK))).astype(jnp.uint32)
+    bits = bits.reshape(len(flags), -1, CHUNK_WORDS, 32) << np.arange(32, dtype=np.uint32).reshape(1, 1, 1, 32)
+    return bits.sum(axis=-1, dtype=jnp.uint32).swapaxes(0, 1)
+
+
+def weight_grid(weights: np.ndarray) -> tuple[float, int, bool]:
+    """Return a unit and a number of bits that spell the weights, and whether they do so exactly."""
+    positive = weights[weights > 0]
+    if not positive.size:
+        return 1.0, 1, True
+    for unit in (float(positive.min()), 1.0):
+        multiples = positive / unit
+        if (multiples == multiples.round()).all() and multiples.max() < 2**WEIGHT_BITS:
+            return unit, int(multiples.max()).bit_length(), True
+    return float(positive.max()) / (2**WEIGHT_BITS - 1), WEIGHT_BITS, False
+
+
+def make_screen(columns: ScreenColumns, multiples: Array, unit: Array | float, bits: int) -> Screen:
+    """Weigh each column by a whole number of units. Breaking a constraint outweighs all else."""
+    shifts = jnp.arange(bits - 1, -1, -1)
+    flags = multiples.astype(shifts.dtype)[None] >> shifts[:, None] & 1
+    values = unit * 2.0**shifts
+    if (columns.characters < 0).any():
+        flags = jnp.concatenate([(columns.characters < 0)[None].astype(flags.dtype), flags])
+        values = jnp.append(unit * 2.0 ** (bits + len(columns.weights).bit_length()), values)
+    return Screen(jnp.asarray(columns.tips), pack_flags(flags), values, columns.states)
+
+
+def plain_screen(columns: ScreenColumns) -> Screen:
+    unit, bits, _ = weight_grid(columns.weights)
+    return make_screen(columns, jnp.asarray(np.round(columns.weights / unit)), unit, bits)
+
+
+def add_taxa(k: Kernels, screen: Screen, order: Array, noise: Array) -> Array:
+    """Return the slots of a tree built by adding taxa in `order`, each at its cheapest place.
+
+    `noise` [slots] breaks ties, so it should be small.
+    """
+    taxa, order = len(order), order.astype(jnp.int32)
+
+    def add(count: Array, mate: Array) -> Array:
+        cut = jnp.asarray(taxa + 3 * (count - 2), jnp.int32)
+        ends = jnp.stack([order[count], order[0], mate[order[0]]])
+        mate = link(mate, cut + jnp.arange(3, dtype=jnp.int32), ends)
+        costs = k.insertion_costs(screen, mate, cut)[0]
+        best = jnp.argmin(costs - costs.min() + jnp.roll(noise, 7 * count))
+        return regraft(mate, cut, best.astype(jnp.int32))
+
+    alone = jnp.arange(4 * taxa - 6, dtype=jnp.int32)
+    return jax.lax.fori_loop(3, taxa, add, link(alone, alone[taxa : taxa + 3], order[:3]))

@@ -1,0 +1,186 @@
+"""Searching for the most parsimonious trees, and resampling support."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxphylo import kernels
+from jaxphylo.characters.matrix import Matrix
+from jaxphylo.control import Clock, Reporter, check_positive, choose_seed, silent
+from jaxphylo.errors import InputError
+from jaxphylo.parsimony.climb import Criterion
+from jaxphylo.parsimony.collect import Collector, ties
+from jaxphylo.parsimony.packing import pack
+from jaxphylo.parsimony.replicates import CLIMB, Replicates
+from jaxphylo.parsimony.score import check_concavity
+from jaxphylo.parsimony.treatment import treat
+from jaxphylo.trees.constraints import constraint_groups
+from jaxphylo.trees.tree import Tree, on_device, unrooted
+
+DEFAULT_HITS, DEFAULT_MAX_TREES = 8, 1000
+_PATIENCE = 24  # rounds without a better tree after which a replicate ends, at first
+_RESAMPLING_ROUNDS = 4
+_JACKKNIFE_KEEPS = 1 - np.exp(-1)  # Farris et al. 1996
+_COLLECTING_SHARE = 0.1  # of a time limit
+_SEEDS_PER_TREE = 2
+
+
+class SearchResult(NamedTuple):
+    trees: Tree
+    """The distinct best trees, without branch lengths."""
+    score: float
+    hits: int
+    """The independent replicates that reached the score."""
+    replicates: int
+    stopped_by: str
+    """ "hits", "time" or "interrupt"."""
+    capped: bool
+    """Whether there are more best trees than `max_trees`."""
+    explored: bool
+    """Whether the search looked at the neighbours of every tree that it returns."""
+    seed: int
+
+
+def make_criterion(
+    data: Matrix, gaps: str | None, concavity: float | None, constraints: Sequence[Iterable[str]]
+) -> Criterion:
+    check_concavity(concavity)
+    if len(data.taxa) < 4:
+        raise InputError(f"{data.source} has {len(data.taxa)} taxa, and a search needs at least four")
+    return Criterion(treat(data, gaps), concavity, constraint_groups(data.taxa, constraints))
+
+
+def _rooted_if_needed(trees: Tree, criterion: Criterion) -> Tree:
+    """Asymmetric costs depend on the root, which the search put on the first taxon's branch."""
+    stepped = pack(criterion.treated).stepped
+    if stepped is None or not stepped.rooted.any():
+        return trees
+    collapsed = np.array(trees.collapsed)
+    collapsed[:, -1] = False
+    return dataclasses.replace(trees, collapsed=collapsed)  # type: ignore[arg-type]
+
+
+def find_trees(
+    criterion: Criterion, hits: int, max_trees: int, collapse: bool, seed: int, clock: Clock, report: Reporter
+) -> SearchResult:
+    check_positive(hits=hits, max_trees=max_trees)
+    replicates, collector = Replicates(criterion, seed), Collector(criterion, max_trees)
+    best, found_by, reason = np.inf, set[int](), ""
+    seeds: dict[bytes, np.ndarray] = {}
+    last_gain, previous = np.zeros(replicates.count, int), np.full(replicates.count, np.inf)
+    reserve = _COLLECTING_SHARE * clock.limit if clock.limit < np.inf else 0
+    report(0, hits, "compiling")
+    with clock.catching_interrupts():
+        replicates.advance((CLIMB,))
+        collector.offer(replicates.state.best_mate)  # compiles now, not against the deadline
+        clock.tick()
+        while not reason:
+            scores = replicates.state.best_score
+            if scores.min() < best and not (seeds and ties(scores, best)[scores.argmin()]):
+                best, found_by, seeds = scores.min(), set(), {}
+            for row in np.flatnonzero(ties(scores, best)):
+                if len(seeds) < _SEEDS_PER_TREE * max_trees:
+                    seeds[replicates.state.best_mate[row].tobytes()] = replicates.state.best_mate[row]
+            last_gain = np.where((scores < previous) | (replicates.rounds == 1), replicates.rounds, last_gain)
+            # The more replicates have fallen short, the longer each is given.
+            short = replicates.numbers.max() + 1 - replicates.count - len(found_by)
+            done = replicates.rounds - last_gain >= _PATIENCE * (1 + short / 8) ** 0.5
+            found_by.update(replicates.numbers[done & ties(scores, best)].tolist())
+            report(min(len(found_by), hits), hits, f"best score {best:.10g}")
+            seconds, previous = clock.tick(), scores
+            if len(found_by) >= hits:
+                reason = "hits"
+            elif clock.interrupted or clock.remaining < reserve + seconds:
+                reason = "interrupt" if clock.interrupted else "time"
+            else:
+                replicates.restart(done)
+                replicates.advance()
+        found_by.update(replicates.numbers[ties(scores, best)].tolist())
+        collector.offer(np.array(list(seeds.values())))
+
+        def go_on() -> bool:
+            report(hits, hits, f"{len(collector.children)} trees of score {collector.score:.10g}")
+            return 2 * clock.tick() < clock.remaining - reserve / 2 and not clock.interrupted
+
+        explored = collector.explore(go_on)
+    trees = _rooted_if_needed(collector.trees(collapse), criterion)
+    reached = len(found_by) if ties(np.array([best]), collector.score)[0] else 1
+    started = int(replicates.numbers.max() + 1)
+    reason = "interrupt" if clock.interrupted else reason
+    return SearchResult(trees, float(collector.score), reached, started, reason, collector.capped, explored, seed)
+
+
+def search(
+    data: Matrix,
+    gaps: str | None = None,
+    *,
+    concavity: float | None = None,
+    constraints: Sequence[Iterable[str]] = (),
+    hits: int = DEFAULT_HITS,
+    max_trees: int = DEFAULT_MAX_TREES,
+    collapse: bool = False,
+    max_seconds: float | None = None,
+    seed: int | None = None,
+) -> SearchResult:
+    """Find the trees of least `parsimony_score`.
+
+    It stops once `hits` independent replicates have ended at the best score, at `max_seconds`, or on
+    Ctrl-C. Each constraint is a list of taxa that must form a clade. `collapse` removes each branch
+    across which swapping two neighbours gives an equally good tree.
+    """
+    check_positive(max_seconds=max_seconds)
+    criterion = make_criterion(data, gaps, concavity, constraints)
+    result = find_trees(criterion, hits, max_trees, collapse, choose_seed(seed), Clock(max_seconds), silent)
+    return result._replace(trees=on_device(result.trees))
+
+
+def resample_trees(criterion: Criterion, method: str, count: int, seed: int, clock: Clock, report: Reporter) -> Tree:
+    """Return the best tree of a short search on each resampled matrix; fewer if time runs out."""
+    if method not in ("bootstrap", "jackknife"):
+        raise InputError(f"the method must be 'bootstrap' or 'jackknife', not {method!r}")
+    check_positive(**{method: count})
+    active = criterion.treated.weights > 0
+
+    def repeats(number: int) -> np.ndarray:
+        random = np.random.default_rng([seed, number])
+        if method == "jackknife":
+            return 1.0 * (random.random(len(active)) < _JACKKNIFE_KEEPS)
+        return 1.0 * random.multinomial(active.sum(), active / active.sum())
+
+    most = int(max(repeats(number).max() for number in range(count)))
+    replicates = Replicates(dataclasses.replace(criterion, most_repeats=max(most, 1)), seed)
+    mates: list[np.ndarray] = []
+    with clock.catching_interrupts():
+        while len(mates) < count and not (mates and (clock.tick() > clock.remaining or clock.interrupted)):
+            table = np.array([repeats(min(number, count - 1)) for number in replicates.numbers])
+            replicates.advance((CLIMB,), table)
+            for _ in range(_RESAMPLING_ROUNDS):
+                replicates.advance(repeats=table)
+            mates.extend(replicates.state.best_mate)
+            replicates.restart(np.ones(replicates.count, bool))
+            report(min(len(mates), count), count, method)
+    joins = jax.jit(jax.vmap(lambda m: kernels.run(lambda k, m: k.postorder(m, m[0] * 0)[0], m)))
+    children = np.asarray(joins(np.array(mates[:count])))
+    taxa = criterion.treated.data.taxa
+    return unrooted(children, np.full((len(children), 2 * len(taxa) - 3), np.nan), taxa)
+
+
+def resample(
+    data: Matrix,
+    gaps: str | None = None,
+    *,
+    method: str = "bootstrap",
+    replicates: int = 100,
+    concavity: float | None = None,
+    constraints: Sequence[Iterable[str]] = (),
+    seed: int | None = None,
+) -> Tree:
+    """Return a best tree for each "bootstrap" or "jackknife" sample of the characters.
+
+    `split_frequencies` of the result gives each clade's support.
+    """
+    criterion = make_criterion(data, gaps, concavity, constraints)
+    return on_device(resample_trees(criterion, method, replicates, choose_seed(seed), Clock(None), silent))
