@@ -52,7 +52,11 @@ def cpu_seconds(function: Callable[[], Any]) -> float:
 
 
 def compare(
-    name: str, ours: Callable[[], float], peer: Callable[[], float], target: str, rounds: int = int(os.environ.get("BENCHMARK_ROUNDS", 5))
+    name: str,
+    ours: Callable[[], float],
+    peer: Callable[[], float],
+    target: str,
+    rounds: int = int(os.environ.get("BENCHMARK_ROUNDS", 5)),
 ) -> None:
     """Alternate two measures of seconds per item, and print the median of their ratios."""
     pairs = [(ours(), peer()) for _ in range(rounds)]

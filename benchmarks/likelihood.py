@@ -50,7 +50,9 @@ def measure(program: Path, name: str, count: int, double: bool, target: str) -> 
 
 with tempfile.TemporaryDirectory() as folder:
     binary = Path(folder) / "libpll_trees"
-    common.run(["cc", "-O2", Path(__file__).with_name("libpll_trees.c"), "-lpll", "-lm", "-o", binary])
+    common.run(
+        ["cc", "-O2", Path(__file__).with_name("libpll_trees.c"), "-lpll", "-lm", "-o", binary]
+    )
     for alignment, (batch, *targets) in CASES.items():
         for x64, goal in zip((False, True), targets, strict=True):
             with jax.enable_x64(x64):

@@ -57,7 +57,9 @@ def from_file(folder: Path) -> None:
         assert common.run(command)[1].count("\n") == count + 1
         print(f"{count:,} trees from a file: peak {int(peak.read_text()) / 1024:.0f} MB")
     peer = functools.partial(fitch_seconds, folder, data, trees[:3000])
-    common.compare("a million trees, start-up included", lambda: common.run(command)[0] / 1e6, peer, "5x", 3)
+    common.compare(
+        "a million trees, start-up included", lambda: common.run(command)[0] / 1e6, peer, "5x", 3
+    )
 
 
 with tempfile.TemporaryDirectory() as scratch:

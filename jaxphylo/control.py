@@ -42,7 +42,9 @@ class Clock:
     def tick(self) -> float:
         """Take a reading, and return the seconds since the last one."""
         before = self.elapsed
-        self.elapsed, signalled = devices.as_leader_says(time.monotonic() - self.started, self._signalled)
+        self.elapsed, signalled = devices.as_leader_says(
+            time.monotonic() - self.started, self._signalled
+        )
         self.interrupted = bool(signalled)
         return self.elapsed - before
 
@@ -53,7 +55,11 @@ class Clock:
     @contextlib.contextmanager
     def catching_interrupts(self) -> Iterator[None]:
         """The first Ctrl-C or SIGTERM asks for an orderly stop; a second acts as usual."""
-        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        numbers = (
+            (signal.SIGINT, signal.SIGTERM)
+            if threading.current_thread() is threading.main_thread()
+            else ()
+        )
         previous = {number: signal.getsignal(number) or signal.SIG_DFL for number in numbers}
 
         def restore() -> None:

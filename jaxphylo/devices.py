@@ -28,6 +28,11 @@ def as_leader_says(*values: float) -> list[float]:
     return np.asarray(multihost_utils.broadcast_one_to_all(words)).view(np.float64).tolist()
 
 
+def wait_for_all() -> None:
+    """Return once every process has got here."""
+    as_leader_says(0)
+
+
 def memory_bytes() -> int:
     """Return the memory of one device. The CPU devices of a process share the machine's."""
     device = jax.local_devices()[0]
@@ -40,7 +45,9 @@ def check_fits(count: int, item_bytes: int, what: str, fixed_bytes: int = 0) -> 
     """Refuse, before any work, more items than the devices can hold."""
     most = max(int(0.8 * memory_bytes()) - fixed_bytes, 0) // item_bytes * jax.device_count()
     if count > most:
-        raise InputError(f"{count:,} {what} do not fit in the device's memory; at most {most:,} would")
+        raise InputError(
+            f"{count:,} {what} do not fit in the device's memory; at most {most:,} would"
+        )
 
 
 class Spread:

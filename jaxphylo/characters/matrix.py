@@ -46,7 +46,14 @@ class Matrix:
 
     def __post_init__(self) -> None:
         # Compiled programs and packed forms are cached by a matrix's identity.
-        for array in (self.codes, self.masks, self.kinds, self.weights, self.ordered, self.excluded):
+        for array in (
+            self.codes,
+            self.masks,
+            self.kinds,
+            self.weights,
+            self.ordered,
+            self.excluded,
+        ):
             array.flags.writeable = False
 
     def __repr__(self) -> str:
@@ -77,7 +84,10 @@ class Matrix:
         changes: dict[str, Any] = {}
         if weights is not None:
             values = changes["weights"] = np.array(weights, float)
-            if values.shape != (self.characters,) or not (np.isfinite(values) & (values >= 0)).all():
+            if (
+                values.shape != (self.characters,)
+                or not (np.isfinite(values) & (values >= 0)).all()
+            ):
                 raise InputError(f"weights must be {self.characters} finite numbers, none negative")
         for name, chosen in (("ordered", ordered), ("excluded", excluded)):
             if chosen is not None:

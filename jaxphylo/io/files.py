@@ -14,7 +14,9 @@ def existing(prefix: str, patterns: Iterable[str]) -> list[Path]:
     return sorted(Path(p) for pattern in patterns for p in glob.glob(glob.escape(prefix) + pattern))
 
 
-def claim(prefix: str, patterns: Iterable[str], force: bool, inputs: Iterable[str] = ()) -> list[Path]:
+def claim(
+    prefix: str, patterns: Iterable[str], force: bool, inputs: Iterable[str] = ()
+) -> list[Path]:
     """Check that results may go to `prefix` plus each pattern. Return those that they replace."""
     if not os.path.basename(prefix):
         raise InputError(f"--out {prefix!r} needs a name for the files, such as {prefix}run")
@@ -23,7 +25,9 @@ def claim(prefix: str, patterns: Iterable[str], force: bool, inputs: Iterable[st
         if any(os.path.exists(source) and path.samefile(source) for source in inputs):
             raise InputError(f"{path} is an input; choose another --out")
     if found and not force:
-        raise InputError(f"results exist already: {listing(list(map(str, found)), 3)}; --force replaces them")
+        raise InputError(
+            f"results exist already: {listing(list(map(str, found)), 3)}; --force replaces them"
+        )
     folder = Path(prefix).parent
     folder.mkdir(parents=True, exist_ok=True)
     if not os.access(folder, os.W_OK):
@@ -49,4 +53,6 @@ def replacing(path: str | Path) -> Iterator[IO[bytes]]:
 
 def write_text(path: str | Path, pieces: Iterable[str]) -> None:
     with replacing(path) as file:
-        file.writelines(piece.encode() for piece in ([pieces] if isinstance(pieces, str) else pieces))
+        file.writelines(
+            piece.encode() for piece in ([pieces] if isinstance(pieces, str) else pieces)
+        )

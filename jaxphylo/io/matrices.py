@@ -44,6 +44,15 @@ def find_format(text: str, source: str) -> str:
     )
 
 
+def holds_trees_only(start: str, source: str) -> bool:
+    """Whether the start of a file shows trees, and no matrix before them."""
+    form = find_format(start, source)
+    if form != "NEXUS":
+        return form in ("Newick", "TNT trees")
+    blocks = {name.lower() for name in re.findall(r"(?i)\bbegin\s+(\w+)", start)}
+    return "trees" in blocks and not blocks & {"data", "characters"}
+
+
 def parse_matrix(
     text: str, source: str, block: int | str | None = None, datatype: str | None = None
 ) -> Matrix:

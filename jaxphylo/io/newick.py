@@ -127,7 +127,9 @@ def format_binary(trees: Tree) -> Iterator[str]:
     lengths_format = " :%.6e" * (2 * taxa - 3)
     for joins, lengths in zip(trees.children.tolist(), trees.lengths.tolist(), strict=True):
         tails = (lengths_format % tuple(lengths)).split()
-        texts = {tip: name + tail for tip, (name, tail) in enumerate(zip(names, tails, strict=False))}
+        texts = {
+            tip: name + tail for tip, (name, tail) in enumerate(zip(names, tails, strict=False))
+        }
         for node, (left, right) in enumerate(joins[:-2], taxa):
             texts[node] = f"({texts.pop(left)},{texts.pop(right)}){tails[node]}"
         yield f"({texts[joins[-2][0]]},{texts[joins[-2][1]]},{texts[min(joins[-1])]});"

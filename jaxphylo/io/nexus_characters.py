@@ -100,7 +100,11 @@ def _kinds(tokens: Tokens, block: CharacterBlock, characters: int) -> np.ndarray
 
     datatype = block.format.get("datatype")
     if datatype is None:
-        return np.full(characters, KINDS.index(STANDARD), np.uint8) if block.option("symbols") else None
+        return (
+            np.full(characters, KINDS.index(STANDARD), np.uint8)
+            if block.option("symbols")
+            else None
+        )
     if not datatype.means("("):
         return np.full(characters, kind(datatype), np.uint8)
     kinds = np.full(characters, len(KINDS), np.uint8)
@@ -251,7 +255,9 @@ def _with_undeclared_digits(symbols: str, aliases: set[str], rows: Rows) -> str:
     extra = (rows.symbols() & set("0123456789")) - set(symbols) - aliases
     if not extra:
         return symbols
-    warn(f"{rows.source}: SYMBOLS lacks {', '.join(sorted(extra))}, which the matrix uses as a state")
+    warn(
+        f"{rows.source}: SYMBOLS lacks {', '.join(sorted(extra))}, which the matrix uses as a state"
+    )
     return "".join(sorted({*symbols, *extra}))
 
 

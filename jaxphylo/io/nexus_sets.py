@@ -43,7 +43,11 @@ def read_set(tokens: Tokens, count: int, named: Mapping[str, np.ndarray]) -> np.
         token = tokens.take(_SET_WORD)
         if token.means("all"):
             parts.append(np.arange(count))
-        elif whole_number(token.text) is None and set_key(token.text) in named and tokens.peek() != "-":
+        elif (
+            whole_number(token.text) is None
+            and set_key(token.text) in named
+            and tokens.peek() != "-"
+        ):
             parts.append(named[set_key(token.text)])
         else:
             first = number(token)
@@ -108,14 +112,18 @@ class Assumptions:
             parts = self._counted_parts() if command == "partition" else self._groups(vector)
             partition = {label.text: members for label, members in parts}
             self.partitions = (
-                {name: partition} | self.partitions if starred else self.partitions | {name: partition}
+                {name: partition} | self.partitions
+                if starred
+                else self.partitions | {name: partition}
             )
         elif not starred:
             self.dormant.append(f"{command.upper()} {name}")
         elif command == "exset":
             self.excluded = self._set(vector)
         elif command == "typeset":
-            self.types = {i: label for label, members in self._groups(vector) for i in members.tolist()}
+            self.types = {
+                i: label for label, members in self._groups(vector) for i in members.tolist()
+            }
         else:
             self.weights = np.ones(self.count)
             for label, members in self._groups(vector):
@@ -135,7 +143,9 @@ class Assumptions:
         except ValueError:
             value = math.nan
         if not value >= 0 or (finite and math.isinf(value)):
-            raise self.tokens.error(f"{shorten(token.text)} is not a number of 0 or more", token.start)
+            raise self.tokens.error(
+                f"{shorten(token.text)} is not a number of 0 or more", token.start
+            )
         return value
 
     def _vector(self) -> list[Token]:
@@ -175,7 +185,10 @@ class Assumptions:
         while tokens.peek() not in ("", ";", ")"):
             start = tokens.position
             members = read_set(tokens, self.count, self.named)
-            yield Token("_".join(tokens.text[start : tokens.position].split()), False, start), members
+            yield (
+                Token("_".join(tokens.text[start : tokens.position].split()), False, start),
+                members,
+            )
             tokens.accept(",")
 
     def _step_matrix(self) -> tuple[str, np.ndarray]:

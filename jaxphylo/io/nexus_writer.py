@@ -73,7 +73,10 @@ def _block(name: str, commands: Iterable[str]) -> str:
 
 
 def format_nexus(data: Matrix) -> str:
-    commands = [f"dimensions ntax={len(data.taxa)} nchar={data.characters}", f"format {_format(data)}"]
+    commands = [
+        f"dimensions ntax={len(data.taxa)} nchar={data.characters}",
+        f"format {_format(data)}",
+    ]
     entries = []
     for character in sorted({*data.labels, *data.state_labels}):
         states = " ".join(map(quote, data.state_labels.get(character, ())))
@@ -83,7 +86,9 @@ def format_nexus(data: Matrix) -> str:
         commands.append("charstatelabels" + ",".join(entries))
     names = [quote(name) for name in data.taxa]
     width = min(max(map(len, names)), 40)
-    rows = (f"\t{name:{width}} {row}\n" for name, row in zip(names, spelled_rows(data), strict=True))
+    rows = (
+        f"\t{name:{width}} {row}\n" for name, row in zip(names, spelled_rows(data), strict=True)
+    )
     commands.append(f"matrix\n{''.join(rows)}\t")
     blocks = (("data", commands), ("sets", _sets(data)), ("assumptions", _assumptions(data)))
     return "#NEXUS\n" + "".join(_block(*block) for block in blocks)

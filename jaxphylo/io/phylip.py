@@ -82,7 +82,9 @@ def parse_phylip(text: str, source: str, datatype: str | None) -> Matrix:
         # The layout under which the most rows are whole is the one that was meant.
         raise max(failures, key=lambda failure: failure[0])[1]
     one, other = readings[0], readings[-1]
-    if one is not other and not (one.taxa == other.taxa and np.array_equal(cells(one), cells(other))):
+    if one is not other and not (
+        one.taxa == other.taxa and np.array_equal(cells(one), cells(other))
+    ):
         raise error_at(
             source,
             first,

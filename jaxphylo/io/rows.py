@@ -26,7 +26,10 @@ _FIRST_STAND_IN = 0x100000  # a private-use plane
 
 def check_size(source: str, line: int, taxa: int, characters: int, file_size: int) -> None:
     """Refuse a header's claim before anything is allocated for it."""
-    for count, most, what in ((taxa, MOST_TAXA, "taxa"), (characters, MOST_CHARACTERS, "characters")):
+    for count, most, what in (
+        (taxa, MOST_TAXA, "taxa"),
+        (characters, MOST_CHARACTERS, "characters"),
+    ):
         if not 0 < count <= most:
             raise error_at(source, line, f"{count:,} {what} is outside the limits of 1 to {most:,}")
     # A near miss gets a better message from the row where it shows.
@@ -74,7 +77,9 @@ class Rows:
             raise error_at(self.source, line, "a taxon has no name")
         if earlier := self.find(name):
             raise error_at(
-                self.source, line, f"duplicate taxon name {shorten(name)}, first on line {earlier.line}"
+                self.source,
+                line,
+                f"duplicate taxon name {shorten(name)}, first on line {earlier.line}",
             )
         if len(self.rows) == MOST_TAXA:
             raise error_at(self.source, line, f"more taxa than the limit of {MOST_TAXA:,}")
@@ -162,9 +167,13 @@ class Rows:
         codes = np.empty(shape, np.min_scalar_type(len(codes_by_mask)))
         for i, row in enumerate(self.rows):
             points = self._points(row)
-            found = lookup[kinds[i] if transposed_taxa else kinds, points.clip(0, lookup.shape[1] - 1)]
+            found = lookup[
+                kinds[i] if transposed_taxa else kinds, points.clip(0, lookup.shape[1] - 1)
+            ]
             if match and (i or transposed_taxa):
-                found = np.where(points == ord(match), found[0] if transposed_taxa else codes[0], found)
+                found = np.where(
+                    points == ord(match), found[0] if transposed_taxa else codes[0], found
+                )
             if found.min() < 0:
                 column = int(found.argmin())
                 symbol = chr(points[column])

@@ -41,7 +41,9 @@ class SampleWriter:
             except OSError as error:
                 raise OSError(error.errno, error.strerror, str(self.paths[i])) from None
 
-    def begin(self, identity: int, taxa: Sequence[str], columns: Sequence[str], chains: int) -> None:
+    def begin(
+        self, identity: int, taxa: Sequence[str], columns: Sequence[str], chains: int
+    ) -> None:
         stamp = f"[jaxphylo format_version={FORMAT_VERSION} chains={chains}]"
         trees = f"#NEXUS\n[ID: {identity}]\n[Param: tree]\n{stamp}\n{trees_block_start(taxa)}"
         self._append([trees, f"[ID: {identity}]\n" + "\t".join(["Gen", *columns]) + "\n"])
@@ -53,7 +55,9 @@ class SampleWriter:
         self._append(
             [
                 "".join(f"   tree gen.{number} = [&U] {newick}\n" for number, newick in lines),
-                "".join(row % (number, *v) for number, v in zip(numbers, values.tolist(), strict=True)),
+                "".join(
+                    row % (number, *v) for number, v in zip(numbers, values.tolist(), strict=True)
+                ),
             ]
         )
         self.rows += len(values)
@@ -80,7 +84,9 @@ def parameter_file(trees: PathLike) -> Path | None:
     """Find the numbers that go with a tree file: .p beside MrBayes' .t, .log beside BEAST's .trees."""
     stem, dot, suffix = os.fspath(trees).removesuffix(".gz").rpartition(".")
     twin = stem + dot + {"t": "p", "trees": "log"}.get(suffix, "")
-    return next((p for p in (Path(twin), Path(twin + ".gz")) if twin != stem + dot and p.is_file()), None)
+    return next(
+        (p for p in (Path(twin), Path(twin + ".gz")) if twin != stem + dot and p.is_file()), None
+    )
 
 
 def read_parameters(path: Path, wanted: Sequence[int]) -> tuple[list[str], np.ndarray, int]:

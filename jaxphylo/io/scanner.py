@@ -22,7 +22,14 @@ def _library() -> ctypes.CDLL:
     library.names_new.argtypes = [c_char_p, c_void_p, c_void_p, c_int]
     library.names_new.restype = c_void_p
     library.names_free.argtypes = [c_void_p]
-    library.scan_trees.argtypes = [c_void_p, c_int, c_int, c_char_p, *[c_int64] * 3, *[c_void_p] * 4]
+    library.scan_trees.argtypes = [
+        c_void_p,
+        c_int,
+        c_int,
+        c_char_p,
+        *[c_int64] * 3,
+        *[c_void_p] * 4,
+    ]
     library.count_line_ends.argtypes = [c_char_p, c_int64]
     library.scan_trees.restype = library.count_line_ends.restype = c_int64
     return library

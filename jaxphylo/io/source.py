@@ -21,7 +21,11 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_ARCHIVES = {b"PK\x03\x04": "zip archive or spreadsheet", b"BZh9": "bzip2 file", b"\xfd7zX": "xz file"}
+_ARCHIVES = {
+    b"PK\x03\x04": "zip archive or spreadsheet",
+    b"BZh9": "bzip2 file",
+    b"\xfd7zX": "xz file",
+}
 # Windows-1252 is Latin-1 with printable characters in place of most controls.
 _WINDOWS = "".join(bytes([i]).decode("cp1252", "ignore") or chr(i) for i in range(256))
 

@@ -48,8 +48,10 @@ def _read_rows(tokens: Tokens, characters: int, kind: str) -> tuple[Rows, np.nda
         if word[0].startswith("&"):
             done, row, in_blocks = close_block(), None, True
             block_kind = _kind(word[0].lower(), kind, tokens, word.start())
-        elif row is None or row.size >= characters or (
-            in_blocks and line != previous_line and row.size > done
+        elif (
+            row is None
+            or row.size >= characters
+            or (in_blocks and line != previous_line and row.size > done)
         ):
             row = rows.find(word[0]) if in_blocks else None
             if row is None or row.size > done:
@@ -79,7 +81,9 @@ def _scope(word: str, count: int, tokens: Tokens) -> slice:
 
 def _commands(tokens: Tokens) -> Iterator[tuple[str, str]]:
     """Yield each command's name and arguments, up to the end of the procedure."""
-    for match in re.compile(r"\s*+(\{|[A-Za-z]*+)([^;]*+);?").finditer(tokens.text, tokens.position):
+    for match in re.compile(r"\s*+(\{|[A-Za-z]*+)([^;]*+);?").finditer(
+        tokens.text, tokens.position
+    ):
         tokens.position = match.start(1)
         name = match[1].lower()
         if name and "procedure".startswith(name) and match[2].strip() == "/":
@@ -103,7 +107,9 @@ def _apply_ccode(arguments: str, settings: dict[str, np.ndarray], tokens: Tokens
                 settings[name][_scope(word, len(settings[name]), tokens)] = value
 
 
-def _apply_costs(arguments: str, data: Matrix, costs: dict[int, np.ndarray], tokens: Tokens) -> None:
+def _apply_costs(
+    arguments: str, data: Matrix, costs: dict[int, np.ndarray], tokens: Tokens
+) -> None:
     scopes, _, rules = arguments.partition("=")
     state = r"(\[[^\[\]]*\]|[^\s\[\]])"
     rule = re.compile(rf"\s*{state}\s*([>/])\s*{state}\s*(\d+)")

@@ -31,7 +31,7 @@ def usable_cores() -> int:
 class TreeStream:
     """Yields batches of NumPy arrays. Trees before a bad one are yielded before it is reported.
 
-    `lengths` is "keep", "require" or "ignore". With `on_other_taxa`, the names of a tree whose taxa
+    `lengths` is "keep", "require", "ignore", or "signed" to keep negative ones too. With `on_other_taxa`, the names of a tree whose taxa
     differ are passed to it, and the tree is left out.
     """
 
@@ -62,7 +62,9 @@ class TreeStream:
                 yield from self._statements(Statements(blocks, self.source), pool)
         elif self.format.startswith("TNT"):
             text = read_text(blocks, self.source)
-            for parsed, line in parse_tread(Tokens(text, self.source)) if TREAD.search(text) else ():
+            for parsed, line in (
+                parse_tread(Tokens(text, self.source)) if TREAD.search(text) else ()
+            ):
                 yield from self._finish(parsed, line)
         if not self.count:
             raise InputError(f"{self.source} holds no trees")
@@ -227,7 +229,7 @@ class TreeStream:
         tree = tree_of(parsed.outline(list(tips), tuple(index.taxa)))
         if self.lengths == "ignore":
             tree = topologies(np.asarray(tree.children), np.asarray(tree.collapsed), tree.taxa)
-        elif (least := min(parsed.lengths.values(), default=0)) < 0:
+        elif (least := min(parsed.lengths.values(), default=0)) < 0 and self.lengths != "signed":
             raise refuse(f"negative branch length {least}")
         if not self.polytomies and has_polytomy(tree)[0]:
             raise refuse("it has a polytomy, and parsimony is scored on fully resolved trees only")

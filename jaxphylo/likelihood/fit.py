@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from jaxphylo import backend, kernels
+from jaxphylo import backend, defaults, kernels
 from jaxphylo.characters.matrix import Matrix, in_taxon_order
 from jaxphylo.errors import InputError
 from jaxphylo.likelihood.patterns import blocks_of
@@ -52,7 +52,9 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def minimise(loss: Callable[[Array], Array], start: Array, most_steps: int) -> tuple[Array, Array, Array, Array]:
+def minimise(
+    loss: Callable[[Array], Array], start: Array, most_steps: int
+) -> tuple[Array, Array, Array, Array]:
     """L-BFGS. Return the point, its loss, whether it converged, and the evaluations used.
 
     Each step is one evaluation, kept or backed away from, so that a batch never waits on one line search.
@@ -68,10 +70,14 @@ def minimise(loss: Callable[[Array], Array], start: Array, most_steps: int) -> t
         # Where the surface curves the wrong way the estimate may point uphill; start it afresh.
         downhill = (gradient * direction).sum() > 0
         fresh = lbfgs.update(gradient, lbfgs.init(point), point)
-        direction, memory = jax.tree.map(functools.partial(jnp.where, downhill), (direction, memory), fresh)
+        direction, memory = jax.tree.map(
+            functools.partial(jnp.where, downhill), (direction, memory), fresh
+        )
         calm = ((gradient * direction).sum() < _TOLERANCE) & (old.loss - value < _TOLERANCE)
         size = jnp.minimum(1, 20 / jnp.abs(direction).max())
-        new = _Search(point, value, gradient, direction, size, memory, calm * (old.calm + 1), old.steps + 1)
+        new = _Search(
+            point, value, gradient, direction, size, memory, calm * (old.calm + 1), old.steps + 1
+        )
         stuck = old.calm + (slope < _TOLERANCE)
         backed = old._replace(size=old.size / 4, calm=stuck, steps=old.steps + 1)
         return jax.tree.map(functools.partial(jnp.where, better), new, backed)
@@ -80,7 +86,16 @@ def minimise(loss: Callable[[Array], Array], start: Array, most_steps: int) -> t
         return (state.calm < _CALM_STEPS) & (state.steps < most_steps) & (state.size > 1e-12)
 
     zero, still = jnp.zeros((), int), jnp.zeros_like(start)
-    first = _Search(start, jnp.asarray(jnp.inf, start.dtype), still, still, jnp.ones((), start.dtype), lbfgs.init(start), zero, zero)
+    first = _Search(
+        start,
+        jnp.asarray(jnp.inf, start.dtype),
+        still,
+        still,
+        jnp.ones((), start.dtype),
+        lbfgs.init(start),
+        zero,
+        zero,
+    )
     last = jax.lax.while_loop(unfinished, step, first)
     return last.point, last.loss, (last.calm >= _CALM_STEPS) & jnp.isfinite(last.loss), last.steps
 
@@ -120,7 +135,9 @@ def _counted(data: Matrix, model: AnyModel) -> int:
 def fit_arrays(trees: Tree, data: Matrix, model: AnyModel, most_steps: int) -> tuple:
     """The traceable part of `fit`. It needs x64."""
     trees, model = jax.tree.map(
-        lambda x: jnp.asarray(x, float if jnp.issubdtype(jnp.result_type(x), jnp.floating) else None),
+        lambda x: jnp.asarray(
+            x, float if jnp.issubdtype(jnp.result_type(x), jnp.floating) else None
+        ),
         (trees, model),
     )
     return _fit(trees, data, model, most_steps, backend.requested())
@@ -128,14 +145,16 @@ def fit_arrays(trees: Tree, data: Matrix, model: AnyModel, most_steps: int) -> t
 
 def describe_fit(data: Matrix, model: AnyModel, arrays: tuple) -> Fit:
     trees, fitted, values, converged, steps = arrays
-    sites = sum(data.weights[b.characters].sum() for m, c in parts_of(model) for b in blocks_of(data, m, c))
+    sites = sum(
+        data.weights[b.characters].sum() for m, c in parts_of(model) for b in blocks_of(data, m, c)
+    )
     count = trees.lengths.shape[-1] - np.asarray(trees.collapsed)[..., :-1].sum(axis=-1)
     count = count + len(jax.eval_shape(unconstrain, model)) + _counted(data, model)
     aic, bic = 2 * count - 2 * values, count * np.log(sites) - 2 * values
     return Fit(trees, fitted, values, aic, bic, count, converged, steps)
 
 
-def fit(trees: Tree, data: Matrix, model: AnyModel, *, max_steps: int = 5000) -> Fit:
+def fit(trees: Tree, data: Matrix, model: AnyModel, *, max_steps: int = defaults.FIT_STEPS) -> Fit:
     """Fit each tree's branch lengths, and its own copy of the model's free parameters.
 
     The trees' lengths, if they have any, are the starting point. The work is done in float64

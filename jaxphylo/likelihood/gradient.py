@@ -30,7 +30,8 @@ def _prune(problem: Problem, per_site: bool) -> Likelihood:
 def _differentiate(problem: Problem, full: bool) -> tuple[Likelihood, Problem]:
     """Return the value, and its gradient in the shape of the problem, with None for zeros."""
     value, found = kernels.run(
-        lambda k, p: k.prune_gradient(p.sites, p.children, p.matrices, p.rate_matrices, full), problem
+        lambda k, p: k.prune_gradient(p.sites, p.children, p.matrices, p.rate_matrices, full),
+        problem,
     )
     nothing: Any = jax.tree.map(lambda _: None, problem)
     if not full:
@@ -77,7 +78,9 @@ def _sites_forward(primals: Problem) -> tuple[Array, tuple[Problem, tuple[()] | 
     return _prune(problem, True).site_logs, (problem, () if full else None)
 
 
-def _sites_backward(residuals: tuple[Problem, tuple[()] | None], cotangent: Array) -> tuple[Problem]:
+def _sites_backward(
+    residuals: tuple[Problem, tuple[()] | None], cotangent: Array
+) -> tuple[Problem]:
     problem, full = residuals
     weighted = problem._replace(sites=dataclasses.replace(problem.sites, weights=cotangent))
     gradient = _differentiate(weighted, full is not None)[1]

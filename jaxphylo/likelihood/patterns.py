@@ -81,7 +81,9 @@ def compress(
     alphabet = np.pad(allowed.T, ((0, 0), (0, -len(allowed) % ALPHABET_MULTIPLE))).astype(float)
     index = index + unobservable
     totals = np.bincount(index, weights, codes.shape[1])
-    return Patterns(characters, index, tips, alphabet, spans, totals, constant, ordered, unobservable)
+    return Patterns(
+        characters, index, tips, alphabet, spans, totals, constant, ordered, unobservable
+    )
 
 
 def _allowed(data: Matrix, states: int) -> np.ndarray:
@@ -100,16 +102,23 @@ def _blocks(
     counts = np.full(len(columns), len(SEQUENCE_STATES.get(kind, "")))
     if kind not in SEQUENCE_STATES:
         # As in MrBayes, a character has every state up to the highest that it shows.
-        counts = np.array([max(int(m).bit_length(), 2) for m in observed_states(cells(data, columns))])
+        counts = np.array(
+            [max(int(m).bit_length(), 2) for m in observed_states(cells(data, columns))]
+        )
     if custom_states:
         if counts.max() > custom_states or (kind in SEQUENCE_STATES and counts[0] != custom_states):
-            raise InputError(f"{data.source} has {counts.max()} states, but the rate matrix {custom_states}")
+            raise InputError(
+                f"{data.source} has {counts.max()} states, but the rate matrix {custom_states}"
+            )
         counts[:] = custom_states
     ordered = (data.ordered[columns] | (family == "ORDERED")) & (counts > 2)
 
     blocks, constant = [], []
     for states, is_ordered in sorted(set(zip(counts.tolist(), ordered.tolist(), strict=True))):
-        chosen, allowed = columns[(counts == states) & (ordered == is_ordered)], _allowed(data, states)
+        chosen, allowed = (
+            columns[(counts == states) & (ordered == is_ordered)],
+            _allowed(data, states),
+        )
         if variable_only:
             rows = (allowed[row[chosen]] for row in data.codes)
             invariant = functools.reduce(np.logical_and, rows).any(axis=1)
@@ -117,7 +126,9 @@ def _blocks(
             chosen = chosen[~invariant]
         if len(chosen):
             weights = data.weights[chosen]
-            blocks.append(compress(data.codes[:, chosen], allowed, chosen, weights, is_ordered, variable_only))
+            blocks.append(
+                compress(data.codes[:, chosen], allowed, chosen, weights, is_ordered, variable_only)
+            )
     if constant:
         found = f"{data.source}: character {listing([str(i + 1) for i in sorted(constant)])} may be constant"
         if kind in SEQUENCE_STATES or not blocks:
@@ -142,10 +153,14 @@ def with_soft_tips(block: Patterns, tips: Array, weights: np.ndarray) -> Pattern
     taxa, count, states = len(tips), len(block.characters), block.states
     before = np.tile(np.eye(states)[:, : block.unobservable], (taxa, 1, 1))
     after = np.ones((taxa, states, padding(block.unobservable + count)))
-    soft = jnp.concatenate([before, tips[:, block.characters, :states].swapaxes(1, 2), after], axis=2)
+    soft = jnp.concatenate(
+        [before, tips[:, block.characters, :states].swapaxes(1, 2), after], axis=2
+    )
     index = block.unobservable + np.arange(count)
     totals = np.bincount(index, weights[block.characters], soft.shape[2])
-    return dataclasses.replace(block, index=index, tips=soft, weights=totals, constant=soft.prod(axis=0))
+    return dataclasses.replace(
+        block, index=index, tips=soft, weights=totals, constant=soft.prod(axis=0)
+    )
 
 
 def sites_of(block: Patterns, process: Process) -> Sites:

@@ -32,13 +32,18 @@ def check_lengths(trees: Tree) -> None:
     if not is_concrete(trees.lengths):
         return
     lengths = np.asarray(trees.lengths).reshape(-1, trees.lengths.shape[-1])
-    for bad, cause in ((np.isnan(lengths), "has no length"), (lengths < 0, "has a negative length")):
+    for bad, cause in (
+        (np.isnan(lengths), "has no length"),
+        (lengths < 0, "has a negative length"),
+    ):
         if bad.any():
             tree, branch = np.argwhere(bad)[0]
             raise InputError(f"tree {tree + 1}: the branch above node {branch} {cause}")
 
 
-def _evaluate(tree: Tree, block: Patterns, process: Process, per_site: bool, autodiff: bool) -> Array:
+def _evaluate(
+    tree: Tree, block: Patterns, process: Process, per_site: bool, autodiff: bool
+) -> Array:
     """Return the block's total, or the log-likelihood of each pattern."""
     sites, lengths = sites_of(block, process), node_lengths(tree).astype(float)
     wanted = per_site or block.unobservable > 0
@@ -116,7 +121,9 @@ def _checked_score(
     if tips is not None:
         tips = jnp.asarray(tips, float)
         if tips.ndim != 3 or tips.shape[:2] != data.codes.shape:
-            raise InputError(f"tips must be [taxa, characters, states] = {data.codes.shape} by states, not {tips.shape}")
+            raise InputError(
+                f"tips must be [taxa, characters, states] = {data.codes.shape} by states, not {tips.shape}"
+            )
         if trees.taxa != data.taxa:
             tips = tips[np.array(taxon_order(data, trees.taxa))]
     data = in_taxon_order(data, trees.taxa)

@@ -26,7 +26,9 @@ def _evolve(key: Array, tree: Tree, model: Model, sites: int, states: int) -> Ar
     keys = jax.random.split(key, 4)
     category = jax.random.randint(keys[0], (sites,), 0, len(process.rates))
     root = jax.random.choice(keys[1], states, (sites,), p=process.frequencies).astype(jnp.uint8)
-    frozen = jax.random.uniform(keys[2], (sites,)) < (0 if model.invariable is None else model.invariable)
+    frozen = jax.random.uniform(keys[2], (sites,)) < (
+        0 if model.invariable is None else model.invariable
+    )
 
     def descend(nodes: Array, edge: tuple[Array, Array]) -> tuple[Array, None]:
         parent, child = edge
@@ -38,7 +40,9 @@ def _evolve(key: Array, tree: Tree, model: Model, sites: int, states: int) -> Ar
     return jax.lax.scan(descend, jnp.tile(root, (2 * taxa - 1, 1)), edges, reverse=True)[0][:taxa]
 
 
-def simulate(key: Array, tree: Tree, model: Model, sites: int, *, states: int | None = None) -> Matrix:
+def simulate(
+    key: Array, tree: Tree, model: Model, sites: int, *, states: int | None = None
+) -> Matrix:
     """Evolve `sites` characters down one tree. Under +ASC all are variable.
 
     `states` is for MK and ORDERED, and defaults to 2. Frequencies that the model leaves open are
@@ -59,6 +63,9 @@ def simulate(key: Array, tree: Tree, model: Model, sites: int, *, states: int | 
         codes = np.asarray(_evolve(jax.random.fold_in(key, attempt), tree, model, sites, count))
         batches.append(codes[:, (codes != codes[0]).any(axis=0)] if model.variable_only else codes)
         if (found := found + batches[-1].shape[1]) >= sites:
-            codes, masks = np.concatenate(batches, axis=1)[:, :sites], [1 << s for s in range(count)]
+            codes, masks = (
+                np.concatenate(batches, axis=1)[:, :sites],
+                [1 << s for s in range(count)],
+            )
             return plain_matrix(tree.taxa, codes, masks, KINDS.index(kind), source="the simulation")
     raise InputError("the tree is too short to give variable characters, which +ASC asks for")

@@ -34,10 +34,17 @@ _HEADER_FIELDS = ("settings", "tuned_by", "generation", "file_sizes")
 
 
 def save(path: str, state: Checkpoint) -> None:
-    header = {"format_version": FORMAT_VERSION} | {name: getattr(state, name) for name in _HEADER_FIELDS}
+    header = {"format_version": FORMAT_VERSION} | {
+        name: getattr(state, name) for name in _HEADER_FIELDS
+    }
     (wiring, cursor, logs, totals), rungs = state.ladders
     arrays: dict[str, Any] = {"cursor": cursor, "logs": logs, "totals": totals, "rungs": rungs}
-    arrays |= {**wiring._asdict(), **state.tuning._asdict(), "counts": state.counts, "swaps": state.swaps}
+    arrays |= {
+        **wiring._asdict(),
+        **state.tuning._asdict(),
+        "counts": state.counts,
+        "swaps": state.swaps,
+    }
     with replacing(path) as file:
         np.savez(file, header=json.dumps(header), **arrays)
 

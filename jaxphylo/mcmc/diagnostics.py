@@ -70,7 +70,9 @@ def split_agreement(draws: Draws) -> dict[str, float]:
     deviations = runs.std(axis=0, ddof=1)
     common = deviations[runs.max(axis=0) >= 0.1]
     flat = batches.reshape(-1 if batches.size else 2, batches.shape[-1])
-    errors = np.maximum(deviations / math.sqrt(len(runs)), flat.std(axis=0, ddof=1) / math.sqrt(len(flat)))
+    errors = np.maximum(
+        deviations / math.sqrt(len(runs)), flat.std(axis=0, ddof=1) / math.sqrt(len(flat))
+    )
     return {
         "mean_split_deviation": float(common.mean()) if common.size else 0.0,
         "largest_split_deviation": float(common.max(initial=0)),
@@ -93,7 +95,12 @@ def _parameters(draws: Draws) -> dict[str, dict[str, Any]]:
     table = {}
     for name, series in zip(draws.columns, np.moveaxis(draws.values, -1, 0), strict=True):
         low, high = np.quantile(series, [0.025, 0.975])
-        row: dict[str, Any] = {"mean": series.mean(), "sd": series.std(), "lower": low, "upper": high}
+        row: dict[str, Any] = {
+            "mean": series.mean(),
+            "sd": series.std(),
+            "lower": low,
+            "upper": high,
+        }
         row |= {"ess": None, "rhat": None}
         if series.shape[1] >= 8 and np.ptp(series) > 0:
             row["ess"] = float(_array_stats().ess(series))
@@ -125,9 +132,15 @@ def diagnose(draws: Draws) -> dict[str, Any]:
         problems.append(f"each chain has only {times} samples after burn-in")
     if topology_ess is not None and not topology_ess >= LEAST_ESS:
         problems.append(f"the topology's ESS is {topology_ess:.0f}, below {LEAST_ESS}")
-    for (name, row), series in zip(parameters.items(), np.moveaxis(draws.values, -1, 0), strict=True):
+    for (name, row), series in zip(
+        parameters.items(), np.moveaxis(draws.values, -1, 0), strict=True
+    ):
         # ESS and R-hat do not notice a trace that never moves.
-        if times > 1 and (np.ptp(series) > 0 or name == "TL") and (np.ptp(series, axis=1) == 0).any():
+        if (
+            times > 1
+            and (np.ptp(series) > 0 or name == "TL")
+            and (np.ptp(series, axis=1) == 0).any()
+        ):
             problems.append(f"a chain never changed {name}")
         elif row["ess"] is not None and not row["ess"] >= LEAST_ESS:
             problems.append(f"the ESS of {name} is {row['ess']:.0f}, below {LEAST_ESS}")

@@ -36,8 +36,12 @@ class Monitor:
         keys = split_keys(flatten(trees))[:, len(trees.taxa) :].reshape(*trees.shape, -1)
         # As the files have them, so that a resumed run decides as an unbroken one does.
         rounded = np.char.mod("%.6e", values).astype(float)
-        self.held |= {t: (keys[:, i].copy(), rounded[:, i].copy()) for i, t in enumerate(times.tolist())}
-        self.held = {t: self.held[t] for t in kept_times(count, len(self.runs)).tolist() if t in self.held}
+        self.held |= {
+            t: (keys[:, i].copy(), rounded[:, i].copy()) for i, t in enumerate(times.tolist())
+        }
+        self.held = {
+            t: self.held[t] for t in kept_times(count, len(self.runs)).tolist() if t in self.held
+        }
 
     def draws(self) -> Draws:
         splits, values = (np.stack(side, axis=1) for side in zip(*self.held.values(), strict=True))
@@ -50,7 +54,9 @@ class Driver:
     So their lengths, which follow the clock, have no effect on the samples.
     """
 
-    def __init__(self, engine: Engine, state: Checkpoint, prefix: str, clock: Clock, report: Reporter) -> None:
+    def __init__(
+        self, engine: Engine, state: Checkpoint, prefix: str, clock: Clock, report: Reporter
+    ) -> None:
         self.engine, self.state, self.clock, self.report = engine, state, clock, report
         self.path, settings = prefix + checkpoint.SUFFIX, state.settings
         self.every, self.last = settings["sample_every"], settings["generations"]
@@ -81,8 +87,12 @@ class Driver:
         settings = self.state.settings
         self.save()  # before any sample file, so that a run is never without its checkpoint
         for writer, chains in zip(self.writers, self.pooled, strict=False):
-            writer.begin(settings["seed"], self.engine.posterior.data.taxa, self.engine.columns, chains)
-        self._record(self.engine.advance(self.state.ladders, self.state.tuning, 0, 0, self.every)[1])
+            writer.begin(
+                settings["seed"], self.engine.posterior.data.taxa, self.engine.columns, chains
+            )
+        self._record(
+            self.engine.advance(self.state.ladders, self.state.tuning, 0, 0, self.every)[1]
+        )
         self.save()
 
     def _reload(self) -> None:
@@ -106,11 +116,20 @@ class Driver:
         taken = progress.values.shape[1]
         if not taken or not self.writers:
             return
-        for writer, end, chains in zip(self.writers, self.pooled.cumsum(), self.pooled, strict=True):
-            trees, values = jax.tree.map(lambda x, a=end - chains, b=end: x[a:b].swapaxes(0, 1), progress[:2])
+        for writer, end, chains in zip(
+            self.writers, self.pooled.cumsum(), self.pooled, strict=True
+        ):
+            trees, values = jax.tree.map(
+                lambda x, a=end - chains, b=end: x[a:b].swapaxes(0, 1), progress[:2]
+            )
             writer.write(flatten(trees), values.reshape(-1, values.shape[-1]), self.every)
         if self.watching:
-            self.monitor.add(np.arange(self.times - taken, self.times), progress.trees, progress.values, self.times)
+            self.monitor.add(
+                np.arange(self.times - taken, self.times),
+                progress.trees,
+                progress.values,
+                self.times,
+            )
         self.level = f"lnL {progress.values[:, -1, 0].mean():.1f}"
 
     def _next_round(self) -> float:
@@ -134,7 +153,10 @@ class Driver:
             draws = self.monitor.draws()
             agreement = diagnostics.split_agreement(draws)
             self.agreement = f", split error {agreement['split_standard_error']:.3f}"
-            converged = not diagnostics.agreement_problems(agreement) and diagnostics.diagnose(draws)["converged"]
+            converged = (
+                not diagnostics.agreement_problems(agreement)
+                and diagnostics.diagnose(draws)["converged"]
+            )
         return bool(devices.as_leader_says(converged)[0])
 
     def _advance(self, wanted: float) -> tuple[int, bool]:
@@ -142,10 +164,15 @@ class Driver:
         state, start = self.state, self.state.generation
         next_round, next_check = self._next_round(), self._next_check()
         full = (start // self.every + self.engine.most_samples) * self.every
-        stops = [max(int(start + wanted) // step, start // step + 1) * step for step in (self.cycle, self.every)]
+        stops = [
+            max(int(start + wanted) // step, start // step + 1) * step
+            for step in (self.cycle, self.every)
+        ]
         paced = max(stops) if max(stops) <= start + wanted else min(stops)
         end = int(min(paced, full, next_round, next_check, self.last or math.inf))
-        state.ladders, progress = self.engine.advance(state.ladders, state.tuning, start, end - start, self.every)
+        state.ladders, progress = self.engine.advance(
+            state.ladders, state.tuning, start, end - start, self.every
+        )
         state.generation = end
         state.counts += progress.counts.sum(axis=0, dtype=np.int64)
         state.swaps += progress.swaps.sum(axis=0, dtype=np.float64)
@@ -168,10 +195,14 @@ class Driver:
                     reason = "generations"
                 elif clock.interrupted:
                     reason = "interrupt"
-                elif clock.remaining - reserve <= (min(self.cycle, self.every) / rate if rate else 0):
+                elif clock.remaining - reserve <= (
+                    min(self.cycle, self.every) / rate if rate else 0
+                ):
                     reason = "time"
                 else:
-                    count, converged = self._advance(rate * min(_CALL_SECONDS, (clock.remaining - reserve) / 2))
+                    count, converged = self._advance(
+                        rate * min(_CALL_SECONDS, (clock.remaining - reserve) / 2)
+                    )
                     rate, reason = count / max(clock.tick(), 1e-4), "convergence" * converged
                     if not self.last and clock.elapsed - began > tuning_seconds:
                         state.tuned_by = min(state.tuned_by, state.generation)

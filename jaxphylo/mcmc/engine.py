@@ -55,7 +55,9 @@ class _Clock(NamedTuple):
     remaining: Array
 
 
-def _swap(key: Array, rungs: Array, totals: Array, betas: Array, size: Array, parity: Array) -> tuple[Array, Array]:
+def _swap(
+    key: Array, rungs: Array, totals: Array, betas: Array, size: Array, parity: Array
+) -> tuple[Array, Array]:
     """Even and odd pairs take turns, so states sweep along the ladder (Syed et al. 2022)."""
     pairs = jnp.arange(len(rungs) - 1)
     by_rung = _by_rung(rungs, totals)
@@ -95,7 +97,9 @@ class Engine:
         share = -(-ladders // self._advance.count)
         self.group = -(-share // -(-share // most))
         self.most_samples = int(np.clip((1 << 21) // (ladders * slots), 1, _MOST_SAMPLES))
-        self.screen_columns = screen_columns(treat(self.posterior.data, "missing"), self.posterior.groups)
+        self.screen_columns = screen_columns(
+            treat(self.posterior.data, "missing"), self.posterior.groups
+        )
         logs = jax.ShapeDtypeStruct(self.posterior.parameters.start.shape, jnp.result_type(float))
         self.columns = ["LnL", "LnPr", "TL"]
         jax.eval_shape(lambda logs: self.columns.extend(self._parameters(logs)), logs)
@@ -103,14 +107,18 @@ class Engine:
     @staticmethod
     def check_fits(posterior: Posterior, chains: int, rungs: int) -> None:
         state_bytes = 4096 + 256 * posterior.taxa
-        devices.check_fits(chains, state_bytes, "chains", 3 * min(rungs, 64) * posterior.cache_bytes)
+        devices.check_fits(
+            chains, state_bytes, "chains", 3 * min(rungs, 64) * posterior.cache_bytes
+        )
 
     def _parameters(self, logs: Array) -> dict[str, Array]:
         return parameter_columns(self.posterior.data, self.posterior.parameters.model_at(logs))
 
     @functools.cached_property
     def keys(self) -> np.ndarray:
-        states = (np.random.SeedSequence([self.seed, i]).generate_state(2) for i in range(len(self.sizes)))
+        states = (
+            np.random.SeedSequence([self.seed, i]).generate_state(2) for i in range(len(self.sizes))
+        )
         return np.array(list(states))
 
     def _start_chain(self, k: Kernels, screen: Screen, key: Array) -> Chain:
@@ -125,7 +133,9 @@ class Engine:
         lengths = low + jnp.minimum(lengths, (high - low) * jnp.maximum(jitter, jitter[mate]))
         wiring = shuffle_slots(Wiring(mate, lengths), flips[2:] < 0.5)
         logs = start + spread - 0.5
-        return Chain(wiring, jnp.int32(taxa), logs, posterior.whole_tree(k, posterior.inputs(logs), wiring))
+        return Chain(
+            wiring, jnp.int32(taxa), logs, posterior.whole_tree(k, posterior.inputs(logs), wiring)
+        )
 
     def _typical_length(self) -> float:
         """Guess a branch's length from how often consecutive taxa differ."""
@@ -134,20 +144,26 @@ class Engine:
 
     def _screen(self) -> Screen:
         columns = self.screen_columns
-        return plain_screen(columns._replace(weights=columns.weights * (not self.posterior.prior_only)))
+        return plain_screen(
+            columns._replace(weights=columns.weights * (not self.posterior.prior_only))
+        )
 
     def start(self) -> Ladders:
         def start_share(k: Kernels, keys: Array) -> Chain:
             one = functools.partial(self._start_chain, k, self._screen())
             chain_keys = jax.vmap(lambda key: jax.random.split(_key(key, 0), self.rungs))(keys)
             chains = kernels.map_in_groups(one, chain_keys.ravel(), self.group * self.rungs)
-            return jax.tree.map(lambda leaf: leaf.reshape(len(keys), self.rungs, *leaf.shape[1:]), chains)
+            return jax.tree.map(
+                lambda leaf: leaf.reshape(len(keys), self.rungs, *leaf.shape[1:]), chains
+            )
 
         spread = devices.Spread(functools.partial(kernels.run, start_share), len(self.sizes))
         rungs: Any = np.tile(np.arange(self.rungs, dtype=np.int32), (len(self.sizes), 1))
         return Ladders(spread(self.keys), rungs)
 
-    def _advance_group(self, k: Kernels, group: Any, tuning: Tuning, clock: _Clock, every: Array) -> Any:
+    def _advance_group(
+        self, k: Kernels, group: Any, tuning: Tuning, clock: _Clock, every: Array
+    ) -> Any:
         (chains, rungs), keys, sizes = group
         ladders, posterior, screen = len(sizes), self.posterior, self._screen()
         count, cycle = ladders * self.rungs, self.schedule.cycle
@@ -163,15 +179,23 @@ class Engine:
         def segment(state: tuple) -> tuple:
             """Run to the end of the cycle, the next sample or the last generation."""
             clock, carry, rungs, records, taken, counts, swaps = state
-            length = jnp.minimum(jnp.minimum(cycle - clock.position, clock.until_sample), clock.remaining)
+            length = jnp.minimum(
+                jnp.minimum(cycle - clock.position, clock.until_sample), clock.remaining
+            )
             end = clock.position + length
-            cycle_keys = jax.vmap(lambda key: jax.random.split(_key(key, clock.cycle + 1), self.rungs + 1))(keys)
+            cycle_keys = jax.vmap(
+                lambda key: jax.random.split(_key(key, clock.cycle + 1), self.rungs + 1)
+            )(keys)
 
             def run(carry: Carry, key: Array, rung: Array) -> Carry:
-                sweeps = Sweeps(k, posterior, self.schedule, screen, key, tuning.betas[rung], tuning.steps[rung])
+                sweeps = Sweeps(
+                    k, posterior, self.schedule, screen, key, tuning.betas[rung], tuning.steps[rung]
+                )
                 return sweeps.run(carry, clock.position, end)
 
-            carry = jax.vmap(run)(carry._replace(counts=0 * carry.counts), cycle_keys[:, 1:].ravel(), rungs.ravel())
+            carry = jax.vmap(run)(
+                carry._replace(counts=0 * carry.counts), cycle_keys[:, 1:].ravel(), rungs.ravel()
+            )
             counts += jax.vmap(_by_rung)(rungs, nested(carry.counts))
             if self.rungs > 1:
                 rungs, swapped = jax.vmap(_swap, (0, 0, 0, None, 0, None))(
@@ -179,10 +203,14 @@ class Engine:
                     *(jnp.where(end == cycle, sizes, 0), clock.cycle % 2),
                 )
                 swaps += swapped
-            records = jax.tree.map(lambda all_, one: all_.at[taken].set(one), records, record(carry.chain, rungs))
+            records = jax.tree.map(
+                lambda all_, one: all_.at[taken].set(one), records, record(carry.chain, rungs)
+            )
             sampled = clock.until_sample == length
             until_sample = jnp.where(sampled, every, clock.until_sample - length)
-            clock = _Clock(clock.cycle + end // cycle, end % cycle, until_sample, clock.remaining - length)
+            clock = _Clock(
+                clock.cycle + end // cycle, end % cycle, until_sample, clock.remaining - length
+            )
             return clock, carry, rungs, records, taken + sampled, counts, swaps
 
         def repeated(leaves: Any, times: int) -> Any:
@@ -195,36 +223,53 @@ class Engine:
         records = repeated(record(chains, rungs), self.most_samples)
         swaps = jnp.zeros((ladders, 2, self.rungs - 1))
         state = (clock, carry, rungs, records, jnp.int32(0), nested(counts), swaps)
-        _, carry, rungs, records, _, counts, swaps = jax.lax.while_loop(lambda s: s[0].remaining > 0, segment, state)
+        _, carry, rungs, records, _, counts, swaps = jax.lax.while_loop(
+            lambda s: s[0].remaining > 0, segment, state
+        )
         coldest, totals = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), records)
         trees, values = jax.vmap(jax.vmap(functools.partial(self._describe, k)))(coldest)
-        return Ladders(jax.tree.map(nested, carry.chain), rungs), Progress(trees, values, totals, counts, swaps)
+        return Ladders(jax.tree.map(nested, carry.chain), rungs), Progress(
+            trees, values, totals, counts, swaps
+        )
 
     def _describe(self, k: Kernels, chain: Chain) -> tuple[Tree, Array]:
         posterior = self.posterior
         tree = kernels.tree_of_wiring(k, chain.wiring, posterior.data.taxa)
         log_prior = posterior.prior.log_density(tree.lengths) - log_topologies(posterior.taxa)
         log_prior += posterior.parameters.log_prior(chain.logs)
-        values = [chain.totals.sum(), log_prior, tree.lengths.sum(), *self._parameters(chain.logs).values()]
+        values = [
+            chain.totals.sum(),
+            log_prior,
+            tree.lengths.sum(),
+            *self._parameters(chain.logs).values(),
+        ]
         return tree, jnp.stack(values)
 
     def _advance_share(self, items: Any, *shared: Any) -> Any:
         def advance(k: Kernels, items: Any, *shared: Any) -> Any:
-            return kernels.map_groups(lambda group: self._advance_group(k, group, *shared), items, self.group)
+            return kernels.map_groups(
+                lambda group: self._advance_group(k, group, *shared), items, self.group
+            )
 
         return kernels.run(advance, items, *shared)
 
-    def arguments(self, ladders: Ladders, tuning: Tuning, generation: int, count: int, every: int) -> tuple:
+    def arguments(
+        self, ladders: Ladders, tuning: Tuning, generation: int, count: int, every: int
+    ) -> tuple:
         clock = (*divmod(generation, self.schedule.cycle), every - generation % every, count)
         items = (ladders, self.keys, self.sizes.astype(np.int32))
         return items, tuning, _Clock(*np.array(clock, np.int32)), np.int32(every)
 
-    def advance(self, ladders: Ladders, tuning: Tuning, generation: int, count: int, every: int) -> tuple[Ladders, Progress]:
+    def advance(
+        self, ladders: Ladders, tuning: Tuning, generation: int, count: int, every: int
+    ) -> tuple[Ladders, Progress]:
         """Run `count` generations, sampling at multiples of `every`; at most `most_samples` fit.
 
         With a count of 0, the one sample is the present state.
         """
-        ladders, progress = self._advance(*self.arguments(ladders, tuning, generation, count, every))
+        ladders, progress = self._advance(
+            *self.arguments(ladders, tuning, generation, count, every)
+        )
         taken = (generation + count) // every - generation // every if count else 1
         samples = jax.tree.map(lambda leaf: leaf[:, :taken], progress[:3])
         return ladders, Progress(*samples, *progress[3:])

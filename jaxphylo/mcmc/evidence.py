@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxphylo import defaults
 from jaxphylo.characters.matrix import Matrix
 from jaxphylo.control import Clock, Reporter, check_positive, choose_seed, silent
 from jaxphylo.errors import InputError, warn
@@ -45,10 +46,14 @@ def _estimate(blocks: list[np.ndarray]) -> tuple[float, float]:
     return float(_log_mean(by_ladder, 0).sum()), float(max(errors))
 
 
-def estimate_evidence(posterior: Posterior, target: float, seed: int | None, clock: Clock, report: Reporter) -> Evidence:
+def estimate_evidence(
+    posterior: Posterior, target: float, seed: int | None, clock: Clock, report: Reporter
+) -> Evidence:
     check_positive(standard_error=target)
     if posterior.taxa < 3:
-        raise InputError(f"{posterior.data.source} has {posterior.taxa} taxa, and evidence needs three")
+        raise InputError(
+            f"{posterior.data.source} has {posterior.taxa} taxa, and evidence needs three"
+        )
     schedule, seed = make_schedule(posterior, "default"), choose_seed(seed)
     rungs = int(np.clip(5 * math.sqrt(posterior.branches + schedule.variables), 12, 128))
     engine = Engine(posterior, schedule, np.full(LADDERS, rungs), seed)
@@ -75,7 +80,9 @@ def estimate_evidence(posterior: Posterior, target: float, seed: int | None, clo
         report(generation, None, "burn-in" if math.isnan(value) else f"{value:.2f} +- {error:.2f}")
         if clock.tick() > clock.remaining:
             if math.isnan(value):
-                raise InputError("--max-seconds ran out during burn-in, before there was an estimate")
+                raise InputError(
+                    "--max-seconds ran out during burn-in, before there was an estimate"
+                )
             warn(f"--max-seconds ran out at a standard error of {error:.2f}, after a short burn-in")
             break
     return Evidence(value, error, tuned.betas, generation, seed)
@@ -87,12 +94,14 @@ def evidence(
     *,
     branch_prior: str = "gammadir",
     constraints: Sequence[Iterable[str]] = (),
-    standard_error: float = 0.25,
+    standard_error: float = defaults.STANDARD_ERROR,
     max_seconds: float | None = None,
     seed: int | None = None,
 ) -> Evidence:
     """Return the log marginal likelihood, sampling until its standard error is small enough."""
     check_positive(max_seconds=max_seconds)
     chosen = choice.model(data=data) if model is None else model
-    posterior = Posterior(data, chosen, prior_named(branch_prior), constraint_groups(data.taxa, constraints))
+    posterior = Posterior(
+        data, chosen, prior_named(branch_prior), constraint_groups(data.taxa, constraints)
+    )
     return estimate_evidence(posterior, standard_error, seed, Clock(max_seconds), silent)

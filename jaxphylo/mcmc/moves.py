@@ -23,7 +23,17 @@ from jaxphylo.trees.tree import Tree
 from jaxphylo.trees.wiring import Wiring, wiring_of
 
 Move = Callable[[Array, Tree], tuple[Tree, Array]]
-__all__ = ["branch_length", "green", "local", "mixture", "nni", "parsimony_spr", "spr", "tbr", "tree_length"]
+__all__ = [
+    "branch_length",
+    "green",
+    "local",
+    "mixture",
+    "nni",
+    "parsimony_spr",
+    "spr",
+    "tbr",
+    "tree_length",
+]
 
 
 def _wiring(tree: Tree) -> Wiring:
@@ -36,7 +46,9 @@ def _tree(wiring: Wiring, like: Tree) -> Tree:
     return kernels.run(functools.partial(kernels.tree_of_wiring, taxa=like.taxa), wiring)
 
 
-def _on_quartet(key: Array, tree: Tree, propose: Callable[[Array, Array], quartet.Proposal]) -> tuple[Tree, Array]:
+def _on_quartet(
+    key: Array, tree: Tree, propose: Callable[[Array, Array], quartet.Proposal]
+) -> tuple[Tree, Array]:
     wiring, u = _wiring(tree), jax.random.uniform(key, (6,), tree.lengths.dtype)
     cursor = quartet.random_inner_branch(wiring.mate, u[0])
     slots = quartet.slots_around(wiring.mate, cursor, u[1] < 0.5, u[2] < 0.5)
@@ -56,7 +68,9 @@ def local(key: Array, tree: Tree, tuning: float = 0.2) -> tuple[Tree, Array]:
 
 def nni(key: Array, tree: Tree) -> tuple[Tree, Array]:
     """Swap two subtrees across a random inner branch. All lengths stay."""
-    return _on_quartet(key, tree, lambda t, _: quartet.Proposal(t, jnp.array(True), jnp.zeros((), t.dtype)))
+    return _on_quartet(
+        key, tree, lambda t, _: quartet.Proposal(t, jnp.array(True), jnp.zeros((), t.dtype))
+    )
 
 
 def branch_length(key: Array, tree: Tree, tuning: float = 1.0) -> tuple[Tree, Array]:
@@ -112,7 +126,9 @@ def mixture(moves: Sequence[Move], weights: Sequence[float] | None = None) -> Mo
 
     def move(key: Array, tree: Tree) -> tuple[Tree, Array]:
         choice, key = jax.random.split(key)
-        return jax.lax.switch(jax.random.choice(choice, len(moves), p=odds / odds.sum()), moves, key, tree)
+        return jax.lax.switch(
+            jax.random.choice(choice, len(moves), p=odds / odds.sum()), moves, key, tree
+        )
 
     return move
 

@@ -26,7 +26,9 @@ from jaxphylo.models.model import (
 def _variables(name: str, value: np.ndarray) -> np.ndarray:
     if name == "gamma_shape":
         return value.reshape(1)
-    shares = {"rates": np.append(value, 1), "invariable": np.append(value, 1 - value)}.get(name, value)
+    shares = {"rates": np.append(value, 1), "invariable": np.append(value, 1 - value)}.get(
+        name, value
+    )
     return shares / shares.mean()
 
 

@@ -36,7 +36,12 @@ def difference(new: Totals, old: Totals) -> Float[Array, "parts"]:
 
 class Posterior:
     def __init__(
-        self, data: Matrix, model: AnyModel, prior: BranchPrior, groups: Groups = (), prior_only: bool = False
+        self,
+        data: Matrix,
+        model: AnyModel,
+        prior: BranchPrior,
+        groups: Groups = (),
+        prior_only: bool = False,
     ) -> None:
         self.data, self.prior, self.groups, self.prior_only = data, prior, groups, prior_only
         self.model = model = bound_to(data, model)
@@ -50,7 +55,9 @@ class Posterior:
         ]
         if groups:
             rules = membership(groups, self.taxa)
-            block = compress(rules, np.eye(2, dtype=bool), np.arange(len(groups)), np.ones(len(groups)))
+            block = compress(
+                rules, np.eye(2, dtype=bool), np.arange(len(groups)), np.ones(len(groups))
+            )
             self.blocks.append((-1, block))
 
     @functools.cached_property
@@ -72,17 +79,26 @@ class Posterior:
 
         def of(block: Any, process: Process) -> tuple[Sites, Spectrum]:
             values, projectors = spectrum(process)
-            return sites_of(block, process), Spectrum(process.rates[:, None] * values[None], projectors)
+            return sites_of(block, process), Spectrum(
+                process.rates[:, None] * values[None], projectors
+            )
 
         return [of(b, process_of(parts[i], b.states, b.ordered, speeds[i])) for i, b in self.blocks]
 
     def lengths_for(self, block: int, lengths: Array) -> Array:
         return jnp.full_like(lengths, _TINY) if self.blocks[block][0] < 0 else lengths
 
-    def each_block(self, inputs: Inputs, caches: list, kernel: Kernel) -> tuple[list[Likelihood], list]:
+    def each_block(
+        self, inputs: Inputs, caches: list, kernel: Kernel
+    ) -> tuple[list[Likelihood], list]:
         """`kernel` also gets a function that adapts lengths to the block, and whether sites are wanted."""
         results = [
-            kernel(*inputs[i], caches[i], functools.partial(self.lengths_for, i), block.unobservable > 0)
+            kernel(
+                *inputs[i],
+                caches[i],
+                functools.partial(self.lengths_for, i),
+                block.unobservable > 0,
+            )
             for i, (_, block) in enumerate(self.blocks)
         ]
         return [value for value, _ in results], [cache for _, cache in results]
@@ -92,7 +108,9 @@ class Posterior:
         totals = [jnp.zeros(2)] * len(submodels(self.model))
         for (part, block), (total, site_logs) in zip(self.blocks, values, strict=True):
             if block.unobservable:
-                correction = float(block.weights.sum()) * log_observable(site_logs[: block.unobservable])
+                correction = float(block.weights.sum()) * log_observable(
+                    site_logs[: block.unobservable]
+                )
                 total = jnp.stack([total[0], total[1] - correction])
             if part < 0:
                 holds = total.sum() > len(self.groups) * math.log(_TINY / 2) - 3
@@ -101,7 +119,11 @@ class Posterior:
         return jnp.stack(totals)
 
     def whole_tree(self, k: Kernels, inputs: Inputs, wiring: Wiring) -> Totals:
-        def kernel(sites: Sites, modes: Spectrum, _: None, lengths: Callable, per_site: bool) -> Any:
-            return k.whole_tree(sites, modes, Wiring(wiring.mate, lengths(wiring.lengths)), per_site), None
+        def kernel(
+            sites: Sites, modes: Spectrum, _: None, lengths: Callable, per_site: bool
+        ) -> Any:
+            return k.whole_tree(
+                sites, modes, Wiring(wiring.mate, lengths(wiring.lengths)), per_site
+            ), None
 
         return self.add_up(self.each_block(inputs, [None] * len(inputs), kernel)[0])

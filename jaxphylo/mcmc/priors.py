@@ -45,7 +45,9 @@ class BranchPrior:
     def log_density(self, lengths: Float[Array, "*trees branches"]) -> Float[Array, "*trees"]:
         constant, power, rate = self._terms(lengths.shape[-1])
         total = lengths.sum(axis=-1)
-        return jnp.where(self.allows(lengths), constant + power * jnp.log(total) - rate * total, -jnp.inf)
+        return jnp.where(
+            self.allows(lengths), constant + power * jnp.log(total) - rate * total, -jnp.inf
+        )
 
 
 def branch_prior(spelling: str = "gammadir") -> BranchPrior:

@@ -50,7 +50,9 @@ def root_walk(length: Array, u: Array, tuning: Array | float) -> tuple[Array, Ar
     return moved**2, jnp.log(moved / root)
 
 
-def branch(lengths: Array, which: Array, u: Array, tuning: Array | float, swapped: Array) -> Proposal:
+def branch(
+    lengths: Array, which: Array, u: Array, tuning: Array | float, swapped: Array
+) -> Proposal:
     """Change one branch. With `swapped`, this is a nearest-neighbour interchange."""
     length, log_hastings = root_walk(at(lengths, which), u, tuning)
     return Proposal(jnp.where(jnp.arange(5) == which, length, lengths), swapped, log_hastings)
@@ -65,7 +67,9 @@ def slots_around(mate: Array, cursor: Array, flip_i: Array, flip_j: Array) -> In
     return jnp.append(pairs.ravel(), cursor)
 
 
-def edits(slots: Array, beyond: Array, proposal: Proposal, enabled: Array | bool) -> tuple[Array, Wiring]:
+def edits(
+    slots: Array, beyond: Array, proposal: Proposal, enabled: Array | bool
+) -> tuple[Array, Wiring]:
     """Return the ten slots to rewrite, and their new contents. `beyond` holds the slots' mates."""
     a, b, c, d, middle = slots
     here = jnp.where(proposal.swapped, jnp.stack([a, d, c, b, middle]), slots)
@@ -74,7 +78,9 @@ def edits(slots: Array, beyond: Array, proposal: Proposal, enabled: Array | bool
 
 
 def apply(wiring: Wiring, slots: Array, contents: Wiring) -> Wiring:
-    return Wiring(put(wiring.mate, slots, contents.mate), put(wiring.lengths, slots, contents.lengths))
+    return Wiring(
+        put(wiring.mate, slots, contents.mate), put(wiring.lengths, slots, contents.lengths)
+    )
 
 
 def next_inner_branch(mate: Array, cursor: Array) -> Array:
@@ -82,7 +88,9 @@ def next_inner_branch(mate: Array, cursor: Array) -> Array:
     taxa, across = taxa_of(mate), at(mate, cursor)
     once = turn(across, taxa)
     twice = turn(once, taxa)
-    return jnp.where(at(mate, once) >= taxa, once, jnp.where(at(mate, twice) >= taxa, twice, across))
+    return jnp.where(
+        at(mate, once) >= taxa, once, jnp.where(at(mate, twice) >= taxa, twice, across)
+    )
 
 
 def random_inner_branch(mate: Array, u: Array) -> Array:

@@ -31,7 +31,9 @@ def _other_slots(mate: Array, cut: Array, second_leads: Array) -> tuple[Array, A
     return jnp.where(second_leads, twice, once), jnp.where(second_leads, once, twice)
 
 
-def _carry(wiring: Wiring, leading: Array, trailing: Array, target: Array, enabled: Array) -> Wiring:
+def _carry(
+    wiring: Wiring, leading: Array, trailing: Array, target: Array, enabled: Array
+) -> Wiring:
     """Move the node of these two slots to the branch at `target`, which lies beyond `leading`."""
     slots = jnp.stack([trailing, leading, target])
     behind, ahead, beyond = at(wiring.mate, slots)
@@ -39,7 +41,9 @@ def _carry(wiring: Wiring, leading: Array, trailing: Array, target: Array, enabl
     return rewire(wiring, one, other, at(wiring.lengths, slots), enabled)
 
 
-def walk(wiring: Wiring, cut: Array, u_path: Array, u_stop: Array, enabled: Array) -> tuple[Wiring, Array, Array]:
+def walk(
+    wiring: Wiring, cut: Array, u_path: Array, u_stop: Array, enabled: Array
+) -> tuple[Wiring, Array, Array]:
     """Regraft the subtree beyond `cut` at the end of a random walk (Lakner et al. 2008).
 
     Return the tree, the log Hastings ratio, and whether anything moved.
@@ -65,7 +69,9 @@ def walk(wiring: Wiring, cut: Array, u_path: Array, u_stop: Array, enabled: Arra
     return _carry(wiring, leading, trailing, target, moved), back - forth, moved
 
 
-def walk_ends(wiring: Wiring, cut: Array, u: Array, both: Array | bool) -> tuple[Wiring, Array, Array]:
+def walk_ends(
+    wiring: Wiring, cut: Array, u: Array, both: Array | bool
+) -> tuple[Wiring, Array, Array]:
     """Walk the near end of the cut branch (SPR), or `both` its ends (TBR), on four uniforms."""
 
     def one_end(state: tuple[Wiring, Array], row: tuple[Array, Array]) -> tuple[tuple, tuple]:
@@ -98,4 +104,8 @@ def guided(
     back = -jax.nn.softplus(log_rest - log_here)
     forth = jnp.log(at(odds, target) / running[-1])
     leading, trailing = _other_slots(wiring.mate, cut, at(sides, target) == 2)
-    return _carry(wiring, leading, trailing, target, moved), jnp.where(moved, back - forth, 0), moved
+    return (
+        _carry(wiring, leading, trailing, target, moved),
+        jnp.where(moved, back - forth, 0),
+        moved,
+    )

@@ -28,7 +28,7 @@ from jaxphylo.mcmc.settings import ladder_sizes, layout, merged
 from jaxphylo.mcmc.summary import Summary, summarize
 from jaxphylo.models import choice
 from jaxphylo.models.model import AnyModel
-from jaxphylo.trees.constraints import constraint_groups, find_taxa
+from jaxphylo.trees.constraints import constraint_groups, find_outgroup
 
 PATTERNS = (".run[0-9]*.[tp]", checkpoint.SUFFIX, *summary_files.SUFFIXES)
 
@@ -60,9 +60,7 @@ def _digest(model: AnyModel) -> str:
 
 def _asked(data: Matrix, model: AnyModel, request: Request) -> dict[str, Any]:
     names = ("moves", "chains", "temperatures", "runs", "sample_every", "seed", "prior_only")
-    outgroup = find_taxa(data.taxa, request.outgroup, "the outgroup")
-    if len(outgroup) == len(data.taxa):
-        raise InputError("the outgroup holds every taxon")
+    outgroup = find_outgroup(data.taxa, request.outgroup)
     clades = [*request.constraints, *[request.outgroup] * (1 < len(outgroup) < len(data.taxa) - 1)]
     return {name: getattr(request, name) for name in names} | {
         "data": fingerprint(data),
@@ -79,7 +77,9 @@ def _asked(data: Matrix, model: AnyModel, request: Request) -> dict[str, Any]:
 def _with_defaults(asked: dict[str, Any]) -> dict[str, Any]:
     defaults = {"branch_prior": prior_named().spelling, "moves": "default", "prior_only": False}
     settings = asked | {name: asked[name] or value for name, value in defaults.items()}
-    shape = layout(asked["chains"], asked["temperatures"], asked["runs"], settings["moves"] == "local")
+    shape = layout(
+        asked["chains"], asked["temperatures"], asked["runs"], settings["moves"] == "local"
+    )
     return settings | shape | {"seed": choose_seed(asked["seed"])}
 
 
@@ -102,22 +102,34 @@ def _rates(engine: Engine, state: Checkpoint) -> dict[str, Any]:
     groups["part_rates"] = [len(KINDS) + i for i in parameters.speeds]
     for i in range(len(engine.schedule.extra_moves)):
         groups[f"extra_move_{i + 1}"] = [len(KINDS) + engine.schedule.variables + i]
-    totals = {name: state.counts[0][:, np.array(group, int)].sum(axis=1) for name, group in groups.items()}
+    totals = {
+        name: state.counts[0][:, np.array(group, int)].sum(axis=1) for name, group in groups.items()
+    }
     return {
-        "acceptance_rates": {name: float(yes / tried) for name, (tried, yes) in totals.items() if tried},
+        "acceptance_rates": {
+            name: float(yes / tried) for name, (tried, yes) in totals.items() if tried
+        },
         "likelihood_powers": state.tuning.betas.tolist(),
         "swap_rates": (state.swaps[1] / np.maximum(state.swaps[0], 1)).tolist(),
     }
 
 
 def analyse(
-    data: Matrix, model: AnyModel, prefix: str, request: Request, clock: Clock, report: Reporter, own_patterns: Sequence[str] = ()
+    data: Matrix,
+    model: AnyModel,
+    prefix: str,
+    request: Request,
+    clock: Clock,
+    report: Reporter,
+    own_patterns: Sequence[str] = (),
 ) -> tuple[dict[str, Any], Summary | None]:
     """Run, and write the summary's files. A process other than the leader gets no summary."""
     counted = ("chains", "temperatures", "runs", "generations", "sample_every")
     check_positive(**{name: getattr(request, name) for name in counted})
     if len(data.taxa) < 4:
-        raise InputError(f"{data.source} has {len(data.taxa)} taxa, and a tree search by MCMC needs at least four")
+        raise InputError(
+            f"{data.source} has {len(data.taxa)} taxa, and a tree search by MCMC needs at least four"
+        )
     model, path = choice.bound_to(data, model), prefix + checkpoint.SUFFIX
     asked = _asked(data, model, request)
     state = checkpoint.load(path) if request.resume and os.path.exists(path) else None
@@ -126,19 +138,31 @@ def analyse(
     if state and (settings["generations"] or state.generation) < state.generation:
         raise InputError(f"{path} is at generation {state.generation} already, past --generations")
     if settings["runs"] == 1 and not settings["generations"] and clock.limit == np.inf:
-        raise InputError("one run cannot show convergence; add chains, --generations or --max-seconds")
+        raise InputError(
+            "one run cannot show convergence; add chains, --generations or --max-seconds"
+        )
     if request.resume and not state:
         if existing(prefix, PATTERNS):
             raise InputError(f"cannot resume: {path} is missing")
         warn(f"{path} does not exist, so the run starts from the beginning")
 
     groups = tuple(map(tuple, settings["constraints"] or ()))
-    posterior = Posterior(data, model, prior_named(settings["branch_prior"]), groups, settings["prior_only"])
+    posterior = Posterior(
+        data, model, prior_named(settings["branch_prior"]), groups, settings["prior_only"]
+    )
     schedule = make_schedule(posterior, settings["moves"], request.extra_moves)
     settings["sample_every"] = settings["sample_every"] or 100 * -(-schedule.cycle // 100)
     Engine.check_fits(posterior, settings["chains"], settings["temperatures"])
-    engine = Engine(posterior, schedule, ladder_sizes(settings["chains"], settings["temperatures"]), settings["seed"])
-    replaced = [] if state else claim(prefix, (*PATTERNS, *own_patterns), request.force, [data.source])
+    engine = Engine(
+        posterior,
+        schedule,
+        ladder_sizes(settings["chains"], settings["temperatures"]),
+        settings["seed"],
+    )
+    replaced = (
+        [] if state else claim(prefix, (*PATTERNS, *own_patterns), request.force, [data.source])
+    )
+    devices.wait_for_all()
     report(0, settings["generations"], "compiling")
     state = state or _first_state(engine, settings)
     for old in replaced if devices.is_leader() else ():
@@ -146,7 +170,11 @@ def analyse(
 
     driver = Driver(engine, state, prefix, clock, report)
     reason = driver.run()
-    results = {"stopped_by": reason, "generations": state.generation, "tuning_generations": state.tuned_by}
+    results = {
+        "stopped_by": reason,
+        "generations": state.generation,
+        "tuning_generations": state.tuned_by,
+    }
     results |= _rates(engine, state) | {"seed": settings["seed"], "settings": settings}
     if not devices.is_leader():
         return results, None
@@ -154,7 +182,9 @@ def analyse(
     summary = summarize(driver.files())
     figures = summary_files.write_summary(prefix, summary, settings["outgroup"] or ())
     if state.generation < 4 * state.tuned_by:
-        figures["problems"].append("the run ended so early that tuning reaches past its first quarter")
+        figures["problems"].append(
+            "the run ended so early that tuning reaches past its first quarter"
+        )
     return figures | {"converged": not figures["problems"]} | results, summary
 
 
@@ -186,7 +216,9 @@ def run_mcmc(
     """
     arguments = locals()
     check_positive(max_seconds=max_seconds)
-    request = Request(**{field.name: arguments[field.name] for field in dataclasses.fields(Request)})
+    request = Request(
+        **{field.name: arguments[field.name] for field in dataclasses.fields(Request)}
+    )
     chosen = choice.model(data=data) if model is None else model
     results, _ = analyse(data, chosen, os.fspath(out), request, Clock(max_seconds), silent)
     if results["stopped_by"] == "interrupt":

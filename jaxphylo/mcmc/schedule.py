@@ -32,7 +32,10 @@ def parse_moves(spelling: str) -> np.ndarray:
                 f"each of {', '.join(KINDS)} at most once, with a weight above 0"
             )
         weights[KINDS.index(name)] = weight
-    if not weights[[LOCAL, BRANCH]].any() or not weights[[LOCAL, NNI, SPR, TBR, PARSIMONY_SPR]].any():
+    if (
+        not weights[[LOCAL, BRANCH]].any()
+        or not weights[[LOCAL, NNI, SPR, TBR, PARSIMONY_SPR]].any()
+    ):
         raise InputError(
             f"moves {spelling!r} would leave the topology or the lengths fixed: "
             "use local, or branch with a move of the topology"

@@ -16,11 +16,15 @@ def merged(asked: dict[str, Any], stored: dict[str, Any], path: str) -> dict[str
     for name, value in asked.items():
         if value is not None and value != stored[name]:
             detail = "" if name in ("data", "parameters") else f" ({stored[name]!r}, not {value!r})"
-            raise InputError(f"cannot resume: {path} was made with other {name.replace('_', ' ')}{detail}")
+            raise InputError(
+                f"cannot resume: {path} was made with other {name.replace('_', ' ')}{detail}"
+            )
     return stored
 
 
-def layout(chains: int | None, rungs: int | None, runs: int | None, local_only: bool) -> dict[str, int]:
+def layout(
+    chains: int | None, rungs: int | None, runs: int | None, local_only: bool
+) -> dict[str, int]:
     """Return the number of chains, the most in a ladder, and the number of independent runs."""
     if local_only and rungs not in (None, 1):
         raise InputError("--moves local is unheated; for LOCAL with heating write --moves local:1")
@@ -34,7 +38,11 @@ def layout(chains: int | None, rungs: int | None, runs: int | None, local_only: 
     ladders = -(-chains // most)
     if most > chains or (runs or 1) > ladders:
         raise InputError(f"{chains} chains cannot make {runs or 1} runs of {most} temperatures")
-    default_runs = DEFAULT_RUNS if ladders % DEFAULT_RUNS == 0 or ladders > 8 else min(ladders, 2 + ladders % 2)
+    default_runs = (
+        DEFAULT_RUNS
+        if ladders % DEFAULT_RUNS == 0 or ladders > 8
+        else min(ladders, 2 + ladders % 2)
+    )
     return {"chains": chains, "temperatures": most, "runs": runs or default_runs}
 
 

@@ -42,7 +42,9 @@ class Summary:
 class SampleFiles:
     """One tree file for each run. `rows` saves a pass over files whose lengths are known."""
 
-    def __init__(self, paths: Sequence[PathLike], burn_in: float = 0.25, rows: Sequence[int] | None = None) -> None:
+    def __init__(
+        self, paths: Sequence[PathLike], burn_in: float = 0.25, rows: Sequence[int] | None = None
+    ) -> None:
         if not 0 <= burn_in < 1:
             raise InputError(f"the burn-in is a fraction from 0 up to 1, not {burn_in}")
         if not paths or "-" in paths:
@@ -53,7 +55,9 @@ class SampleFiles:
         self.chains = [pooled_chains(path) for path in paths]
         self.times = [count // chains for count, chains in zip(self.rows, self.chains, strict=True)]
         if not min(self.times):
-            raise InputError(f"{paths[self.times.index(0)]} does not yet hold a sample of every chain")
+            raise InputError(
+                f"{paths[self.times.index(0)]} does not yet hold a sample of every chain"
+            )
 
     def choose(self, kept: np.ndarray) -> list[np.ndarray]:
         """Return each file's rows [times, chains]. A longer file is sampled evenly along its length."""
@@ -73,19 +77,27 @@ class SampleFiles:
 
         def merge(*leaves: np.ndarray) -> np.ndarray:
             pairs = zip(leaves, self.chains, strict=True)
-            return np.concatenate([x.reshape(len(x) // c, c, *x.shape[1:]).swapaxes(0, 1) for x, c in pairs])
+            return np.concatenate(
+                [x.reshape(len(x) // c, c, *x.shape[1:]).swapaxes(0, 1) for x, c in pairs]
+            )
 
         return jax.tree.map(merge, *per_run)
 
     def parameters(self, chosen: list[np.ndarray]) -> tuple[list[str], np.ndarray] | None:
         twins = [parameter_file(path) for path in self.paths]
-        tables = [read_parameters(p, rows.ravel().tolist()) for p, rows in zip(twins, chosen, strict=True) if p]
+        tables = [
+            read_parameters(p, rows.ravel().tolist())
+            for p, rows in zip(twins, chosen, strict=True)
+            if p
+        ]
         if not tables:
             return None
         # A live run may have written a few more of one file's rows than of the other's.
         if len(tables) < len(twins) or any(
             columns != tables[0][0] or len(values) < rows.size or count > 1.1 * expected + 128
-            for (columns, values, count), rows, expected in zip(tables, chosen, self.rows, strict=False)
+            for (columns, values, count), rows, expected in zip(
+                tables, chosen, self.rows, strict=False
+            )
         ):
             warn("the parameter files do not match the tree files row for row, and are left out")
             return None
@@ -116,7 +128,9 @@ def read_samples(paths: Sequence[PathLike], *, burn_in: float = 0.25) -> Samples
     files = SampleFiles([paths] if isinstance(paths, str) else list(paths), burn_in)
     chosen = files.choose(np.arange(int(min(files.times) * burn_in), min(files.times)))
     columns, values = files.parameters(chosen) or ([], np.zeros((0, 0, 0)))
-    return Samples(on_device(files.select(chosen)), dict(zip(columns, np.moveaxis(values, -1, 0), strict=True)))
+    return Samples(
+        on_device(files.select(chosen)), dict(zip(columns, np.moveaxis(values, -1, 0), strict=True))
+    )
 
 
 def summarize(files: SampleFiles) -> Summary:
@@ -141,4 +155,13 @@ def summarize(files: SampleFiles) -> Summary:
         picked.append(concatenate(parts))
     trees, keys = files.by_chain(picked), files.by_chain([split_keys(part) for part in picked])
     draws = files.draws(chosen, trees, keys)
-    return Summary(runs, pooled, topologies, examples, draws, keys.ravel(), trees.lengths.ravel(), diagnose(draws))
+    return Summary(
+        runs,
+        pooled,
+        topologies,
+        examples,
+        draws,
+        keys.ravel(),
+        trees.lengths.ravel(),
+        diagnose(draws),
+    )

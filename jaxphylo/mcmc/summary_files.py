@@ -48,7 +48,9 @@ def _consensus(summary: Summary, outgroup: Sequence[int]) -> str:
             f"[&prob={share:.8e},prob_stddev={_deviation(by_run):.8e},"
             f'prob_range={{{by_run.min():.8e},{by_run.max():.8e}}},prob(percent)="{100 * share:.0f}"]'
         )
-        first, last = (np.searchsorted(sorted_keys, np.uint64(key), side) for side in ("left", "right"))  # type: ignore[call-overload]
+        first, last = (
+            np.searchsorted(sorted_keys, np.uint64(key), side) for side in ("left", "right")
+        )  # type: ignore[call-overload]
         if len(lengths := summary.branch_lengths[order[first:last]]):
             low, high = _shortest_interval(lengths)
             after[node] = (
@@ -68,7 +70,9 @@ def _splits(summary: Summary) -> Iterator[str]:
     for key, frequency in pooled.frequencies().items():
         side, by_run = smaller_side(pooled.sides[key], pooled.taxa), run_frequencies(summary, key)
         length = pooled.length_sums[key] / pooled.counts[key]
-        yield table_row([",".join(map(quote, side)), frequency, _deviation(by_run), length, *by_run])
+        yield table_row(
+            [",".join(map(quote, side)), frequency, _deviation(by_run), length, *by_run]
+        )
 
 
 def credible_set(summary: Summary) -> tuple[list[tuple[int, int]], bool]:
@@ -86,7 +90,9 @@ def _topologies(summary: Summary) -> Iterator[str]:
         cumulative += (share := count / summary.pooled.trees)
         if key in summary.examples:
             children, collapsed = summary.examples[key]
-            tree = format_newick(outline_of(topologies(children[None], collapsed[None], taxa)[0]), numbers)
+            tree = format_newick(
+                outline_of(topologies(children[None], collapsed[None], taxa)[0]), numbers
+            )
             yield f"   tree tree_{rank} [p = {share:.3f}, P = {cumulative:.3f}] = [&W {share:.6f}] {tree}\n"
     yield "end;\n"
 

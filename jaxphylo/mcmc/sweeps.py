@@ -56,7 +56,9 @@ def _choose(accept: Array, new: Any, old: Any) -> Any:
     return jax.tree.map(functools.partial(jnp.where, accept), new, old)
 
 
-def _count(counts: Array, counter: Array | int, accepted: Array, tried: Array | bool = True) -> Array:
+def _count(
+    counts: Array, counter: Array | int, accepted: Array, tried: Array | bool = True
+) -> Array:
     chosen = (jnp.arange(counts.shape[1]) == counter) & tried
     return counts + jnp.stack([chosen, chosen & accepted])
 
@@ -142,14 +144,24 @@ class Sweeps:
             order = jnp.where(proposal.swapped, np.array([0, 3, 2, 1, 4]), np.arange(5))
             ends = jnp.concatenate([at(beyond, order[:4]), cursor[None], beyond[4:], behind[None]])
             pending = (kind, slots, beyond[:5], proposal, (proposal.lengths - lengths[:5]).sum())
-            return pending, node_of(ends, taxa), jnp.append(at(proposal.lengths, order), lengths[5:])
+            return (
+                pending,
+                node_of(ends, taxa),
+                jnp.append(at(proposal.lengths, order), lengths[5:]),
+            )
 
-        def decide(pending: tuple, values: list, old: Totals, counts: Array, total: Array, i: Array) -> tuple:
+        def decide(
+            pending: tuple, values: list, old: Totals, counts: Array, total: Array, i: Array
+        ) -> tuple:
             kind, slots, beyond, proposal, change = pending
             totals = posterior.add_up(values)
             log_ratio = proposal.log_hastings + prior.log_ratio(total, change, posterior.branches)
             accept = self._accepts(i, log_ratio, totals, old) & prior.allows(proposal.lengths)
-            kept = (jnp.where(accept, totals, old), _count(counts, kind, accept), jnp.where(accept, total + change, total))
+            kept = (
+                jnp.where(accept, totals, old),
+                _count(counts, kind, accept),
+                jnp.where(accept, total + change, total),
+            )
             return quartet.edits(slots, beyond, proposal, accept), slots[4], *kept
 
         def step(i: Array, state: tuple[Carry, Array]) -> tuple[Carry, Array]:
@@ -158,16 +170,22 @@ class Sweeps:
             values, caches = posterior.each_block(
                 self.inputs,
                 caches,
-                lambda s, m, c, adapt, per_site: self.k.quartet(s, m, c, nodes, adapt(lengths), per_site),
+                lambda s, m, c, adapt, per_site: self.k.quartet(
+                    s, m, c, nodes, adapt(lengths), per_site
+                ),
             )
-            edits, cursor, totals, counts, total = decide(pending, values, chain.totals, counts, total, i)
+            edits, cursor, totals, counts, total = decide(
+                pending, values, chain.totals, counts, total, i
+            )
             chain = Chain(quartet.apply(chain.wiring, *edits), cursor, chain.logs, totals)
             return Carry(chain, caches, counts, stale), total
 
         start = Carry(carry.chain, caches, carry.counts, jnp.zeros_like(carry.stale))
         return self._loop(step, (start, wiring.lengths.sum() / 2))[0]
 
-    def _propose_quartet(self, lengths: Array, a_is_tip: Array, coin: Array, u: Array) -> tuple[Any, quartet.Proposal]:
+    def _propose_quartet(
+        self, lengths: Array, a_is_tip: Array, coin: Array, u: Array
+    ) -> tuple[Any, quartet.Proposal]:
         shares = self.schedule.shares[[LOCAL, NNI, BRANCH]]
         edges = (shares.cumsum() / shares.sum()).tolist()
         local = quartet.local(lengths, coin, u[2], u[3], self.steps[LOCAL])
@@ -178,12 +196,16 @@ class Sweeps:
         which = jnp.where(a_is_tip & ~is_nni, 0, 4)
         size = self.steps[BRANCH] * jnp.where(is_nni, u[3] * 0.7, 1)
         other = quartet.branch(lengths, which, u[2], size, is_nni)
-        return jnp.where(is_local, LOCAL, jnp.where(is_nni, NNI, BRANCH)), _choose(is_local, local, other)
+        return jnp.where(is_local, LOCAL, jnp.where(is_nni, NNI, BRANCH)), _choose(
+            is_local, local, other
+        )
 
     def _regraft(self, carry: Carry, propose: Callable[[Chain, Array], tuple]) -> Carry:
         """`propose` steps the cursor; it returns that, the move's kind, and the regraft's result."""
 
-        def decide(chain: Chain, proposed: tuple, values: list, counts: Array, i: Array) -> tuple[Chain, Array]:
+        def decide(
+            chain: Chain, proposed: tuple, values: list, counts: Array, i: Array
+        ) -> tuple[Chain, Array]:
             cursor, kind, (wiring, log_hastings, moved) = proposed
             totals = self.posterior.add_up(values)
             # The lengths only change places, so the prior does not change.
@@ -228,7 +250,9 @@ class Sweeps:
 
         return self._regraft(carry, propose)
 
-    def _anew(self, carry: Carry, i: Array, counter: Any, wiring: Wiring, logs: Array, log_ratio: Array) -> Carry:
+    def _anew(
+        self, carry: Carry, i: Array, counter: Any, wiring: Wiring, logs: Array, log_ratio: Array
+    ) -> Carry:
         """Decide on a proposal that changes every partial."""
         chain = carry.chain
         inputs = self.posterior.inputs(logs) if self.posterior.parameters.speeds else self.inputs
@@ -236,7 +260,9 @@ class Sweeps:
         log_ratio += self._prior_ratio(wiring, chain.wiring)
         accept = self._accepts(i, log_ratio, totals, chain.totals)
         chain = _choose(accept, Chain(wiring, chain.cursor, logs, totals), chain)
-        return Carry(chain, carry.caches, _count(carry.counts, counter, accept), carry.stale | accept)
+        return Carry(
+            chain, carry.caches, _count(carry.counts, counter, accept), carry.stale | accept
+        )
 
     def _extra(self, carry: Carry, index: int) -> Carry:
         def step(i: Array, carry: Carry) -> Carry:
@@ -258,13 +284,19 @@ class Sweeps:
         def step(i: Array, carry: Carry) -> Carry:
             (mate, lengths), logs, u = carry.chain.wiring, carry.chain.logs, self._uniforms(i)
             single = (self.taxa == 3) & (u[1] < 0.8)
-            counter = jnp.where(i < len(speeds), len(KINDS) + speeds.start + i, jnp.where(single, BRANCH, TREE_LENGTH))
+            counter = jnp.where(
+                i < len(speeds),
+                len(KINDS) + speeds.start + i,
+                jnp.where(single, BRANCH, TREE_LENGTH),
+            )
             log_factor = at(self.steps, counter) * quartet.bactrian(u[0])
             tip, slots = (u[2] * 3).astype(jnp.int32), jnp.arange(len(mate))
             scaled = (i >= len(speeds)) & (~single | (slots == tip) | (mate == tip))
             log_ratio = log_factor * scaled.sum() / 2
             if speeds:
-                moved, ratio = multiply(at(logs, speeds.start + jnp.minimum(i, len(speeds) - 1)), log_factor)
+                moved, ratio = multiply(
+                    at(logs, speeds.start + jnp.minimum(i, len(speeds) - 1)), log_factor
+                )
                 logs = put(logs, speeds.start + i, moved)
                 log_ratio += jnp.where(i < len(speeds), ratio, 0)
             wiring = Wiring(mate, jnp.where(scaled, lengths * jnp.exp(log_factor), lengths))
@@ -289,9 +321,15 @@ class Sweeps:
             inputs = self.posterior.inputs(put(chain.logs, chosen, moved))
             totals = self.posterior.whole_tree(self.k, inputs, chain.wiring)
             gain = difference(totals, chain.totals)
-            accept = (jnp.log(u_accept) < log_ratio + self.beta * gain) & jnp.isfinite(gain) & (sizes > 0)
+            accept = (
+                (jnp.log(u_accept) < log_ratio + self.beta * gain)
+                & jnp.isfinite(gain)
+                & (sizes > 0)
+            )
             logs = put(chain.logs, jnp.where(accept, chosen, len(chain.logs)), moved)
-            chain = chain._replace(logs=logs, totals=jnp.where(accept[:, None], totals, chain.totals))
+            chain = chain._replace(
+                logs=logs, totals=jnp.where(accept[:, None], totals, chain.totals)
+            )
             outcome = jnp.stack([jnp.asarray(sizes > 0), accept]).astype(jnp.int32)
             counts = carry.counts.at[:, len(KINDS) + within].add(outcome)
             return Carry(chain, carry.caches, counts, carry.stale | accept.any())

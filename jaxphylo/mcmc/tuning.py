@@ -28,7 +28,9 @@ def _gap_for(swap_rate: float) -> float:
     return -2 * NormalDist().inv_cdf(min(max(swap_rate, 0.02), 0.95) / 2)
 
 
-def first_tuning(posterior: Posterior, schedule: Schedule, rungs: int, to_prior: bool = False) -> Tuning:
+def first_tuning(
+    posterior: Posterior, schedule: Schedule, rungs: int, to_prior: bool = False
+) -> Tuning:
     sites = 1 + (not posterior.prior_only) * float(posterior.data.weights.sum())
     gap = _gap_for(_SWAP_RATE) / math.sqrt(posterior.branches + schedule.variables)
     betas = np.exp(-min(gap, -math.log(_HOTTEST) / max(rungs - 1, 1)) * np.arange(rungs))
@@ -67,6 +69,8 @@ def retune(tuning: Tuning, counts: np.ndarray, swaps: np.ndarray) -> Tuning:
         steps = np.stack([np.interp(-moved, -betas, column) for column in steps.T], axis=1)
         return Tuning(moved, steps)
     rates = (swaps[1] + _PRIOR_TRIES * _SWAP_RATE) / (swaps[0] + _PRIOR_TRIES)
-    gaps = -np.diff(np.log(betas)) * np.sqrt([_gap_for(_SWAP_RATE) / _gap_for(rate) for rate in rates])
+    gaps = -np.diff(np.log(betas)) * np.sqrt(
+        [_gap_for(_SWAP_RATE) / _gap_for(rate) for rate in rates]
+    )
     gaps *= min(1, -math.log(_HOTTEST) / gaps.sum())
     return Tuning(np.exp(-np.append(0, np.cumsum(gaps))), steps)

@@ -82,7 +82,9 @@ def bound_to(data: Matrix, model: AnyModel) -> AnyModel:
                 "use --ignore-assumptions"
             )
         if part.counted_frequencies and part.frequencies is None:
-            part = part.replace(frequencies=jnp.asarray(_counted_frequencies(data, characters, kind)))
+            part = part.replace(
+                frequencies=jnp.asarray(_counted_frequencies(data, characters, kind))
+            )
         bound.append(part)
     return with_submodels(model, bound)
 
@@ -115,7 +117,11 @@ def model(
     else the default. `partition` names one of the file's, or is "types"; mixed data with a single
     partition in the file use that.
     """
-    entries = [e.rpartition("=") for e in re.split(r",(?![^{]*\})", spelling)] if spelling is not None else []
+    entries = (
+        [e.rpartition("=") for e in re.split(r",(?![^{]*\})", spelling)]
+        if spelling is not None
+        else []
+    )
     given = {name.strip(): text for name, _, text in entries}
     if len(given) != len(entries):
         raise InputError(f"model {spelling!r}: give each part one model, as NAME=MODEL")
@@ -126,7 +132,9 @@ def model(
 
     parts = _parts(data, partition, set(given) - {""})
     parts = {name: used_characters(data, tuple(members)) for name, members in parts.items()}
-    uses = np.bincount(np.concatenate([np.zeros(0, int), *parts.values()]), minlength=data.characters)
+    uses = np.bincount(
+        np.concatenate([np.zeros(0, int), *parts.values()]), minlength=data.characters
+    )
     if (wrong := np.flatnonzero((active_weights(data) > 0) & (uses != 1))).size:
         raise InputError(
             f"{data.source}: character {wrong[0] + 1} is in {uses[wrong[0]]} parts of the "

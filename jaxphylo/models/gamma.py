@@ -31,7 +31,9 @@ def _coefficients(categories: int) -> np.ndarray:
 
 def gamma_rates(shape: Float[Array, ""], categories: int) -> Float[Array, "categories"]:
     """Shapes beyond LEAST_SHAPE and MOST_SHAPE give the rates of those."""
-    shape = jnp.where(shape < LEAST_SHAPE, LEAST_SHAPE, jnp.where(shape > MOST_SHAPE, MOST_SHAPE, shape))
+    shape = jnp.where(
+        shape < LEAST_SHAPE, LEAST_SHAPE, jnp.where(shape > MOST_SHAPE, MOST_SHAPE, shape)
+    )
     position = (jnp.log(shape) - _START) / _WIDTH
     piece = jnp.clip(position.astype(int), 0, _PIECES - 1)
     within = 2 * (position - piece) - 1

@@ -47,7 +47,9 @@ def _with_diagonal(matrix: Array) -> Array:
     return jnp.where(diagonal, -off.sum(axis=1, keepdims=True), off)
 
 
-def process_of(model: Model, states: int, ordered: bool = False, speed: Array | float = 1) -> Process:
+def process_of(
+    model: Model, states: int, ordered: bool = False, speed: Array | float = 1
+) -> Process:
     """Except under a custom matrix, a unit of branch length is one expected change at speed 1."""
     frequencies, exchange = jnp.full(states, 1 / states, float), None
     if model.family in TABLES:
@@ -103,9 +105,14 @@ def from_spectrum(exponents: Float[Array, "... modes"], projectors: Array) -> Ar
         shape = (*changes.shape[:-1], *projectors.shape[1:])
         change = functools.reduce(
             jnp.add,
-            (changes[..., m, None, None] * jnp.broadcast_to(p, shape) for m, p in enumerate(projectors)),
+            (
+                changes[..., m, None, None] * jnp.broadcast_to(p, shape)
+                for m, p in enumerate(projectors)
+            ),
         )
-    return change + jnp.broadcast_to(jnp.eye(projectors.shape[-1], dtype=change.dtype), change.shape)
+    return change + jnp.broadcast_to(
+        jnp.eye(projectors.shape[-1], dtype=change.dtype), change.shape
+    )
 
 
 @jax.custom_jvp
@@ -115,7 +122,9 @@ def _reversible_exp(matrix: Array, frequencies: Array, times: Array) -> Array:
 
 
 @_reversible_exp.defjvp
-def _reversible_exp_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+def _reversible_exp_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     """The derivative of `eigh` is undefined at repeated eigenvalues; that of exp(Q t) is not.
 
     In the eigenbasis it multiplies entry (i, j) by the divided difference of exp(value t).

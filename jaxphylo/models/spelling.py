@@ -37,7 +37,9 @@ class _Speller:
         terms = []
         for text in re.split(r"\+(?![^{]*\})", self.fields["spelling"].upper()):
             if not (term := _TERM.fullmatch(text)):
-                raise self.error(f"cannot read {text!r}; write it like GTR+F+I+G4 or JC69+G4{{0.5}}")
+                raise self.error(
+                    f"cannot read {text!r}; write it like GTR+F+I+G4 or JC69+G4{{0.5}}"
+                )
             try:
                 values = None if term[2] is None else [float(v) for v in re.split("[,/]", term[2])]
             except ValueError:

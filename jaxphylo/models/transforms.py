@@ -58,8 +58,14 @@ _TRANSFORMS = {
 def _pieces(model: AnyModel) -> list[Array]:
     pieces = []
     for part in submodels(model):
-        if part.counted_frequencies and part.frequencies is None and "frequencies" not in part.fixed:
-            raise InputError(f"{part.spelling} starts from counted frequencies: use model(spelling, data)")
+        if (
+            part.counted_frequencies
+            and part.frequencies is None
+            and "frequencies" not in part.fixed
+        ):
+            raise InputError(
+                f"{part.spelling} starts from counted frequencies: use model(spelling, data)"
+            )
         for name in free_parameters(part):
             pieces.append(_TRANSFORMS[name].unconstrain(jnp.asarray(getattr(part, name))))
     if isinstance(model, PartitionedModel):

@@ -13,6 +13,7 @@ from jaxphylo.trees.tree import Tree
 
 APPLICABLE, INAPPLICABLE = 1, 2
 _NONE = np.uint64(0)
+Joins = list[tuple[int, int, int]]  # a node and its children
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,13 +40,20 @@ def _fitch(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.where(left & right != 0, left & right, left | right)
 
 
-def _sankoff_sets(
-    joins: list[tuple[int, int, int]], applicable: np.ndarray, treated: Treated, character: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the states of least cost below each node, and in its whole region."""
+def _joins(tree: Tree) -> Joins:
+    return [
+        (node, *pair)
+        for node, pair in enumerate(np.asarray(tree.children).tolist(), len(tree.taxa))
+    ]
+
+
+def _sankoff_down(
+    joins: Joins, applicable: np.ndarray, treated: Treated, character: int
+) -> tuple[list[tuple[int, int, np.ndarray]], np.ndarray, dict[int, np.ndarray]]:
+    """Return the branches within regions with their costs, and the costs below nodes and branches."""
     states, costs = treated.state_list(character), treated.costs(character)
     taxa, free = len(joins) + 1, np.where(np.eye(len(states)), 0, np.inf)
-    below, outside = np.zeros((2, len(applicable), len(states)))
+    below = np.zeros((len(applicable), len(states)))
     below[:taxa] = np.where(state_flags(treated.states[:, character], states), 0, np.inf)
     edges = [
         (node, child, free if child == 2 * taxa - 3 and (costs == costs.T).all() else costs)
@@ -57,8 +65,33 @@ def _sankoff_sets(
     for node, child, steps in edges:
         sent[child] = (steps + below[child]).min(axis=1)
         below[node] += sent[child]
+    return edges, below, sent
+
+
+def changed_branches(
+    tree: Tree, states: AncestralStates, gaps: str | None, character: int
+) -> list[int]:
+    """Return the nodes below each change, in one most parsimonious history."""
+    treated = treat(states.data, gaps)
+    edges, below, _ = _sankoff_down(
+        _joins(tree), states.applicable[:, character], treated, character
+    )
+    chosen = below.argmin(axis=1)
     for node, child, steps in reversed(edges):
-        others = sum((sent[c] for c in joins[node - taxa][1:] if c != child and c in sent), outside[node])
+        chosen[child] = (steps[chosen[node]] + below[child]).argmin()
+    return [child for node, child, _ in edges if chosen[child] != chosen[node]]
+
+
+def _sankoff_sets(
+    joins: Joins, applicable: np.ndarray, treated: Treated, character: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the states of least cost below each node, and in its whole region."""
+    edges, below, sent = _sankoff_down(joins, applicable, treated, character)
+    states, taxa, outside = treated.state_list(character), len(joins) + 1, np.zeros_like(below)
+    for node, child, steps in reversed(edges):
+        others = sum(
+            (sent[c] for c in joins[node - taxa][1:] if c != child and c in sent), outside[node]
+        )
         outside[child] = (others[:, None] + steps).min(axis=0)
     bits = np.uint64(1) << np.array(states, np.uint64)
 
@@ -79,8 +112,7 @@ def ancestral_states(tree: Tree, data: Matrix, gaps: str | None = None) -> Ances
     check_resolved(tree)
     data = in_taxon_order(data, tree.taxa)
     treated, taxa = treat(data, gaps), len(tree.taxa)
-    joins = [(node, *pair) for node, pair in enumerate(np.asarray(tree.children).tolist(), taxa)]
-    shape = (2 * taxa - 1, data.characters)
+    joins, shape = _joins(tree), (2 * taxa - 1, data.characters)
 
     # Rule 1.
     first = np.zeros(shape, np.uint8)
@@ -113,5 +145,7 @@ def ancestral_states(tree: Tree, data: Matrix, gaps: str | None = None) -> Ances
         sets = _sankoff_sets(joins, applicable[:, character], treated, character)
         down[:, character], final[:, character] = sets
     gap_as_state = final >> np.uint64(GAP_STATE) != 0
-    final = final & np.uint64((1 << GAP_STATE) - 1) | np.where(gap_as_state | ~applicable, np.uint64(GAP), _NONE)
+    final = final & np.uint64((1 << GAP_STATE) - 1) | np.where(
+        gap_as_state | ~applicable, np.uint64(GAP), _NONE
+    )
     return AncestralStates(data, first, applicable, down, final)

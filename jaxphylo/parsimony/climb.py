@@ -83,7 +83,9 @@ class Criterion:
         counts = character_counts(k, children, self.treated)
         return (character_scores(counts, self.treated, self.concavity) * repeats).sum()
 
-    def screen(self, k: Kernels, mate: Array | None, repeats: Array, kept: Array | bool = True) -> tuple[Screen, Array]:
+    def screen(
+        self, k: Kernels, mate: Array | None, repeats: Array, kept: Array | bool = True
+    ) -> tuple[Screen, Array]:
         """Return the screen, and the typical cost of one step on it."""
         characters, (unit, bits, _) = self.columns.characters, self.grid
         weights = jnp.asarray(self.columns.weights)
@@ -92,7 +94,9 @@ class Criterion:
         if self.concavity is not None and mate is not None:
             # What one more step would cost each character on this tree.
             counts = character_counts(k, k.postorder(mate, jnp.int32(0))[0], self.treated)
-            room = jnp.maximum(counts.sum(axis=0) - score_bounds(self.treated)[0], 0) + self.concavity
+            room = (
+                jnp.maximum(counts.sum(axis=0) - score_bounds(self.treated)[0], 0) + self.concavity
+            )
             weights *= (self.concavity / (room * (room + 1)))[characters]
             unit, bits = jnp.maximum(weights.max(), 1e-30) / (2**WEIGHT_BITS - 1), WEIGHT_BITS  # type: ignore[assignment]
         typical = jnp.maximum(weights.sum(), unit) / jnp.maximum((weights > 0).sum(), 1)
@@ -104,7 +108,9 @@ class Criterion:
         screen, _ = self.screen(k, None, repeats)
         return add_taxa(k, screen, jnp.argsort(u[:taxa]), u[taxa:] * screen.values[-1] / 2)
 
-    def run_phase(self, k: Kernels, state: Replicate, key: Array, repeats: Array, phase: Phase) -> Replicate:
+    def run_phase(
+        self, k: Kernels, state: Replicate, key: Array, repeats: Array, phase: Phase
+    ) -> Replicate:
         slots = len(state.mate)
         branches, columns = slots // 2, len(self.columns.weights)
         u = jax.random.uniform(key, (2 * slots + 2 * branches + columns,))
@@ -118,7 +124,10 @@ class Criterion:
 
         def step(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             mate, score = state
-            cut, allowance = at(cuts, i % branches), at(allowances, (7 * i + i // branches) % branches)
+            cut, allowance = (
+                at(cuts, i % branches),
+                at(allowances, (7 * i + i // branches) % branches),
+            )
             offset = (at(shifts, (i + i // branches) % branches) * slots).astype(int)
             handicap = -spread * jax.lax.dynamic_slice(noise, (offset,), (slots,))
             limit = allowance + jnp.where(checked, (_SLACK - 1) * typical, 0)
@@ -134,4 +143,6 @@ class Criterion:
         mate, _ = jax.lax.fori_loop(0, (phase.passes * branches).astype(int), step, start)  # type: ignore[attr-defined]
         score = self.score(k, mate, repeats)
         better = score <= state.best_score
-        return Replicate(mate, jnp.where(better, mate, state.best_mate), jnp.minimum(score, state.best_score))
+        return Replicate(
+            mate, jnp.where(better, mate, state.best_mate), jnp.minimum(score, state.best_score)
+        )

@@ -34,7 +34,10 @@ class Collector:
         self.score, self.capped = np.inf, False
         self.children: dict[int, np.ndarray] = {}
         self.unexplored: deque[np.ndarray] = deque()
-        self._rank = jax.jit(lambda mate, count: kernels.run(functools.partial(self._ranked, count), mate), static_argnums=1)
+        self._rank = jax.jit(
+            lambda mate, count: kernels.run(functools.partial(self._ranked, count), mate),
+            static_argnums=1,
+        )
         self._apply = jax.jit(functools.partial(kernels.run, self._applied))
 
     def _ranked(self, count: int, k: Kernels, mate: Array) -> tuple[Array, Array, Array]:
@@ -47,17 +50,29 @@ class Collector:
         def rank(cut: Array) -> tuple[Array, Array]:
             return k.best_reconnections(screen, mate, cut, jnp.zeros(len(mate)), limit, count, True)
 
-        group = kernels.group_size(len(mate) ** 2 * 64, 1) if kernels.name() == "portable" else len(cuts)
+        group = (
+            kernels.group_size(len(mate) ** 2 * 64, 1)
+            if kernels.name() == "portable"
+            else len(cuts)
+        )
         return cuts, *kernels.map_in_groups(rank, cuts, group)
 
-    def _applied(self, k: Kernels, mates: Array, cuts: Array, targets: Array) -> tuple[Array, Array, Array]:
+    def _applied(
+        self, k: Kernels, mates: Array, cuts: Array, targets: Array
+    ) -> tuple[Array, Array, Array]:
         def one(item: tuple[Array, ...]) -> tuple[Array, Array, Array]:
             mate = reconnect(*item)
-            return mate, k.postorder(mate, jnp.int32(0))[0], self.criterion.score(k, mate, jnp.asarray(_NO_REPEATS))
+            return (
+                mate,
+                k.postorder(mate, jnp.int32(0))[0],
+                self.criterion.score(k, mate, jnp.asarray(_NO_REPEATS)),
+            )
 
         return kernels.map_in_groups(one, (mates, cuts, targets), kernels.group_size(1024, 1))
 
-    def _evaluate(self, mates: np.ndarray, cuts: np.ndarray, targets: np.ndarray) -> list[np.ndarray]:
+    def _evaluate(
+        self, mates: np.ndarray, cuts: np.ndarray, targets: np.ndarray
+    ) -> list[np.ndarray]:
         """Return the slots, joins and exact score of each rearrangement."""
         mates, parts = np.broadcast_to(mates, (len(cuts), mates.shape[-1])), []
         for start in range(0, len(cuts), _BATCH):
@@ -74,8 +89,16 @@ class Collector:
         return topology_keys(split_keys(trees)[:, len(self.taxa) :])
 
     def _keep(self, mates: np.ndarray, children: np.ndarray, scores: np.ndarray) -> None:
-        if scores.min() < self.score and not ties(scores, self.score if self.children else -1)[scores.argmin()]:
-            self.score, self.capped, self.children, self.unexplored = scores.min(), False, {}, deque()
+        if (
+            scores.min() < self.score
+            and not ties(scores, self.score if self.children else -1)[scores.argmin()]
+        ):
+            self.score, self.capped, self.children, self.unexplored = (
+                scores.min(),
+                False,
+                {},
+                deque(),
+            )
         rows = np.flatnonzero(ties(scores, self.score))
         for row, key in zip(rows, self._keys(self._as_trees(children[rows])).tolist(), strict=True):
             if key not in self.children and len(self.children) == self.cap:
@@ -93,7 +116,11 @@ class Collector:
         while self.unexplored and not self.capped and go_on():
             mate, count = self.unexplored.popleft(), _PER_CUT
             cuts, changes, targets = map(np.asarray, self._rank(mate, count))
-            while self.criterion.screen_is_exact and np.isfinite(changes[:, -1]).any() and count <= self.cap:
+            while (
+                self.criterion.screen_is_exact
+                and np.isfinite(changes[:, -1]).any()
+                and count <= self.cap
+            ):
                 cuts, changes, targets = map(np.asarray, self._rank(mate, count := 32 * count))
             rows, ranks = np.nonzero(np.isfinite(changes))
             if len(rows):
@@ -103,7 +130,9 @@ class Collector:
     def trees(self, collapse: bool) -> Tree:
         trees = self._as_trees(np.array(list(self.children.values())))
         if collapse and len(self.taxa) > 3:
-            trees = dataclasses.replace(trees, collapsed=np.array([self._unsupported(t) for t in trees]))
+            trees = dataclasses.replace(
+                trees, collapsed=np.array([self._unsupported(t) for t in trees])
+            )
             trees = trees[np.sort(np.unique(self._keys(trees), return_index=True)[1])]
         return trees
 

@@ -60,7 +60,9 @@ def compare_treatments(data: Matrix, found: dict[str, Tree], concavity: float | 
     everything = concatenate(list(found.values()))
     origin = np.repeat(list(found), [len(trees) for trees in found.values()])
     keys = split_keys(everything)[:, len(data.taxa) :]
-    scores = {g: np.asarray(parsimony_score(everything, data, g, concavity=concavity)) for g in TREATMENTS}
+    scores = {
+        g: np.asarray(parsimony_score(everything, data, g, concavity=concavity)) for g in TREATMENTS
+    }
     is_best = {g: ties(scores[g], scores[g].min()) for g in TREATMENTS}
     above = {g: np.where(is_best[g], 0, scores[g] - scores[g].min()) for g in TREATMENTS}
     distinct = np.unique(topology_keys(keys), return_index=True)[1]
@@ -70,7 +72,9 @@ def compare_treatments(data: Matrix, found: dict[str, Tree], concavity: float | 
     # A treatment's best trees are all that reach its best score, whichever search found them.
     best_rows = {g: distinct[is_best[g][distinct]] for g in TREATMENTS}
     splits = {g: count_splits(everything[best_rows[g]]) for g in TREATMENTS}
-    strict = {g: [k for k, share in splits[g].frequencies().items() if share == 1] for g in TREATMENTS}
+    strict = {
+        g: [k for k, share in splits[g].frequencies().items() if share == 1] for g in TREATMENTS
+    }
     every_split = dict.fromkeys(itertools.chain(*strict.values()))
     shared_splits = Counter(tuple(g for g in TREATMENTS if key in strict[g]) for key in every_split)
 
@@ -80,11 +84,17 @@ def compare_treatments(data: Matrix, found: dict[str, Tree], concavity: float | 
             # The closest pair of best trees with and without the clade leaves least else to differ.
             without = best_rows[other][~(keys[best_rows[other]] == key).any(axis=1)]
             lacking = without[np.isin(keys[without], strict[one]).sum(axis=1).argmax()]
-            having = best_rows[one][np.isin(keys[best_rows[one]], keys[lacking]).sum(axis=1).argmax()]
+            having = best_rows[one][
+                np.isin(keys[best_rows[one]], keys[lacking]).sum(axis=1).argmax()
+            ]
             pair = everything[np.array([having, lacking])]
-            gain = {g: np.diff(_by_character(data, pair, g, concavity), axis=0)[0] for g in (one, other)}
+            gain = {
+                g: np.diff(_by_character(data, pair, g, concavity), axis=0)[0] for g in (one, other)
+            }
             shift = (gain[one] - gain[other]).round(9)
-            causes = [(int(c), float(shift[c])) for c in np.argsort(-shift, kind="stable") if shift[c] > 0]
+            causes = [
+                (int(c), float(shift[c])) for c in np.argsort(-shift, kind="stable") if shift[c] > 0
+            ]
             frequency = splits[other].counts[key] / splits[other].trees
             conflicts.append(Conflict(splits[one].sides[key], one, other, frequency, causes))
     excess = {(g, under): above[under][origin == g] for g in TREATMENTS for under in TREATMENTS}
@@ -116,7 +126,9 @@ def least_stress(distances: np.ndarray) -> tuple[np.ndarray, float]:
 
 def tree_space(found: dict[str, Tree]) -> tuple[dict[str, np.ndarray], float]:
     """Map an even sample of each treatment's trees by their quartet distances."""
-    samples = [t[np.unique(np.linspace(0, len(t) - 1, MAPPED_TREES).astype(int))] for t in found.values()]
+    samples = [
+        t[np.unique(np.linspace(0, len(t) - 1, MAPPED_TREES).astype(int))] for t in found.values()
+    ]
     points, stress = least_stress(quartet_distances(concatenate(samples)))
     ends = np.cumsum([len(sample) for sample in samples])[:-1]
     return dict(zip(found, np.split(points, ends), strict=True)), stress

@@ -44,7 +44,11 @@ def to_words(flags: np.ndarray) -> np.ndarray:
 def weight_levels(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return values and flags [levels, columns] whose product sums to the weights."""
     values = np.unique(weights[weights > 0])
-    if len(values) and (values == values.round()).all() and values[-1] < 2.0 ** min(len(values) - 1, 60):
+    if (
+        len(values)
+        and (values == values.round()).all()
+        and values[-1] < 2.0 ** min(len(values) - 1, 60)
+    ):
         bits = np.arange(int(values[-1]).bit_length())
         return 2.0**bits, (weights.astype(np.int64) >> bits[:, None] & 1).astype(bool)
     return values, weights == values[:, None]
@@ -66,7 +70,9 @@ def columns_of(
         cell = states[:, character, None]
         binary = (cell & (np.uint64(1) << bits) - np.uint64(1) > 0) + 2 * (cell >> bits > 0)
         same = np.ones(len(bits), int)
-        groups.append(Columns(binary.astype(np.uint64), 2 * same, character * same, bits == bits[0]))
+        groups.append(
+            Columns(binary.astype(np.uint64), 2 * same, character * same, bits == bits[0])
+        )
     return Columns(*(np.concatenate(fields, axis=-1) for fields in zip(*groups, strict=True)))
 
 

@@ -45,7 +45,9 @@ class Replicates:
 
         def run(state: Replicate, row: tuple[Array, Phase]) -> tuple[Replicate, None]:
             def one(state: Replicate, key: Array, repeats: Array) -> Replicate:
-                return self.criterion.run_phase(k, state, jax.random.fold_in(key, row[0]), repeats, row[1])
+                return self.criterion.run_phase(
+                    k, state, jax.random.fold_in(key, row[0]), repeats, row[1]
+                )
 
             return jax.vmap(one)(state, keys, repeats), None
 
@@ -54,7 +56,9 @@ class Replicates:
 
     def arguments(self, phases: tuple[Phase, ...], repeats: np.ndarray | None) -> tuple:
         pairs = zip(self.numbers.tolist(), self.rounds.tolist(), strict=True)
-        words = np.array([np.random.SeedSequence([self.seed, *pair]).generate_state(2) for pair in pairs])
+        words = np.array(
+            [np.random.SeedSequence([self.seed, *pair]).generate_state(2) for pair in pairs]
+        )
         repeats = np.zeros((self.count, 0)) if repeats is None else repeats
         # Padding to one length keeps to one compiled program.
         table = np.array([*phases, *[Phase(1, 0, 0)] * (len(ROUND) - len(phases))], float)

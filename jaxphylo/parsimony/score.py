@@ -104,7 +104,10 @@ def check_concavity(concavity: float | None) -> None:
 
 
 def check_resolved(trees: Tree) -> None:
-    if is_concrete(trees.collapsed) and (found := np.asarray(trees.collapsed)[..., :-1].any(-1)).any():
+    if (
+        is_concrete(trees.collapsed)
+        and (found := np.asarray(trees.collapsed)[..., :-1].any(-1)).any()
+    ):
         raise InputError(
             f"tree {found.argmax() + 1} has a polytomy, and parsimony is scored on fully "
             "resolved trees only"
@@ -113,7 +116,12 @@ def check_resolved(trees: Tree) -> None:
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
 def _score(
-    trees: Tree, data: Matrix, gaps: str | None, concavity: float | None, details: bool, back_end: str
+    trees: Tree,
+    data: Matrix,
+    gaps: str | None,
+    concavity: float | None,
+    details: bool,
+    back_end: str,
 ) -> Array | ParsimonyDetails:
     treated = treat(data, gaps)
     group = kernels.group_size(8 * data.codes.size, portable_cpu=1)
@@ -121,14 +129,22 @@ def _score(
         group = 1 << 30  # it keeps nothing for a tree but the result
 
     def total(k: Kernels, tree: Tree) -> Array:
-        return jnp.where(has_polytomy(tree), jnp.nan, tree_score(k, tree.children, treated, concavity))
+        return jnp.where(
+            has_polytomy(tree), jnp.nan, tree_score(k, tree.children, treated, concavity)
+        )
 
     def by_character(k: Kernels, tree: Tree) -> tuple[Array, ...]:
         counts = jnp.where(has_polytomy(tree), jnp.nan, character_counts(k, tree.children, treated))
-        return character_scores(counts, treated, concavity), *counts, (counts.sum(0) * treated.weights).sum()
+        return (
+            character_scores(counts, treated, concavity),
+            *counts,
+            (counts.sum(0) * treated.weights).sum(),
+        )
 
     each = by_character if details else total
-    result = kernels.run(lambda k, t: kernels.map_trees(functools.partial(each, k), t, group), trees)
+    result = kernels.run(
+        lambda k, t: kernels.map_trees(functools.partial(each, k), t, group), trees
+    )
     if not details:
         return result
     *columns, length = result

@@ -43,14 +43,19 @@ def screen_columns(treated: Treated, groups: Groups = ()) -> ScreenColumns:
     # Regions can make a long ordered range cheap, so a splittable character is screened unordered.
     ordered = (treated.types == ORDERED) & ~treated.splittable
     columns = columns_of(
-        states, treated.universe, np.flatnonzero(active & ~ordered), np.flatnonzero(active & ordered)
+        states,
+        treated.universe,
+        np.flatnonzero(active & ~ordered),
+        np.flatnonzero(active & ordered),
     )
     keep = _is_informative(columns)
     # One constant column stands in where nothing is informative.
     rules = np.pad(membership(groups, len(states)), ((0, 0), (0, not (groups or keep.any()))))
     same = np.ones(rules.shape[1], int)
     extra = Columns((1 + rules).astype(np.uint64), 2 * same, -same, same > 0)
-    columns = Columns(*(np.concatenate(p, axis=-1) for p in zip(columns.take(keep), extra, strict=True)))
+    columns = Columns(
+        *(np.concatenate(p, axis=-1) for p in zip(columns.take(keep), extra, strict=True))
+    )
     columns = columns.take(np.argsort(-columns.counts, kind="stable"))
 
     weights = treated.weights.copy()
@@ -71,7 +76,9 @@ def screen_columns(treated: Treated, groups: Groups = ()) -> ScreenColumns:
 def pack_flags(flags: Array) -> Array:
     """Pack [levels, columns] into [chunks, levels, words]."""
     bits = jnp.pad(flags, ((0, 0), (0, -flags.shape[1] % CHUNK))).astype(jnp.uint32)
-    bits = bits.reshape(len(flags), -1, CHUNK_WORDS, 32) << np.arange(32, dtype=np.uint32).reshape(1, 1, 1, 32)
+    bits = bits.reshape(len(flags), -1, CHUNK_WORDS, 32) << np.arange(32, dtype=np.uint32).reshape(
+        1, 1, 1, 32
+    )
     return bits.sum(axis=-1, dtype=jnp.uint32).swapaxes(0, 1)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxphylo import kernels
+from jaxphylo import defaults, kernels
 from jaxphylo.characters.matrix import Matrix
 from jaxphylo.control import Clock, Reporter, check_positive, choose_seed, silent
 from jaxphylo.errors import InputError
@@ -20,7 +20,6 @@ from jaxphylo.parsimony.treatment import treat
 from jaxphylo.trees.constraints import constraint_groups
 from jaxphylo.trees.tree import Tree, on_device, unrooted
 
-DEFAULT_HITS, DEFAULT_MAX_TREES = 8, 1000
 _PATIENCE = 24  # rounds without a better tree after which a replicate ends, at first
 _RESAMPLING_ROUNDS = 4
 _JACKKNIFE_KEEPS = 1 - np.exp(-1)  # Farris et al. 1996
@@ -49,7 +48,9 @@ def make_criterion(
 ) -> Criterion:
     check_concavity(concavity)
     if len(data.taxa) < 4:
-        raise InputError(f"{data.source} has {len(data.taxa)} taxa, and a search needs at least four")
+        raise InputError(
+            f"{data.source} has {len(data.taxa)} taxa, and a search needs at least four"
+        )
     return Criterion(treat(data, gaps), concavity, constraint_groups(data.taxa, constraints))
 
 
@@ -64,7 +65,13 @@ def _rooted_if_needed(trees: Tree, criterion: Criterion) -> Tree:
 
 
 def find_trees(
-    criterion: Criterion, hits: int, max_trees: int, collapse: bool, seed: int, clock: Clock, report: Reporter
+    criterion: Criterion,
+    hits: int,
+    max_trees: int,
+    collapse: bool,
+    seed: int,
+    clock: Clock,
+    report: Reporter,
 ) -> SearchResult:
     check_positive(hits=hits, max_trees=max_trees)
     replicates, collector = Replicates(criterion, seed), Collector(criterion, max_trees)
@@ -83,8 +90,12 @@ def find_trees(
                 best, found_by, seeds = scores.min(), set(), {}
             for row in np.flatnonzero(ties(scores, best)):
                 if len(seeds) < _SEEDS_PER_TREE * max_trees:
-                    seeds[replicates.state.best_mate[row].tobytes()] = replicates.state.best_mate[row]
-            last_gain = np.where((scores < previous) | (replicates.rounds == 1), replicates.rounds, last_gain)
+                    seeds[replicates.state.best_mate[row].tobytes()] = replicates.state.best_mate[
+                        row
+                    ]
+            last_gain = np.where(
+                (scores < previous) | (replicates.rounds == 1), replicates.rounds, last_gain
+            )
             # The more replicates have fallen short, the longer each is given.
             short = replicates.numbers.max() + 1 - replicates.count - len(found_by)
             done = replicates.rounds - last_gain >= _PATIENCE * (1 + short / 8) ** 0.5
@@ -110,7 +121,9 @@ def find_trees(
     reached = len(found_by) if ties(np.array([best]), collector.score)[0] else 1
     started = int(replicates.numbers.max() + 1)
     reason = "interrupt" if clock.interrupted else reason
-    return SearchResult(trees, float(collector.score), reached, started, reason, collector.capped, explored, seed)
+    return SearchResult(
+        trees, float(collector.score), reached, started, reason, collector.capped, explored, seed
+    )
 
 
 def search(
@@ -119,8 +132,8 @@ def search(
     *,
     concavity: float | None = None,
     constraints: Sequence[Iterable[str]] = (),
-    hits: int = DEFAULT_HITS,
-    max_trees: int = DEFAULT_MAX_TREES,
+    hits: int = defaults.HITS,
+    max_trees: int = defaults.MAX_TREES,
     collapse: bool = False,
     max_seconds: float | None = None,
     seed: int | None = None,
@@ -133,11 +146,15 @@ def search(
     """
     check_positive(max_seconds=max_seconds)
     criterion = make_criterion(data, gaps, concavity, constraints)
-    result = find_trees(criterion, hits, max_trees, collapse, choose_seed(seed), Clock(max_seconds), silent)
+    result = find_trees(
+        criterion, hits, max_trees, collapse, choose_seed(seed), Clock(max_seconds), silent
+    )
     return result._replace(trees=on_device(result.trees))
 
 
-def resample_trees(criterion: Criterion, method: str, count: int, seed: int, clock: Clock, report: Reporter) -> Tree:
+def resample_trees(
+    criterion: Criterion, method: str, count: int, seed: int, clock: Clock, report: Reporter
+) -> Tree:
     """Return the best tree of a short search on each resampled matrix; fewer if time runs out."""
     if method not in ("bootstrap", "jackknife"):
         raise InputError(f"the method must be 'bootstrap' or 'jackknife', not {method!r}")
@@ -154,7 +171,9 @@ def resample_trees(criterion: Criterion, method: str, count: int, seed: int, clo
     replicates = Replicates(dataclasses.replace(criterion, most_repeats=max(most, 1)), seed)
     mates: list[np.ndarray] = []
     with clock.catching_interrupts():
-        while len(mates) < count and not (mates and (clock.tick() > clock.remaining or clock.interrupted)):
+        while len(mates) < count and not (
+            mates and (clock.tick() > clock.remaining or clock.interrupted)
+        ):
             table = np.array([repeats(min(number, count - 1)) for number in replicates.numbers])
             replicates.advance((CLIMB,), table)
             for _ in range(_RESAMPLING_ROUNDS):
@@ -183,4 +202,6 @@ def resample(
     `split_frequencies` of the result gives each clade's support.
     """
     criterion = make_criterion(data, gaps, concavity, constraints)
-    return on_device(resample_trees(criterion, method, replicates, choose_seed(seed), Clock(None), silent))
+    return on_device(
+        resample_trees(criterion, method, replicates, choose_seed(seed), Clock(None), silent)
+    )

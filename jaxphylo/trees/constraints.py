@@ -22,9 +22,18 @@ def find_taxa(taxa: Sequence[str], names: Iterable[str], what: str) -> tuple[int
     return tuple(dict.fromkeys(tip for tip in found if tip is not None))
 
 
+def find_outgroup(taxa: Sequence[str], names: Iterable[str]) -> tuple[int, ...]:
+    tips = find_taxa(taxa, names, "the outgroup")
+    if len(tips) == len(taxa):
+        raise InputError("the outgroup holds every taxon")
+    return tips
+
+
 def constraint_groups(taxa: Sequence[str], constraints: Iterable[Iterable[str]]) -> Groups:
     """Each group must be one side of a split of the unrooted tree."""
-    groups = [set(find_taxa(taxa, names, f"constraint {i}")) for i, names in enumerate(constraints, 1)]
+    groups = [
+        set(find_taxa(taxa, names, f"constraint {i}")) for i, names in enumerate(constraints, 1)
+    ]
     for number, group in enumerate(groups, 1):
         if not 1 < len(group) < len(taxa) - 1:
             raise InputError(

@@ -44,13 +44,17 @@ def _shared_quartets(one: Array, other: Array) -> Array:
     So it is enough to know how the three sides of each pair of forks overlap (Bryant et al. 2000).
     """
     taxa = one.shape[-1]
-    common = jnp.einsum("iut,jvt->ijuv", one.astype("float32"), other.astype("float32"), precision="highest")
+    common = jnp.einsum(
+        "iut,jvt->ijuv", one.astype("float32"), other.astype("float32"), precision="highest"
+    )
     rows, columns = one.sum(axis=-1)[:, :, None], other.sum(axis=-1)[:, None, :]
     m = [[*(row := common[i].astype(float)), rows[i] - row[0] - row[1]] for i in range(2)]
     m.append([columns[j] - m[0][j] - m[1][j] for j in range(2)])
     m[2].append(taxa - rows[0] - rows[1] - m[2][0] - m[2][1])
     terms = (
-        m[i][j] * (m[i][j] - 1) * (m[i - 1][j - 1] * m[i - 2][j - 2] + m[i - 1][j - 2] * m[i - 2][j - 1])
+        m[i][j]
+        * (m[i][j] - 1)
+        * (m[i - 1][j - 1] * m[i - 2][j - 2] + m[i - 1][j - 2] * m[i - 2][j - 1])
         for i in range(3)
         for j in range(3)
     )

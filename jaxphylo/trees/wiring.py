@@ -64,7 +64,9 @@ def link(mate: Array, one: Array, other: Array, enabled: Array | bool = True) ->
     return _write(mate, slots, jnp.concatenate([other, one]))
 
 
-def rewire(wiring: Wiring, one: Array, other: Array, lengths: Array, enabled: Array | bool = True) -> Wiring:
+def rewire(
+    wiring: Wiring, one: Array, other: Array, lengths: Array, enabled: Array | bool = True
+) -> Wiring:
     slots = jnp.where(enabled, jnp.concatenate([one, other]), len(wiring.mate))
     return Wiring(
         link(wiring.mate, one, other, enabled),

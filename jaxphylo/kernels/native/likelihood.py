@@ -25,9 +25,9 @@ def _call(
     dtype = sites.root.dtype
     common = (sites.tips, sites.alphabet, sites.spans, sites.weights, sites.invariant, sites.root)
     # The kernels read raw memory, so every operand gets the one type that they expect.
-    operands = [
-        x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x for x in common
-    ] + [x.astype(dtype if jnp.issubdtype(x.dtype, jnp.floating) else "int32") for x in arguments]
+    operands = [x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x for x in common] + [
+        x.astype(dtype if jnp.issubdtype(x.dtype, jnp.floating) else "int32") for x in arguments
+    ]
     total, site_logs, *others = call(
         kernel,
         [(shape, dtype) for shape in ((2,), (len(sites.weights) * per_site,), *shapes)],
@@ -50,7 +50,9 @@ def prune_gradient(
         tips = sites.tips.shape if sites.soft else (0,)
         shapes = [matrices.shape, sites.root.shape, sites.invariant.shape, tips]
     arguments = (children, matrices, rate_matrices)
-    value, found = _call("prune_gradient", sites, full, shapes, *arguments, options=_FULL_GRADIENT * full)
+    value, found = _call(
+        "prune_gradient", sites, full, shapes, *arguments, options=_FULL_GRADIENT * full
+    )
     return value, Gradient(*found) if full else found[0]
 
 
@@ -64,7 +66,9 @@ def _with_cache(
     kernel: str, sites: Sites, spectrum: Spectrum, cache: Cache, per_site: bool, *arguments: Array
 ) -> tuple[Likelihood, Cache]:
     shapes = [array.shape for array in cache]
-    return _call(kernel, sites, per_site, shapes, *spectrum, *cache, *arguments, in_place={8: 2, 9: 3})
+    return _call(
+        kernel, sites, per_site, shapes, *spectrum, *cache, *arguments, in_place={8: 2, 9: 3}
+    )
 
 
 def quartet(

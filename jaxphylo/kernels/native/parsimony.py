@@ -14,7 +14,9 @@ from jaxphylo.trees.wiring import taxa_of
 def count_changes(children: Array, planes: Planes) -> Array:
     shape = (2, counter_digits(len(children) + 1), len(planes.layout), CHUNK_WORDS)
     layout = planes.layout.astype(np.int32)
-    return call("count_changes", [(shape, "uint32")], children.astype("int32"), planes.tips, layout)[0]
+    return call(
+        "count_changes", [(shape, "uint32")], children.astype("int32"), planes.tips, layout
+    )[0]
 
 
 def sankoff(children: Array, characters: StepCharacters) -> Array:

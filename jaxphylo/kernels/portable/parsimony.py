@@ -106,7 +106,9 @@ def _tally(planes: Array, digits: int) -> Array:
     planes = jnp.pad(planes, ((0, 0), (0, -planes.shape[1] % 15), (0, 0)))
     planes = planes.reshape(2, 1, -1, 15, planes.shape[-1])
     phases = np.arange(4, dtype=np.uint32).reshape(1, 4, 1, 1)
-    nibbles = functools.reduce(jnp.add, (planes[:, :, :, i] >> phases & np.uint32(0x11111111) for i in range(15)))
+    nibbles = functools.reduce(
+        jnp.add, (planes[:, :, :, i] >> phases & np.uint32(0x11111111) for i in range(15))
+    )
     places = np.arange(0, 32, 4, dtype=np.uint32).reshape(1, 1, 1, 8, 1)
     counts = (nibbles[:, :, :, None] >> places & 15).sum(axis=2, dtype=jnp.uint32)
     bits = counts[:, None] >> np.arange(digits, dtype=np.uint32).reshape(1, -1, 1, 1, 1) & 1
@@ -122,7 +124,9 @@ def count_changes(
         chunks = len(list(alike))
         size = chunks * taxa * (states + 2)
         tips = planes.tips[start : start + size].reshape(chunks, taxa, states + 2, CHUNK_WORDS)
-        marks += [_count(children, p, bool(gapped)) for p in _pieces(np.concatenate(list(tips), axis=-1))]
+        marks += [
+            _count(children, p, bool(gapped)) for p in _pieces(np.concatenate(list(tips), axis=-1))
+        ]
         start += size
     counters = _tally(jnp.concatenate(marks, axis=-1), counter_digits(taxa))
     return counters.reshape(2, -1, len(planes.layout), CHUNK_WORDS)

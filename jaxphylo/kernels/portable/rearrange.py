@@ -70,7 +70,9 @@ def _branch_sets(screen: Screen, mate: Array, cut: Array) -> tuple[Array, Array]
 
     labels = put(jnp.zeros_like(mate), seeded, jnp.array([1, 3, 2, 4], mate.dtype))
     start = (jnp.zeros((len(mate), *tips.shape[1:]), tips.dtype), labels, jnp.array(True))
-    sets, labels, _ = jax.lax.while_loop(lambda s: s[2], spread, vary_like(start, mate, cut, screen))
+    sets, labels, _ = jax.lax.while_loop(
+        lambda s: s[2], spread, vary_like(start, mate, cut, screen)
+    )
     branches = jnp.where(at_cut[:, None, None, None], sets, fitch(sets, sets[mate]))
     return branches, put(labels, seeded, jnp.zeros(4, mate.dtype))
 
@@ -115,7 +117,9 @@ def best_reconnections(
     changes = costs - costs[0, 0]
     first = jnp.arange(size) == 0
     moved_near, moved_far = (near != ends[0])[:, None], (far != ends[1])[None]
-    allowed = (moved_near & first[None]) | (first[:, None] & moved_far) | (tbr & moved_near & moved_far)
+    allowed = (
+        (moved_near & first[None]) | (first[:, None] & moved_far) | (tbr & moved_near & moved_far)
+    )
     ranks = changes + handicap[near][:, None] + handicap[far][None]
     ranks = jnp.where(allowed & (ranks < limit), ranks, jnp.inf).ravel()
     best, index = jax.lax.top_k(-jnp.pad(ranks, (0, count), constant_values=jnp.inf), count)

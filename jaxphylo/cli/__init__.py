@@ -1,0 +1,74 @@
+"""The command line. Its modules import JAX only once a command runs, so that --help is quick."""
+
+import importlib
+import os
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import jaxphylo
+from jaxphylo.cli import runtime
+from jaxphylo.cli.options import with_groups
+from jaxphylo.cli.terminal import say
+from jaxphylo.errors import InputError, InputWarning
+
+COMMANDS = (
+    *("demo", "mcmc", "evidence", "summarize", "score", "ancestral", "search", "compare"),
+    *("fit", "simulate", "recode", "info", "bench"),
+)
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _name in COMMANDS:
+    app.command(_name)(with_groups(getattr(importlib.import_module(f"{__name__}.{_name}"), _name)))
+
+
+@app.callback(invoke_without_command=True)
+def _jaxphylo(
+    version: Annotated[bool, typer.Option("--version", help="Print it and exit.")] = False,
+) -> None:
+    """Bayesian phylogenetics, likelihoods, and parsimony with inapplicable data, on JAX."""
+    if version:
+        print(f"jaxphylo {jaxphylo.__version__}")
+        raise typer.Exit
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    say(f"warning: {message}", once=True)
+
+
+def run(arguments: list[str]) -> int:
+    """Run one command, and return its exit status."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", InputWarning)
+            warnings.showwarning = _show_warning
+            app(arguments, prog_name="jaxphylo")
+    except SystemExit as stop:
+        return stop.code if isinstance(stop.code, int) else 0
+    except InputError as error:
+        say(f"error: {error}")
+    except OSError as error:
+        say(f"error: {error.filename or 'output'}: {error.strerror or error}")
+    except (MemoryError, RuntimeError, ValueError) as error:
+        if not (cause := runtime.explain(error)):
+            raise
+        say(f"error: {cause}")
+    return 1
+
+
+def main() -> None:
+    status = run(sys.argv[1:])
+    try:
+        sys.stdout.flush()
+    except OSError as error:
+        if not status and not isinstance(error, BrokenPipeError):
+            say(f"error: output: {error.strerror}")
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = status or 1
+    runtime.leave(status)

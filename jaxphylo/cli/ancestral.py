@@ -1,0 +1,68 @@
+"""jaxphylo ancestral."""
+
+import itertools
+from typing import Annotated
+
+from typer import Option
+
+from jaxphylo.cli import options, runtime
+from jaxphylo.errors import InputError
+
+
+def ancestral(
+    data: options.Data,
+    trees: options.Trees,
+    output: options.Output,
+    *,
+    gaps: options.Gaps = None,
+    model: options.ModelName = None,
+    partition: options.Partition = None,
+    tree: Annotated[
+        int | None, Option(min=1, help="Use this tree only. Default: all; figures show the first.")
+    ] = None,
+    character: Annotated[
+        str | None, Option(metavar="SET", help="Draw these characters on the tree.")
+    ] = None,
+    passes: Annotated[bool, Option("--passes", help="Draw the four passes side by side.")] = False,
+    reading: options.Reading,
+) -> None:
+    """Reconstruct ancestral states by parsimony, or with --model their probabilities."""
+    arguments = dict(locals())
+    runtime.start()
+    from jaxphylo.cli import inputs, results
+    from jaxphylo.io.trees import stream_trees
+    from jaxphylo.report import ancestral as report
+
+    inputs.check_criterion(model, partition, gaps, None)
+    if passes and (model is not None or character is None):
+        raise InputError(
+            "--passes draws parsimony's passes, so it needs --character and no --model"
+        )
+    matrix = inputs.load_matrix(data, reading)
+    drawn = inputs.character_set(matrix, character, "--character")
+    files = results.Results(output, (".states.tsv", ".nwk", ".character[0-9]*.svg"), [data, trees])
+    settings = results.settings_of(arguments)
+    if model is None:
+        settings["gaps"] = inputs.choose_treatment(matrix, gaps)
+    else:
+        chosen = inputs.choose_model(matrix, model, partition)
+        inputs.say_starting_values(matrix, chosen)
+    stream = stream_trees(
+        trees, matrix.taxa, "keep" if model is None else "require", model is not None
+    )
+    numbered = list(
+        itertools.islice(enumerate(itertools.chain.from_iterable(stream), 1), (tree or 1) - 1, tree)
+    )
+    if not numbered:
+        raise InputError(f"{stream.source} has only {stream.count} trees")
+    first = numbered[0][1]
+    if model is None:
+        files.write(".states.tsv", report.state_table(numbered, matrix, gaps))
+        figures = report.parsimony_figures(first, matrix, gaps, drawn, passes)
+    else:
+        files.write(".states.tsv", report.probability_table(numbered, matrix, chosen))
+        figures = report.probability_figures(first, matrix, chosen, drawn)
+    files.write(".nwk", (report.labelled_newick(one) for _, one in numbered))
+    for index, figure in zip(drawn, figures, strict=True):
+        files.write(f".character{index + 1}.svg", figure)
+    files.finish("ancestral", settings, {"trees": len(numbered)})

@@ -1,0 +1,64 @@
+"""jaxphylo demo."""
+
+import tempfile
+from pathlib import Path
+from typing import Annotated
+
+from typer import Exit, Option
+
+EXAMPLES = Path(__file__).parents[1] / "data"
+
+
+def demo(
+    out: Annotated[str | None, Option(metavar="P", help="Default: a new temporary folder.")] = None,
+    force: Annotated[bool, Option("--force", help="Replace existing results.")] = False,
+) -> None:
+    """Run a Bayesian and a parsimony analysis on the embedded examples."""
+    from jaxphylo.cli import run
+
+    prefix = out or str(Path(tempfile.mkdtemp(prefix="jaxphylo-"), "demo"))
+    dna, morphology = str(EXAMPLES / "simulated.fasta"), str(EXAMPLES / "illustrative.nex")
+
+    def step(title: str, *arguments: str, name: str) -> None:
+        command = [*arguments, "--out", f"{prefix}.{name}", *["--force"] * force]
+        print(f"\n{title}\n$ jaxphylo {' '.join(command)}", flush=True)
+        if status := run(command):
+            raise Exit(status)
+
+    step(
+        "1. A posterior of trees, from simulated DNA.",
+        "mcmc",
+        dna,
+        "--model",
+        "HKY",
+        "--seed",
+        "1",
+        name="mcmc",
+    )
+    import jaxphylo as jp
+
+    truth = jp.split_frequencies(jp.read_trees(EXAMPLES / "simulated.nwk"))
+    found = jp.split_frequencies(jp.read_trees(f"{prefix}.mcmc.con.tre", jp.read_matrix(dna).taxa))
+    print(
+        f"The consensus has {len(truth.keys() & found.keys())} of the true tree's {len(truth)} clades."
+    )
+    step(
+        "2. Parsimony under the three treatments of gaps, on an illustrative matrix of invented animals.",
+        *("compare", morphology, "--seed", "1"),
+        name="compare",
+    )
+    step(
+        "3. The four passes for one character.",
+        *(
+            "ancestral",
+            morphology,
+            f"{prefix}.compare.inapplicable.nwk",
+            "--character",
+            "2",
+            "--passes",
+        ),
+        name="ancestral",
+    )
+    print(
+        f"\nOpen {prefix}.mcmc.html, {prefix}.compare.html and {prefix}.ancestral.character2.svg."
+    )

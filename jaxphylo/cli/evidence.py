@@ -1,0 +1,56 @@
+"""jaxphylo evidence."""
+
+from typing import Annotated
+
+from typer import Option
+
+from jaxphylo import defaults
+from jaxphylo.cli import options, runtime, terminal
+
+
+def evidence(
+    data: options.Data,
+    output: options.Output,
+    *,
+    model: options.ModelName = None,
+    partition: options.Partition = None,
+    branch_prior: options.BranchPrior = None,
+    standard_error: Annotated[
+        float, Option(help="Sample until the standard error is this small.")
+    ] = defaults.STANDARD_ERROR,
+    max_seconds: options.MaxSeconds = None,
+    seed: options.Seed = None,
+    constraints: options.Constraints,
+    precision: options.Precision = "float32",
+    reading: options.Reading,
+    hardware: options.Hardware,
+) -> None:
+    """Estimate the log marginal likelihood, with a standard error."""
+    arguments = dict(locals())
+    runtime.start(hardware, precision)
+    from jaxphylo.cli import inputs, results
+    from jaxphylo.control import Clock, check_positive
+    from jaxphylo.mcmc import priors
+    from jaxphylo.mcmc.evidence import estimate_evidence
+    from jaxphylo.mcmc.posterior import Posterior
+    from jaxphylo.trees.constraints import constraint_groups
+
+    check_positive(max_seconds=max_seconds)
+    matrix = inputs.load_matrix(data, reading)
+    chosen = inputs.choose_model(matrix, model, partition)
+    prior = priors.branch_prior() if branch_prior is None else priors.branch_prior(branch_prior)
+    groups = constraint_groups(matrix.taxa, inputs.clades(matrix, constraints))
+    files = results.Results(output, (), [data])
+    clock = Clock(max_seconds, runtime.started_at())
+    with terminal.progress("generations") as progress:
+        found = estimate_evidence(
+            Posterior(matrix, chosen, prior, groups), standard_error, seed, clock, progress
+        )
+    settings = results.settings_of(arguments) | {
+        "model": chosen.spelling,
+        "branch_prior": prior.spelling,
+    }
+    files.finish("evidence", settings, found._asdict())
+    results.show(
+        f"log marginal likelihood {found.log_marginal_likelihood:.3f} +- {found.standard_error:.3f}"
+    )

@@ -1,0 +1,98 @@
+"""jaxphylo mcmc."""
+
+from typing import Annotated
+
+from typer import Exit, Option
+
+from jaxphylo.cli import options, runtime, terminal
+
+
+def mcmc(
+    data: options.Data,
+    output: options.Output,
+    *,
+    model: options.ModelName = None,
+    partition: options.Partition = None,
+    branch_prior: options.BranchPrior = None,
+    moves: Annotated[
+        str | None,
+        Option(help="default; local (LOCAL alone, unheated); or a list such as nni:2,branch."),
+    ] = None,
+    chains: Annotated[
+        int | None, Option(help="All chains, heated ones too. Default: fits the device.")
+    ] = None,
+    temperatures: Annotated[
+        int | None, Option(help="Chains in a ladder; 1 turns heating off.")
+    ] = None,
+    runs: Annotated[
+        int | None, Option(help="Independent runs, each with its own sample files.")
+    ] = None,
+    generations: Annotated[
+        int | None, Option(help="Run exactly this many. Default: until converged.")
+    ] = None,
+    sample_every: Annotated[int | None, Option(help="Generations between samples.")] = None,
+    max_seconds: options.MaxSeconds = None,
+    seed: options.Seed = None,
+    prior_only: Annotated[bool, Option("--prior-only", help="Ignore the characters.")] = False,
+    outgroup: options.Outgroup = None,
+    constraints: options.Constraints,
+    resume: Annotated[bool, Option("--resume", help="Carry on from P.ckpt.")] = False,
+    report: Annotated[bool, Option(help="Write P.html.")] = True,
+    precision: options.Precision = "float32",
+    reading: options.Reading,
+    hardware: options.Hardware,
+) -> None:
+    """Sample the posterior of trees, until independent runs agree."""
+    arguments = dict(locals())
+    runtime.start(hardware, precision)
+    from jaxphylo.cli import inputs, results
+    from jaxphylo.cli.summarize import verdict
+    from jaxphylo.control import Clock, check_positive
+    from jaxphylo.io.files import write_text
+    from jaxphylo.mcmc.run import Request, analyse
+
+    check_positive(max_seconds=max_seconds)
+    matrix = inputs.load_matrix(data, reading)
+    chosen = inputs.choose_model(matrix, model, partition)
+    request = Request(
+        branch_prior=branch_prior,
+        moves=moves,
+        chains=chains,
+        temperatures=temperatures,
+        runs=runs,
+        generations=generations,
+        sample_every=sample_every,
+        seed=seed,
+        prior_only=prior_only or None,
+        constraints=inputs.clades(matrix, constraints),
+        outgroup=inputs.taxon_list(outgroup, "--outgroup"),
+        resume=resume,
+        force=output.force,
+    )
+    clock = Clock(max_seconds, runtime.started_at())
+    with terminal.progress("generations") as progress:
+        found, summary = analyse(
+            matrix, chosen, output.out, request, clock, progress, (".json", ".html")
+        )
+    if summary:
+        found["settings"] = {
+            "data": data,
+            "data_digest": found["settings"].pop("data"),
+            **found["settings"],
+        }
+        write_text(
+            output.out + ".json", results.record("mcmc", results.settings_of(arguments), found)
+        )
+        if report:
+            from jaxphylo.report.mcmc import mcmc_page
+
+            write_text(output.out + ".html", mcmc_page(matrix.source, summary, found))
+        terminal.say(
+            f"wrote {output.out}.*: samples, .con.tre, .splits.tsv, .trprobs, .json{', .html' * report}"
+        )
+        results.show(
+            f"{verdict(found)}\nStopped by {found['stopped_by']} at generation {found['generations']:,}."
+        )
+    if found["stopped_by"] == "interrupt":
+        terminal.say("interrupted; --resume carries on")
+        raise Exit(130)

@@ -1,0 +1,126 @@
+"""Options that several commands share. A parameter typed as one of these groups expands to its fields."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any, Literal
+
+from typer import Argument, Option
+
+Data = Annotated[
+    str, Argument(metavar="DATA", help="A matrix: NEXUS, TNT, PHYLIP, FASTA, CSV or TSV.")
+]
+Trees = Annotated[
+    str, Argument(metavar="TREES", help="Newick, NEXUS or TNT trees; - is standard input.")
+]
+Gaps = Annotated[
+    Literal["inapplicable", "missing", "state"] | None,
+    Option(help="What a gap means. Default: inapplicable for morphology, missing for sequences."),
+]
+Concavity = Annotated[
+    float | None, Option(metavar="K", help="Use implied weights with this concavity.")
+]
+ModelName = Annotated[
+    str | None,
+    Option("--model", metavar="M", help="Such as HKY+F, GTR+I+G4, LG+G4, MK+ASC or JC69+G4{0.5}."),
+]
+Partition = Annotated[
+    str | None,
+    Option(
+        metavar="NAME", help="Give each part of the file's partition, or of 'types', its own model."
+    ),
+]
+BranchPrior = Annotated[
+    str | None,
+    Option(metavar="PRIOR", help="exp:RATE, uniform:LOW,HIGH, or gammadir (the default)."),
+]
+Seed = Annotated[int | None, Option(help="Default: a random one, recorded in the results.")]
+MaxSeconds = Annotated[float | None, Option(help="Stop this long after the start at the latest.")]
+Outgroup = Annotated[
+    str | None, Option(metavar="A,B", help="The taxa on which to root the consensus.")
+]
+Precision = Annotated[Literal["float32", "float64"], Option(help="float32 is about twice as fast.")]
+Hits = Annotated[
+    int, Option(help="Stop once this many independent replicates end at the best score.")
+]
+MaxTrees = Annotated[int, Option(help="The most best trees to keep.")]
+
+
+@dataclasses.dataclass
+class Output:
+    out: Annotated[str, Option(metavar="P", help="Results go to files that start with P.")]
+    force: Annotated[bool, Option("--force", help="Replace existing results.")] = False
+
+
+@dataclasses.dataclass
+class Reading:
+    block: Annotated[str | None, Option(help="A NEXUS character block, by number or title.")] = None
+    datatype: Annotated[
+        Literal["dna", "protein", "standard"] | None, Option(help="For a file that does not say.")
+    ] = None
+    ordered: Annotated[
+        str | None, Option(metavar="SET", help="Order these characters too, such as 1-5,9 or all.")
+    ] = None
+    exclude: Annotated[str | None, Option(metavar="SET", help="Exclude these characters too.")] = (
+        None
+    )
+    weight: Annotated[
+        list[str] | None,
+        Option(metavar="W:SET", help="Give these characters weight W. Repeatable."),
+    ] = None
+    ignore_assumptions: Annotated[
+        bool, Option("--ignore-assumptions", help="Drop the file's weights, types and exclusions.")
+    ] = False
+
+
+@dataclasses.dataclass
+class Constraints:
+    constraint: Annotated[
+        list[str] | None, Option(metavar="A,B,C", help="These taxa must form a clade. Repeatable.")
+    ] = None
+    constraint_tree: Annotated[
+        str | None,
+        Option(metavar="FILE", help="Keep every split of this tree; polytomies are free."),
+    ] = None
+
+
+@dataclasses.dataclass
+class Hardware:
+    device: Annotated[
+        Literal["cpu", "gpu"] | None, Option(help="Default: a GPU if JAX has one.")
+    ] = None
+    cores: Annotated[
+        int | None, Option(min=1, help="CPU devices in this process. Default: one a core.")
+    ] = None
+    coordinator: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Where process 0 of a cluster listens.")
+    ] = None
+    processes: Annotated[
+        int | None, Option(min=1, help="In the cluster. Default: as SLURM or MPI says, else 1.")
+    ] = None
+    process_id: Annotated[int | None, Option(min=0, help="This process's number, from 0.")] = None
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    parameters = inspect.signature(command).parameters.values()
+    groups: dict[str, Any] = {
+        p.name: p.annotation for p in parameters if dataclasses.is_dataclass(p.annotation)
+    }
+    flat = [
+        member.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for p in parameters
+        for member in (
+            inspect.signature(p.annotation).parameters.values() if p.name in groups else [p]
+        )
+    ]
+
+    @functools.wraps(command)
+    def expanded(**values: Any) -> None:
+        for name, group in groups.items():
+            values[name] = group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
+        command(**values)
+
+    expanded.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    expanded.__annotations__ = {p.name: p.annotation for p in flat}
+    return expanded

@@ -1,0 +1,92 @@
+"""A command's result files, and its P.json."""
+
+import collections
+import dataclasses
+import json
+import math
+import platform
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+
+import jaxphylo
+from jaxphylo import devices, kernels
+from jaxphylo.cli.options import Output
+from jaxphylo.cli.terminal import say
+from jaxphylo.errors import listing
+from jaxphylo.io.files import claim, write_text
+
+FORMAT_VERSION = 1
+
+
+def plain(value: Any) -> Any:
+    """Return JSON's own types. It has no NaN or infinity, so those become null."""
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def settings_of(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Flatten a command's arguments, as `locals()` gives them on its first line."""
+    settings: dict[str, Any] = {}
+    for name, value in arguments.items():
+        settings |= vars(value) if dataclasses.is_dataclass(value) else {name: value}
+    return settings
+
+
+def record(command: str, settings: dict[str, Any], results: dict[str, Any]) -> str:
+    versions = {
+        "jaxphylo": jaxphylo.__version__,
+        "jax": jax.__version__,
+        "jaxlib": jaxlib.__version__,
+    }
+    whole = {"format_version": FORMAT_VERSION, "command": command, **results}
+    whole |= {
+        "seed": results.get("seed"),
+        "settings": settings | results.get("settings", {}),
+        "versions": versions | {"python": platform.python_version()},
+        "device": jax.devices()[0].device_kind,
+        "device_count": jax.device_count(),
+        "backend": kernels.name(),
+    }
+    return json.dumps(plain(whole), indent=1) + "\n"
+
+
+class Results:
+    """Claims the files at once, so that a clash shows before any work. Only the leader writes."""
+
+    def __init__(
+        self, output: Output, patterns: Sequence[str], inputs: Iterable[str | None] = ()
+    ) -> None:
+        self.prefix, self.written = output.out, list[str]()
+        self.replaced = claim(output.out, (".json", *patterns), output.force, filter(None, inputs))
+        devices.wait_for_all()
+
+    def write(self, suffix: str, pieces: Iterable[str]) -> None:
+        if devices.is_leader():
+            write_text(self.prefix + suffix, pieces)
+            self.written.append(self.prefix + suffix)
+        else:
+            collections.deque(pieces, maxlen=0)  # making them may take every process
+
+    def finish(self, command: str, settings: dict[str, Any], results: dict[str, Any]) -> None:
+        self.write(".json", record(command, settings, results))
+        for stale in (
+            set(self.replaced) - set(map(Path, self.written)) if devices.is_leader() else ()
+        ):
+            stale.unlink(missing_ok=True)
+        say(f"wrote {listing(self.written)}")
+
+
+def show(text: str) -> None:
+    """Print a result."""
+    if devices.is_leader():
+        print(text, flush=True)

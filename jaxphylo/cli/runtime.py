@@ -1,0 +1,134 @@
+"""Setting JAX up for a command: devices, the cluster, precision and the compilation cache."""
+
+import os
+import sys
+import time
+from pathlib import Path
+from typing import NoReturn
+
+from jaxphylo import backend
+from jaxphylo.cli import terminal
+from jaxphylo.cli.options import Hardware
+from jaxphylo.errors import InputError
+
+_CACHE_BYTES = 1 << 30
+_JOIN_SECONDS, _HEARTBEAT_SECONDS = 120, 30
+_LAUNCHERS = ("SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
+_IMPORTED = time.monotonic()
+LOST_PROCESS = "another process of this job was lost; an MCMC run carries on with --resume"
+_started, _in_cluster = False, False
+
+
+def started_at() -> float:
+    """Time limits count from here."""
+    return _IMPORTED
+
+
+def _use_cache() -> None:
+    import jax
+
+    if not jax.config.jax_compilation_cache_dir:
+        folder = Path(
+            os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "jaxphylo"
+        )
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except OSError:
+            pass
+        if not os.access(folder, os.W_OK):
+            terminal.say(f"warning: cannot write in {folder}, so compiled programs are not kept")
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _join_cluster(hardware: Hardware) -> None:
+    global _in_cluster
+    import jax
+
+    given = (hardware.coordinator, hardware.processes, hardware.process_id)
+    launched = any(os.environ.get(name, "1") != "1" for name in _LAUNCHERS)
+    if given == (None, 1, None) or not (launched or given != (None,) * 3):
+        return
+    if not launched and None in given:
+        raise InputError(
+            "outside SLURM and MPI, give all of --coordinator, --processes and --process-id"
+        )
+    if (hardware.process_id or 0) >= (hardware.processes or sys.maxsize):
+        raise InputError("--process-id counts from 0, so it must be below --processes")
+    if hardware.coordinator and not hardware.coordinator.rpartition(":")[2].isdecimal():
+        raise InputError(f"--coordinator is HOST:PORT, not {hardware.coordinator!r}")
+    # JAX knows SLURM and Open MPI 4 by their variables, and asks any other MPI through mpi4py.
+    known = not launched or {"SLURM_STEP_NODELIST", "OMPI_MCA_orte_hnp_uri"} & set(os.environ)
+    try:
+        jax.distributed.initialize(
+            *given,
+            cluster_detection_method=None if known or None not in given else "mpi4py",
+            coordinator_bind_address=hardware.coordinator,
+            initialization_timeout=_JOIN_SECONDS,
+            heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
+        )
+    except (ImportError, RuntimeError, ValueError) as error:
+        raise InputError(
+            f"cannot join the other processes ({error}); give --coordinator, --processes and "
+            "--process-id, or --processes 1 to run alone"
+        ) from None
+    _in_cluster = True
+    terminal.is_quiet = jax.process_index() != 0
+
+
+def _find_devices(hardware: Hardware) -> None:
+    import jax
+
+    from jaxphylo.io.tree_stream import usable_cores
+
+    chosen = jax.config.jax_num_cpu_devices > 0 or "platform_device_count" in os.environ.get(
+        "XLA_FLAGS", ""
+    )
+    if hardware.cores or not chosen:
+        jax.config.update("jax_num_cpu_devices", hardware.cores or usable_cores())
+    if hardware.device == "cpu":
+        jax.config.update("jax_platforms", "cpu")
+    _join_cluster(hardware)
+    on_cpu = jax.default_backend() == "cpu"
+    if hardware.device == "gpu" and on_cpu:
+        raise InputError(
+            "--device gpu: JAX finds no GPU. It needs a driver, and jaxphylo installed with its "
+            "cuda12 or cuda13 extra"
+        )
+    if hardware.cores and not on_cpu:
+        raise InputError("--cores is for the CPU; add --device cpu")
+    if on_cpu and not backend.is_built():
+        terminal.say(
+            "jaxphylo was installed without a compiler, so it uses the slower portable kernels"
+        )
+    if backend.requested() == "auto":  # the platform is settled, so only one back end needs tracing
+        os.environ[backend.VARIABLE] = "native" if on_cpu else "portable"
+
+
+def start(hardware: Hardware | None = None, precision: str = "float64") -> None:
+    global _started
+    # Devices are the parallelism; a pool of BLAS threads would only spin beside them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    import jax
+
+    if not _started:
+        _use_cache()
+        _find_devices(hardware or Hardware())
+        _started = True
+    jax.config.update("jax_enable_x64", precision == "float64")
+
+
+def explain(error: Exception) -> str | None:
+    """Put a failure of the machine, not of the program, in a user's words."""
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return "the memory ran out; use fewer chains, or --precision float32"
+    lost = any(word in str(error).lower() for word in ("gloo", "nccl", "unavailable", "deadline"))
+    return LOST_PROCESS if _in_cluster and lost else None
+
+
+def leave(status: int) -> NoReturn:
+    if status and _in_cluster:
+        os._exit(status)  # an orderly shutdown would wait for processes that are gone
+    sys.exit(status)

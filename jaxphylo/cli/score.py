@@ -1,0 +1,92 @@
+"""jaxphylo score."""
+
+import sys
+from typing import Annotated, Any
+
+from typer import Option
+
+from jaxphylo.cli import options, runtime, terminal
+from jaxphylo.errors import InputError
+
+_CHUNK_CELLS = 2e8
+
+
+def score(
+    data: options.Data,
+    trees: options.Trees,
+    *,
+    gaps: options.Gaps = None,
+    concavity: options.Concavity = None,
+    model: options.ModelName = None,
+    partition: options.Partition = None,
+    details: Annotated[
+        bool,
+        Option(
+            "--details", help="Add steps, extra regions, and consistency and retention indices."
+        ),
+    ] = False,
+    per_character: Annotated[
+        bool, Option("--per-character", help="Add each character's or site's share of the value.")
+    ] = False,
+    precision: options.Precision = "float64",
+    reading: options.Reading,
+    hardware: options.Hardware,
+) -> None:
+    """Print each tree's parsimony score, or with --model its log-likelihood, as TSV."""
+    runtime.start(hardware, precision)
+    import jax.numpy as jnp
+
+    import jaxphylo as jp
+    from jaxphylo import devices
+    from jaxphylo.characters.matrix import active_weights
+    from jaxphylo.cli import batches, inputs
+    from jaxphylo.io.trees import stream_trees
+    from jaxphylo.parsimony.score import check_concavity
+
+    inputs.check_criterion(model, partition, gaps, concavity)
+    check_concavity(concavity)
+    if details and model is not None:
+        raise InputError("--details is for parsimony; under --model there is --per-character")
+    matrix = inputs.load_matrix(data, reading)
+    header = ["steps", "extra_regions", "consistency_index", "retention_index"] * details
+    header += [f"character_{i + 1}" for i in range(matrix.characters * per_character)]
+
+    def by_parsimony(chunk: Any) -> list:
+        if not header:
+            return [jp.parsimony_score(chunk, matrix, gaps, concavity=concavity)]
+        found = jp.parsimony_details(chunk, matrix, gaps, concavity=concavity)
+        counts = [
+            (c * active_weights(matrix)).sum(axis=1) for c in (found.steps, found.extra_regions)
+        ]
+        indices = [*counts, found.consistency_index, found.retention_index]
+        return indices * details + [found.scores] * per_character + [found.scores.sum(axis=1)]
+
+    def by_likelihood(chunk: Any) -> list:
+        if not per_character:
+            return [jp.log_likelihood(chunk, matrix, chosen)]
+        sites = jp.site_log_likelihoods(chunk, matrix, chosen)
+        return [sites, sites.sum(axis=1)]
+
+    if model is None:
+        inputs.choose_treatment(matrix, gaps)
+        columns, stream = by_parsimony, stream_trees(trees, matrix.taxa, "ignore", polytomies=False)
+    else:
+        chosen = inputs.choose_model(matrix, model, partition)
+        inputs.say_starting_values(matrix, chosen)
+        columns, stream = by_likelihood, stream_trees(trees, matrix.taxa, "require")
+    size = batches.chunk_size(len(matrix.taxa), matrix.codes.size + 200 * len(header), _CHUNK_CELLS)
+    row = "%d" + ("\t%.14g" if precision == "float64" else "\t%.8g") * (len(header) + 1) + "\n"
+    pending = "\t".join(["tree", *header, "score" if model is None else "log_likelihood"]) + "\n"
+    count = 0
+    # A bar would be drawn over rows that go to the same terminal.
+    with terminal.progress("trees", bar=not sys.stdout.isatty()) as report:
+        for table in batches.evaluate(
+            lambda c: jnp.column_stack(columns(c)), stream, size, model is not None
+        ):
+            if devices.is_leader():
+                rows = zip(range(count + 1, count + len(table) + 1), *table.T.tolist(), strict=True)
+                sys.stdout.write(pending + "".join([row % values for values in rows]))
+                sys.stdout.flush()
+            count, pending = count + len(table), ""
+            if count >= size:
+                report(count, None, "")

@@ -1,0 +1,93 @@
+"""jaxphylo search."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Exit, Option
+
+from jaxphylo import defaults
+from jaxphylo.cli import options, runtime, terminal
+from jaxphylo.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxphylo.parsimony.search import SearchResult
+
+
+def describe(found: "SearchResult") -> dict[str, Any]:
+    """Return the figures for P.json, and say what is incomplete."""
+    if found.capped:
+        terminal.say(
+            f"warning: there are more best trees than --max-trees; {len(found.trees)} are kept"
+        )
+    elif not found.explored:
+        terminal.say("warning: the search stopped while it was still finding equally good trees")
+    if found.stopped_by != "hits":
+        terminal.say(
+            f"warning: stopped by {found.stopped_by} with {found.hits} hits, so better trees may exist"
+        )
+    return {"best_score": found.score} | found._asdict() | {"trees": len(found.trees)}
+
+
+def search(
+    data: options.Data,
+    output: options.Output,
+    *,
+    gaps: options.Gaps = None,
+    concavity: options.Concavity = None,
+    hits: options.Hits = defaults.HITS,
+    max_trees: options.MaxTrees = defaults.MAX_TREES,
+    collapse: Annotated[bool, Option("--collapse", help="Collapse unsupported branches.")] = False,
+    bootstrap: Annotated[
+        int | None, Option(min=1, help="Add support from this many replicates.")
+    ] = None,
+    jackknife: Annotated[
+        int | None, Option(min=1, help="Add support from this many replicates.")
+    ] = None,
+    max_seconds: options.MaxSeconds = None,
+    seed: options.Seed = None,
+    constraints: options.Constraints,
+    reading: options.Reading,
+    hardware: options.Hardware,
+) -> None:
+    """Search for the most parsimonious trees."""
+    arguments = dict(locals())
+    runtime.start(hardware)
+    from jaxphylo.cli import inputs, results
+    from jaxphylo.control import Clock, check_positive, choose_seed
+    from jaxphylo.io.support import consensus_newick, support_table
+    from jaxphylo.io.trees import newick_lines
+    from jaxphylo.parsimony.search import find_trees, make_criterion, resample_trees
+    from jaxphylo.trees.splits import count_splits
+
+    check_positive(max_seconds=max_seconds)
+    if bootstrap and jackknife:
+        raise InputError("choose one of --bootstrap and --jackknife")
+    method, count = ("bootstrap", bootstrap) if bootstrap else ("jackknife", jackknife)
+    matrix = inputs.load_matrix(data, reading)
+    settings = results.settings_of(arguments) | {"gaps": inputs.choose_treatment(matrix, gaps)}
+    criterion = make_criterion(matrix, gaps, concavity, inputs.clades(matrix, constraints))
+    files = results.Results(
+        output, (".nwk", ".strict.tre", ".majority.tre", ".support.t[sr][ve]"), [data]
+    )
+    clock = Clock(max_seconds and max_seconds / (2 if count else 1), runtime.started_at())
+    with terminal.progress("hits") as progress:
+        found = find_trees(criterion, hits, max_trees, collapse, choose_seed(seed), clock, progress)
+    figures, best = describe(found), count_splits(found.trees)
+    del figures["score"]
+    files.write(".nwk", (line + "\n" for line in newick_lines(found.trees)))
+    files.write(".strict.tre", consensus_newick(best, 1))
+    files.write(".majority.tre", consensus_newick(best, 0.5, best))
+    if count and not clock.interrupted:
+        clock = Clock(max_seconds, runtime.started_at())
+        with terminal.progress("replicates") as progress:
+            support = count_splits(
+                resample_trees(criterion, method, count, found.seed, clock, progress)
+            )
+        if support.trees < count:
+            terminal.say(f"warning: only {support.trees} of {count} {method} replicates were done")
+        files.write(".support.tre", consensus_newick(best, 1, support))
+        files.write(".support.tsv", support_table(best, support, method))
+        figures[f"{method}_replicates"] = support.trees
+    files.finish("search", settings, figures)
+    results.show(f"best score {found.score:.10g}: {len(found.trees)} trees, {found.hits} hits")
+    if clock.interrupted:
+        raise Exit(130)

@@ -1,0 +1,88 @@
+"""Simulated problems for `bench`, and checks of the kernels against answers found on the host."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+from scipy.linalg import expm
+
+import jaxphylo as jp
+from jaxphylo.characters.alphabets import GAP
+from jaxphylo.characters.matrix import Matrix
+from jaxphylo.mcmc import tuning
+from jaxphylo.mcmc.engine import Engine, Progress
+from jaxphylo.mcmc.posterior import Posterior
+from jaxphylo.mcmc.schedule import make_schedule
+from jaxphylo.models.model import Model
+from jaxphylo.models.process import process_of
+from jaxphylo.trees.tree import Tree, node_lengths
+
+GENERATIONS = 1000
+_CHARACTERS = 250
+
+
+def simulated_data(taxa: int, sites: int) -> tuple[Matrix, Matrix]:
+    """Return DNA, and three-state characters with a fourth state read as a gap."""
+    keys = jax.random.split(jax.random.key(0), 3)
+    tree = jp.random_trees(keys[0], [f"t{i}" for i in range(taxa)], 1)[0]
+    shapes = jp.simulate(keys[1], tree, jp.model("MK"), _CHARACTERS, states=4)
+    gapped = dataclasses.replace(shapes, masks=np.array([1, 2, 4, GAP], np.uint64))
+    return jp.simulate(keys[2], tree, jp.model("JC69"), sites), gapped
+
+
+def local_chains(data: Matrix, model: Model, chains: int) -> Callable[[], Progress]:
+    posterior = Posterior(data, model, jp.branch_prior("exp:10"))
+    engine = Engine(posterior, make_schedule(posterior, "local"), np.ones(chains, int), 0)
+    start, steps = engine.start(), tuning.first_tuning(posterior, engine.schedule, 1)
+    return lambda: engine.advance(start, steps, 0, GENERATIONS, GENERATIONS)[1]
+
+
+def _host_likelihood(tree: Tree, data: Matrix, model: Model, stretch: float = 1) -> float:
+    process, lengths = jax.device_get((process_of(model, 4), node_lengths(tree)))
+    times = stretch * np.outer(lengths, process.rates).astype(float)
+    matrices = expm(times[..., None, None] * (np.full((4, 4), 1 / 3) - np.eye(4) * 4 / 3))
+    partials, logs = list(np.eye(4)[data.codes]), 0.0
+    for left, right in np.asarray(tree.children).tolist():
+        product = (partials[left] @ matrices[left]) * (partials[right] @ matrices[right])
+        largest = product.max(axis=(0, 2))
+        partials.append(product / largest[:, None])
+        logs += np.log(largest).sum()
+    return logs + np.log(partials[-1].mean(axis=(0, 2))).sum()
+
+
+def _host_parsimony(tree: Tree, data: Matrix) -> float:
+    states, (left, right) = jp.ancestral_states(tree, data), np.asarray(tree.children).T
+    sets, applicable, taxa = states.second_down, states.applicable, len(data.taxa)
+    steps = applicable[left] & applicable[right] & (sets[left] & sets[right] == 0)
+    regions = applicable[-1] + (~applicable[taxa:] & (applicable[left] | applicable[right])).sum(
+        axis=0
+    )
+    return float(steps.sum() + np.maximum(regions - 1, 0).sum())
+
+
+def relative_errors(dna: Matrix, morphology: Matrix, model: Model) -> Iterator[tuple[str, float]]:
+    """`model` is JC69 with any rates across sites."""
+
+    def error(found: float, expected: float) -> float:
+        return abs(float(found) - expected) / max(abs(expected), 1)
+
+    tree = jp.random_trees(jax.random.key(1), dna.taxa, 1)[0]
+    yield (
+        "parsimony",
+        error(jp.parsimony_score(tree, morphology), _host_parsimony(tree, morphology)),
+    )
+    yield (
+        "likelihood",
+        error(jp.log_likelihood(tree, dna, model), _host_likelihood(tree, dna, model)),
+    )
+    slope = jax.grad(lambda x: jp.log_likelihood(tree.with_lengths(x * tree.lengths), dna, model))(
+        1.0
+    )
+    near = [_host_likelihood(tree, dna, model, 1 + step * 1e-3) for step in (-2, -1, 1, 2)]
+    yield "gradient", error(slope, np.dot(near, [1, -8, 8, -1]) / 12e-3)
+    sampled = local_chains(dna, model, 1)()
+    yield (
+        "LOCAL chain",
+        error(sampled.values[0, 0, 0], _host_likelihood(sampled.trees[0, 0], dna, model)),
+    )

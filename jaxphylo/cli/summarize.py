@@ -1,0 +1,59 @@
+"""jaxphylo summarize."""
+
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from jaxphylo.cli import options, runtime
+
+
+def verdict(found: dict[str, Any]) -> str:
+    lines = ["Converged." if found["converged"] else "NOT converged:"]
+    lines += [f"  {problem}" for problem in found["problems"][:6]]
+    if "mean_split_deviation" in found:
+        lines.append(
+            f"Split deviation between runs: mean {found['mean_split_deviation']:.4f}, "
+            f"largest {found['largest_split_deviation']:.4f}."
+        )
+    rows = [row for row in found["parameters"].values() if row["ess"] and row["rhat"]]
+    if rows and found["topology_ess"]:
+        lines.append(
+            f"Topology ESS {found['topology_ess']:.0f}; least parameter ESS "
+            f"{min(row['ess'] for row in rows):.0f}; largest R-hat {max(row['rhat'] for row in rows):.3f}."
+        )
+    return "\n".join(lines)
+
+
+def summarize(
+    trees: Annotated[
+        list[str],
+        Argument(
+            metavar="TREES...", help="A tree file for each run, of jaxphylo, MrBayes or BEAST."
+        ),
+    ],
+    output: options.Output,
+    burn_in: Annotated[float, Option(help="The fraction of each file to drop.")] = 0.25,
+    outgroup: options.Outgroup = None,
+) -> None:
+    """Summarize sampled trees: consensus, splits, credible set and diagnostics."""
+    arguments = dict(locals())
+    runtime.start()
+    from jaxphylo.cli import inputs, results
+    from jaxphylo.mcmc import summary, summary_files
+    from jaxphylo.report.mcmc import mcmc_page
+    from jaxphylo.trees.constraints import find_outgroup
+
+    files = results.Results(output, (*summary_files.SUFFIXES, ".html"), trees)
+    samples = summary.SampleFiles(trees, burn_in)
+    tips = find_outgroup(samples.taxa, inputs.taxon_list(outgroup, "--outgroup"))
+    summarized = summary.summarize(samples)
+    found = summary_files.write_summary(output.out, summarized, tips)
+    files.written += [output.out + suffix for suffix in summary_files.SUFFIXES]
+    files.write(
+        ".html",
+        mcmc_page(
+            trees[0], summarized, found | {"settings": {"outgroup": tips, "burn_in": burn_in}}
+        ),
+    )
+    files.finish("summarize", results.settings_of(arguments), found)
+    results.show(verdict(found))

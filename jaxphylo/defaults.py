@@ -1,0 +1,6 @@
+"""Defaults that the library shares with the command line, whose help must not import JAX."""
+
+HITS = 8
+MAX_TREES = 1000
+STANDARD_ERROR = 0.25
+FIT_STEPS = 5000

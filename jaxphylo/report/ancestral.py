@@ -1,0 +1,167 @@
+"""Ancestral states as tables and figures."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jaxphylo.characters.matrix import Matrix, states_of
+from jaxphylo.io.newick import format_newick
+from jaxphylo.io.spelling import table_row
+from jaxphylo.io.tokens import quote
+from jaxphylo.likelihood.ancestral import ancestral_probabilities
+from jaxphylo.models.model import AnyModel
+from jaxphylo.parsimony.ancestral import ancestral_states, changed_branches, spell_set
+from jaxphylo.report.drawing import Panel, draw_tree
+from jaxphylo.report.page import COLOURS
+from jaxphylo.trees.outline import Outline, outline_of
+from jaxphylo.trees.tree import Tree
+
+Numbered = Sequence[tuple[int, Tree]]
+
+
+def _outline(tree: Tree) -> Outline:
+    """In an unrooted tree the basal fork is the node below the root."""
+    outline = outline_of(tree)
+    if tree.collapsed[-1:].any():
+        outline.children[outline.root - 1] = outline.children.pop(outline.root)
+        outline.root -= 1
+        del outline.lengths[outline.root]
+    return outline
+
+
+def _nodes(tree: Tree) -> Iterator[tuple[int, str, str]]:
+    for node in sorted(_outline(tree).preorder()):
+        yield node, f"n{node}", tree.taxa[node] if node < len(tree.taxa) else ""
+
+
+def labelled_newick(tree: Tree) -> str:
+    outline = _outline(tree)
+    labels = {node: f"n{node}" for node in outline.children}
+    return format_newick(outline, [quote(name) for name in tree.taxa], labels=labels) + "\n"
+
+
+def state_table(trees: Numbered, data: Matrix, gaps: str | None) -> Iterator[str]:
+    """A set of several states is in braces, so that a spreadsheet keeps {01} as it is."""
+
+    @functools.cache
+    def spelled(character: int, mask: int) -> str:
+        text = spell_set(data, character, mask)
+        return text if len(text) == 1 else f"{{{text}}}"
+
+    yield table_row(
+        ["tree", "node", "taxon", *(f"character_{i + 1}" for i in range(data.characters))]
+    )
+    for number, tree in trees:
+        final = ancestral_states(tree, data, gaps).final
+        for node, *names in _nodes(tree):
+            yield table_row(
+                [number, *names, *(spelled(*cell) for cell in enumerate(final[node].tolist()))]
+            )
+
+
+def probability_table(trees: Numbered, data: Matrix, model: AnyModel) -> Iterator[str]:
+    symbols: list[str] = []
+    for number, tree in trees:
+        table = np.asarray(ancestral_probabilities(tree, data, model))
+        used = np.flatnonzero(table[0].any(axis=1)).tolist()
+        states = {character: states_of(data, character)[: table.shape[2]] for character in used}
+        if not symbols:
+            symbols = list(dict.fromkeys("".join(states.values())))
+            yield table_row(
+                ["tree", "node", "taxon", "character", "state", *(f"p_{s}" for s in symbols)]
+            )
+        for node, *names in _nodes(tree):
+            for character, shares in zip(used, table[node, used].round(6).tolist(), strict=True):
+                by_symbol = dict(zip(states[character], shares, strict=False))
+                likeliest = max(by_symbol, key=by_symbol.__getitem__)
+                yield table_row(
+                    [number, *names, character + 1, likeliest, *map(by_symbol.get, symbols)]
+                )
+
+
+def _title(data: Matrix, character: int) -> str:
+    named = zip(states_of(data, character), data.state_labels.get(character, ()), strict=False)
+    states = ", ".join(f"{symbol} = {label}" for symbol, label in named)
+    return (
+        f"Character {character + 1}{': ' * (character in data.labels)}{data.labels.get(character, '')}"
+        + f" ({states})" * bool(states)
+    )
+
+
+def parsimony_figures(
+    tree: Tree, data: Matrix, gaps: str | None, characters: list[int], passes: bool
+) -> Iterator[str]:
+    states = ancestral_states(tree, data, gaps)
+    # The passes run on a rooted tree, so the figure shows the root that they used.
+    outline = outline_of(dataclasses.replace(tree, collapsed=np.zeros_like(tree.collapsed)))  # type: ignore[arg-type]
+    nodes = list(outline.preorder())
+    parents = {child: node for node, below in outline.children.items() for child in below}
+    for character in characters:
+        applicable = states.applicable[:, character]
+        regions: dict[int, int] = {}
+        count = 0
+        for node in (node for node in nodes if applicable[node]):
+            regions[node] = regions.get(parents.get(node, -1), count)
+            count = max(count, regions[node] + 1)
+        colours = {
+            node: COLOURS[regions[node] % len(COLOURS)] if node in regions else "#888"
+            for node in nodes
+        }
+        branches = {
+            n: colours[n] if applicable[n] and applicable[p] else None for n, p in parents.items()
+        }
+        changes = changed_branches(tree, states, gaps, character)
+
+        def sets(masks: np.ndarray, character: int = character) -> dict[int, str]:
+            return {node: spell_set(data, character, int(masks[node, character])) for node in nodes}
+
+        panels = [
+            Panel(
+                "4. Second uppass: final sets" * passes,
+                sets(states.final),
+                colours,
+                branches,
+                changes,
+            )
+        ]
+        caption = [
+            _title(data, character),
+            f"Regions (colours): {count}. Changes (bars, in one most parsimonious history): {len(changes)}. Dashed: inapplicable.",
+        ]
+        if passes:
+            first = {n: ("", "A", "-", "-A")[states.first_down[n, character]] for n in nodes}
+            panels[:0] = [
+                Panel("1. First downpass (A: applicable)", first),
+                Panel(
+                    "2. First uppass",
+                    {n: "-A"[int(applicable[n])] for n in nodes},
+                    colours,
+                    branches,
+                ),
+                Panel("3. Second downpass", sets(states.second_down), colours, branches),
+            ]
+        yield draw_tree(outline, panels, 240 if passes else 520, caption)
+
+
+def probability_figures(
+    tree: Tree, data: Matrix, model: AnyModel, characters: list[int]
+) -> Iterator[str]:
+    outline, table = _outline(tree), np.asarray(ancestral_probabilities(tree, data, model))
+    for character in characters:
+        shares, symbols = table[:, character], states_of(data, character)
+        best = {
+            node: int(shares[node].argmax()) for node in outline.preorder() if shares[node].any()
+        }
+        texts = {
+            node: f"{symbols[state]} {100 * shares[node, state]:.0f}"
+            for node, state in best.items()
+        }
+        texts |= {tip: data.cell(tip, character) for tip in range(len(data.taxa))}
+        colours = {node: COLOURS[state % len(COLOURS)] for node, state in best.items()}
+        caption = [
+            _title(data, character),
+            "Each node's likeliest state, and its probability in percent.",
+        ]
+        yield draw_tree(outline, [Panel("", texts, colours, colours)], 620, caption)

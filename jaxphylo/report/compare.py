@@ -1,0 +1,124 @@
+"""The tables and the page that compare treatments of gaps."""
+
+import functools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.spatial import ConvexHull, QhullError
+
+import jaxphylo
+from jaxphylo.characters.matrix import Matrix
+from jaxphylo.io.spelling import table_row
+from jaxphylo.io.support import spell_split
+from jaxphylo.parsimony.compare import MAPPED_TREES, PATTERNS, Comparison
+from jaxphylo.parsimony.treatment import TREATMENTS
+from jaxphylo.report.drawing import Panel, draw_tree
+from jaxphylo.report.page import COLOURS, plot, render
+from jaxphylo.trees.consensus import consensus_outline
+from jaxphylo.trees.splits import smaller_side
+
+TABLES = (".scores.tsv", ".shared.tsv", ".clades.tsv", ".space.tsv")
+_COLOURS = dict(zip(TREATMENTS, COLOURS, strict=False))
+_SUBSETS = [
+    tuple(g for i, g in enumerate(TREATMENTS) if bits >> i & 1) for bits in (7, 3, 5, 6, 1, 2, 4)
+]
+Points = dict[str, np.ndarray]
+
+
+def tables(data: Matrix, found: Comparison, points: Points) -> Iterator[Iterator[str]]:
+    """Yield the rows of each of TABLES."""
+    scores: list[list] = [["found_under", "tree", *TREATMENTS]]
+    for gaps in TREATMENTS:
+        columns = [found.excess[gaps, under] + found.best_scores[under] for under in TREATMENTS]
+        scores += [[gaps, i, *row] for i, row in enumerate(zip(*columns, strict=True), 1)]
+    shared: list[list] = [["treatments", "best_trees", "strict_consensus_splits"]]
+    shared += [
+        ["+".join(names), found.shared_trees[names], found.shared_splits[names]]
+        for names in _SUBSETS
+    ]
+    clades: list[list] = [
+        ["clade", "in_every_tree_under", "not_under", "frequency_there", "characters"]
+    ]
+    for c in found.conflicts:
+        causes = " ".join(f"{character + 1}({shift:+g})" for character, shift in c.characters)
+        clades.append([spell_split(c.side, data.taxa), c.treatment, c.other, c.frequency, causes])
+    space: list[list] = [["found_under", "x", "y"]]
+    space += [[gaps, *point] for gaps, group in points.items() for point in group]
+    return (map(table_row, rows) for rows in (scores, shared, clades, space))
+
+
+def _excess(found: Comparison, figure: Any) -> None:
+    grid = {"left": 0.07, "right": 0.99, "bottom": 0.2, "top": 0.88}
+    panels = figure.subplots(1, 3, sharey=True, gridspec_kw=grid)
+    for axes, under in zip(panels, TREATMENTS, strict=True):
+        groups = [found.excess[gaps, under] for gaps in TREATMENTS]
+        most = max(group.max() for group in groups)
+        whole = all((group == group.round()).all() for group in groups)
+        step = max(np.ceil(most / 20), 1) if whole else most / 20
+        weights = [np.full(len(group), 1 / len(group)) for group in groups]
+        edges = np.arange(-step / 2, max(most, 3 * step) + step, step)
+        axes.hist(
+            groups,
+            edges,
+            weights=weights,
+            color=COLOURS[:3],
+            label=[f"found under {g}" for g in TREATMENTS],
+        )
+        axes.set(
+            title=f"scored under {under}",
+            xlabel=f"score above the best ({found.best_scores[under]:.6g})",
+        )
+        axes.locator_params(axis="x", integer=whole)
+    panels[0].set_ylabel("share of the trees")
+    panels[0].legend(frameon=False)
+
+
+def _space(points: Points, figure: Any) -> None:
+    axes = figure.add_axes((0.02, 0.02, 0.96, 0.88), xticks=[], yticks=[])
+    axes.set_aspect("equal", "datalim")
+    axes.spines[:].set_visible(False)
+    for (gaps, group), marker in zip(points.items(), "o+x", strict=True):
+        axes.plot(*group.T, marker, color=_COLOURS[gaps], mfc="none", ms=7, label=gaps)
+        try:
+            corners = group[ConvexHull(group).vertices]
+        except QhullError:  # the points lie on a line
+            corners = group
+        axes.fill(*corners.T, color=_COLOURS[gaps], alpha=0.15)
+    figure.legend(frameon=False, ncols=3, loc="upper center")
+
+
+def _consensus(found: Comparison, gaps: str) -> str:
+    counts = found.splits[gaps]
+    outline, keys = consensus_outline(counts, 1)
+    disputed = {conflict.side for conflict in found.conflicts if conflict.treatment == gaps}
+    colours = {node: COLOURS[1] for node, key in keys.items() if counts.sides[key] in disputed}
+    return draw_tree(outline, [Panel(gaps, branch_colours=colours)], 130)
+
+
+def compare_page(
+    data: Matrix,
+    found: Comparison,
+    searches: dict[str, Any],
+    points: Points,
+    stress: float,
+    concavity: float | None,
+) -> str:
+    return render(
+        "compare.html",
+        title=f"Three treatments of gaps: {Path(data.source).name}",
+        data=data,
+        found=found,
+        searches=searches,
+        pattern=PATTERNS[found.pattern],
+        subsets=_SUBSETS,
+        excess=plot(functools.partial(_excess, found), 10, 2.8),
+        space=plot(functools.partial(_space, points), 5.5, 4),
+        stress=stress,
+        mapped=MAPPED_TREES,
+        trees=[_consensus(found, gaps) for gaps in TREATMENTS],
+        names=functools.partial(smaller_side, taxa=data.taxa),
+        concavity=concavity,
+        version=jaxphylo.__version__,
+    )

@@ -1,0 +1,88 @@
+"""Trees as SVG."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from markupsafe import Markup
+
+from jaxphylo.report.page import render
+from jaxphylo.trees.outline import Outline
+
+_ROW, _LETTER, _MARGIN = 18, 7, 14  # pixels
+
+
+@dataclasses.dataclass
+class Panel:
+    """One drawing of the tree. Each mapping is by node; a branch goes with the node below it."""
+
+    title: str = ""
+    texts: Mapping[int, str] = dataclasses.field(default_factory=dict)
+    colours: Mapping[int, str] = dataclasses.field(default_factory=dict)
+    branch_colours: Mapping[int, str | None] = dataclasses.field(
+        default_factory=dict
+    )  # None is dashed
+    changes: Sequence[int] = ()
+
+
+def _places(outline: Outline, to_scale: bool) -> tuple[dict[int, float], dict[int, float]]:
+    order = list(outline.preorder())
+    rows: dict[int, float] = {
+        tip: i for i, tip in enumerate(n for n in order if n not in outline.children)
+    }
+    depths = dict.fromkeys(order, 0.0)
+    for node in reversed(order):
+        if below := outline.children.get(node):
+            rows[node] = (rows[below[0]] + rows[below[-1]]) / 2
+            depths[node] = min(depths[child] for child in below) - 1
+    root_depth, depths[outline.root] = depths[outline.root], 0
+    for node in order:
+        for child in outline.children.get(node, ()):
+            depths[child] = (
+                depths[node] + outline.lengths[child] if to_scale else depths[child] - root_depth
+            )
+    return depths, rows
+
+
+def draw_tree(
+    outline: Outline,
+    panels: Sequence[Panel],
+    width: int,
+    caption: Sequence[str] = (),
+    to_scale: bool = False,
+) -> Markup:
+    """Draw the panels side by side, each `width` pixels deep, and the names after the last."""
+    tips = range(len(outline.taxa))
+    to_scale = (
+        to_scale
+        and 0 < sum(outline.lengths[n] for n in outline.preorder() if n != outline.root) < math.inf
+    )
+    depths, rows = _places(outline, to_scale)
+    scale, left = width / max(depths.values()), _MARGIN
+    top = _MARGIN + _ROW * (1 + len(caption) + any(panel.title for panel in panels))
+    drawn: list[dict[str, Any]] = []
+    for panel in panels:
+        left += _LETTER * len(panel.texts.get(outline.root, "")) + 4
+        points = {
+            node: (round(left + scale * depths[node], 1), top + _ROW * rows[node])
+            for node in depths
+        }
+        gap = _LETTER * max(len(panel.texts.get(tip, "")) for tip in tips)
+        drawn.append({"panel": panel, "points": points, "left": left, "gap": gap + 8})
+        left += width + gap + _MARGIN
+    bar = 10 ** math.floor(math.log10(max(depths.values()) / 3)) if to_scale else 0
+    return render(
+        "tree.svg",
+        outline=outline,
+        drawn=drawn,
+        caption=caption,
+        width=max(
+            left + _LETTER * max(map(len, outline.taxa)) + _MARGIN,
+            *(_LETTER * len(c) for c in ("", *caption)),
+        ),
+        height=top + _ROW * (len(tips) + to_scale),
+        top=top,
+        bar=bar,
+        bar_width=round(bar * scale, 1),
+    )
