@@ -61,7 +61,7 @@ class Spread:
         devices = jax.devices()
         if most_devices and jax.process_count() == 1:
             devices = devices[:most_devices]
-        self.count = len(devices)
+        self.function, self.count = function, len(devices)
         self.mesh = Mesh(np.array(devices), (AXIS,))
         split = PartitionSpec(AXIS)
         self._sharding = NamedSharding(self.mesh, split)

@@ -35,7 +35,7 @@ def progress(unit: str, bar: bool = True) -> Iterator[Callable[[float, float | N
             nonlocal due
             if time.monotonic() >= due:
                 say(_describe(unit, done, total, status))
-                due = time.monotonic() + _LOG_SECONDS * bool(done)
+                due = time.monotonic() + _LOG_SECONDS * (status != "compiling")
 
         yield log
         return

@@ -1,0 +1,20 @@
+PYTHON ?= python3
+BIN = .venv/bin
+NATIVE = $(wildcard jaxphylo/kernels/native/*.cc jaxphylo/kernels/native/*.h jaxphylo/io/*.cc)
+
+.PHONY: demo test lint
+demo: .venv/installed
+	$(BIN)/jaxphylo demo --out results/demo --force
+
+test: .venv/installed
+	$(BIN)/pytest -q -n auto --dist worksteal
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+.venv/installed: pyproject.toml $(NATIVE)
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@

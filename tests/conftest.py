@@ -1,0 +1,77 @@
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import pytest
+
+from jaxphylo import backend, cli
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not SHARED.exists():
+        pytest.skip(f"the reference data in {SHARED} is absent")
+    return SHARED / "data"
+
+
+@pytest.fixture(params=["native", "portable"])
+def back_end(request, monkeypatch):
+    if request.param == "native" and not backend.is_built():
+        pytest.skip("jaxphylo was installed without a compiler")
+    monkeypatch.setenv(backend.VARIABLE, request.param)
+    return request.param
+
+
+@pytest.fixture(autouse=True)
+def one_back_end(monkeypatch):
+    """Tracing both back ends doubles a test's time; test_devices covers the automatic choice."""
+    if jax.default_backend() == "cpu" and backend.requested() == "auto":
+        monkeypatch.setenv(backend.VARIABLE, "native")
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory):
+    folder = tmp_path_factory.getbasetemp().parent / "jaxphylo-cache"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(folder))
+        jax.config.update("jax_compilation_cache_dir", str(folder / "tests"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+        yield
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    def results(self, prefix="out"):
+        assert self.status == 0, self.err
+        return json.loads(Path(prefix + ".json").read_text())
+
+    def rows(self):
+        return [line.split("\t") for line in self.out.splitlines()]
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Run the command line in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cli.runtime, "_started", True)
+    monkeypatch.setattr(cli.terminal, "_said", set())
+
+    def run(*arguments):
+        capsys.readouterr()
+        status = cli.run(list(map(str, arguments)))
+        jax.config.update("jax_enable_x64", False)
+        return Outcome(status, *capsys.readouterr())
+
+    return run

@@ -1,0 +1,97 @@
+"""Small inputs, and ways to vary them."""
+
+import csv
+import re
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxphylo as jp
+from jaxphylo.io.matrices import parse_matrix
+from jaxphylo.trees.splits import split_keys, topology_keys
+from jaxphylo.trees.tree import flatten, on_host
+
+ROOT = Path(__file__).resolve().parents[1]
+DNA, TRUE_TREE, MORPHOLOGY = (
+    ROOT / "jaxphylo/data" / name
+    for name in ("simulated.fasta", "simulated.nwk", "illustrative.nex")
+)
+JAXPHYLO = [sys.executable, "-m", "jaxphylo"]
+
+
+def names(count):
+    return tuple(f"t{i + 1}" for i in range(count))
+
+
+def nexus(rows, datatype="standard"):
+    """Each row is a string, or a list of cells such as "0" and "-01"."""
+    symbols = ' symbols="0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ"' * (datatype == "standard")
+    lines = [
+        f"t{i + 1} " + "".join(c if len(c) == 1 else f"{{{c}}}" for c in row)
+        for i, row in enumerate(rows)
+    ]
+    return (
+        f"#NEXUS\nbegin data; dimensions ntax={len(rows)} nchar={len(rows[0])};\n"
+        f"format datatype={datatype}{symbols} gap=- missing=?;\nmatrix\n"
+        + "\n".join(lines)
+        + "\n;end;\n"
+    )
+
+
+def matrix(rows, datatype="standard"):
+    return parse_matrix(nexus(rows, datatype), "test", None, None)
+
+
+def random_cells(seed, taxa, characters, tokens):
+    random = np.random.default_rng(seed)
+    odds = random.dirichlet(np.full(len(tokens), 0.6), characters)
+    return np.array([random.choice(list(tokens), taxa, p=p) for p in odds]).T.tolist()
+
+
+def all_cells(data):
+    return [[data.cell(t, c) for c in range(data.characters)] for t in range(len(data.taxa))]
+
+
+def random_trees(seed, taxa, count, mean_length=0.1):
+    return jp.random_trees(jax.random.key(seed), names(taxa), count, mean_length)
+
+
+def table(path):
+    with open(path, encoding="utf-8") as file:
+        return list(csv.DictReader(file, delimiter="\t"))
+
+
+def keys_of(trees):
+    return topology_keys(split_keys(flatten(on_host(trees)))[:, len(trees.taxa) :])
+
+
+def all_trees(taxa):
+    def insertions(tree, tip):
+        yield (tree, tip)
+        if isinstance(tree, tuple):
+            yield from ((left, tree[1]) for left in insertions(tree[0], tip))
+            yield from ((tree[0], right) for right in insertions(tree[1], tip))
+
+    trees = [2]
+    for tip in range(3, taxa + 1):
+        trees = [new for tree in trees for new in insertions(tree, tip)]
+    text = "".join(f"(1,{tree});" for tree in trees)
+    return jp.parse_trees(re.sub(r"\d+", r"t\g<0>", text), names(taxa))
+
+
+def rerooted(tree, random):
+    """Return the same unrooted topology as Newick, rooted on a random branch, children shuffled."""
+    taxa, joins = len(tree.taxa), np.asarray(tree.children).tolist()
+    edges = [(node, child) for node, pair in enumerate(joins[:-1], taxa) for child in pair] + [
+        joins[-1]
+    ]
+
+    def spell(node, parent):
+        around = [a + b - node for a, b in edges if node in (a, b) and parent not in (a, b)]
+        below = [spell(child, node) for child in random.permutation(around)]
+        return f"({','.join(below)})" if below else tree.taxa[node]
+
+    one, other = edges[random.integers(len(edges))]
+    return f"({spell(one, other)},{spell(other, one)});"

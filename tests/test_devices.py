@@ -1,0 +1,158 @@
+import functools
+import json
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from helpers import DNA, JAXPHYLO, MORPHOLOGY, random_trees
+
+import jaxphylo as jp
+from jaxphylo import backend, devices
+from jaxphylo.mcmc import tuning
+from jaxphylo.mcmc.engine import Engine
+from jaxphylo.mcmc.posterior import Posterior
+from jaxphylo.mcmc.schedule import make_schedule
+from jaxphylo.parsimony.replicates import ROUND, Replicates
+from jaxphylo.parsimony.search import make_criterion
+
+
+def launch(*arguments):
+    return subprocess.Popen(
+        [*JAXPHYLO, *map(str, arguments)], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
+
+
+def launch_pair(*arguments):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    return [
+        launch(
+            *arguments, "--cores", 1, "--coordinator", address, "--processes", 2, "--process-id", i
+        )
+        for i in (0, 1)
+    ]
+
+
+def output(*processes):
+    texts = [process.communicate(timeout=300) for process in processes]
+    assert not any(process.returncode for process in processes), texts
+    return "".join(line for out, _ in texts for line in out.splitlines(True))
+
+
+@pytest.mark.parametrize("criterion", [["--model", "HKY+G4"], ["--gaps", "inapplicable"]])
+def test_scores_are_the_same_on_any_devices_and_processes(tmp_path, criterion):
+    jp.write_trees(tmp_path / "trees", random_trees(1, 10, 13))
+    arguments = ["score", DNA, tmp_path / "trees", *criterion]
+    found = [output(launch(*arguments, "--cores", cores)) for cores in (1, 2, 8)]
+    assert found[0].count("\n") == 14
+    assert found == [output(*launch_pair(*arguments))] * 3
+
+
+def test_a_lost_process_ends_the_job_and_resuming_loses_nothing(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    arguments = [
+        "mcmc",
+        DNA,
+        "--model",
+        "JC69",
+        "--moves",
+        "local",
+        "--chains",
+        7,
+        "--runs",
+        2,
+        "--seed",
+        1,
+    ]
+    arguments += ["--generations", 100_000, "--no-report", "--out"]
+    leader, other = launch_pair(*arguments, "cut")
+    while leader.poll() is None and not (
+        Path("cut.run1.t").exists() and Path("cut.run1.t").stat().st_size > 50_000
+    ):
+        time.sleep(0.01)
+    other.kill()
+    other.communicate()
+    assert "error: another process of this job was lost" in leader.communicate(timeout=120)[1]
+    assert leader.returncode == 1
+    output(
+        launch(*arguments, "cut", "--resume", "--cores", 8),
+        launch(*arguments, "whole", "--cores", 1),
+    )
+    cut, whole = (json.loads(Path(f"{name}.json").read_text()) for name in ("cut", "whole"))
+    assert cut["trees_summarized"] == whole["trees_summarized"] > 5000
+    one, two = cut["parameters"]["TL"], whole["parameters"]["TL"]
+    assert one["mean"] == pytest.approx(two["mean"], abs=6 * one["sd"] / np.sqrt(one["ess"]))
+
+
+def test_an_absent_gpu_is_a_clear_error():
+    if jax.default_backend() != "cpu":
+        pytest.skip("this machine has an accelerator")
+    process = launch("bench", "--device", "gpu")
+    assert "JAX finds no GPU" in process.communicate()[1]
+
+
+def test_too_many_chains_are_refused_with_the_number_that_fits(command):
+    assert "at most" in command("mcmc", DNA, "--chains", 10**9, "--out", "out").err
+
+
+def programs():
+    dna, shapes = jp.read_matrix(DNA), jp.read_matrix(MORPHOLOGY)
+    trees, model = jp.random_trees(jax.random.key(1), dna.taxa, 3), jp.model("GTR+G4", dna)
+    yield "likelihood", lambda m: jp.log_likelihood(trees, dna, m), (model,)
+    yield (
+        "gradient",
+        jax.grad(lambda m, b: jp.log_likelihood(trees.with_lengths(b), dna, m).sum(), (0, 1)),
+        (model, trees.lengths),
+    )
+    yield (
+        "parsimony",
+        lambda t: jp.parsimony_score(t, shapes),
+        (jp.random_trees(jax.random.key(1), shapes.taxa, 3),),
+    )
+    replicates = Replicates(make_criterion(shapes, None, None, ()), 1)
+    items, *shared = replicates.arguments(ROUND, None)
+    yield "search", replicates.spread.function, (items, *shared)
+    posterior = Posterior(dna, model, jp.branch_prior())
+    engine = Engine(posterior, make_schedule(posterior, "default"), np.array([2, 2]), 1)
+    steps = tuning.first_tuning(posterior, engine.schedule, 2)
+    yield "sampler", engine._advance.function, engine.arguments(engine.start(), steps, 0, 100, 100)
+
+
+def test_everything_lowers_for_cuda_without_the_host(monkeypatch):
+    import re
+
+    monkeypatch.delenv(backend.VARIABLE, raising=False)
+    for name, function, arguments in programs():
+        text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+        targets = set(re.findall(r"custom_call @([\w.]+)", text))
+        assert all(target.startswith(("cusolver_", "mhlo.topk")) for target in targets), (
+            name,
+            targets,
+        )
+        assert not re.search("callback|infeed|outfeed|lapack", re.sub(r"#loc.*", "", text)), name
+        assert all(
+            "HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line
+        ), name
+
+
+def test_the_library_works_under_shard_map(back_end):
+    data, model = jp.read_matrix(DNA), jp.model("K80")
+    trees = jp.random_trees(jax.random.key(2), data.taxa, 2 * jax.device_count())
+
+    def work(trees):
+        gradient = jax.grad(lambda b: jp.log_likelihood(trees.with_lengths(b), data, model).sum())(
+            trees.lengths
+        )
+        return gradient, jp.parsimony_score(trees, data, "inapplicable")
+
+    split = jax.sharding.PartitionSpec(devices.AXIS)
+    mesh = jax.sharding.Mesh(np.array(jax.devices()), (devices.AXIS,))
+    found = jax.jit(jax.shard_map(work, mesh=mesh, in_specs=split, out_specs=split))(trees)
+    jax.tree.map(
+        functools.partial(np.testing.assert_allclose, rtol=1e-4, atol=0.01), found, work(trees)
+    )

@@ -1,0 +1,267 @@
+"""Each move, and each sweep of the engine, must sample a known distribution."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import likelihood_oracle as oracle
+import numpy as np
+import pytest
+from helpers import all_trees, keys_of, matrix, random_cells, random_trees
+from scipy import stats
+
+import jaxphylo as jp
+from jaxphylo.mcmc import parameters, quartet, tuning
+from jaxphylo.mcmc.engine import Engine
+from jaxphylo.mcmc.posterior import Posterior
+from jaxphylo.mcmc.schedule import make_schedule
+
+FIVE = ["AACGTAAAC", "AACGTACAC", "ACCTTCCAG", "CCATTCAAG", "CCAGGAAAG"]
+LEAST_P = 1e-3
+moves = jp.moves
+
+
+@functools.cache
+def exact_five():
+    evidence, sums = oracle.integrate(all_trees(5), FIVE, 5)
+    return evidence / evidence.sum(), evidence @ sums / evidence.sum()
+
+
+def topology_p(trees, chances=None):
+    """The p-value of independent draws. Rare topologies are pooled."""
+    every = keys_of(all_trees(len(trees.taxa)))
+    counts = (keys_of(trees)[:, None] == every).sum(axis=0)
+    expected = counts.sum() * (np.full(len(every), 1 / len(every)) if chances is None else chances)
+    groups = np.where(expected < 5, expected.argmax(), np.arange(len(every)))
+    observed, expected = (np.bincount(groups, x)[np.unique(groups)] for x in (counts, expected))
+    return stats.chisquare(observed, expected).pvalue
+
+
+def length_p(trees, distribution):
+    """The least p-value of a tip's branch and of an inner one."""
+    lengths = np.asarray(trees.lengths).reshape(-1, trees.lengths.shape[-1])
+    return min(stats.kstest(lengths[:, i], distribution.cdf).pvalue for i in (0, len(trees.taxa)))
+
+
+def assert_exact_posterior(trees):
+    chances, mean = exact_five()
+    assert topology_p(trees, chances) > LEAST_P
+    sums = np.exp(-4 / 3 * np.asarray(trees.lengths, float)).sum(axis=-1).ravel()
+    assert stats.ttest_1samp(sums, mean).pvalue > LEAST_P
+
+
+def make_engine(data, spelling, prior, model="JC69", rungs=1, extra=(), **options):
+    posterior = Posterior(data, jp.model(model, data), jp.branch_prior(prior), **options)
+    return Engine(
+        posterior, make_schedule(posterior, spelling, extra), np.full(32 // rungs, rungs), 1
+    )
+
+
+def draws(engine, every, betas=(1,), calls=1):
+    steps = tuning.first_tuning(engine.posterior, engine.schedule, engine.rungs).steps
+    steps[:, 0], steps[:, 2] = 2.0, 0.3
+    tuned, ladders, found = tuning.Tuning(np.array(betas, float), steps), engine.start(), []
+    for call in range(calls):
+        ladders, progress = engine.advance(ladders, tuned, call * 128 * every, 128 * every, every)
+        found.append(jax.tree.map(lambda x: x[:, 8:], progress[:2]))
+    return jax.tree.map(lambda *x: np.concatenate(x), *found)
+
+
+@pytest.mark.parametrize("power", [3, 2])
+def test_local_alone_gives_the_prior_back_only_with_r_cubed(monkeypatch, power):
+    def local(*arguments, right=quartet.local):
+        proposal = right(*arguments)
+        return proposal._replace(log_hastings=proposal.log_hastings * power / 3)
+
+    if power == 2:
+        monkeypatch.setattr(quartet, "local", local)
+    trees, _ = draws(make_engine(matrix(["A"] * 6, "dna"), "local", "exp:10", prior_only=True), 200)
+    assert topology_p(trees) > LEAST_P
+    p = length_p(trees, stats.expon(scale=0.1))
+    assert p > LEAST_P if power == 3 else p < 1e-20
+
+
+@pytest.mark.parametrize(
+    "spelling", ["nni,branch", "spr,branch,tree_length:0.1", "tbr,branch", "parsimony_spr,branch"]
+)
+def test_each_sweep_samples_the_prior_and_the_exact_posterior(spelling):
+    engine = make_engine(matrix(FIVE, "dna"), spelling, "exp:5")
+    assert_exact_posterior(draws(engine, 200)[0])
+    trees, _ = draws(engine, 200, betas=[0])
+    assert min(topology_p(trees), length_p(trees, stats.expon(scale=0.2))) > LEAST_P
+
+
+@pytest.mark.parametrize(("spelling", "rungs"), [("local", 1), ("default", 4)])
+def test_both_back_ends_sample_the_exact_posterior(back_end, spelling, rungs):
+    engine = make_engine(matrix(FIVE, "dna"), spelling, "exp:5", rungs=rungs)
+    assert_exact_posterior(
+        draws(engine, 200, [1, 0.6, 0.3, 0.1][:rungs], calls=(1 + rungs) // 2)[0]
+    )
+
+
+def test_a_users_move_joins_the_engine():
+    extra = [moves.mixture([moves.spr, moves.tree_length], [3, 1])]
+    assert_exact_posterior(
+        draws(make_engine(matrix(FIVE, "dna"), "local", "exp:5", extra=extra), 200)[0]
+    )
+
+
+def test_parameter_priors_constraints_and_the_gamma_dirichlet():
+    options = {"prior_only": True, "groups": ((0, 1),)}
+    engine = make_engine(
+        matrix(["ACGT"] * 6, "dna"), "default", "gammadir:3,2", "HKY+I+G4", **options
+    )
+    steps = tuning.first_tuning(engine.posterior, engine.schedule, 1)
+    _, progress = engine.advance(engine.start(), steps, 0, 48 * 2000, 2000)
+    trees, values = jax.tree.map(lambda x: x[:, 2:], progress[:2])
+    allowed = np.array([frozenset(trees.taxa[2:]) in jp.split_frequencies(t) for t in all_trees(6)])
+    assert np.isin(keys_of(trees), keys_of(all_trees(6))[allowed]).all()
+    assert topology_p(trees, allowed / allowed.sum()) > LEAST_P
+    columns = dict(zip(engine.columns, values.reshape(-1, values.shape[-1]).T, strict=True))
+    columns["share"] = trees.lengths[..., 0].ravel() / columns["TL"]
+    priors = {
+        "TL": stats.gamma(3, scale=0.5),
+        "share": stats.beta(1, 8),
+        "kappa": stats.betaprime(1, 1),
+    }
+    priors |= {"pi(A)": stats.beta(1, 3), "alpha": stats.expon(), "pinvar": stats.uniform()}
+    for name, prior in priors.items():
+        assert stats.kstest(columns[name], prior.cdf).pvalue > LEAST_P, name
+
+
+def test_the_engines_running_likelihood_is_the_trees(back_end):
+    data = matrix(random_cells(1, 20, 60, "ACGT-"), "dna")
+    engine = make_engine(data, "default", "uniform:0,2", "K80+G4", rungs=2)
+    steps = tuning.first_tuning(engine.posterior, engine.schedule, 2)
+    trees, values = engine.advance(engine.start(), steps, 0, 700, 37)[1][:2]
+
+    def score(tree, row):
+        return jp.log_likelihood(
+            tree, data, jp.model("K80+G4").replace(rates=row[3:4], gamma_shape=row[4])
+        )
+
+    np.testing.assert_allclose(jax.vmap(jax.vmap(score))(trees, values), values[..., 0], atol=2e-3)
+    assert trees.lengths.max() < 2
+
+
+PUBLIC = {
+    "local": lambda data: functools.partial(moves.local, tuning=2.0),
+    "nni": lambda data: moves.nni,
+    "spr": lambda data: moves.spr,
+    "tbr": lambda data: moves.tbr,
+    "parsimony_spr": lambda data: moves.parsimony_spr(data),
+    "lengths": lambda data: moves.mixture([moves.branch_length, moves.tree_length]),
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_public_moves_preserve_the_prior(name):
+    """Chains that start from the prior stay in it, and on seven taxa a walk can go far."""
+    data = matrix(random_cells(2, 7, 10, "ACGT"), "dna")
+    init, step = jp.sampler(
+        data, jp.model("JC69"), PUBLIC[name](data), branch_prior="exp:10", prior_only=True
+    )
+
+    def chain(key, tree):
+        state, info = jax.lax.scan(
+            lambda state, key: step(key, state), init(tree), jax.random.split(key, 15)
+        )
+        return state.tree, info.accepted.mean()
+
+    start = random_trees(2, 7, 8000)
+    trees, accepted = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(2), 8000), start)
+    assert accepted.mean() > 0.2
+    assert (keys_of(trees) != keys_of(start)).mean() > 0.5 or name == "lengths"
+    assert min(topology_p(trees), length_p(trees, stats.expon(scale=0.1))) > LEAST_P
+
+
+def test_the_public_sampler_samples_the_exact_posterior():
+    move = functools.partial(moves.local, tuning=2.0)
+    init, step = jp.sampler(matrix(FIVE, "dna"), jp.model("JC69"), move, branch_prior="exp:5")
+
+    def chain(key, tree):
+        return jax.lax.scan(
+            lambda state, key: step(key, state), init(tree), jax.random.split(key, 250)
+        )[0].tree
+
+    assert_exact_posterior(
+        jax.jit(jax.vmap(chain))(
+            jax.random.split(jax.random.key(3), 1500), random_trees(3, 5, 1500, 0.2)
+        )
+    )
+
+
+def green_ratios(transform, x, size):
+    """Return the uniforms drawn and Green's log Hastings ratio, for several keys."""
+
+    def draw(key):
+        return jax.random.uniform(key, (size,))
+
+    keys = jax.random.split(jax.random.key(4), 40)
+    us = jax.vmap(draw)(keys)
+    back = jax.vmap(lambda u: transform(*transform(x, u)))(us)
+    np.testing.assert_allclose(back[1], us, atol=1e-9)
+    np.testing.assert_allclose(back[0], jnp.broadcast_to(x, back[0].shape), atol=1e-9)
+    return us, jax.vmap(moves.green(transform, draw, lambda u: 0.0), (0, None))(keys, x)[1]
+
+
+@pytest.mark.parametrize("slide_j", [False, True])
+def test_locals_ratio_is_greens(x64, slide_j):
+    lengths = jnp.array([0.1, 0.2, 0.3, 0.4, 0.15])
+
+    def as_path(x):  # where the node that stays and the node that slides lie along the path
+        return jnp.stack(
+            [
+                jnp.minimum(x[0], x[1]),
+                0.2,
+                x[2] - jnp.maximum(x[0], x[1]),
+                0.4,
+                jnp.abs(x[0] - x[1]),
+            ]
+        )
+
+    def transform(x, u):
+        new = quartet.local(as_path(x), x[1] > x[0], u[0], u[1], 1.5)
+        near, far = new.lengths[0], new.lengths[0] + new.lengths[4]
+        places = jnp.where(
+            (x[1] > x[0]) ^ new.swapped, jnp.stack([near, far]), jnp.stack([far, near])
+        )
+        return jnp.append(places, far + new.lengths[2]), jnp.stack([1 - u[0], x[1] / x[2]])
+
+    us, ratios = green_ratios(
+        transform, jnp.array([0.1, 0.25, 0.55] if slide_j else [0.25, 0.1, 0.55]), 2
+    )
+    closed = jax.vmap(lambda u: quartet.local(lengths, slide_j, u[0], u[1], 1.5).log_hastings)(us)
+    np.testing.assert_allclose(closed, ratios)
+
+
+def test_the_walks_on_roots_and_logarithms_have_greens_ratios(x64):
+    us, ratios = green_ratios(
+        lambda x, u: (quartet.root_walk(x, u[0], 0.1)[0], 1 - u), jnp.array(0.3), 1
+    )
+    np.testing.assert_allclose(quartet.root_walk(0.3, us[:, 0], 0.1)[1], ratios)
+    us, ratios = green_ratios(
+        lambda x, u: (x * jnp.exp(quartet.bactrian(u[0])), 1 - u), jnp.array(0.3), 1
+    )
+    moved, closed = parameters.multiply(jnp.log(0.3), quartet.bactrian(us[:, 0]))
+    np.testing.assert_allclose(closed, ratios + 0.3 - jnp.exp(moved))
+
+
+@pytest.mark.parametrize("move", [moves.branch_length, moves.tree_length])
+def test_the_multipliers_have_greens_ratios(x64, move):
+    tree = random_trees(5, 6, 1)[0]
+    moved, closed = move(jax.random.key(5), tree)
+    changed = moved.lengths != tree.lengths
+    log_factor = jnp.log(moved.lengths / tree.lengths)[changed][0]
+    green = moves.green(
+        lambda t, u: (t.with_lengths(t.lengths * jnp.exp(u * changed)), -u),
+        lambda _: log_factor,
+        lambda u: 0.0,
+    )
+    proposal, ratio = green(jax.random.key(0), tree)
+    np.testing.assert_allclose(proposal.lengths, moved.lengths)
+    assert closed == pytest.approx(ratio)
+
+
+def test_random_trees_are_uniform():
+    assert topology_p(random_trees(6, 6, 5000)) > LEAST_P

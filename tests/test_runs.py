@@ -1,0 +1,209 @@
+"""Whole Bayesian runs: their files, their verdicts, and carrying on after a break."""
+
+import errno
+import shutil
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import dendropy
+import likelihood_oracle as oracle
+import numpy as np
+import pytest
+from helpers import DNA, JAXPHYLO, ROOT, TRUE_TREE, all_trees, matrix, table
+
+import jaxphylo as jp
+from jaxphylo.io.samples import SampleWriter
+from jaxphylo.mcmc import diagnostics, driver
+
+RUN = ["mcmc", DNA, "--model", "K80", "--chains", 4, "--seed", 1, "--no-report"]
+
+
+def samples(prefix):
+    found = {
+        path.name.removeprefix(prefix): path.read_bytes() for path in Path().glob(f"{prefix}.run*")
+    }
+    assert len(found) == 4
+    return found
+
+
+def test_the_demo(command):
+    outcome = command("demo", "--out", "demo")
+    found = outcome.results("demo.mcmc")
+    assert (found["converged"], found["stopped_by"]) == (True, "convergence")
+    assert "7 of the true tree's 7 clades" in outcome.out
+    assert found["parameters"]["kappa"]["lower"] < 4 < found["parameters"]["kappa"]["upper"]
+    page = Path("demo.mcmc.html").read_text()
+    assert page.count("<svg") == 3
+    assert "src=" not in page
+
+    paths = sorted(Path().glob("demo.mcmc.run*.t"))
+    again = command("summarize", *paths, "--out", "again").results("again")
+    assert again["mean_split_deviation"] == found["mean_split_deviation"]
+    assert Path("again.con.tre").read_text() == Path("demo.mcmc.con.tre").read_text()
+    assert len(dendropy.Tree.get(path="again.con.tre", schema="nexus").leaf_nodes()) == 10
+    drawn = jp.read_samples(paths)
+    assert drawn.trees.shape == drawn.parameters["TL"].shape
+    np.testing.assert_allclose(drawn.trees.lengths.sum(axis=-1), drawn.parameters["TL"], rtol=1e-5)
+
+
+def test_files_are_mrbayes_and_survive_a_full_disk(command, monkeypatch):
+    arguments = [*RUN, "--generations", 6000, "--sample-every", 70]
+    outcome = command(*arguments, "--out", "whole")
+    assert not outcome.results("whole")["converged"]
+    assert "NOT converged" in outcome.out
+    identity, header, *rows = Path("whole.run1.p").read_text().splitlines()
+    assert (identity, header) == ("[ID: 1]", "Gen\tLnL\tLnPr\tTL\tkappa")
+    assert [int(row.split()[0]) for row in rows] == list(range(0, 6001, 70))
+    assert [t.label for t in dendropy.TreeList.get(path="whole.run1.t", schema="nexus")][
+        -1
+    ] == "gen.5950"
+
+    def fill_up(self, texts, append=SampleWriter._append):
+        if self.rows > 30:
+            append(self, [texts[0][:50]])
+            raise OSError(errno.ENOSPC, "No space left on device", str(self.paths[0]))
+        append(self, texts)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(SampleWriter, "_append", fill_up)
+        patch.setattr(driver, "_CHECKPOINT_SECONDS", 0)
+        patch.setattr(driver, "_CALL_SECONDS", 0)
+        assert "cut.run1.t: No space left" in command(*arguments, "--out", "cut").err
+    assert "other model" in command(*arguments, "--out", "cut", "--resume", "--model", "JC69").err
+    assert "other data" in command(*arguments, "--out", "cut", "--resume", "--exclude", 1).err
+    assert command(*arguments, "--out", "cut", "--resume").status == 0
+    assert samples("cut") == samples("whole")
+
+
+def test_resuming_after_ctrl_c_and_kill(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    arguments = [*JAXPHYLO, *map(str, RUN), "--generations", "150000", "--out"]
+    subprocess.run([*arguments, "whole"], check=True, capture_output=True)
+    for stop, status, size in ((signal.SIGINT, 130, 50_000), (signal.SIGKILL, -9, 200_000)):
+        with subprocess.Popen(
+            [*arguments, "cut", "--resume"], stderr=subprocess.DEVNULL
+        ) as process:
+            while process.poll() is None and not (
+                Path("cut.run1.t").exists() and Path("cut.run1.t").stat().st_size > size
+            ):
+                time.sleep(0.01)
+            process.send_signal(stop)
+        assert process.returncode == status
+    subprocess.run([*arguments, "cut", "--resume"], check=True, capture_output=True)
+    assert samples("cut") == samples("whole")
+
+
+def test_a_version_1_checkpoint_resumes(command):
+    for path in (ROOT / "tests/stored").glob("v1.*"):
+        shutil.copy(path, ".")
+    before = Path("v1.run1.t").read_text().removesuffix("end;\n")
+    found = command(
+        "mcmc",
+        DNA,
+        "--model",
+        "K80",
+        "--out",
+        "v1",
+        "--resume",
+        "--generations",
+        800,
+        "--no-report",
+    )
+    assert found.results("v1")["generations"] == 800
+    assert Path("v1.run1.t").read_text().startswith(before)
+    assert len(jp.read_trees("v1.run1.t")) == 9
+    Path("v1.ckpt").write_bytes(Path("v1.ckpt").read_bytes()[:200])
+    assert "damaged" in command("mcmc", DNA, "--out", "v1", "--resume").err
+
+
+def test_morphology_and_genes_run_as_one_analysis(command):
+    rows = [
+        f"t{i} {row}"
+        for i, row in enumerate(["010ACGTA", "021ACGTT", "1-2ACCTT", "110TCCTA", "101TCCAA"])
+    ]
+    header = "#NEXUS\nbegin data; dimensions ntax=5 nchar=8; format datatype=mixed(standard:1-3,dna:4-8);\nmatrix\n"
+    Path("data").write_text(header + "\n".join(rows) + ";end;")
+    options = [
+        "--model",
+        "dna=K80,standard=MK+ASC",
+        "--outgroup",
+        "t3,t0",
+        "--generations",
+        2000,
+        "--no-report",
+    ]
+    outcome = command("mcmc", "data", "--out", "out", "--seed", 1, *options)
+    means = {name: row["mean"] for name, row in outcome.results()["parameters"].items()}
+    assert (5 * means["m{1}"] + 3 * means["m{2}"]) / 8 == pytest.approx(1)
+    assert "a gap is missing data" in outcome.err
+    assert (table("out.splits.tsv")[0]["split"], table("out.splits.tsv")[0]["frequency"]) == (
+        "t0,t3",
+        "1",
+    )
+
+
+@pytest.mark.parametrize("taxa", [3, 4])
+def test_evidence_equals_numerical_integration(taxa):
+    rows = ["AACGTAAACGTTAC", "AACGTACACGTTAC", "ACCTTCCAGGTTAC", "CCATTCAAGGTTAC"][:taxa]
+    exact = np.log(oracle.integrate(all_trees(taxa), rows, 10)[0].mean())
+    found = jp.evidence(
+        matrix(rows, "dna"), jp.model("JC69"), branch_prior="exp:10", standard_error=0.02, seed=1
+    )
+    assert found.standard_error <= 0.02
+    assert found.log_marginal_likelihood == pytest.approx(exact, abs=0.07)
+
+
+def test_the_verdict_catches_disagreement_and_stuck_chains():
+    random = np.random.default_rng(1)
+
+    def problems(shares, values):
+        splits = np.where(
+            random.random((4, 5000, 1)) < np.array(shares)[:, None, None], 5, 9
+        ).astype(np.uint64)
+        return " ".join(
+            diagnostics.diagnose(diagnostics.Draws(splits, values, ["TL"], np.arange(4)))[
+                "problems"
+            ]
+        )
+
+    noise = random.normal(size=(4, 5000, 1))
+    assert not problems([0.5] * 4, noise)
+    assert "split standard error" in problems([0.5, 0.5, 0.5, 0.6], noise)
+    assert "never changed" in problems([0.5] * 4, noise * 0)
+    assert "ESS of TL" in problems([0.5] * 4, noise.cumsum(axis=1))
+
+
+def test_summarize_reads_mrbayes_and_beast(shared, command):
+    found = command("summarize", shared / "mrbayes_output/ex.run1.t", "--out", "out").results()
+    assert "LnL" in found["parameters"]
+    path = shared / "wild/beast2_posterior.trees"
+    assert (
+        command("summarize", path, "--out", "beast", "--burn-in", 0).results("beast")[
+            "trees_summarized"
+        ]
+        == 11
+    )
+    trees = dendropy.TreeList.get(
+        path=path, schema="nexus", rooting="force-unrooted", preserve_underscores=True
+    )
+    for row in table("beast.splits.tsv"):
+        labels = [name.strip("'") for name in row["split"].split(",")]
+        assert float(row["frequency"]) == pytest.approx(
+            trees.frequency_of_bipartition(labels=labels)
+        )
+
+
+def test_the_library_runs_an_analysis(tmp_path):
+    data = jp.read_matrix(DNA)
+    found = jp.run_mcmc(
+        data, jp.model("K80"), out=tmp_path / "run", chains=4, seed=1, generations=6000
+    )
+    assert found["generations"] == 6000
+    assert (
+        jp.robinson_foulds(
+            *(jp.read_trees(p, data.taxa) for p in (tmp_path / "run.con.tre", TRUE_TREE))
+        )
+        <= 2
+    )

@@ -1,0 +1,139 @@
+import dataclasses
+import gzip
+import re
+import warnings
+
+import dendropy
+import jax
+import numpy as np
+import pytest
+from helpers import keys_of, names, random_trees
+from test_matrix_files import AWKWARD
+
+import jaxphylo as jp
+from jaxphylo.io import source
+from jaxphylo.io.trees import newick_lines
+
+TAXA = ("a a", "b", "c", "d")
+NEXUS = "#NEXUS\nbegin trees;\ntranslate 1 'a a', 2 b, 3 c, 4 d;\n"
+QUIRKS = {
+    "plain": "((a_a:1,b:2):3,c:4,d:5);",
+    "rooted": "[&R] (('a a':1,b:2):1,(c:4,d:5):2);",
+    "support": "((a_a:1,b:2)95/0.9:3e0,c:4,d:5)root;",
+    "comments": "((a_a[&x={1,2}]:[&y]1,b:2[&&NHX:S=x;y])[a[b]]:3,\n c:4, d:5);",
+    "single children": "((((a_a:.5):.5,b:2):3,c:4,d:5));",
+}
+
+
+@pytest.mark.parametrize("quirk", QUIRKS)
+def test_newick_quirks(back_end, quirk):
+    """The first tree teaches the native scanner its names, so the later ones test it."""
+    numbered = re.sub(
+        r"'a a'|a_a|(?<=[(, ])[bcd](?=:)",
+        lambda m: str("abcd".index(m[0][-2:].strip("_'")) + 1),
+        QUIRKS[quirk],
+    )
+    for text in (
+        (QUIRKS[quirk] + "\n") * 3,
+        NEXUS + f"tree t [&lnP=-1] = {numbered}\n" * 3 + "end;",
+    ):
+        trees = jp.parse_trees(text, TAXA)
+        assert jp.split_frequencies(trees) == {frozenset("cd"): 1}
+        np.testing.assert_array_equal(trees.lengths, [[1, 2, 4, 5, 3]] * 3)
+        assert trees.collapsed[:, -1].tolist() == [quirk != "rooted"] * 3
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "tread 'x' ((0 1) (2 3))*(2 (3 (1 0)));\nproc-;",
+        "tread\n((a_a b )(c d ))*\n(c (d (b a_a )));",
+    ],
+)
+def test_tnt_trees(text):
+    trees = jp.parse_trees(text, TAXA)
+    assert (len(trees), jp.split_frequencies(trees)) == (2, {frozenset("cd"): 1})
+
+
+def test_a_run_that_is_still_going(back_end):
+    text = NEXUS + "tree g = ((1:1,2:1):1,3:1,4:1);\n" * 3
+    assert len(jp.parse_trees(text)) == 3
+    with pytest.warns(jp.InputWarning, match="line 7: the last line is cut off"):
+        assert len(jp.parse_trees(text + "tree g = ((1:1,2")) == 3
+
+
+def test_a_mismatch_lists_the_nearest_names():
+    with pytest.raises(jp.InputError, match=r"'Homo sapeins' \(nearest: 'Homo_sapiens'\).*missing"):
+        jp.parse_trees("('Homo sapeins',b,c);", ["Homo_sapiens", "b", "c"])
+
+
+@pytest.mark.parametrize(
+    ("bad", "cause"),
+    [
+        ("((t1,t2),t3,t3);", "duplicate"),
+        ("((t1,t2),t3);", "missing taxa 't4'"),
+        ("((t1:-1,t2),t3,t4);", "negative"),
+        ("((t1:nan,t2),t3,t4);", "not a branch length"),
+        ("((t1,t2),t3,t4;", "expected"),
+    ],
+)
+def test_trees_before_a_bad_one_are_delivered(back_end, tmp_path, bad, cause):
+    (tmp_path / "trees").write_text("((t1,t2),t3,t4);\n" * 7 + "\n" + bad + "\n((t1,t2),t3,t4);\n")
+    sizes = []
+    with pytest.raises(jp.InputError, match=f"trees, line 9: tree 8: .*{cause}"):
+        for chunk in jp.iter_trees(tmp_path / "trees", names(4), chunk_size=3):
+            sizes.append(len(chunk))
+    assert sizes == [3, 3, 1]
+
+
+@pytest.mark.parametrize("form", ["newick", "nexus"])
+def test_what_is_written_is_read_back(back_end, tmp_path, monkeypatch, form):
+    monkeypatch.setattr(source, "BLOCK_BYTES", 1000)
+    trees, path = (
+        dataclasses.replace(random_trees(1, len(AWKWARD), 40), taxa=AWKWARD),
+        tmp_path / "out",
+    )
+    jp.write_trees(path, trees, format=form)
+    other = dendropy.TreeList.get(path=path, schema=form)
+    assert {taxon.label for taxon in other.taxon_namespace} == set(AWKWARD)
+    assert other[-1].length() == pytest.approx(trees.lengths[-1].sum(), rel=1e-6)
+    path.write_bytes(gzip.compress(path.read_bytes().replace(b"\n", b"\r\n")))
+    back = jp.read_trees(path, AWKWARD)
+    assert list(newick_lines(back)) == list(newick_lines(trees))
+    np.testing.assert_array_equal(keys_of(back), keys_of(trees))
+
+
+def test_a_ladder_of_50000_tips(back_end, tmp_path):
+    text = "(" * 49_999 + "t1" + "".join(f",{name})" for name in names(50_000)[1:]) + ";\n"
+    trees = jp.parse_trees(text * 2)
+    jp.write_trees(tmp_path / "out", trees[1])
+    assert (tmp_path / "out").read_text() == text
+
+
+def test_the_scanner_and_its_twin_agree_on_damaged_text(monkeypatch):
+    from jaxphylo import backend
+
+    def outcome(text, name):
+        monkeypatch.setenv(backend.VARIABLE, name if backend.is_built() else "portable")
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return repr(
+                    [
+                        np.asarray(leaf).tolist()
+                        for leaf in jax.tree.leaves(jp.parse_trees(text, TAXA))
+                    ]
+                )
+        except jp.InputError as error:
+            assert re.match(r"the text(, line \d+:| holds no trees)", str(error))
+            return str(error)
+
+    random = np.random.default_rng(2)
+    for tree in list(QUIRKS.values()) * 150:
+        at = random.integers(len(tree))
+        damaged = (
+            tree[:at]
+            + random.choice([*"[]()';,:\n-9e. ", ""])
+            + tree[at + random.choice([0, 1, 2, 99]) :]
+        )
+        for text in (f"{tree}\n{damaged}\n", f"{NEXUS}tree x = {tree}\ntree y = {damaged}\nend;\n"):
+            assert outcome(text, "native") == outcome(text, "portable"), text
