@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxphylo.errors import InputError
+from jaxphylo.programs import Program
 
 AXIS = "work"
 
@@ -54,10 +55,10 @@ class Spread:
     """Runs `function(items, *shared)` on each device's share of the items' leading axis.
 
     Every process passes the same host arrays and gets every result. The count of items need not
-    divide evenly: the last ones are repeated as padding.
+    divide evenly: the last ones are repeated as padding. `identity` is as for `Program`.
     """
 
-    def __init__(self, function: Callable[..., Any], most_devices: int | None = None) -> None:
+    def __init__(self, function: Callable[..., Any], most_devices: int | None = None, identity: Any = None) -> None:
         devices = jax.devices()
         if most_devices and jax.process_count() == 1:
             devices = devices[:most_devices]
@@ -74,7 +75,7 @@ class Spread:
             check_vma=False,
         )
         gathered = NamedSharding(self.mesh, PartitionSpec()) if jax.process_count() > 1 else None
-        self.jitted = jax.jit(sharded, out_shardings=gathered)
+        self._program = Program(sharded, identity, devices, out_shardings=gathered)
 
     def start(self, items: Any, *shared: Any, size: int = 0) -> Callable[[], Any]:
         """Start the work, padded to at least `size` items. Call the result to wait for it."""
@@ -87,7 +88,7 @@ class Spread:
                 leaf = leaf[np.minimum(np.arange(padded), count - 1)]
             return jax.make_array_from_callback(leaf.shape, self._sharding, leaf.__getitem__)
 
-        results = self.jitted(jax.tree.map(place, items), shared)
+        results = self._program(jax.tree.map(place, items), shared)
         return lambda: jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
 
     def __call__(self, items: Any, *shared: Any, size: int = 0) -> Any:

@@ -1,5 +1,6 @@
 """Setting JAX up for a command: devices, the cluster, precision and the compilation cache."""
 
+import contextlib
 import os
 import sys
 import time
@@ -27,20 +28,23 @@ def started_at() -> float:
 def _use_cache() -> None:
     import jax
 
-    if not jax.config.jax_compilation_cache_dir:
-        folder = Path(
-            os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "jaxphylo"
-        )
-        try:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except OSError:
-            pass
-        if not os.access(folder, os.W_OK):
-            terminal.say(f"warning: cannot write in {folder}, so compiled programs are not kept")
-            return
+    from jaxphylo import programs
+
+    settings = jax.config.values
+    if not settings["jax_enable_compilation_cache"]:
+        return
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "jaxphylo")
+    folder = Path(settings["jax_compilation_cache_dir"] or home)
+    with contextlib.suppress(OSError):
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK):
+        terminal.say(f"warning: cannot write in {folder}, so compiled programs are not kept")
+        return
+    if folder == home:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    programs.folder = folder / "programs"
 
 
 def _join_cluster(hardware: Hardware) -> None:
@@ -75,6 +79,9 @@ def _join_cluster(hardware: Hardware) -> None:
             "--process-id, or --processes 1 to run alone"
         ) from None
     _in_cluster = True
+    # Gloo greets on standard output, which is for results. They get a descriptor of their own.
+    sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding)
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     terminal.is_quiet = jax.process_index() != 0
 
 
@@ -83,7 +90,7 @@ def _find_devices(hardware: Hardware) -> None:
 
     from jaxphylo.io.tree_stream import usable_cores
 
-    chosen = jax.config.jax_num_cpu_devices > 0 or "platform_device_count" in os.environ.get(
+    chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "platform_device_count" in os.environ.get(
         "XLA_FLAGS", ""
     )
     if hardware.cores or not chosen:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxphylo.errors import InputError
 from jaxphylo.io.files import replacing
+from jaxphylo.mcmc.clades import Seen
 from jaxphylo.mcmc.engine import Ladders, Tuning
 from jaxphylo.mcmc.sweeps import Chain
 from jaxphylo.trees.wiring import Wiring
@@ -26,11 +27,13 @@ class Checkpoint:
     counts: np.ndarray
     swaps: np.ndarray
     tuned_by: int  # the generation at which tuning ends
+    seen: Seen
+    learned_from: int = 0  # the clade table follows from this many of the trees seen
     generation: int = 0
     file_sizes: list[list[int]] = dataclasses.field(default_factory=list)
 
 
-_HEADER_FIELDS = ("settings", "tuned_by", "generation", "file_sizes")
+_HEADER_FIELDS = ("settings", "tuned_by", "learned_from", "generation", "file_sizes")
 
 
 def save(path: str, state: Checkpoint) -> None:
@@ -41,10 +44,9 @@ def save(path: str, state: Checkpoint) -> None:
     arrays: dict[str, Any] = {"cursor": cursor, "logs": logs, "totals": totals, "rungs": rungs}
     arrays |= {
         **wiring._asdict(),
-        **state.tuning._asdict(),
-        "counts": state.counts,
-        "swaps": state.swaps,
-    }
+        "counts": state.counts, "swaps": state.swaps}
+    arrays |= {"betas": state.tuning.betas, "steps": state.tuning.steps}
+    arrays |= {f"seen_{name}": array for name, array in state.seen._asdict().items()}
     with replacing(path) as file:
         np.savez(file, header=json.dumps(header), **arrays)
 
@@ -62,6 +64,7 @@ def load(path: str) -> Checkpoint:
                     tuning=Tuning(stored["betas"], stored["steps"]),
                     counts=stored["counts"],
                     swaps=stored["swaps"],
+                    seen=Seen(*(stored[f"seen_{name}"] for name in Seen._fields)),
                     **{name: header[name] for name in _HEADER_FIELDS},
                 )
     except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):

@@ -1,6 +1,7 @@
 """The loop of a run: advance the chains, write samples, tune, watch convergence, checkpoint."""
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from jaxphylo import devices
 from jaxphylo.control import Clock, Reporter
 from jaxphylo.io.samples import SampleWriter
-from jaxphylo.mcmc import checkpoint, diagnostics, tuning
+from jaxphylo.mcmc import checkpoint, clades, diagnostics, tuning
 from jaxphylo.mcmc.checkpoint import Checkpoint
 from jaxphylo.mcmc.diagnostics import Draws, kept_times
 from jaxphylo.mcmc.engine import Engine, Progress
@@ -71,6 +72,8 @@ class Driver:
         self.monitor = Monitor(np.repeat(np.arange(len(self.pooled)), self.pooled), engine.columns)
         self.watching = not self.last and len(self.pooled) > 1
         self.level = self.agreement = ""
+        self.learning = "learned" in engine.schedule.sweeps
+        self._learn()
         if is_new:
             self._begin()
         elif self.watching and self.writers:
@@ -132,6 +135,28 @@ class Driver:
             )
         self.level = f"lnL {progress.values[:, -1, 0].mean():.1f}"
 
+    def _learn(self) -> None:
+        if self.learning:
+            seen = clades.Seen(*(field[: self.state.learned_from] for field in self.state.seen))
+            self.state.tuning = self.state.tuning._replace(table=clades.learn(seen))
+
+    def _observe(self, latest: Tree) -> None:
+        state, rungs = self.state, np.asarray(self.state.ladders.rungs)
+        real = rungs < self.engine.sizes[:, None]
+        trees, when = latest[real], np.full(real.sum(), state.generation)
+        fields: Any = (trees.children, trees.lengths, state.tuning.betas[rungs[real]], when)
+        fresh = clades.thinned(clades.Seen(*fields), clades.most_seen(len(trees.taxa)) // 16)
+        state.seen = clades.Seen(*map(np.concatenate, zip(state.seen, fresh, strict=True)))
+
+    def _end_round(self) -> None:
+        state = self.state
+        state.tuning = tuning.retune(state.tuning, state.counts, state.swaps)
+        state.counts[:], state.swaps[:] = 0, 0
+        most = clades.most_seen(self.engine.posterior.taxa)
+        state.seen = clades.thinned(state.seen, most, since=state.generation // 4)
+        state.learned_from = len(state.seen.betas)
+        self._learn()
+
     def _next_round(self) -> float:
         state = self.state
         if state.generation >= state.tuned_by:
@@ -169,6 +194,9 @@ class Driver:
             for step in (self.cycle, self.every)
         ]
         paced = max(stops) if max(stops) <= start + wanted else min(stops)
+        observing = self.learning and start < state.tuned_by
+        if observing:
+            paced = min(paced, (start // self.cycle + 1) * self.cycle)
         end = int(min(paced, full, next_round, next_check, self.last or math.inf))
         state.ladders, progress = self.engine.advance(
             state.ladders, state.tuning, start, end - start, self.every
@@ -177,9 +205,10 @@ class Driver:
         state.counts += progress.counts.sum(axis=0, dtype=np.int64)
         state.swaps += progress.swaps.sum(axis=0, dtype=np.float64)
         self._record(progress)
+        if observing and end % self.cycle == 0:
+            self._observe(progress.latest)
         if end == next_round:
-            state.tuning = tuning.retune(state.tuning, state.counts, state.swaps)
-            state.counts[:], state.swaps[:] = 0, 0
+            self._end_round()
         return end - start, end == next_check and self._has_converged()
 
     def run(self) -> str:
@@ -212,4 +241,5 @@ class Driver:
                     saved = clock.elapsed
         for writer in self.writers:
             writer.end()
+        self.seconds = clock.elapsed - began
         return reason

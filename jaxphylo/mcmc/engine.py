@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +13,11 @@ from jaxtyping import Array, Float, Int
 from jaxphylo import devices, kernels
 from jaxphylo.kernels import Kernels
 from jaxphylo.kernels.inputs import Screen
+from jaxphylo.mcmc.clades import CladeTable
 from jaxphylo.mcmc.posterior import Posterior, difference
 from jaxphylo.mcmc.priors import log_topologies
 from jaxphylo.mcmc.schedule import Schedule
-from jaxphylo.mcmc.sweeps import Carry, Chain, Sweeps
+from jaxphylo.mcmc.sweeps import Carry, Chain, Sweeps, draw_shapes
 from jaxphylo.models.columns import parameter_columns
 from jaxphylo.parsimony.screen import add_taxa, plain_screen, screen_columns
 from jaxphylo.parsimony.treatment import treat
@@ -36,6 +38,7 @@ class Ladders(NamedTuple):
 class Tuning(NamedTuple):
     betas: Float[np.ndarray, "rungs"]  # the powers of the likelihood
     steps: Float[np.ndarray, "rungs counters"]
+    table: CladeTable | None = None
 
 
 class Progress(NamedTuple):
@@ -46,6 +49,7 @@ class Progress(NamedTuple):
     log_likelihoods: Float[Array, "ladders samples rungs"]
     counts: Int[Array, "ladders rungs 2 counters"]
     swaps: Float[Array, "ladders 2 pairs"]  # tried, and the sum of the acceptance probabilities
+    latest: Tree  # [ladders, chains of a ladder]
 
 
 class _Clock(NamedTuple):
@@ -55,8 +59,7 @@ class _Clock(NamedTuple):
     remaining: Array
 
 
-def _swap(
-    key: Array, rungs: Array, totals: Array, betas: Array, size: Array, parity: Array
+def _swap(u: Array, rungs: Array, totals: Array, betas: Array, size: Array, parity: Array
 ) -> tuple[Array, Array]:
     """Even and odd pairs take turns, so states sweep along the ladder (Syed et al. 2022)."""
     pairs = jnp.arange(len(rungs) - 1)
@@ -64,7 +67,7 @@ def _swap(
     gain = (betas[:-1] - betas[1:]) * difference(by_rung[1:], by_rung[:-1]).sum(axis=1)
     tried = (pairs % 2 == parity) & (pairs + 1 < size)
     chance = jnp.where(tried, jnp.exp(jnp.minimum(gain, 0)), 0)
-    swapped = (jax.random.uniform(key, pairs.shape) < chance).astype(rungs.dtype)
+    swapped = (u[:-1] < chance).astype(rungs.dtype)
     shift = jnp.pad(swapped, (0, 1)) - jnp.pad(swapped, (1, 0))
     return rungs + shift[rungs], jnp.stack([tried.astype(chance.dtype), chance])
 
@@ -93,7 +96,7 @@ class Engine:
         most = max(_CPU_GROUP // self.rungs, 1)
         if jax.default_backend() != "cpu":
             most = max(devices.memory_bytes() // 2 // ladder_bytes, 1)
-        self._advance = devices.Spread(self._advance_share, ladders)
+        self._advance = devices.Spread(self._advance_share, ladders, self._identity("advance"))
         share = -(-ladders // self._advance.count)
         self.group = -(-share // -(-share // most))
         self.most_samples = int(np.clip((1 << 21) // (ladders * slots), 1, _MOST_SAMPLES))
@@ -111,6 +114,11 @@ class Engine:
             chains, state_bytes, "chains", 3 * min(rungs, 64) * posterior.cache_bytes
         )
 
+    def _identity(self, program: str) -> tuple | None:
+        if self.schedule.extra_moves:
+            return None
+        return program, self.posterior.identity, self.schedule.shares.tolist(), self.sizes.tolist()
+
     def _parameters(self, logs: Array) -> dict[str, Array]:
         return parameter_columns(self.posterior.data, self.posterior.parameters.model_at(logs))
 
@@ -121,11 +129,20 @@ class Engine:
         )
         return np.array(list(states))
 
-    def _start_chain(self, k: Kernels, screen: Screen, key: Array) -> Chain:
+    def _uniforms(self, keys: Array, cycle: Array | int, size: int) -> Float[Array, "chains size"]:
+        """All of a cycle's random numbers come from one call, because each is slow to compile."""
+
+        def draw(words: Array) -> Array:
+            # Threefry gives unrelated streams even for neighbouring keys.
+            key = jax.random.wrap_key_data(words + jnp.array([0, cycle], jnp.uint32), impl="threefry2x32")
+            return jax.random.uniform(key, (self.rungs, size))
+
+        return jax.vmap(draw)(keys).reshape(-1, size)
+
+    def _start_chain(self, k: Kernels, screen: Screen, u: Array) -> Chain:
         """A random-addition parsimony tree: good, yet different in every chain."""
         posterior, taxa = self.posterior, self.posterior.taxa
         slots, start = 4 * taxa - 6, posterior.parameters.start
-        u = jax.random.uniform(key, (2 * slots + 2 * taxa + len(start),))
         noise, jitter, order, flips, spread = jnp.split(u, np.cumsum([slots, slots, taxa, taxa]))
         mate = add_taxa(k, screen, jnp.argsort(order), noise * screen.values[-1])
         low, high = posterior.prior.bounds
@@ -151,13 +168,13 @@ class Engine:
     def start(self) -> Ladders:
         def start_share(k: Kernels, keys: Array) -> Chain:
             one = functools.partial(self._start_chain, k, self._screen())
-            chain_keys = jax.vmap(lambda key: jax.random.split(_key(key, 0), self.rungs))(keys)
-            chains = kernels.map_in_groups(one, chain_keys.ravel(), self.group * self.rungs)
+            size = 10 * self.posterior.taxa - 12 + self.schedule.variables
+            chains = kernels.map_in_groups(one, self._uniforms(keys, 0, size), self.group * self.rungs)
             return jax.tree.map(
                 lambda leaf: leaf.reshape(len(keys), self.rungs, *leaf.shape[1:]), chains
             )
 
-        spread = devices.Spread(functools.partial(kernels.run, start_share), len(self.sizes))
+        spread = devices.Spread(functools.partial(kernels.run, start_share), len(self.sizes), self._identity("start"))
         rungs: Any = np.tile(np.arange(self.rungs, dtype=np.int32), (len(self.sizes), 1))
         return Ladders(spread(self.keys), rungs)
 
@@ -167,6 +184,8 @@ class Engine:
         (chains, rungs), keys, sizes = group
         ladders, posterior, screen = len(sizes), self.posterior, self._screen()
         count, cycle = ladders * self.rungs, self.schedule.cycle
+
+        shapes = draw_shapes(posterior, self.schedule)
 
         def nested(leaf: Array) -> Array:
             return leaf.reshape(ladders, self.rungs, *leaf.shape[1:])
@@ -183,24 +202,21 @@ class Engine:
                 jnp.minimum(cycle - clock.position, clock.until_sample), clock.remaining
             )
             end = clock.position + length
-            cycle_keys = jax.vmap(
-                lambda key: jax.random.split(_key(key, clock.cycle + 1), self.rungs + 1)
-            )(keys)
+            draws = self._uniforms(keys, clock.cycle + 1, 1 + sum(map(math.prod, shapes.values())))
 
-            def run(carry: Carry, key: Array, rung: Array) -> Carry:
+            def run(carry: Carry, draws: Array, rung: Array) -> Carry:
                 sweeps = Sweeps(
-                    k, posterior, self.schedule, screen, key, tuning.betas[rung], tuning.steps[rung]
+                    k, posterior, self.schedule, screen, tuning.table, draws, tuning.betas[rung], tuning.steps[rung]
                 )
                 return sweeps.run(carry, clock.position, end)
 
             carry = jax.vmap(run)(
-                carry._replace(counts=0 * carry.counts), cycle_keys[:, 1:].ravel(), rungs.ravel()
+                carry._replace(counts=0 * carry.counts), draws[:, 1:], rungs.ravel()
             )
             counts += jax.vmap(_by_rung)(rungs, nested(carry.counts))
             if self.rungs > 1:
                 rungs, swapped = jax.vmap(_swap, (0, 0, 0, None, 0, None))(
-                    *(cycle_keys[:, 0], rungs, nested(carry.chain.totals), tuning.betas),
-                    *(jnp.where(end == cycle, sizes, 0), clock.cycle % 2),
+                    nested(draws[:, 0]), rungs, nested(carry.chain.totals), tuning.betas, jnp.where(end == cycle, sizes, 0), clock.cycle % 2
                 )
                 swaps += swapped
             records = jax.tree.map(
@@ -228,9 +244,9 @@ class Engine:
         )
         coldest, totals = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), records)
         trees, values = jax.vmap(jax.vmap(functools.partial(self._describe, k)))(coldest)
-        return Ladders(jax.tree.map(nested, carry.chain), rungs), Progress(
-            trees, values, totals, counts, swaps
-        )
+        latest = jax.vmap(lambda w: kernels.tree_of_wiring(k, w, trees.taxa))(carry.chain.wiring)
+        progress = Progress(trees, values, totals, counts, swaps, jax.tree.map(nested, latest))
+        return Ladders(jax.tree.map(nested, carry.chain), rungs), progress
 
     def _describe(self, k: Kernels, chain: Chain) -> tuple[Tree, Array]:
         posterior = self.posterior
@@ -273,7 +289,3 @@ class Engine:
         taken = (generation + count) // every - generation // every if count else 1
         samples = jax.tree.map(lambda leaf: leaf[:, :taken], progress[:3])
         return ladders, Progress(*samples, *progress[3:])
-
-
-def _key(words: Array, number: Array | int) -> Array:
-    return jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), number)

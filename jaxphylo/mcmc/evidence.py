@@ -14,7 +14,7 @@ from jaxphylo.mcmc import tuning
 from jaxphylo.mcmc.engine import Engine
 from jaxphylo.mcmc.posterior import Posterior
 from jaxphylo.mcmc.priors import branch_prior as prior_named
-from jaxphylo.mcmc.schedule import make_schedule
+from jaxphylo.mcmc.schedule import UNLEARNED_MOVES, make_schedule
 from jaxphylo.models import choice
 from jaxphylo.models.model import AnyModel
 from jaxphylo.trees.constraints import constraint_groups
@@ -54,7 +54,7 @@ def estimate_evidence(
         raise InputError(
             f"{posterior.data.source} has {posterior.taxa} taxa, and evidence needs three"
         )
-    schedule, seed = make_schedule(posterior, "default"), choose_seed(seed)
+    schedule, seed = make_schedule(posterior, UNLEARNED_MOVES), choose_seed(seed)
     rungs = int(np.clip(5 * math.sqrt(posterior.branches + schedule.variables), 12, 128))
     engine = Engine(posterior, schedule, np.full(LADDERS, rungs), seed)
     report(0, None, "compiling")

@@ -2,14 +2,16 @@
 
 import functools
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxphylo.characters.matrix import Matrix
+from jaxphylo.characters.matrix import Matrix, fingerprint
 from jaxphylo.errors import InputError
 from jaxphylo.kernels import Kernels
 from jaxphylo.kernels.inputs import Likelihood, Sites, Spectrum
@@ -63,6 +65,15 @@ class Posterior:
     @functools.cached_property
     def parameters(self) -> Parameters:
         return Parameters(self.data, self.model)
+
+    @property
+    def identity(self) -> tuple:
+        """All that this was built from."""
+        leaves, structure = jax.tree.flatten(self.model)
+        # A frozenset's repr differs from one process to the next.
+        form = re.sub(r"frozenset\(.*?\)", "", str(structure)), [sorted(m.fixed) for m in submodels(self.model)]
+        values = [np.asarray(leaf).tolist() for leaf in leaves]
+        return fingerprint(self.data), form, values, self.prior, self.groups, self.prior_only
 
     @property
     def cache_bytes(self) -> int:

@@ -18,6 +18,7 @@ from jaxphylo.io.files import claim, existing
 from jaxphylo.io.source import PathLike
 from jaxphylo.mcmc import checkpoint, summary_files, tuning
 from jaxphylo.mcmc.checkpoint import Checkpoint
+from jaxphylo.mcmc.clades import nothing_seen
 from jaxphylo.mcmc.driver import Driver
 from jaxphylo.mcmc.engine import Engine
 from jaxphylo.mcmc.moves import Move
@@ -90,7 +91,7 @@ def _first_state(engine: Engine, settings: dict[str, Any]) -> Checkpoint:
         tuned_by = min(tuned_by, settings["generations"] // 4 // schedule.cycle * schedule.cycle)
     counts, swaps = np.zeros((rungs, 2, schedule.counters), np.int64), np.zeros((2, rungs - 1))
     first = tuning.first_tuning(engine.posterior, schedule, rungs)
-    return Checkpoint(settings, engine.start(), first, counts, swaps, tuned_by)
+    return Checkpoint(settings, engine.start(), first, counts, swaps, tuned_by, nothing_seen(engine.posterior.taxa))
 
 
 def _rates(engine: Engine, state: Checkpoint) -> dict[str, Any]:
@@ -173,8 +174,7 @@ def analyse(
     results = {
         "stopped_by": reason,
         "generations": state.generation,
-        "tuning_generations": state.tuned_by,
-    }
+        "tuning_generations": state.tuned_by, "sampling_seconds": driver.seconds}
     results |= _rates(engine, state) | {"seed": settings["seed"], "settings": settings}
     if not devices.is_leader():
         return results, None

@@ -11,9 +11,11 @@ from jaxphylo.mcmc.moves import Move
 from jaxphylo.mcmc.posterior import Posterior
 
 # Step sizes and acceptance counts are indexed by these, then by variable, then by the user's move.
-KINDS = ("local", "nni", "branch", "spr", "tbr", "parsimony_spr", "tree_length")
-LOCAL, NNI, BRANCH, SPR, TBR, PARSIMONY_SPR, TREE_LENGTH = range(len(KINDS))
-DEFAULT_MOVES = "local:0.5,nni:2,branch:3,spr:0.25,tbr:0.25,parsimony_spr:1,tree_length:0.02"
+KINDS = ("local", "nni", "branch", "spr", "tbr", "parsimony_spr", "learned", "tree_length")
+LOCAL, NNI, BRANCH, SPR, TBR, PARSIMONY_SPR, LEARNED, TREE_LENGTH = range(len(KINDS))
+DEFAULT_MOVES = "local:0.5,nni:2,branch:3,spr:0.25,tbr:0.25,parsimony_spr:0.5,learned:1,tree_length:0.02"
+# For ladders that reach the prior, where nothing learned of the posterior helps.
+UNLEARNED_MOVES = "local:1,nni:2,branch:3,spr:0.25,tbr:0.25,parsimony_spr:0.5,tree_length:0.05"
 _GENERATIONS_PER_TAXON = 7
 
 
@@ -67,6 +69,7 @@ def make_schedule(posterior: Posterior, moves: str, extra_moves: Sequence[Move] 
         "quartet": 0,
         "walk": math.ceil(cycle * shares[[SPR, TBR]].sum()),
         "guided": math.ceil(cycle * shares[PARSIMONY_SPR]),
+        "learned": math.ceil(cycle * shares[LEARNED]),
         **{f"extra {i}": 4 for i in range(len(extra_moves))},
         "scale": math.ceil(cycle * shares[TREE_LENGTH]) + len(parameters.speeds),
         "parameters": max(map(len, parameters.by_part)),

@@ -6,6 +6,7 @@ cursor is reversible, so both preserve the posterior times a uniform cursor.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,12 +17,14 @@ from jaxtyping import Array, Float, Int
 
 from jaxphylo.kernels import Kernels, tree_of_wiring
 from jaxphylo.kernels.inputs import Screen
-from jaxphylo.mcmc import quartet, regraft
+from jaxphylo.mcmc import jump, quartet, regraft
+from jaxphylo.mcmc.clades import CladeTable
 from jaxphylo.mcmc.parameters import multiply
 from jaxphylo.mcmc.posterior import Inputs, Posterior, Totals, difference
 from jaxphylo.mcmc.schedule import (
     BRANCH,
     KINDS,
+    LEARNED,
     LOCAL,
     NNI,
     PARSIMONY_SPR,
@@ -32,7 +35,6 @@ from jaxphylo.mcmc.schedule import (
 )
 from jaxphylo.trees.wiring import Wiring, at, node_of, put, shuffle_slots, turn, wiring_of
 
-UNIFORMS = 6  # for each generation; the last decides acceptance
 _SHARPNESS = (0.25, 2.0)  # the guided regraft draws its trust in parsimony from this range
 
 
@@ -63,6 +65,18 @@ def _count(
     return counts + jnp.stack([chosen, chosen & accepted])
 
 
+def draw_shapes(posterior: Posterior, schedule: Schedule) -> dict[str, tuple[int, ...]]:
+    """Return the uniform numbers that a cycle takes: by sweep, a row for each generation.
+
+    The last of a row decides acceptance.
+    """
+    widths = {"quartet": 5, "walk": 6, "guided": 3, "scale": 4, "extra": posterior.taxa + 3}
+    widths["learned"] = jump.uniforms_needed(posterior.taxa) + 1
+    widths["parameters"] = 2 * len(posterior.parameters.by_part)
+    rows = {name: (count, widths[name.split()[0]]) for name, count in schedule.sweeps.items()}
+    return {"cursors": (len(rows),), **rows}
+
+
 class Sweeps:
     """The generations `first` to `last` of one cycle, for one chain."""
 
@@ -72,20 +86,24 @@ class Sweeps:
         posterior: Posterior,
         schedule: Schedule,
         screen: Screen,
-        key: Array,
+        table: CladeTable | None,
+        draws: Array,
         beta: Array,
         steps: Array,
     ) -> None:
         self.k, self.posterior, self.schedule, self.screen = k, posterior, schedule, screen
-        self.key, self.beta, self.steps, self.taxa = key, beta, steps, posterior.taxa
-        extra = len(schedule.sweeps)  # a row for each sweep's first cursor
-        self.uniforms = jax.random.uniform(key, (schedule.cycle + extra, UNIFORMS))
+        self.beta, self.steps, self.taxa = beta, steps, posterior.taxa
+        self.table = table
+        shapes = draw_shapes(posterior, schedule)
+        parts = jnp.split(draws, np.cumsum([math.prod(shape) for shape in shapes.values()])[:-1])
+        self.draws = {name: part.reshape(shapes[name]) for name, part in zip(shapes, parts, strict=True)}
 
     def run(self, carry: Carry, first: Array, last: Array) -> Carry:
         self.inputs: Inputs = self.posterior.inputs(carry.chain.logs)
         start = 0
         for number, (name, count) in enumerate(self.schedule.sweeps.items()):
-            self.start, self.fresh = start, self.uniforms[self.schedule.cycle + number, 0]
+            self.start, self.fresh = start, self.draws["cursors"][number]
+            self.uniforms = self.draws[name]
             self.begins = (first <= start) & (start < last)
             self.span = (jnp.maximum(first, start), jnp.minimum(last, start + count))
             name, _, index = name.partition(" ")
@@ -98,7 +116,7 @@ class Sweeps:
         return jax.lax.fori_loop(self.span[0] - self.start, self.span[1] - self.start, step, state)
 
     def _uniforms(self, i: Array) -> Array:
-        return at(self.uniforms, self.start + i)
+        return at(self.uniforms, i)
 
     def _with_cursor(self, carry: Carry, draw: Callable[[Array, Array], Array]) -> Carry:
         chain = carry.chain
@@ -208,7 +226,7 @@ class Sweeps:
         ) -> tuple[Chain, Array]:
             cursor, kind, (wiring, log_hastings, moved) = proposed
             totals = self.posterior.add_up(values)
-            # The lengths only change places, so the prior does not change.
+            log_hastings += self._prior_ratio(wiring, chain.wiring)
             accept = moved & self._accepts(i, log_hastings, totals, chain.totals)
             wiring, totals = _choose(accept, (wiring, totals), (chain.wiring, chain.totals))
             return Chain(wiring, cursor, chain.logs, totals), _count(counts, kind, accept, moved)
@@ -250,6 +268,14 @@ class Sweeps:
 
         return self._regraft(carry, propose)
 
+    def _learned(self, carry: Carry) -> Carry:
+        def propose(chain: Chain, i: Array) -> tuple:
+            assert self.table is not None
+            cursor, outcome = jump.jump(self.k, self.table, chain.wiring, self.beta, self._uniforms(i)[:-1])
+            return cursor, LEARNED, outcome
+
+        return self._regraft(carry, propose)
+
     def _anew(
         self, carry: Carry, i: Array, counter: Any, wiring: Wiring, logs: Array, log_ratio: Array
     ) -> Carry:
@@ -266,12 +292,12 @@ class Sweeps:
 
     def _extra(self, carry: Carry, index: int) -> Carry:
         def step(i: Array, carry: Carry) -> Carry:
-            move, shuffle = jax.random.split(jax.random.fold_in(self.key, self.start + i))
+            bits = (self._uniforms(i)[:4] * 2**16).astype(jnp.uint32)
+            key = jax.random.wrap_key_data(bits[:2] << 16 | bits[2:], impl="threefry2x32")
             tree = tree_of_wiring(self.k, carry.chain.wiring, self.posterior.data.taxa)
-            tree, log_hastings = self.schedule.extra_moves[index](move, tree)
+            tree, log_hastings = self.schedule.extra_moves[index](key, tree)
             # The tour needs each order of a node's slots to be equally likely.
-            flips = jax.random.bernoulli(shuffle, shape=(self.taxa - 2,))
-            wiring = shuffle_slots(wiring_of(tree), flips)
+            wiring = shuffle_slots(wiring_of(tree), self._uniforms(i)[4:-1] < 0.5)
             counter = len(KINDS) + self.schedule.variables + index
             return self._anew(carry, i, counter, wiring, carry.chain.logs, log_hastings)
 
@@ -308,12 +334,10 @@ class Sweeps:
         """Given the tree the parts are independent, so each proposes and accepts on its own."""
         by_part = self.posterior.parameters.by_part
         starts, sizes = np.array([(r.start, len(r)) for r in by_part], np.int32).T
-        draws = jax.random.uniform(
-            jax.random.fold_in(self.key, self.start), (int(sizes.max()), 2, len(by_part))
-        )
+        
 
         def step(i: Array, carry: Carry) -> Carry:
-            chain, (u_step, u_accept) = carry.chain, at(draws, i)
+            chain, (u_step, u_accept) = carry.chain, self._uniforms(i).reshape(2, -1)
             chosen = jnp.where(sizes > 0, starts + i % np.maximum(sizes, 1), len(chain.logs))
             within = jnp.minimum(chosen, len(chain.logs) - 1)
             log_factor = at(self.steps, len(KINDS) + within) * quartet.bactrian(u_step)

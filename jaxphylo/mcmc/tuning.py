@@ -5,6 +5,7 @@ from statistics import NormalDist
 
 import numpy as np
 
+from jaxphylo.mcmc.clades import empty_table
 from jaxphylo.mcmc.engine import Tuning
 from jaxphylo.mcmc.posterior import Posterior
 from jaxphylo.mcmc.schedule import BRANCH, LOCAL, TREE_LENGTH, Schedule
@@ -20,7 +21,7 @@ _PRIOR_TRIES = 10
 
 
 def round_length(schedule: Schedule) -> int:
-    return schedule.cycle * math.ceil(1000 / schedule.cycle)
+    return schedule.cycle * max(math.ceil(1000 / schedule.cycle), 4)
 
 
 def _gap_for(swap_rate: float) -> float:
@@ -40,7 +41,7 @@ def first_tuning(
     spread = 1 / np.sqrt(1 + sites * betas)
     steps = np.tile(np.minimum(6 * spread, 1)[:, None], (1, schedule.counters))
     steps[:, LOCAL], steps[:, BRANCH], steps[:, TREE_LENGTH] = 0.5, np.minimum(spread, 0.3), spread
-    return Tuning(betas, steps)
+    return Tuning(betas, steps, empty_table(posterior.taxa) if "learned" in schedule.sweeps else None)
 
 
 def _steps(steps: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -59,7 +60,7 @@ def retune(tuning: Tuning, counts: np.ndarray, swaps: np.ndarray) -> Tuning:
     """
     betas, steps = tuning.betas, _steps(tuning.steps, counts)
     if len(betas) == 1:
-        return Tuning(betas, steps)
+        return tuning._replace(steps=steps)
     if betas[-1] == 0:
         rejections = 1 - (swaps[1] + 2) / (swaps[0] + 4)
         barrier = np.append(0, np.cumsum(rejections))
@@ -67,10 +68,10 @@ def retune(tuning: Tuning, counts: np.ndarray, swaps: np.ndarray) -> Tuning:
         places = np.interp(np.linspace(0, barrier[-1], len(betas)), barrier, np.log(betas + floor))
         moved = np.concatenate([[1], np.exp(places[1:-1]) - floor, [0]])
         steps = np.stack([np.interp(-moved, -betas, column) for column in steps.T], axis=1)
-        return Tuning(moved, steps)
+        return Tuning(moved, steps, tuning.table)
     rates = (swaps[1] + _PRIOR_TRIES * _SWAP_RATE) / (swaps[0] + _PRIOR_TRIES)
     gaps = -np.diff(np.log(betas)) * np.sqrt(
         [_gap_for(_SWAP_RATE) / _gap_for(rate) for rate in rates]
     )
     gaps *= min(1, -math.log(_HOTTEST) / gaps.sum())
-    return Tuning(np.exp(-np.append(0, np.cumsum(gaps))), steps)
+    return Tuning(np.exp(-np.append(0, np.cumsum(gaps))), steps, tuning.table)

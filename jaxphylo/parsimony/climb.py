@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxphylo.characters.matrix import fingerprint
 from jaxphylo.kernels import Kernels
 from jaxphylo.kernels.inputs import Screen
 from jaxphylo.parsimony.bounds import score_bounds
@@ -71,6 +72,13 @@ class Criterion:
     def grid(self) -> tuple[float, int, bool]:
         weights = np.outer(self.columns.weights, np.arange(1, max(self.most_repeats, 1) + 1))
         return weight_grid(weights.ravel())
+
+    @functools.cached_property
+    def identity(self) -> tuple:
+        """All that this was built from."""
+        data = self.treated.data
+        steps = {character: costs.tolist() for character, costs in data.step_matrices.items()}
+        return fingerprint(data), steps, self.treated.name, self.concavity, self.groups, self.most_repeats
 
     @property
     def screen_is_exact(self) -> bool:

@@ -13,6 +13,7 @@ from jaxtyping import Array
 from jaxphylo import kernels
 from jaxphylo.kernels import Kernels
 from jaxphylo.parsimony.climb import Criterion, branch_slots, reconnect
+from jaxphylo.programs import Program
 from jaxphylo.trees.splits import clade_bits, split_keys, topology_keys
 from jaxphylo.trees.tree import Tree, topologies
 from jaxphylo.trees.wiring import turn, wiring_of
@@ -34,11 +35,14 @@ class Collector:
         self.score, self.capped = np.inf, False
         self.children: dict[int, np.ndarray] = {}
         self.unexplored: deque[np.ndarray] = deque()
-        self._rank = jax.jit(
-            lambda mate, count: kernels.run(functools.partial(self._ranked, count), mate),
-            static_argnums=1,
-        )
-        self._apply = jax.jit(functools.partial(kernels.run, self._applied))
+        self._rankers: dict[int, Program] = {}
+        self._apply = Program(functools.partial(kernels.run, self._applied), ("apply", criterion.identity))
+
+    def _rank(self, mate: np.ndarray, count: int) -> tuple[Array, Array, Array]:
+        if count not in self._rankers:
+            function = functools.partial(kernels.run, functools.partial(self._ranked, count))
+            self._rankers[count] = Program(function, ("rank", count, self.criterion.identity))
+        return self._rankers[count](mate)
 
     def _ranked(self, count: int, k: Kernels, mate: Array) -> tuple[Array, Array, Array]:
         criterion, cuts = self.criterion, branch_slots(mate)

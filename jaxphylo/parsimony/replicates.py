@@ -23,7 +23,7 @@ class Replicates:
 
     def __init__(self, criterion: Criterion, seed: int) -> None:
         self.criterion, self.seed = criterion, seed
-        self.spread = devices.Spread(functools.partial(kernels.run, self._advance_share))
+        self.spread = devices.Spread(functools.partial(kernels.run, self._advance_share), identity=("climb", criterion.identity))
         each = _PER_CPU_DEVICE if jax.default_backend() == "cpu" else _PER_ACCELERATOR
         self.count = each * self.spread.count
         self.numbers, self.rounds = np.arange(self.count), np.zeros(self.count, int)

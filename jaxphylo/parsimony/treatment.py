@@ -23,16 +23,17 @@ class Treated:
     types: np.ndarray
     weights: np.ndarray
     data: Matrix
+    name: str | None
 
-    def state_list(self, character: int) -> list[int]:
+    def state_list(self, character: int | np.integer) -> list[int]:
         return [bit for bit in range(GAP_STATE + 1) if int(self.universe[character]) >> bit & 1]
 
-    def costs(self, character: int) -> np.ndarray:
+    def costs(self, character: int | np.integer) -> np.ndarray:
         """Return the step matrix over `state_list`. To or from the gap as a state costs 1."""
         states = np.array(self.state_list(character))
         costs, real = 1 - np.eye(len(states)), states[states != GAP_STATE]
         if character in self.data.step_matrices:
-            costs[: len(real), : len(real)] = self.data.step_matrices[character][np.ix_(real, real)]
+            costs[: len(real), : len(real)] = self.data.step_matrices[int(character)][np.ix_(real, real)]
         elif self.data.ordered[character]:
             costs[: len(real), : len(real)] = np.abs(real[:, None] - real)
         return costs
@@ -82,4 +83,4 @@ def treat(data: Matrix, gaps: str | None) -> Treated:
     types[ordered[(_filled(states[:, ordered]) != states[:, ordered]).any(axis=0)]] = STEPS
     splittable = inapplicable & (has_gap.sum(axis=0) > 2)
     may_be_gap = (has_gap | unknown) & inapplicable
-    return Treated(states, may_be_gap, splittable, universe, types, active_weights(data), data)
+    return Treated(states, may_be_gap, splittable, universe, types, active_weights(data), data, gaps)

@@ -11,6 +11,7 @@ from jaxphylo.kernels.native.likelihood import (
 )
 from jaxphylo.kernels.native.parsimony import (
     best_reconnections,
+    clade_sums,
     count_changes,
     insertion_costs,
     postorder,
@@ -19,6 +20,7 @@ from jaxphylo.kernels.native.parsimony import (
 
 __all__ = [
     "best_reconnections",
+    "clade_sums",
     "count_changes",
     "face_cursor",
     "insertion_costs",

@@ -73,6 +73,7 @@ HANDLER(sankoff);
 HANDLER(insertion_costs);
 HANDLER(best_reconnections);
 HANDLER(postorder);
+HANDLER(clade_sums);
 
 // 2 for AVX-512, 1 for AVX2, else 0.
 extern "C" int jaxphylo_instruction_level() {

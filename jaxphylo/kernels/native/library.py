@@ -14,6 +14,10 @@ from jaxphylo.errors import InputError
 from jaxphylo.kernels.varying import vary_like
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
+_KERNELS = (
+    *("prune", "prune_gradient", "quartet", "revise", "count_changes", "sankoff"),
+    *("insertion_costs", "best_reconnections", "postorder", "clade_sums"),
+)
 
 
 def supported_instruction_sets() -> tuple[str, ...]:
@@ -35,6 +39,12 @@ def _target(kernel: str, instructions: str) -> str:
     name = f"jaxphylo_{kernel}_{instructions}"
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
     return name
+
+
+def register_all() -> None:
+    """A program that is loaded, not traced, finds its kernels only if they are registered."""
+    for kernel in _KERNELS:
+        _target(kernel, instruction_set())
 
 
 def call(

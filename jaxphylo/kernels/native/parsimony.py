@@ -54,3 +54,8 @@ def postorder(mate: Array, root: Array) -> tuple[Array, Array]:
     results = [((taxa - 1, 2), "int32"), ((2 * taxa - 2,), "int32")]
     children, slots = call("postorder", results, mate.astype("int32"), root.astype("int32"))
     return children, slots
+
+
+def clade_sums(children: Array, tips: Array) -> Array:
+    shape = (2 * len(tips) - 1, tips.shape[1])
+    return call("clade_sums", [(shape, "uint32")], children.astype("int32"), tips.astype("uint32"))[0]

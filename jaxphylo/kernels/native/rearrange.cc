@@ -209,4 +209,17 @@ bool postorder(const Call& call) {
   return true;
 }
 
+// Inputs: children, and words [taxa, width]. Result: their sums over the tips below each node.
+bool clade_sums(const Call& call) {
+  const int32_t* children = call.in[0].as<int32_t>();
+  const int taxa = call.in[1].dim(0), width = call.in[1].dim(1);
+  if (!is_postorder(children, taxa)) return false;
+  uint32_t* sums = call.out[0].as<uint32_t>();
+  std::copy_n(call.in[1].as<uint32_t>(), taxa * width, sums);
+  for (int i = 0; i < taxa - 1; ++i)
+    for (int w = 0; w < width; ++w)
+      sums[(taxa + i) * width + w] = sums[children[2 * i] * width + w] + sums[children[2 * i + 1] * width + w];
+  return true;
+}
+
 }  // namespace jaxphylo

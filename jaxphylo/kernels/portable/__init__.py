@@ -2,11 +2,12 @@
 
 from jaxphylo.kernels.portable.chain import face_cursor, new_cache, quartet, revise, whole_tree
 from jaxphylo.kernels.portable.likelihood import prune, prune_gradient
-from jaxphylo.kernels.portable.parsimony import count_changes, sankoff
+from jaxphylo.kernels.portable.parsimony import clade_sums, count_changes, sankoff
 from jaxphylo.kernels.portable.rearrange import best_reconnections, insertion_costs, postorder
 
 __all__ = [
     "best_reconnections",
+    "clade_sums",
     "count_changes",
     "face_cursor",
     "insertion_costs",

@@ -39,6 +39,10 @@ def _down(children: Array, tips: Any, rule: Callable[[Array, Array, Array], Arra
     return jax.lax.fori_loop(0, taxa - 1, join, vary_like(values, children))
 
 
+def clade_sums(children: Array, tips: UInt32[Array, "taxa width"]) -> UInt32[Array, "nodes width"]:
+    return _down(children, tips, lambda _, left, right: left + right)
+
+
 def applicability(children: Array, tips: Any) -> tuple[Array, Array]:
     """Rules 1 and 2, from the tips' (applicable, gap) planes.
 

@@ -1,0 +1,95 @@
+"""Compiling the long loops quickly, and keeping the result between commands.
+
+JAX's own cache saves compiling but not tracing, which takes seconds here. So a program that can
+name all that it was built from is also kept under that name.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+from jax.experimental import serialize_executable
+
+from jaxphylo import backend, kernels
+from jaxphylo.kernels.native import library
+
+folder: Path | None = None  # set by the command line; the library leaves nothing on disk
+_MOST_BYTES = 1 << 29
+# Around native kernels XLA has only tiny operations, hundreds of them. These halve its time to
+# compile them, and they run no slower.
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    try:
+        jax.jit(lambda: (), compiler_options=_QUICK).lower().compile()
+    except jax.errors.JaxRuntimeError:  # a later XLA may drop an option
+        return {}
+    return {name: value for name, value in _QUICK.items() if name not in os.environ.get("XLA_FLAGS", "")}
+
+
+def _surroundings() -> tuple:
+    files = sorted(path for path in backend.PACKAGE.rglob("*") if path.suffix in (".py", ".so"))
+    stamps = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in files]
+    variables = sorted(item for item in os.environ.items() if item[0].startswith(("JAX", "XLA")))
+    machine = (platform.node(), jax.devices(), jax.devices()[0].device_kind, kernels.name())
+    return stamps, variables, machine, jax.__version__, jaxlib.__version__, jax.numpy.result_type(float)
+
+
+def _load(path: Path, devices: list) -> Any:
+    try:
+        stored = pickle.loads(path.read_bytes())
+        if kernels.name() == "native":
+            library.register_all()
+        if b"lapack" in stored[0]:  # JAX loads it on first lowering a call
+            jax.jit(jax.numpy.linalg.eigh).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
+        loaded = serialize_executable.deserialize_and_load(*stored, execution_devices=devices)
+        path.touch()
+    except Exception:  # absent or damaged, it is compiled again
+        return None
+    return loaded
+
+
+def _store(path: Path, compiled: Any) -> None:
+    with contextlib.suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+        path.parent.mkdir(mode=0o700, exist_ok=True)
+        partial = path.with_suffix(f".{os.getpid()}")
+        partial.write_bytes(pickle.dumps(serialize_executable.serialize(compiled)))
+        partial.replace(path)
+        total = 0
+        for kept in sorted(path.parent.iterdir(), key=lambda p: -p.stat().st_mtime):
+            if (total := total + kept.stat().st_size) > _MOST_BYTES:
+                kept.unlink()
+
+
+class Program:
+    """Like `jax.jit`. The repr of `identity`, if given, must settle all that the function closes over."""
+
+    def __init__(self, function: Callable[..., Any], identity: Any = None, devices: list | None = None, **options: Any) -> None:
+        quick = _quick_options() if kernels.name() == "native" else None
+        self._jitted = jax.jit(function, compiler_options=quick, **options)
+        self._identity, self._devices = identity, devices or jax.local_devices()[:1]
+        self._compiled: dict[str, Any] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        if folder is None or self._identity is None or jax.process_count() > 1:
+            return self._jitted(*arguments)
+        leaves, structure = jax.tree.flatten(arguments)
+        shapes = repr((structure, [(leaf.shape, leaf.dtype.str) for leaf in leaves]))
+        if shapes not in self._compiled:
+            name = repr((self._identity, self._devices, shapes, _surroundings()))
+            path = folder / hashlib.sha256(name.encode()).hexdigest()
+            self._compiled[shapes] = _load(path, self._devices)
+            if self._compiled[shapes] is None:
+                self._compiled[shapes] = self._jitted.lower(*arguments).compile()
+                _store(path, self._compiled[shapes])
+        return self._compiled[shapes](*arguments)
