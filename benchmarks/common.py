@@ -1,5 +1,7 @@
 """What the benchmarks share: the data, one core, CPU time, and a table of ratios."""
 
+import csv
+import json
 import os
 import resource
 import shutil
@@ -7,13 +9,14 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 SEQUENCES, MORPHOLOGY = SHARED / "data/sequences", SHARED / "data/morphology"
 JAXPHYLO = [sys.executable, "-m", "jaxphylo"]
+REFERENCE_MODEL = ["--model", "JC69", "--branch-prior", "exp:10"]
 CORES = sorted(os.sched_getaffinity(0))
 
 
@@ -77,7 +80,25 @@ def mrbayes(folder: Path, data: Any, commands: str) -> tuple[float, str]:
 
     plain = dataclasses.replace(data, partitions={}, charsets={})
     jp.write_matrix(folder / "mb", plain)
-    settings = "set autoclose=yes nowarn=yes usebeagle=yes beaglescaling=dynamic;"
+    settings = "set autoclose=yes nowarn=yes usebeagle=yes beaglescaling=dynamic beaglesse=yes;"
     with open(folder / "mb", "a") as file:
         file.write(f"begin mrbayes;\n{settings}\n{commands}\nend;\n")
     return run(["mb", "mb"], cwd=folder, stdin=subprocess.DEVNULL)
+
+
+def mcmc(folder: Path, file: str, *options: Any) -> tuple[float, dict]:
+    """Run `jaxphylo mcmc`, and return its CPU seconds and results. Its files are `folder / "out*"`."""
+    seconds, _ = run(
+        [*JAXPHYLO, "mcmc", SEQUENCES / file, *options, "--out", folder / "out", "--force"]
+    )
+    return seconds, json.loads((folder / "out.json").read_text())
+
+
+def split_error(name: str, paths: Iterable[Path]) -> float:
+    tool = SHARED / "tools/split_error.py"
+    return float(run([sys.executable, tool, SEQUENCES / f"{name}.splits.tsv", *paths])[1])
+
+
+def table(path: Path) -> list[dict[str, str]]:
+    with open(path, encoding="utf-8") as file:
+        return list(csv.DictReader(file, delimiter="\t"))

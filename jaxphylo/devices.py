@@ -58,7 +58,9 @@ class Spread:
     divide evenly: the last ones are repeated as padding. `identity` is as for `Program`.
     """
 
-    def __init__(self, function: Callable[..., Any], most_devices: int | None = None, identity: Any = None) -> None:
+    def __init__(
+        self, function: Callable[..., Any], most_devices: int | None = None, identity: Any = None
+    ) -> None:
         devices = jax.devices()
         if most_devices and jax.process_count() == 1:
             devices = devices[:most_devices]

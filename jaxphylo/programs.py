@@ -23,6 +23,7 @@ from jaxphylo.kernels.native import library
 
 folder: Path | None = None  # set by the command line; the library leaves nothing on disk
 _MOST_BYTES = 1 << 29
+_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 # Around native kernels XLA has only tiny operations, hundreds of them. These halve its time to
 # compile them, and they run no slower.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
@@ -34,7 +35,9 @@ def _quick_options() -> dict[str, Any]:
         jax.jit(lambda: (), compiler_options=_QUICK).lower().compile()
     except jax.errors.JaxRuntimeError:  # a later XLA may drop an option
         return {}
-    return {name: value for name, value in _QUICK.items() if name not in os.environ.get("XLA_FLAGS", "")}
+    return {
+        name: value for name, value in _QUICK.items() if name not in os.environ.get("XLA_FLAGS", "")
+    }
 
 
 def _surroundings() -> tuple:
@@ -42,7 +45,14 @@ def _surroundings() -> tuple:
     stamps = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in files]
     variables = sorted(item for item in os.environ.items() if item[0].startswith(("JAX", "XLA")))
     machine = (platform.node(), jax.devices(), jax.devices()[0].device_kind, kernels.name())
-    return stamps, variables, machine, jax.__version__, jaxlib.__version__, jax.numpy.result_type(float)
+    return (
+        stamps,
+        variables,
+        machine,
+        jax.__version__,
+        jaxlib.__version__,
+        jax.numpy.result_type(float),
+    )
 
 
 def _load(path: Path, devices: list) -> Any:
@@ -74,11 +84,31 @@ def _store(path: Path, compiled: Any) -> None:
 class Program:
     """Like `jax.jit`. The repr of `identity`, if given, must settle all that the function closes over."""
 
-    def __init__(self, function: Callable[..., Any], identity: Any = None, devices: list | None = None, **options: Any) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        identity: Any = None,
+        devices: list | None = None,
+        **options: Any,
+    ) -> None:
         quick = _quick_options() if kernels.name() == "native" else None
-        self._jitted = jax.jit(function, compiler_options=quick, **options)
+        self._function, self._options = function, options | {"compiler_options": quick}
+        self._jitted = jax.jit(function, **self._options)
         self._identity, self._devices = identity, devices or jax.local_devices()[:1]
         self._compiled: dict[str, Any] = {}
+
+    def _compile_afresh(self, arguments: tuple) -> Any:
+        """What comes out of JAX's cache cannot be stored again, so this stays out of it."""
+
+        def kept_by_name(*arguments: Any) -> Any:  # JAX's key includes this name
+            return self._function(*arguments)
+
+        before = jax.config.values[_THRESHOLD]
+        jax.config.update(_THRESHOLD, float("inf"))
+        try:
+            return jax.jit(kept_by_name, **self._options).lower(*arguments).compile()
+        finally:
+            jax.config.update(_THRESHOLD, before)
 
     def __call__(self, *arguments: Any) -> Any:
         if folder is None or self._identity is None or jax.process_count() > 1:
@@ -90,6 +120,6 @@ class Program:
             path = folder / hashlib.sha256(name.encode()).hexdigest()
             self._compiled[shapes] = _load(path, self._devices)
             if self._compiled[shapes] is None:
-                self._compiled[shapes] = self._jitted.lower(*arguments).compile()
+                self._compiled[shapes] = self._compile_afresh(arguments)
                 _store(path, self._compiled[shapes])
         return self._compiled[shapes](*arguments)

@@ -7,6 +7,14 @@ import pytest
 
 from jaxphylo import backend, cli
 
+# Compiling is most of the tests' time, so this process does it the quickest way. XLA reads its
+# flags once; the commands that tests start, and the long loops, compile as they do for users.
+with pytest.MonkeyPatch.context() as patch:
+    patch.setenv(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+    )
+    jax.devices()
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 

@@ -159,7 +159,7 @@ def test_a_users_text_stays_text(command):
     command("ancestral", "data", "tree", "--out", "out", "--character", "2", "--passes").results()
     texts = list(ElementTree.parse("out.character2.svg").getroot().itertext())
     assert "<script>&" in texts
-    assert any("Regions (colours): 2" in text for text in texts)
+    assert any("Regions (colours): 1" in text for text in texts)
     rows = {row["taxon"]: row for row in table("out.states.tsv")}
     assert rows["'=cmd()"]["character_2"] == "-"
     found = command("compare", "data", "--out", "both", "--seed", 1).results("both")

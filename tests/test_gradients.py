@@ -45,7 +45,7 @@ def reference(tree, model, weights, tips):
 @pytest.mark.parametrize("spelling", MODELS)
 def test_gradients_match_autodiff_and_finite_differences(monkeypatch, spelling):
     alphabet, random = ALPHABETS[MODELS[spelling]], np.random.default_rng(1)
-    cells = random_cells(1, 3, 20, alphabet) + [[alphabet[0]] * 20, [alphabet[-1]] * 20]
+    cells = [*random_cells(1, 3, 20, alphabet), [alphabet[0]] * 20, [alphabet[-1]] * 20]
     data, tree = matrix(cells, MODELS[spelling]), jax.device_get(random_trees(1, 5, 1)[0])
     if spelling == "custom":
         model = jp.custom_model(random.random((4, 4)), [0.1, 0.2, 0.3, 0.4], "+G4")
@@ -66,10 +66,10 @@ def test_gradients_match_autodiff_and_finite_differences(monkeypatch, spelling):
         monkeypatch.setenv("JAXPHYLO_BACKEND", name)
         ours = through(lambda t, m, w, tips: jp.log_likelihood(t, data, m, weights=w, tips=tips))
         value, gradient = ours(point)
-        assert value == pytest.approx(expected[0], rel=1e-10)
+        assert value == pytest.approx(float(expected[0]), rel=1e-10)
         np.testing.assert_allclose(gradient, expected[1], rtol=1e-6, atol=1e-7)
         above, below = (ours(point + step * direction)[0] for step in (1e-6, -1e-6))
-        assert gradient @ direction == pytest.approx((above - below) / 2e-6, rel=1e-5)
+        assert gradient @ direction == pytest.approx(float(above - below) / 2e-6, rel=1e-5)
 
 
 @pytest.mark.parametrize("spelling", ["F81+G4", "GTR+FQ+I+G4"])

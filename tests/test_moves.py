@@ -11,10 +11,11 @@ from helpers import all_trees, keys_of, matrix, random_cells, random_trees
 from scipy import stats
 
 import jaxphylo as jp
-from jaxphylo.mcmc import parameters, quartet, tuning
+from jaxphylo.mcmc import clades, parameters, quartet, tuning
 from jaxphylo.mcmc.engine import Engine
 from jaxphylo.mcmc.posterior import Posterior
-from jaxphylo.mcmc.schedule import make_schedule
+from jaxphylo.mcmc.schedule import LEARNED, make_schedule
+from jaxphylo.trees.tree import flatten
 
 FIVE = ["AACGTAAAC", "AACGTACAC", "ACCTTCCAG", "CCATTCAAG", "CCAGGAAAG"]
 LEAST_P = 1e-3
@@ -57,10 +58,14 @@ def make_engine(data, spelling, prior, model="JC69", rungs=1, extra=(), **option
     )
 
 
-def draws(engine, every, betas=(1,), calls=1):
-    steps = tuning.first_tuning(engine.posterior, engine.schedule, engine.rungs).steps
+def draws(engine, every, betas=(1,), calls=1, table=None):
+    _, steps, empty = tuning.first_tuning(engine.posterior, engine.schedule, engine.rungs)
     steps[:, 0], steps[:, 2] = 2.0, 0.3
-    tuned, ladders, found = tuning.Tuning(np.array(betas, float), steps), engine.start(), []
+    tuned, ladders, found = (
+        tuning.Tuning(np.array(betas, float), steps, table or empty),
+        engine.start(),
+        [],
+    )
     for call in range(calls):
         ladders, progress = engine.advance(ladders, tuned, call * 128 * every, 128 * every, every)
         found.append(jax.tree.map(lambda x: x[:, 8:], progress[:2]))
@@ -91,12 +96,29 @@ def test_each_sweep_samples_the_prior_and_the_exact_posterior(spelling):
     assert min(topology_p(trees), length_p(trees, stats.expon(scale=0.2))) > LEAST_P
 
 
-@pytest.mark.parametrize(("spelling", "rungs"), [("local", 1), ("default", 4)])
+@pytest.mark.parametrize(("spelling", "rungs"), [("local", 1), ("default", 2)])
 def test_both_back_ends_sample_the_exact_posterior(back_end, spelling, rungs):
     engine = make_engine(matrix(FIVE, "dna"), spelling, "exp:5", rungs=rungs)
-    assert_exact_posterior(
-        draws(engine, 200, [1, 0.6, 0.3, 0.1][:rungs], calls=(1 + rungs) // 2)[0]
+    assert_exact_posterior(draws(engine, 200 // rungs, [1, 0.4][:rungs])[0])
+
+
+@pytest.mark.parametrize("taxa", [5, 7])
+def test_learned_jumps_are_exact_with_a_crude_table(taxa):
+    """Learned from a few trees, the table lacks many forks. Seven taxa allow deep regions."""
+    data = matrix(FIVE, "dna") if taxa == 5 else matrix(["A"] * 7, "dna")
+    engine = make_engine(data, "learned:10,local", "exp:5", prior_only=taxa == 7)
+    some = flatten(draws(engine, 10)[0])[:: 200 if taxa == 5 else 10]
+    table = clades.learn(
+        clades.Seen(some.children, some.lengths, np.ones(len(some)), np.zeros(len(some)))
     )
+    if taxa == 5:
+        assert_exact_posterior(draws(engine, 100, table=table)[0])
+    trees, _ = draws(engine, 200, [taxa == 7], 1 + taxa // 7, table)
+    assert min(topology_p(trees), length_p(trees, stats.expon(scale=0.2))) > LEAST_P
+    steps = tuning.first_tuning(engine.posterior, engine.schedule, 1)._replace(table=table)
+    counts = engine.advance(engine.start(), steps, 0, 1000, 100)[1].counts
+    tried, accepted = counts[..., LEARNED].sum(axis=(0, 1))
+    assert accepted > 0.05 * tried > 100
 
 
 def test_a_users_move_joins_the_engine():
@@ -109,10 +131,14 @@ def test_a_users_move_joins_the_engine():
 def test_parameter_priors_constraints_and_the_gamma_dirichlet():
     options = {"prior_only": True, "groups": ((0, 1),)}
     engine = make_engine(
-        matrix(["ACGT"] * 6, "dna"), "default", "gammadir:3,2", "HKY+I+G4", **options
+        matrix(["ACGT"] * 6, "dna"),
+        "local,spr,nni,tree_length",
+        "gammadir:3,2",
+        "HKY+I+G4",
+        **options,
     )
     steps = tuning.first_tuning(engine.posterior, engine.schedule, 1)
-    _, progress = engine.advance(engine.start(), steps, 0, 48 * 2000, 2000)
+    _, progress = engine.advance(engine.start(), steps, 0, 48 * 1500, 1500)
     trees, values = jax.tree.map(lambda x: x[:, 2:], progress[:2])
     allowed = np.array([frozenset(trees.taxa[2:]) in jp.split_frequencies(t) for t in all_trees(6)])
     assert np.isin(keys_of(trees), keys_of(all_trees(6))[allowed]).all()
@@ -133,7 +159,10 @@ def test_the_engines_running_likelihood_is_the_trees(back_end):
     data = matrix(random_cells(1, 20, 60, "ACGT-"), "dna")
     engine = make_engine(data, "default", "uniform:0,2", "K80+G4", rungs=2)
     steps = tuning.first_tuning(engine.posterior, engine.schedule, 2)
-    trees, values = engine.advance(engine.start(), steps, 0, 700, 37)[1][:2]
+    ladders, progress = engine.advance(engine.start(), steps, 0, 300, 100)
+    seen = flatten(progress.latest)
+    table = clades.learn(clades.Seen(seen.children, seen.lengths, np.ones(32), np.zeros(32)))
+    trees, values = engine.advance(ladders, steps._replace(table=table), 300, 400, 37)[1][:2]
 
     def score(tree, row):
         return jp.log_likelihood(

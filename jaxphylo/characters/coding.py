@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,5 +74,5 @@ def coding_advice(data: Matrix) -> CodingAdvice:
     )
 
 
-def _overlap(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+def _overlap(one: np.ndarray, other: Any) -> np.ndarray:
     return one.T.astype(np.float32) @ other.astype(np.float32)

@@ -26,7 +26,8 @@ def evaluate(
 
     Without `lengths` the trees must be resolved, and only their joins go to the devices.
     """
-    spread, wait, padded = None, None, 0
+    spread, padded = None, 0
+    wait: Callable[[], Any] | None = None
     try:
         for chunk in in_chunks(stream, size):
             if spread is None:

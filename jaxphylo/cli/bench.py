@@ -43,8 +43,7 @@ def bench(
 
     import jaxphylo as jp
     from jaxphylo import devices, kernels
-    from jaxphylo.cli import results
-    from jaxphylo.cli import selfcheck
+    from jaxphylo.cli import results, selfcheck
 
     terminal.say(
         f"{jax.device_count()} x {jax.devices()[0].device_kind}, {kernels.name()} kernels, {precision}"

@@ -64,10 +64,12 @@ class Results:
     """Claims the files at once, so that a clash shows before any work. Only the leader writes."""
 
     def __init__(
-        self, output: Output, patterns: Sequence[str], inputs: Iterable[str | None] = ()
+        self, output: Output, patterns: Sequence[str], inputs: Sequence[str | None] = ()
     ) -> None:
         self.prefix, self.written = output.out, list[str]()
-        self.replaced = claim(output.out, (".json", *patterns), output.force, filter(None, inputs))
+        self.replaced = claim(
+            output.out, (".json", *patterns), output.force, list(filter(None, inputs))
+        )
         devices.wait_for_all()
 
     def write(self, suffix: str, pieces: Iterable[str]) -> None:

@@ -90,9 +90,9 @@ def _find_devices(hardware: Hardware) -> None:
 
     from jaxphylo.io.tree_stream import usable_cores
 
-    chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "platform_device_count" in os.environ.get(
-        "XLA_FLAGS", ""
-    )
+    chosen = jax.config.values[
+        "jax_num_cpu_devices"
+    ] > 0 or "platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if hardware.cores or not chosen:
         jax.config.update("jax_num_cpu_devices", hardware.cores or usable_cores())
     if hardware.device == "cpu":

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -64,7 +65,7 @@ def _host_parsimony(tree: Tree, data: Matrix) -> float:
 def relative_errors(dna: Matrix, morphology: Matrix, model: Model) -> Iterator[tuple[str, float]]:
     """`model` is JC69 with any rates across sites."""
 
-    def error(found: float, expected: float) -> float:
+    def error(found: Any, expected: float) -> float:
         return abs(float(found) - expected) / max(abs(expected), 1)
 
     tree = jp.random_trees(jax.random.key(1), dna.taxa, 1)[0]

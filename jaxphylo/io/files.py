@@ -3,7 +3,7 @@
 import contextlib
 import glob
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
@@ -15,7 +15,7 @@ def existing(prefix: str, patterns: Iterable[str]) -> list[Path]:
 
 
 def claim(
-    prefix: str, patterns: Iterable[str], force: bool, inputs: Iterable[str] = ()
+    prefix: str, patterns: Iterable[str], force: bool, inputs: Sequence[str] = ()
 ) -> list[Path]:
     """Check that results may go to `prefix` plus each pattern. Return those that they replace."""
     if not os.path.basename(prefix):

@@ -62,7 +62,7 @@ def read_set(tokens: Tokens, count: int, named: Mapping[str, np.ndarray]) -> np.
 def read_heading(tokens: Tokens) -> tuple[str, bool, list[str]]:
     """Read `* NAME (OPTIONS) =`. Return the name, whether it is starred, and the options."""
     starred = tokens.accept("*")
-    name, options = "" if tokens.peek() == "=" else tokens.take().text, []
+    name, options = "" if tokens.peek() == "=" else tokens.take().text, list[str]()
     depth = 0
     while not (token := tokens.take()).means("=") or depth or options[-1:] == ["characters"]:
         if token.means(";"):

@@ -38,7 +38,7 @@ def decode(raw: bytes) -> str:
     try:
         return raw.decode()
     except UnicodeDecodeError:
-        return codecs.charmap_decode(raw, "strict", _WINDOWS)[0]  # type: ignore[arg-type]
+        return codecs.charmap_decode(raw, "strict", _WINDOWS)[0]
 
 
 def _raw_blocks(path: PathLike) -> Iterator[bytes]:

@@ -8,7 +8,7 @@ import re
 import sys
 
 from jaxphylo.characters.matrix import Matrix
-from jaxphylo.errors import InputError, error_at, shorten, warn
+from jaxphylo.errors import error_at, shorten, warn
 from jaxphylo.io.rows import Rows
 
 _CELL = re.compile(r".|[{(\[].*[})\]]|.(?:\s*[/&,\s]\s*.)+|NA|N/A|")
@@ -42,7 +42,7 @@ def _records(text: str, source: str, delimiter: str) -> list[tuple[int, list[str
     # A title or a "sep=" line fills one field only.
     records = list(itertools.dropwhile(lambda record: sum(map(bool, record[1])) < 2, records))
     if not records:
-        raise InputError(f"{source} holds no table of taxa by characters")
+        raise error_at(source, 1, "this starts no known format, and no table of taxa by characters")
     used = {i for _, fields in records for i, field in enumerate(fields) if field}
     return [(line, fields[min(used) : max(used) + 1]) for line, fields in records]
 

@@ -1,6 +1,7 @@
 """What the kernels take. Both back ends have the same functions over these types."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -59,6 +60,11 @@ class Planes(NamedTuple):
 
     tips: UInt32[np.ndarray, "rows words"]
     layout: Int[np.ndarray, "chunks 2"]  # states, and whether any character has inapplicable data
+
+    def chunks(self, taxa: int) -> Iterator[tuple[UInt32[np.ndarray, "taxa planes words"], bool]]:
+        parts = np.split(self.tips, np.cumsum(taxa * (self.layout[:-1, 0] + 2)))
+        for part, gapped in zip(parts, self.layout[:, 1], strict=True):
+            yield part.reshape(taxa, -1, CHUNK_WORDS), bool(gapped)
 
 
 class StepCharacters(NamedTuple):

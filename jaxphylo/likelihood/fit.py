@@ -129,7 +129,7 @@ def _fit(trees: Tree, data: Matrix, model: AnyModel, most_steps: int, back_end: 
 
 def _counted(data: Matrix, model: AnyModel) -> int:
     held = (m for m, _ in parts_of(model) if m.counted_frequencies and "frequencies" in m.fixed)
-    return sum(np.size(m.frequencies) - 1 for m in held)  # type: ignore[arg-type]
+    return sum(len(m.frequencies) - 1 for m in held if m.frequencies is not None)
 
 
 def fit_arrays(trees: Tree, data: Matrix, model: AnyModel, most_steps: int) -> tuple:

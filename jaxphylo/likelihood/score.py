@@ -117,7 +117,7 @@ def _checked_score(
     if not isinstance(model, AnyModel):
         raise InputError(f"expected a model made by jaxphylo.model, not {model!r}")
     if weights is not None and (weights := jnp.asarray(weights, float)).shape != (data.characters,):
-        raise InputError(f"weights must have shape ({data.characters},), not {weights.shape}")
+        raise InputError(f"weights must have shape ({data.characters},), not {jnp.shape(weights)}")
     if tips is not None:
         tips = jnp.asarray(tips, float)
         if tips.ndim != 3 or tips.shape[:2] != data.codes.shape:

@@ -42,9 +42,7 @@ def save(path: str, state: Checkpoint) -> None:
     }
     (wiring, cursor, logs, totals), rungs = state.ladders
     arrays: dict[str, Any] = {"cursor": cursor, "logs": logs, "totals": totals, "rungs": rungs}
-    arrays |= {
-        **wiring._asdict(),
-        "counts": state.counts, "swaps": state.swaps}
+    arrays |= {**wiring._asdict(), "counts": state.counts, "swaps": state.swaps}
     arrays |= {"betas": state.tuning.betas, "steps": state.tuning.steps}
     arrays |= {f"seen_{name}": array for name, array in state.seen._asdict().items()}
     with replacing(path) as file:

@@ -80,7 +80,9 @@ def thinned(seen: Seen, most: int, since: int = 0) -> Seen:
     return Seen(*(field[rows] for field in seen))
 
 
-def _laws(lengths: np.ndarray, betas: np.ndarray, clades: np.ndarray, forks: np.ndarray) -> np.ndarray:
+def _laws(
+    lengths: np.ndarray, betas: np.ndarray, clades: np.ndarray, forks: np.ndarray
+) -> np.ndarray:
     """Fit gamma laws to [sightings, 3] lengths, given each branch's clade and each sighting's fork.
 
     A branch with k changes in n sites has a gamma of shape k beta + 1 and rate n beta. So heating
@@ -89,7 +91,9 @@ def _laws(lengths: np.ndarray, betas: np.ndarray, clades: np.ndarray, forks: np.
     betas = np.broadcast_to(betas[:, None], lengths.shape).ravel()
     lengths, clades, weights = lengths.ravel(), clades.ravel(), betas**_COLDNESS
 
-    def average(groups: np.ndarray, values: np.ndarray, prior: Any = 0.0, strength: float = 0) -> np.ndarray:
+    def average(
+        groups: np.ndarray, values: np.ndarray, prior: Any = 0.0, strength: float = 0
+    ) -> np.ndarray:
         sums = np.bincount(groups, weights * values) + strength * prior
         return sums / np.maximum(np.bincount(groups, weights) + strength, 1e-300)
 
@@ -102,7 +106,9 @@ def _laws(lengths: np.ndarray, betas: np.ndarray, clades: np.ndarray, forks: np.
     clade_of = np.zeros(branches.max() + 1, int)
     clade_of[branches] = clades
     fitted = average(branches, cooled, average(clades, cooled)[clade_of], _PRIOR_TREES)
-    return np.stack([np.maximum(fitted, scales[clade_of]), scales[clade_of]], axis=-1).reshape(-1, 3, 2)
+    return np.stack([np.maximum(fitted, scales[clade_of]), scales[clade_of]], axis=-1).reshape(
+        -1, 3, 2
+    )
 
 
 def _ranks(groups: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -121,14 +127,21 @@ def learn(seen: Seen) -> CladeTable:
     trees = np.arange(count)[:, None, None]
     words = fold_up(seen.children, tip_keys(taxa)[:, :2], np.add)
     pairs = seen.children[:, :-1]
-    pairs = np.take_along_axis(pairs, np.argsort(words[trees, pairs, 0], axis=-1, kind="stable"), -1)
+    pairs = np.take_along_axis(
+        pairs, np.argsort(words[trees, pairs, 0], axis=-1, kind="stable"), -1
+    )
     nodes = np.dstack([pairs, np.broadcast_to(taxa + np.arange(taxa - 2), pairs.shape[:2])])
     keys = np.ascontiguousarray(words[trees, nodes]).reshape(-1, 3, 2)
     clades = np.unique(keys.view(np.uint64).ravel(), return_inverse=True)[1].reshape(-1, 3)
     _, first, forks = np.unique(clades[:, 2] * clades.size + clades[:, 0], True, True)
     betas = np.repeat(seen.betas, taxa - 2)
     # The top node's branch is the first taxon's.
-    laws = _laws(seen.lengths[trees, nodes % (2 * taxa - 3)].reshape(-1, 3).astype(float), betas, clades, forks)
+    laws = _laws(
+        seen.lengths[trees, nodes % (2 * taxa - 3)].reshape(-1, 3).astype(float),
+        betas,
+        clades,
+        forks,
+    )
 
     weights, halves, clades = np.bincount(forks, betas**_COLDNESS), keys[first, :2], clades[first]
     totals = np.bincount(clades[:, 2], weights, clades.max() + 1)
@@ -138,7 +151,11 @@ def learn(seen: Seen) -> CladeTable:
     kept = (places[clades[:, 2]] >= 0) & (ranks < FORKS) & (_ranks(buckets, weights) == 0)
     row_of = np.where(kept, places[clades[:, 2]] * FORKS + ranks, -1)
     rows, clade_rows = row_of[kept], places[clades[kept, :2]]
-    table.buckets[buckets[kept]], table.halves[rows], table.laws[rows] = rows, halves[kept], laws[kept]
+    table.buckets[buckets[kept]], table.halves[rows], table.laws[rows] = (
+        rows,
+        halves[kept],
+        laws[kept],
+    )
     table.chances[rows] = weights[kept] ** _FLATTENING
     by_clade = _normalise(table.chances.reshape(-1, FORKS))
     table.below[rows] = np.where(by_clade[clade_rows].any(axis=-1), clade_rows, -1)

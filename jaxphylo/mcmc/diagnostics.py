@@ -11,8 +11,9 @@ from jaxphylo.trees.splits import topology_keys
 
 MOST_DRAWS = 32_768
 LEAST_TIMES = 50
-# A split's standard error decides most runs: three of them stay within 0.025.
-LIMITS = {"split_standard_error": 0.008, "mean_split_deviation": 0.01, "rhat": 1.02}
+# The standard error decides most runs. It is the largest of many noisy estimates, so the worst
+# split's real error is usually about as large, not twice that.
+LIMITS = {"split_standard_error": 0.012, "mean_split_deviation": 0.01, "rhat": 1.02}
 LEAST_ESS = 200
 _BATCHES = 5
 _FOCAL_TREES = 5

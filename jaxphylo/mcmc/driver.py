@@ -19,6 +19,7 @@ from jaxphylo.trees.splits import split_keys
 from jaxphylo.trees.tree import Tree, flatten
 
 _CALL_SECONDS = 0.5
+_LOOKS = 16  # at the chains' trees in a round of tuning, at most
 _CHECKPOINT_SECONDS = 10.0
 _CHECK_GROWTH = 1.1  # convergence is checked each time the run has grown by this factor
 # What summary files and the report take, as a part of a time limit and at most.
@@ -145,7 +146,7 @@ class Driver:
         real = rungs < self.engine.sizes[:, None]
         trees, when = latest[real], np.full(real.sum(), state.generation)
         fields: Any = (trees.children, trees.lengths, state.tuning.betas[rungs[real]], when)
-        fresh = clades.thinned(clades.Seen(*fields), clades.most_seen(len(trees.taxa)) // 16)
+        fresh = clades.thinned(clades.Seen(*fields), clades.most_seen(len(trees.taxa)) // _LOOKS)
         state.seen = clades.Seen(*map(np.concatenate, zip(state.seen, fresh, strict=True)))
 
     def _end_round(self) -> None:
@@ -157,11 +158,12 @@ class Driver:
         state.learned_from = len(state.seen.betas)
         self._learn()
 
-    def _next_round(self) -> float:
+    def _next_in_tuning(self, times: int) -> float:
+        """Return the next of at most `times` evenly spaced generations that end with the tuning."""
         state = self.state
         if state.generation >= state.tuned_by:
             return math.inf
-        length = self.cycle * math.ceil(state.tuned_by / self.cycle / tuning.ROUNDS)
+        length = self.cycle * math.ceil(state.tuned_by / self.cycle / times)
         return min((state.generation // length + 1) * length, state.tuned_by)
 
     def _next_check(self) -> float:
@@ -172,32 +174,41 @@ class Driver:
             times = math.ceil(times * _CHECK_GROWTH)
         return times * self.every
 
-    def _has_converged(self) -> bool:
-        converged = False
+    def _check(self) -> bool:
+        """Return whether the run has converged. If it is far from that, tune again."""
+        converged, error, state = False, 0.0, self.state
         if self.writers:
             draws = self.monitor.draws()
             agreement = diagnostics.split_agreement(draws)
-            self.agreement = f", split error {agreement['split_standard_error']:.3f}"
+            error = agreement["split_standard_error"]
             converged = (
                 not diagnostics.agreement_problems(agreement)
                 and diagnostics.diagnose(draws)["converged"]
             )
-        return bool(devices.as_leader_says(converged)[0])
+        shared, error = devices.as_leader_says(converged, error)
+        self.agreement = f", split error {error:.3f}"
+        # A run that must grow sixfold anyway will count the new tuning as burn-in.
+        far = error > math.sqrt(6) * diagnostics.LIMITS["split_standard_error"]
+        if (
+            far
+            and state.generation >= 8 * state.tuned_by
+            and self.clock.limit > 8 * self.clock.elapsed
+        ):
+            state.tuned_by = math.ceil(1.25 * state.generation / self.cycle) * self.cycle
+        return bool(shared)
 
     def _advance(self, wanted: float) -> tuple[int, bool]:
         """Run about `wanted` generations. Return how many ran, and whether the run has converged."""
         state, start = self.state, self.state.generation
-        next_round, next_check = self._next_round(), self._next_check()
+        next_round, next_check = self._next_in_tuning(tuning.ROUNDS), self._next_check()
         full = (start // self.every + self.engine.most_samples) * self.every
         stops = [
             max(int(start + wanted) // step, start // step + 1) * step
             for step in (self.cycle, self.every)
         ]
         paced = max(stops) if max(stops) <= start + wanted else min(stops)
-        observing = self.learning and start < state.tuned_by
-        if observing:
-            paced = min(paced, (start // self.cycle + 1) * self.cycle)
-        end = int(min(paced, full, next_round, next_check, self.last or math.inf))
+        next_look = self._next_in_tuning(tuning.ROUNDS * _LOOKS) if self.learning else math.inf
+        end = int(min(paced, full, next_look, next_round, next_check, self.last or math.inf))
         state.ladders, progress = self.engine.advance(
             state.ladders, state.tuning, start, end - start, self.every
         )
@@ -205,11 +216,11 @@ class Driver:
         state.counts += progress.counts.sum(axis=0, dtype=np.int64)
         state.swaps += progress.swaps.sum(axis=0, dtype=np.float64)
         self._record(progress)
-        if observing and end % self.cycle == 0:
+        if end == next_look:
             self._observe(progress.latest)
         if end == next_round:
             self._end_round()
-        return end - start, end == next_check and self._has_converged()
+        return end - start, end == next_check and self._check()
 
     def run(self) -> str:
         """Return why the run stopped."""
@@ -233,8 +244,10 @@ class Driver:
                         rate * min(_CALL_SECONDS, (clock.remaining - reserve) / 2)
                     )
                     rate, reason = count / max(clock.tick(), 1e-4), "convergence" * converged
-                    if not self.last and clock.elapsed - began > tuning_seconds:
-                        state.tuned_by = min(state.tuned_by, state.generation)
+                    late = not self.last and clock.elapsed - began > tuning_seconds
+                    if late and state.generation < state.tuned_by:
+                        state.tuned_by = state.generation
+                        self._end_round()
                     self.report(state.generation, self.last, self.level + self.agreement)
                 if reason or clock.elapsed - saved > _CHECKPOINT_SECONDS:
                     self.save()

@@ -24,7 +24,8 @@ from jaxphylo.parsimony.treatment import treat
 from jaxphylo.trees.tree import Tree
 from jaxphylo.trees.wiring import Wiring, shuffle_slots
 
-_CPU_GROUP = 8  # chains in lockstep: enough to share XLA's overhead, few enough for the cache
+# Chains in lockstep on a CPU: enough to share XLA's overhead, few enough for the cache.
+_CPU_GROUP, _CPU_GROUP_BYTES = (8, 64), 1 << 20
 _MOST_SAMPLES = 128
 
 
@@ -45,10 +46,12 @@ class Progress(NamedTuple):
     """What one call did. Leaves have ladders first."""
 
     trees: Tree  # [ladders, samples], of the coldest chain
-    values: Float[Array, "ladders samples columns"]
-    log_likelihoods: Float[Array, "ladders samples rungs"]
-    counts: Int[Array, "ladders rungs 2 counters"]
-    swaps: Float[Array, "ladders 2 pairs"]  # tried, and the sum of the acceptance probabilities
+    values: Float[np.ndarray, "ladders samples columns"]
+    log_likelihoods: Float[np.ndarray, "ladders samples rungs"]
+    counts: Int[np.ndarray, "ladders rungs 2 counters"]
+    swaps: Float[
+        np.ndarray, "ladders 2 pairs"
+    ]  # tried, and the sum of the acceptance probabilities
     latest: Tree  # [ladders, chains of a ladder]
 
 
@@ -59,7 +62,8 @@ class _Clock(NamedTuple):
     remaining: Array
 
 
-def _swap(u: Array, rungs: Array, totals: Array, betas: Array, size: Array, parity: Array
+def _swap(
+    u: Array, rungs: Array, totals: Array, betas: Any, size: Array, parity: Array
 ) -> tuple[Array, Array]:
     """Even and odd pairs take turns, so states sweep along the ladder (Syed et al. 2022)."""
     pairs = jnp.arange(len(rungs) - 1)
@@ -93,7 +97,10 @@ class Engine:
         slots = 4 * self.posterior.taxa
         ladder_bytes = 3 * self.rungs * self.posterior.cache_bytes
         self.check_fits(self.posterior, int(self.sizes.sum()), self.rungs)
-        most = max(_CPU_GROUP // self.rungs, 1)
+        most = max(
+            int(np.clip(_CPU_GROUP_BYTES // self.posterior.cache_bytes, *_CPU_GROUP)) // self.rungs,
+            1,
+        )
         if jax.default_backend() != "cpu":
             most = max(devices.memory_bytes() // 2 // ladder_bytes, 1)
         self._advance = devices.Spread(self._advance_share, ladders, self._identity("advance"))
@@ -134,7 +141,9 @@ class Engine:
 
         def draw(words: Array) -> Array:
             # Threefry gives unrelated streams even for neighbouring keys.
-            key = jax.random.wrap_key_data(words + jnp.array([0, cycle], jnp.uint32), impl="threefry2x32")
+            key = jax.random.wrap_key_data(
+                words + jnp.array([0, cycle], jnp.uint32), impl="threefry2x32"
+            )
             return jax.random.uniform(key, (self.rungs, size))
 
         return jax.vmap(draw)(keys).reshape(-1, size)
@@ -169,12 +178,16 @@ class Engine:
         def start_share(k: Kernels, keys: Array) -> Chain:
             one = functools.partial(self._start_chain, k, self._screen())
             size = 10 * self.posterior.taxa - 12 + self.schedule.variables
-            chains = kernels.map_in_groups(one, self._uniforms(keys, 0, size), self.group * self.rungs)
+            chains = kernels.map_in_groups(
+                one, self._uniforms(keys, 0, size), self.group * self.rungs
+            )
             return jax.tree.map(
                 lambda leaf: leaf.reshape(len(keys), self.rungs, *leaf.shape[1:]), chains
             )
 
-        spread = devices.Spread(functools.partial(kernels.run, start_share), len(self.sizes), self._identity("start"))
+        spread = devices.Spread(
+            functools.partial(kernels.run, start_share), len(self.sizes), self._identity("start")
+        )
         rungs: Any = np.tile(np.arange(self.rungs, dtype=np.int32), (len(self.sizes), 1))
         return Ladders(spread(self.keys), rungs)
 
@@ -206,7 +219,14 @@ class Engine:
 
             def run(carry: Carry, draws: Array, rung: Array) -> Carry:
                 sweeps = Sweeps(
-                    k, posterior, self.schedule, screen, tuning.table, draws, tuning.betas[rung], tuning.steps[rung]
+                    k,
+                    posterior,
+                    self.schedule,
+                    screen,
+                    tuning.table,
+                    draws,
+                    tuning.betas[rung],
+                    tuning.steps[rung],
                 )
                 return sweeps.run(carry, clock.position, end)
 
@@ -216,7 +236,12 @@ class Engine:
             counts += jax.vmap(_by_rung)(rungs, nested(carry.counts))
             if self.rungs > 1:
                 rungs, swapped = jax.vmap(_swap, (0, 0, 0, None, 0, None))(
-                    nested(draws[:, 0]), rungs, nested(carry.chain.totals), tuning.betas, jnp.where(end == cycle, sizes, 0), clock.cycle % 2
+                    nested(draws[:, 0]),
+                    rungs,
+                    nested(carry.chain.totals),
+                    tuning.betas,
+                    jnp.where(end == cycle, sizes, 0),
+                    clock.cycle % 2,
                 )
                 swaps += swapped
             records = jax.tree.map(
@@ -245,8 +270,8 @@ class Engine:
         coldest, totals = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), records)
         trees, values = jax.vmap(jax.vmap(functools.partial(self._describe, k)))(coldest)
         latest = jax.vmap(lambda w: kernels.tree_of_wiring(k, w, trees.taxa))(carry.chain.wiring)
-        progress = Progress(trees, values, totals, counts, swaps, jax.tree.map(nested, latest))
-        return Ladders(jax.tree.map(nested, carry.chain), rungs), progress
+        progress: Any = (trees, values, totals, counts, swaps, jax.tree.map(nested, latest))
+        return Ladders(jax.tree.map(nested, carry.chain), rungs), Progress(*progress)
 
     def _describe(self, k: Kernels, chain: Chain) -> tuple[Tree, Array]:
         posterior = self.posterior

@@ -39,7 +39,9 @@ def _pick(odds: Array, u: Array) -> Array:
     return jnp.argmax((running > u * running[-1]) & (odds > 0)).astype(jnp.int32)
 
 
-def _draw_region(table: CladeTable, keys: Array, present: Array, top: Array, u: Array) -> tuple[Region, Array]:
+def _draw_region(
+    table: CladeTable, keys: Array, present: Array, top: Array, u: Array
+) -> tuple[Region, Array]:
     """Return the region under fork `top`, and whether it closed. `present` has each node's row."""
     most, numbers = len(u), jnp.arange(len(keys), dtype=jnp.int32)
 
@@ -56,11 +58,17 @@ def _draw_region(table: CladeTable, keys: Array, present: Array, top: Array, u: 
         return i + 1, count + (nodes < 0).sum(dtype=jnp.int32), put(rows, places, drawn), halves
 
     start = (jnp.int32(0), jnp.int32(1), jnp.full(most, top), jnp.zeros((most, 2), jnp.int32))
-    _, count, rows, halves = jax.lax.while_loop(lambda s: (s[0] < s[1]) & (s[1] <= most), divide, start)
-    return Region(jnp.maximum(rows, 0), halves, jnp.arange(most) < count), (count <= most) & (rows >= 0).all()
+    _, count, rows, halves = jax.lax.while_loop(
+        lambda s: (s[0] < s[1]) & (s[1] <= most), divide, start
+    )
+    return Region(jnp.maximum(rows, 0), halves, jnp.arange(most) < count), (count <= most) & (
+        rows >= 0
+    ).all()
 
 
-def _present_region(new: Region, top: Array, pairs: Array, sizes: Array, rows: Array) -> tuple[Region, Array]:
+def _present_region(
+    new: Region, top: Array, pairs: Array, sizes: Array, rows: Array
+) -> tuple[Region, Array]:
     """Return the forks that `new` replaces, and their nodes. In postorder a subtree is an interval."""
     taxa = len(pairs) + 2
     inner = taxa + jnp.arange(taxa - 2, dtype=jnp.int32)
@@ -89,10 +97,17 @@ def _length_laws(table: CladeTable, region: Region, beta: Array) -> tuple[Array,
     return root * (1 - variance), _WIDENING * root * jnp.sqrt(variance)
 
 
-def _log_chance(table: CladeTable, present: Array, region: Region, roots: Array, centres: Array, widths: Array) -> Array:
+def _log_chance(
+    table: CladeTable, present: Array, region: Region, roots: Array, centres: Array, widths: Array
+) -> Array:
     densities = -(((roots - centres) / widths) ** 2) / 2 - jnp.log(widths * roots**2)
-    below = at(jnp.append(region.rows[::-1], present), region.halves + len(region.rows) - (region.halves < 0))
-    edges = (2 * region.rows[:, None] + jnp.arange(2, dtype=jnp.int32)[None]) * FORKS + below % FORKS
+    below = at(
+        jnp.append(region.rows[::-1], present),
+        region.halves + len(region.rows) - (region.halves < 0),
+    )
+    edges = (
+        2 * region.rows[:, None] + jnp.arange(2, dtype=jnp.int32)[None]
+    ) * FORKS + below % FORKS
     chances = jnp.where(below < 0, 1, at(table.following.ravel(), edges))
     by_half = jnp.where(region.used[:, None], jnp.log(chances) + densities[:-1].reshape(-1, 2), 0)
     return by_half.sum() + densities[-1] + jnp.log(at(table.chances, region.rows[0]))
@@ -100,8 +115,8 @@ def _log_chance(table: CladeTable, present: Array, region: Region, roots: Array,
 
 def jump(
     k: Kernels, table: CladeTable, wiring: Wiring, beta: Array, u: Float[Array, "uniforms"]
-) -> tuple[Array, tuple[Wiring, Array, Array]]:
-    """Return the slot above the region; then the tree, the log Hastings ratio and whether it moved."""
+) -> tuple[Wiring, Array, Array]:
+    """Return the tree, the log Hastings ratio and whether it moved."""
     taxa, most = taxa_of(wiring.mate), len(u) // 5
     forks_u, coins, lengths_u = jnp.split(u[2:], [2 * most, 3 * most])
     children, slots = k.postorder(wiring.mate, jnp.int32(0))
@@ -109,7 +124,10 @@ def jump(
     pairs, keys = children[:-1], sums[:, :2]
     halves = at(keys, pairs)
     turned = halves[:, :1, 0] > halves[:, 1:, 0]
-    pairs, halves = jnp.where(turned, pairs[:, ::-1], pairs), jnp.where(turned[..., None], halves[:, ::-1], halves)
+    pairs, halves = (
+        jnp.where(turned, pairs[:, ::-1], pairs),
+        jnp.where(turned[..., None], halves[:, ::-1], halves),
+    )
     rows = at(table.buckets, bucket_of(halves, len(table.buckets)).astype(jnp.int32))
     known = (at(table.halves, rows) == halves).all(axis=(1, 2))
 
@@ -118,7 +136,9 @@ def jump(
     chosen = _pick(doubts, u[0])
     present = jnp.pad(jnp.where(known, rows, -1), (taxa, 1), constant_values=-1)
     clade, fork = jnp.divmod(at(rows, chosen), FORKS)
-    other = _pick(jnp.where(jnp.arange(FORKS) == fork, 0, at(table.chances.reshape(-1, FORKS), clade)), u[1])
+    other = _pick(
+        jnp.where(jnp.arange(FORKS) == fork, 0, at(table.chances.reshape(-1, FORKS), clade)), u[1]
+    )
     new, closed = _draw_region(table, keys, present, clade * FORKS + other, forks_u.reshape(-1, 2))
     old, nodes = _present_region(new, taxa + chosen, pairs, sums[:, 2].astype(jnp.int32), rows)
     gain = jnp.where(new.used, at(table.chances, old.rows) - at(table.chances, new.rows), 0).sum()
@@ -139,7 +159,11 @@ def jump(
     # The tour needs each order of a node's slots to be equally likely.
     down = jnp.stack([turn(up, taxa), turn(turn(up, taxa), taxa)], axis=1)
     down = jnp.where(coins[:, None] < 0.5, down, down[:, ::-1])
-    ends = at(slots, jnp.where(new.halves < 0, at(nodes, jnp.clip(-new.halves, 0, most - 1)), new.halves))
+    ends = at(
+        slots, jnp.where(new.halves < 0, at(nodes, jnp.clip(-new.halves, 0, most - 1)), new.halves)
+    )
     near, far = jnp.append(down, up[0]), jnp.append(ends, at(wiring.mate, up[0]))
-    proposed = rewire(wiring, near, far, (roots**3).astype(wiring.lengths.dtype), jnp.tile(used & moved, 2))
-    return up[0], (proposed, jnp.where(moved, log_hastings, 0), moved)
+    proposed = rewire(
+        wiring, near, far, (roots**3).astype(wiring.lengths.dtype), jnp.tile(used & moved, 2)
+    )
+    return proposed, jnp.where(moved, log_hastings, 0), moved

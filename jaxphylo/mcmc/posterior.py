@@ -71,7 +71,10 @@ class Posterior:
         """All that this was built from."""
         leaves, structure = jax.tree.flatten(self.model)
         # A frozenset's repr differs from one process to the next.
-        form = re.sub(r"frozenset\(.*?\)", "", str(structure)), [sorted(m.fixed) for m in submodels(self.model)]
+        form = (
+            re.sub(r"frozenset\(.*?\)", "", str(structure)),
+            [sorted(m.fixed) for m in submodels(self.model)],
+        )
         values = [np.asarray(leaf).tolist() for leaf in leaves]
         return fingerprint(self.data), form, values, self.prior, self.groups, self.prior_only
 

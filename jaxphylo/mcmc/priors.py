@@ -62,9 +62,9 @@ def branch_prior(spelling: str = "gammadir") -> BranchPrior:
     except (KeyError, ValueError):
         values = ()
     counts = {"exp": 1, "uniform": 2, "gammadir": 2}
-    if len(values) == counts.get(kind) and all(map(math.isfinite, values)):
-        if 0 <= values[0] < values[1] if kind == "uniform" else min(values) > 0:
-            return BranchPrior(kind, values)
+    usable = len(values) == counts.get(kind) and all(map(math.isfinite, values))
+    if usable and (0 <= values[0] < values[1] if kind == "uniform" else min(values) > 0):
+        return BranchPrior(kind, values)
     raise InputError(
         f"branch prior {spelling!r}: write exp:RATE (above 0), uniform:LOW,HIGH (0 <= LOW < HIGH), "
         "gammadir, or gammadir:SHAPE,RATE"

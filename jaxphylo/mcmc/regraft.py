@@ -75,7 +75,7 @@ def walk_ends(
     """Walk the near end of the cut branch (SPR), or `both` its ends (TBR), on four uniforms."""
 
     def one_end(state: tuple[Wiring, Array], row: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        wiring, *outcome = walk(*state, *row[0], row[1])
+        wiring, *outcome = walk(*state, row[0][0], row[0][1], row[1])
         return (wiring, at(wiring.mate, state[1])), tuple(outcome)
 
     rows = (u.reshape(2, 2), jnp.stack([True, both]))

@@ -87,11 +87,19 @@ def _with_defaults(asked: dict[str, Any]) -> dict[str, Any]:
 def _first_state(engine: Engine, settings: dict[str, Any]) -> Checkpoint:
     schedule, rungs = engine.schedule, engine.rungs
     tuned_by = tuning.ROUNDS * tuning.round_length(schedule)
-    if settings["generations"]:
-        tuned_by = min(tuned_by, settings["generations"] // 4 // schedule.cycle * schedule.cycle)
+    if total := settings["generations"]:
+        tuned_by = min(max(tuned_by, total // 8), total // 4) // schedule.cycle * schedule.cycle
     counts, swaps = np.zeros((rungs, 2, schedule.counters), np.int64), np.zeros((2, rungs - 1))
     first = tuning.first_tuning(engine.posterior, schedule, rungs)
-    return Checkpoint(settings, engine.start(), first, counts, swaps, tuned_by, nothing_seen(engine.posterior.taxa))
+    return Checkpoint(
+        settings,
+        engine.start(),
+        first,
+        counts,
+        swaps,
+        tuned_by,
+        nothing_seen(engine.posterior.taxa),
+    )
 
 
 def _rates(engine: Engine, state: Checkpoint) -> dict[str, Any]:
@@ -174,7 +182,9 @@ def analyse(
     results = {
         "stopped_by": reason,
         "generations": state.generation,
-        "tuning_generations": state.tuned_by, "sampling_seconds": driver.seconds}
+        "tuning_generations": state.tuned_by,
+        "sampling_seconds": driver.seconds,
+    }
     results |= _rates(engine, state) | {"seed": settings["seed"], "settings": settings}
     if not devices.is_leader():
         return results, None

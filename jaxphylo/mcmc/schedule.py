@@ -13,10 +13,12 @@ from jaxphylo.mcmc.posterior import Posterior
 # Step sizes and acceptance counts are indexed by these, then by variable, then by the user's move.
 KINDS = ("local", "nni", "branch", "spr", "tbr", "parsimony_spr", "learned", "tree_length")
 LOCAL, NNI, BRANCH, SPR, TBR, PARSIMONY_SPR, LEARNED, TREE_LENGTH = range(len(KINDS))
-DEFAULT_MOVES = "local:0.5,nni:2,branch:3,spr:0.25,tbr:0.25,parsimony_spr:0.5,learned:1,tree_length:0.02"
+DEFAULT_MOVES = (
+    "local:0.25,nni:1.5,branch:3,spr:0.2,tbr:0.2,parsimony_spr:0.6,learned:1.5,tree_length:0.02"
+)
 # For ladders that reach the prior, where nothing learned of the posterior helps.
 UNLEARNED_MOVES = "local:1,nni:2,branch:3,spr:0.25,tbr:0.25,parsimony_spr:0.5,tree_length:0.05"
-_GENERATIONS_PER_TAXON = 7
+_GENERATIONS_PER_TAXON = 3.5
 
 
 def parse_moves(spelling: str) -> np.ndarray:

@@ -137,7 +137,7 @@ def summarize(files: SampleFiles) -> Summary:
     """Split frequencies use every tree after burn-in; the rest uses an even subsample."""
     taxa, pooled = files.taxa, SplitCounts(files.taxa)
     chosen = files.choose(kept_times(min(files.times), sum(files.chains), files.burn_in))
-    runs, picked, examples = [], [], {}
+    runs, picked, examples = [], [], dict[int, tuple[np.ndarray, np.ndarray]]()
     topologies: Counter[int] = Counter()
     for run, count in enumerate(files.rows):
         runs.append(SplitCounts(taxa, sides=pooled.sides))

@@ -50,7 +50,7 @@ def _consensus(summary: Summary, outgroup: Sequence[int]) -> str:
         )
         first, last = (
             np.searchsorted(sorted_keys, np.uint64(key), side) for side in ("left", "right")
-        )  # type: ignore[call-overload]
+        )
         if len(lengths := summary.branch_lengths[order[first:last]]):
             low, high = _shortest_interval(lengths)
             after[node] = (

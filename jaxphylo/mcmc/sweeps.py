@@ -96,7 +96,9 @@ class Sweeps:
         self.table = table
         shapes = draw_shapes(posterior, schedule)
         parts = jnp.split(draws, np.cumsum([math.prod(shape) for shape in shapes.values()])[:-1])
-        self.draws = {name: part.reshape(shapes[name]) for name, part in zip(shapes, parts, strict=True)}
+        self.draws = {
+            name: part.reshape(shapes[name]) for name, part in zip(shapes, parts, strict=True)
+        }
 
     def run(self, carry: Carry, first: Array, last: Array) -> Carry:
         self.inputs: Inputs = self.posterior.inputs(carry.chain.logs)
@@ -271,8 +273,9 @@ class Sweeps:
     def _learned(self, carry: Carry) -> Carry:
         def propose(chain: Chain, i: Array) -> tuple:
             assert self.table is not None
-            cursor, outcome = jump.jump(self.k, self.table, chain.wiring, self.beta, self._uniforms(i)[:-1])
-            return cursor, LEARNED, outcome
+            outcome = jump.jump(self.k, self.table, chain.wiring, self.beta, self._uniforms(i)[:-1])
+            # With the cursor at rest, stored partials need no turning.
+            return jnp.zeros_like(chain.cursor), LEARNED, outcome
 
         return self._regraft(carry, propose)
 
@@ -334,7 +337,6 @@ class Sweeps:
         """Given the tree the parts are independent, so each proposes and accepts on its own."""
         by_part = self.posterior.parameters.by_part
         starts, sizes = np.array([(r.start, len(r)) for r in by_part], np.int32).T
-        
 
         def step(i: Array, carry: Carry) -> Carry:
             chain, (u_step, u_accept) = carry.chain, self._uniforms(i).reshape(2, -1)

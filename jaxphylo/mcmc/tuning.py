@@ -41,7 +41,9 @@ def first_tuning(
     spread = 1 / np.sqrt(1 + sites * betas)
     steps = np.tile(np.minimum(6 * spread, 1)[:, None], (1, schedule.counters))
     steps[:, LOCAL], steps[:, BRANCH], steps[:, TREE_LENGTH] = 0.5, np.minimum(spread, 0.3), spread
-    return Tuning(betas, steps, empty_table(posterior.taxa) if "learned" in schedule.sweeps else None)
+    return Tuning(
+        betas, steps, empty_table(posterior.taxa) if "learned" in schedule.sweeps else None
+    )
 
 
 def _steps(steps: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ _AMINO_ACIDS = "Ala Arg Asn Asp Cys Gln Glu Gly His Ile Leu Lys Met Phe Pro Ser 
 
 
 def _columns(model: Model, fixed_too: bool) -> dict[str, Array]:
-    family, columns = FAMILIES[model.family], {}
+    family, columns = FAMILIES[model.family], dict[str, Array]()
     hidden = frozenset() if fixed_too else model.fixed
     if model.rates is not None and "rates" not in hidden:
         names, rates = family.rate_names, model.rates

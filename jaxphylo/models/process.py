@@ -56,8 +56,8 @@ def process_of(
         upper, published = (np.array(text.split(), float) for text in TABLES[model.family])
         frequencies, exchange = jnp.asarray(published), _symmetric(upper, states)
     elif model.rates is not None:
-        upper = jnp.append(model.rates, 1)[np.array(FAMILIES[model.family].pairs)]
-        exchange = _symmetric(upper, states)
+        pairs = jnp.append(model.rates, 1)[np.array(FAMILIES[model.family].pairs)]
+        exchange = _symmetric(pairs, states)
     elif ordered:
         exchange = jnp.asarray(np.eye(states, k=1) + np.eye(states, k=-1))
     if model.frequencies is not None:

@@ -42,8 +42,8 @@ def _fitch(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def _joins(tree: Tree) -> Joins:
     return [
-        (node, *pair)
-        for node, pair in enumerate(np.asarray(tree.children).tolist(), len(tree.taxa))
+        (node, a, b)
+        for node, (a, b) in enumerate(np.asarray(tree.children).tolist(), len(tree.taxa))
     ]
 
 
@@ -141,7 +141,7 @@ def ancestral_states(tree: Tree, data: Matrix, gaps: str | None = None) -> Ances
                 wider = own | np.where(left & right != 0, above & (left | right), above)
             within = applicable[node] & applicable[child]
             final[child] = np.where(within, np.where(above & ~own == 0, above, wider), own)
-    for character in np.flatnonzero(treated.types != UNORDERED):
+    for character in np.flatnonzero(treated.types != UNORDERED).tolist():
         sets = _sankoff_sets(joins, applicable[:, character], treated, character)
         down[:, character], final[:, character] = sets
     gap_as_state = final >> np.uint64(GAP_STATE) != 0

@@ -30,7 +30,7 @@ def _cheapest_tree(groups: np.ndarray, costs: np.ndarray) -> float:
     """Dreyfus & Wagner's recurrence, for a tree that reaches a state of every group."""
     for via in range(len(costs)):
         costs = np.minimum(costs, costs[:, via, None] + costs[via])
-    best = {}
+    best: dict[int, np.ndarray] = {}
     for subset in range(1, 1 << len(groups)):
         if subset.bit_count() == 1:
             joined = np.where(groups[subset.bit_length() - 1], 0, np.inf)

@@ -78,7 +78,14 @@ class Criterion:
         """All that this was built from."""
         data = self.treated.data
         steps = {character: costs.tolist() for character, costs in data.step_matrices.items()}
-        return fingerprint(data), steps, self.treated.name, self.concavity, self.groups, self.most_repeats
+        return (
+            fingerprint(data),
+            steps,
+            self.treated.name,
+            self.concavity,
+            self.groups,
+            self.most_repeats,
+        )
 
     @property
     def screen_is_exact(self) -> bool:
@@ -106,7 +113,7 @@ class Criterion:
                 jnp.maximum(counts.sum(axis=0) - score_bounds(self.treated)[0], 0) + self.concavity
             )
             weights *= (self.concavity / (room * (room + 1)))[characters]
-            unit, bits = jnp.maximum(weights.max(), 1e-30) / (2**WEIGHT_BITS - 1), WEIGHT_BITS  # type: ignore[assignment]
+            unit, bits = jnp.maximum(weights.max(), 1e-30) / (2**WEIGHT_BITS - 1), WEIGHT_BITS
         typical = jnp.maximum(weights.sum(), unit) / jnp.maximum((weights > 0).sum(), 1)
         return make_screen(self.columns, jnp.round(weights / unit) * kept, unit, bits), typical
 

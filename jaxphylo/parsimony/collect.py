@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from collections import deque
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +37,9 @@ class Collector:
         self.children: dict[int, np.ndarray] = {}
         self.unexplored: deque[np.ndarray] = deque()
         self._rankers: dict[int, Program] = {}
-        self._apply = Program(functools.partial(kernels.run, self._applied), ("apply", criterion.identity))
+        self._apply = Program(
+            functools.partial(kernels.run, self._applied), ("apply", criterion.identity)
+        )
 
     def _rank(self, mate: np.ndarray, count: int) -> tuple[Array, Array, Array]:
         if count not in self._rankers:
@@ -134,9 +137,8 @@ class Collector:
     def trees(self, collapse: bool) -> Tree:
         trees = self._as_trees(np.array(list(self.children.values())))
         if collapse and len(self.taxa) > 3:
-            trees = dataclasses.replace(
-                trees, collapsed=np.array([self._unsupported(t) for t in trees])
-            )
+            flags: Any = np.array([self._unsupported(tree) for tree in trees])
+            trees = dataclasses.replace(trees, collapsed=flags)
             trees = trees[np.sort(np.unique(self._keys(trees), return_index=True)[1])]
         return trees
 

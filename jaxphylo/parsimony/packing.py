@@ -111,6 +111,8 @@ def pack(treated: Treated) -> Packed:
     )
     columns = columns_of(states, treated.universe, unordered, ordered)
     columns = columns.take(np.lexsort((-columns.counts, ~treated.splittable[columns.characters])))
+    # Within a chunk, those with many states come first, where the kernels can keep them narrow.
+    columns = columns.take(np.lexsort((-columns.counts, np.arange(len(columns.counts)) // CHUNK)))
     splittable = treated.splittable[columns.characters]
     # Padding and unsplittable characters are applicable everywhere.
     applicable = ~to_words(columns.states == 0)
@@ -119,7 +121,7 @@ def pack(treated: Treated) -> Packed:
     for chunk, planes in enumerate(state_planes(columns)):
         extra = [applicable[:, None, chunk], gaps[:, None, chunk]]
         rows.append(np.concatenate([planes, *extra], axis=1).reshape(-1, CHUNK_WORDS))
-        layout.append((planes.shape[1], splittable[chunk * CHUNK]))
+        layout.append((planes.shape[1], splittable[chunk * CHUNK :][:CHUNK].any()))
     return Packed(
         Planes(np.concatenate(rows), np.array(layout, np.int32)) if rows else None,
         columns.characters,

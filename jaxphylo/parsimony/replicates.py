@@ -23,7 +23,10 @@ class Replicates:
 
     def __init__(self, criterion: Criterion, seed: int) -> None:
         self.criterion, self.seed = criterion, seed
-        self.spread = devices.Spread(functools.partial(kernels.run, self._advance_share), identity=("climb", criterion.identity))
+        self.spread = devices.Spread(
+            functools.partial(kernels.run, self._advance_share),
+            identity=("climb", criterion.identity),
+        )
         each = _PER_CPU_DEVICE if jax.default_backend() == "cpu" else _PER_ACCELERATOR
         self.count = each * self.spread.count
         self.numbers, self.rounds = np.arange(self.count), np.zeros(self.count, int)
@@ -52,7 +55,7 @@ class Replicates:
             return jax.vmap(one)(state, keys, repeats), None
 
         state = jax.lax.cond(fresh.any(), start, lambda: state)
-        return jax.lax.scan(run, state, (jnp.arange(len(phases.kept)), phases))[0]
+        return jax.lax.scan(run, state, (jnp.arange(jnp.size(phases.kept)), phases))[0]
 
     def arguments(self, phases: tuple[Phase, ...], repeats: np.ndarray | None) -> tuple:
         pairs = zip(self.numbers.tolist(), self.rounds.tolist(), strict=True)

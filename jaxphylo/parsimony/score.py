@@ -1,7 +1,7 @@
 """Parsimony scores of trees."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -86,12 +86,8 @@ def tree_score(k: Kernels, children: Array, treated: Treated, concavity: float |
     values, levels = weight_levels(treated.weights[packed.characters])
     if concavity is not None or len(values) > _MOST_LEVELS or packed.planes is None:
         return character_scores(character_counts(k, children, treated), treated, concavity).sum()
-    counters = _counters(k, children, packed)
-    digits = np.arange(counters.shape[1], dtype=np.uint32).reshape(1, -1, 1, 1)
-    total = jnp.zeros(())
-    for value, level in zip(values.tolist(), to_words(levels), strict=True):
-        ones = jax.lax.population_count(counters & level[None, None])
-        total += value * (ones << digits).sum().astype(float)
+    masks = to_words(np.stack([levels, levels & packed.leads], axis=1))
+    total = (k.total_changes(children, packed.planes, masks).astype(float) * values).sum()
     if packed.stepped is not None:
         weights = treated.weights[packed.stepped_characters]
         total += (_stepped(k, children, packed).sum(axis=0) * weights).sum()
@@ -103,14 +99,16 @@ def check_concavity(concavity: float | None) -> None:
         raise InputError(f"the concavity must be a number above 0, not {concavity}")
 
 
+def _has_polytomies(collapsed: np.ndarray) -> bool:
+    """Counting is many times faster than `any` along a short axis."""
+    return np.count_nonzero(collapsed) > np.count_nonzero(collapsed[..., -1:])
+
+
 def check_resolved(trees: Tree) -> None:
-    if (
-        is_concrete(trees.collapsed)
-        and (found := np.asarray(trees.collapsed)[..., :-1].any(-1)).any()
-    ):
+    if is_concrete(trees.collapsed) and _has_polytomies(flags := np.asarray(trees.collapsed)):
+        number = flags[..., :-1].any(axis=-1).argmax() + 1
         raise InputError(
-            f"tree {found.argmax() + 1} has a polytomy, and parsimony is scored on fully "
-            "resolved trees only"
+            f"tree {number} has a polytomy, and parsimony is scored on fully resolved trees only"
         )
 
 
@@ -142,17 +140,19 @@ def _score(
         )
 
     each = by_character if details else total
-    result = kernels.run(
+    result: Any = kernels.run(
         lambda k, t: kernels.map_trees(functools.partial(each, k), t, group), trees
     )
     if not details:
         return result
-    *columns, length = result
+    scores, steps, regions, length = result
     least, most = score_bounds(treated)
     shortest, longest = float(least @ treated.weights), float(most @ treated.weights)
     consistency = jnp.where(length == 0, 1, shortest / length)
     retention = (longest - length) / (longest - shortest) if longest > shortest else 1 + 0 * length
-    return ParsimonyDetails(*columns, jnp.asarray(least), jnp.asarray(most), consistency, retention)
+    return ParsimonyDetails(
+        scores, steps, regions, jnp.asarray(least), jnp.asarray(most), consistency, retention
+    )
 
 
 def _checked_score(

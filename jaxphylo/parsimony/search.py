@@ -174,7 +174,9 @@ def resample_trees(
         while len(mates) < count and not (
             mates and (clock.tick() > clock.remaining or clock.interrupted)
         ):
-            table = np.array([repeats(min(number, count - 1)) for number in replicates.numbers])
+            table = np.array(
+                [repeats(min(number, count - 1)) for number in replicates.numbers.tolist()]
+            )
             replicates.advance((CLIMB,), table)
             for _ in range(_RESAMPLING_ROUNDS):
                 replicates.advance(repeats=table)

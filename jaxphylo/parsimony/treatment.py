@@ -33,7 +33,9 @@ class Treated:
         states = np.array(self.state_list(character))
         costs, real = 1 - np.eye(len(states)), states[states != GAP_STATE]
         if character in self.data.step_matrices:
-            costs[: len(real), : len(real)] = self.data.step_matrices[int(character)][np.ix_(real, real)]
+            costs[: len(real), : len(real)] = self.data.step_matrices[int(character)][
+                np.ix_(real, real)
+            ]
         elif self.data.ordered[character]:
             costs[: len(real), : len(real)] = np.abs(real[:, None] - real)
         return costs
@@ -83,4 +85,6 @@ def treat(data: Matrix, gaps: str | None) -> Treated:
     types[ordered[(_filled(states[:, ordered]) != states[:, ordered]).any(axis=0)]] = STEPS
     splittable = inapplicable & (has_gap.sum(axis=0) > 2)
     may_be_gap = (has_gap | unknown) & inapplicable
-    return Treated(states, may_be_gap, splittable, universe, types, active_weights(data), data, gaps)
+    return Treated(
+        states, may_be_gap, splittable, universe, types, active_weights(data), data, gaps
+    )

@@ -16,6 +16,7 @@ from jaxphylo.kernels.native.parsimony import (
     insertion_costs,
     postorder,
     sankoff,
+    total_changes,
 )
 
 __all__ = [
@@ -31,5 +32,6 @@ __all__ = [
     "quartet",
     "revise",
     "sankoff",
+    "total_changes",
     "whole_tree",
 ]

@@ -20,18 +20,15 @@ INLINE int count_bits(const Plane& plane) {
          __builtin_popcountll(plane[2]) + __builtin_popcountll(plane[3]);
 }
 
-// Fitch's rule, within the characters of `mask`. Returns those whose two sets meet.
+// One state of Fitch's rule, given the characters whose two sets meet.
+INLINE Plane fitch_row(Plane a, Plane b, Plane meet) { return (a & b) | (~meet & (a | b)); }
+
 template <int K>
-INLINE Plane fitch(const Plane* left, const Plane* right, Plane* out, int states, Plane mask = ~Plane{}) {
+INLINE void fitch(const Plane* left, const Plane* right, Plane* out, int states) {
   const int k = K ? K : states;
   Plane meet = {};
   for (int s = 0; s < k; ++s) meet |= left[s] & right[s];
-  const Plane either = ~meet;
-  for (int s = 0; s < k; ++s) {
-    const Plane a = left[s], b = right[s];
-    out[s] = ((a & b) | (either & (a | b))) & mask;
-  }
-  return meet;
+  for (int s = 0; s < k; ++s) out[s] = fitch_row(left[s], right[s], meet);
 }
 
 // Calls body(K), where K::value is `states` if that is small, and otherwise 0.

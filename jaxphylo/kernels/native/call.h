@@ -23,6 +23,7 @@ struct Call {
 using Kernel = bool(const Call&);
 
 Kernel prune, prune_gradient, quartet, revise;
-Kernel count_changes, sankoff, insertion_costs, best_reconnections, postorder, clade_sums;
+Kernel count_changes, total_changes, sankoff;
+Kernel insertion_costs, best_reconnections, postorder, clade_sums;
 
 }  // namespace jaxphylo

@@ -69,6 +69,7 @@ HANDLER(prune_gradient);
 HANDLER(quartet);
 HANDLER(revise);
 HANDLER(count_changes);
+HANDLER(total_changes);
 HANDLER(sankoff);
 HANDLER(insertion_costs);
 HANDLER(best_reconnections);

@@ -15,8 +15,8 @@ from jaxphylo.kernels.varying import vary_like
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 _KERNELS = (
-    *("prune", "prune_gradient", "quartet", "revise", "count_changes", "sankoff"),
-    *("insertion_costs", "best_reconnections", "postorder", "clade_sums"),
+    *("prune", "prune_gradient", "quartet", "revise", "count_changes", "total_changes"),
+    *("sankoff", "insertion_costs", "best_reconnections", "postorder", "clade_sums"),
 )
 
 

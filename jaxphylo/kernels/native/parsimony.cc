@@ -24,96 +24,155 @@ INLINE void tally(Plane* planes, int count, Plane* out, int digits, int step) {
   }
 }
 
-// One chunk of characters. A tip's rows are its states, then "may be applicable" and "may be a gap".
-template <int K>
-struct Chunk {
-  const int32_t* children;
-  const Plane* tips;
-  int taxa, states;
-  Plane *inner, *steps, *regions;
-
-  int rows() const { return (K ? K : states) + 2; }
-  Plane* own(int i) const { return inner + i * rows(); }
-  Plane* rows_of(int node) const {
-    // Arithmetic on addresses, since a branch on tip or inner node is unpredictable.
-    const uintptr_t jump = uintptr_t(inner) - uintptr_t(tips) - sizeof(Plane) * taxa * rows();
-    const uintptr_t base = uintptr_t(tips) + (jump & -uintptr_t(node >= taxa));
-    return reinterpret_cast<Plane*>(base + sizeof(Plane) * node * rows());
+// One chunk of characters. A node's state set is `full` rows of one state each, then `folded` rows
+// that each hold four more states of the first 64 characters: few characters have many states.
+// Its tips' rows are followed by two for each tip: it may be applicable, and it may be a gap.
+class Chunk {
+ public:
+  Chunk(const int32_t* children, int taxa, const Plane* tips, const int32_t* layout)
+      : children_(children), tips_(tips), joins_(taxa - 1), full_(layout[0]), folded_(layout[1]), gapped_(layout[2]) {
+    static thread_local Scratch<PlaneBox> space;
+    steps_ = &space.reserve(size_t(taxa) * (8 + full_ + folded_))->bits;
+    regions_ = steps_ + taxa, flags_ = reinterpret_cast<Flags*>(regions_ + taxa), inner_ = steps_ + 8 * taxa;
   }
 
-  INLINE void plain() const {
-    for (int i = 0; i < taxa - 1; ++i)
-      steps[i] = ~fitch<K>(rows_of(children[2 * i]), rows_of(children[2 * i + 1]), own(i), states);
+  const Plane* end() const { return tips_ + size_t(joins_ + 1) * (full_ + folded_ + 2); }
+
+  // Digit d of the steps goes to out[d * step], and the regions' digits follow.
+  void count(Plane* out, int digits, int step) const {
+    if (gapped_) applicability();
+    const auto with_full = [&](auto k) INLINE_LAMBDA {
+      if (folded_ == 0) sets<k.value, 0>();
+      else if (folded_ == 1) sets<k.value, 1>();
+      else if (folded_ == 2) sets<k.value, 2>();
+      else sets<k.value, -1>();
+    };
+    if (full_ == 2) with_full(std::integral_constant<int, 2>{});
+    else if (full_ == 3) with_full(std::integral_constant<int, 3>{});
+    else if (full_ == 4) with_full(std::integral_constant<int, 4>{});
+    else with_full(std::integral_constant<int, 0>{});
+    tally(steps_, joins_, out, digits, step);
+    tally(regions_, gapped_ ? joins_ : 0, out + digits * step, digits, step);
   }
 
-  // Until rule 3 fills them, an inner node's first two state rows serve as working space; that
-  // keeps a chunk of some 80 taxa within the first-level cache.
-  INLINE void inapplicable(void** below) const {
-    const int k = rows() - 2, last = taxa - 2;
-    constexpr int kChildMayApply = 0, kParentApplies = 1;
+ private:
+  // `applicable` is what rule 1 allows, until rule 2 settles it.
+  struct Flags {
+    Plane applicable, gap, applicable_below;
+  };
+
+  INLINE void applicability() const {
+    const int32_t* __restrict children = children_;
+    const int joins = joins_;
+    const Plane* tips = end() - 2 * (joins + 1);
+    Flags *const flags = flags_, *const inner = flags + joins + 1;
+    Plane *const steps = steps_, *const regions = regions_;
+    for (int tip = 0; tip <= joins; ++tip) flags[tip] = {tips[2 * tip], tips[2 * tip + 1], tips[2 * tip]};
     // Rule 1.
-    for (int i = 0; i <= last; ++i) {
-      Plane *left = rows_of(children[2 * i]), *right = rows_of(children[2 * i + 1]);
-      below[2 * i] = left, below[2 * i + 1] = right;
-      const Plane a_left = left[k], a_right = right[k], gap = left[k + 1] & right[k + 1];
-      Plane* out = own(i);
-      out[k] = (a_left & a_right) | ~gap;
-      out[k + 1] = gap | ~(a_left & a_right);
-      out[kChildMayApply] = a_left | a_right;
+    for (ptrdiff_t i = 0; i < joins; ++i) {
+      const Flags &left = flags[children[2 * i]], &right = flags[children[2 * i + 1]];
+      const Plane both = left.applicable & right.applicable, gap = left.gap & right.gap;
+      inner[i] = {both | ~gap, gap | ~both, left.applicable | right.applicable};
     }
-    // Rule 2, for inner nodes; a tip's result is cheaper to derive in rule 3 than to store.
-    own(last)[kChildMayApply] = own(last)[k], own(last)[kParentApplies] = ~Plane{};
-    for (int i = last; i >= 0; --i) {
-      Plane* out = own(i);
-      const Plane here = ~out[k + 1] | (out[kParentApplies] & out[kChildMayApply]);
-      out[k] = here, out[k + 1] = ~here;
-      for (int side = 0; side < 2; ++side) {
-        const uintptr_t tip = -uintptr_t(children[2 * i + side] < taxa);  // tips are read-only
-        reinterpret_cast<Plane*>((tip & uintptr_t(out)) | (~tip & uintptr_t(below[2 * i + side])))[kParentApplies] = here;
-      }
+    // Rules 2 and 4. A node with two applicable children is applicable, so at most one region
+    // starts below each.
+    for (ptrdiff_t i = joins; i--;) {
+      Flags &left = flags[children[2 * i]], &right = flags[children[2 * i + 1]];
+      const Plane here = inner[i].applicable;
+      const Plane one = ~left.gap | (here & left.applicable_below);
+      const Plane other = ~right.gap | (here & right.applicable_below);
+      left.applicable = one, right.applicable = other;
+      steps[i] = one & other, regions[i] = ~here & (one | other);
     }
-    // Rules 3 and 4. Under an applicable parent a node is applicable if its row k is set, and
-    // only then is its state set not empty; under any other, if its row k + 1 is clear. A node
-    // with two applicable children is applicable, so at most one region starts below each.
-    for (int i = 0; i <= last; ++i) {
-      const Plane *left = static_cast<Plane*>(below[2 * i]), *right = static_cast<Plane*>(below[2 * i + 1]);
-      Plane* out = own(i);
-      const Plane here = out[k];
-      const Plane meet = fitch<K>(left, right, out, states, here);
-      steps[i] = here & ~meet & left[k] & right[k];
-      regions[i] = ~(here | (left[k + 1] & right[k + 1]));
-    }
-    regions[last] |= own(last)[k];
+    regions[joins - 1] |= inner[joins - 1].applicable;
   }
+
+  // Rule 3.
+  template <int K, int kFolded>
+  INLINE void sets() const {
+    const int32_t* __restrict children = children_;
+    const ptrdiff_t taxa = joins_ + 1, full = K ? K : full_, rows = full + (kFolded < 0 ? folded_ : kFolded);
+    const Flags* flags = flags_ + taxa;
+    const bool gapped = gapped_;
+    Plane *out = inner_, *const steps = steps_;
+    const uintptr_t tips = uintptr_t(tips_), jump = uintptr_t(out) - tips - sizeof(Plane) * taxa * rows;
+    // Arithmetic on addresses, since a branch on tip or inner node is unpredictable.
+    const auto set_of = [=](ptrdiff_t node) INLINE_LAMBDA {
+      return reinterpret_cast<const Plane*>(tips + (jump & (int64_t(taxa - 1 - node) >> 63)) + sizeof(Plane) * node * rows);
+    };
+    constexpr Plane kFirstWord = {~uint64_t{}};
+    for (ptrdiff_t i = 0; i < taxa - 1; ++i, out += rows) {
+      const Plane *left = set_of(children[2 * i]), *right = set_of(children[2 * i + 1]);
+      const Plane here = gapped ? flags[i].applicable : ~Plane{};
+      Plane meet = {};
+      for (int s = 0; s < full; ++s) meet |= left[s] & right[s];
+      if (rows > full) {
+        Plane first = (meet & kFirstWord) | (left[full] & right[full]);
+        for (ptrdiff_t s = full + 1; s < rows; ++s) first |= left[s] & right[s];
+        first |= Plane{first[1], first[0], first[3], first[2]};
+        first |= Plane{first[2], first[3], first[0], first[1]};
+        meet |= first & kFirstWord;
+        const Plane mask = {here[0], here[0], here[0], here[0]};
+        ptrdiff_t s = full;
+        do out[s] = fitch_row(left[s], right[s], first) & mask;
+        while (++s < rows);
+      }
+      for (int s = 0; s < full; ++s) out[s] = fitch_row(left[s], right[s], meet) & here;
+      steps[i] = gapped ? steps[i] & ~meet : ~meet;
+    }
+  }
+
+  const int32_t* children_;
+  const Plane* tips_;
+  const int joins_, full_, folded_;
+  const bool gapped_;
+  Plane *steps_, *regions_, *inner_;
+  Flags* flags_;
 };
+
+// Inputs 0 to 2: children; the chunks' planes; [chunks, (full, folded, gapped)].
+template <class Visit>
+INLINE bool each_chunk(const Call& call, Visit visit) {
+  const int32_t* children = call.in[0].as<int32_t>();
+  const int taxa = call.in[0].dim(0) + 1;
+  if (!is_postorder(children, taxa)) return false;
+  const Plane* tips = reinterpret_cast<const Plane*>(call.in[1].data);
+  for (int index = 0; index < call.in[2].dim(0); ++index) {
+    const Chunk chunk(children, taxa, tips, call.in[2].as<int32_t>() + 3 * index);
+    visit(chunk, index);
+    tips = chunk.end();
+  }
+  return true;
+}
 
 }  // namespace
 
-// Inputs: children; tip planes, chunk after chunk as [taxa, states + 2]; [chunks, (states, gapped)].
 // Result: counters [(steps, regions), digits, chunks].
 bool count_changes(const Call& call) {
-  const int32_t *children = call.in[0].as<int32_t>(), *layout = call.in[2].as<int32_t>();
-  const int taxa = call.in[0].dim(0) + 1, chunks = call.in[2].dim(0), digits = call.out[0].dim(1);
-  if (!is_postorder(children, taxa)) return false;
-  static thread_local Scratch<PlaneBox> space;
-  static thread_local Scratch<void*> addresses;
-  const Plane* tips = reinterpret_cast<const Plane*>(call.in[1].data);
   Plane* out = reinterpret_cast<Plane*>(call.out[0].data);
-  for (int chunk = 0; chunk < chunks; ++chunk, ++out) {
-    const int states = layout[2 * chunk];
-    const bool gapped = layout[2 * chunk + 1];
-    Plane* work = &space.reserve(size_t(taxa) * (states + 4))->bits;
-    Plane *steps = work, *regions = work + taxa;
-    by_states(states, [&](auto k) INLINE_LAMBDA {
-      const Chunk<k.value> passes{children, tips, taxa, states, work + 2 * taxa, steps, regions};
-      if (gapped) passes.inapplicable(addresses.reserve(2 * taxa));
-      else passes.plain();
-    });
-    tally(steps, taxa - 1, out, digits, chunks);
-    tally(regions, gapped ? taxa - 1 : 0, out + digits * chunks, digits, chunks);
-    tips += size_t(taxa) * (states + 2);
-  }
-  return true;
+  return each_chunk(call, [&](const Chunk& chunk, int index) {
+    chunk.count(out + index, call.out[0].dim(1), call.in[2].dim(0));
+  });
+}
+
+// Input 3: masks [levels, (steps, regions), chunks]. Result: steps and extra regions in each level.
+bool total_changes(const Call& call) {
+  const int levels = call.in[3].dim(0), chunks = call.in[2].dim(0);
+  const int digits = 32 - __builtin_clz(call.in[0].dim(0) + 1);
+  int32_t* totals = call.out[0].as<int32_t>();
+  std::fill_n(totals, levels, 0);
+  return each_chunk(call, [&](const Chunk& chunk, int index) {
+    Plane counters[64], any_region = {};
+    chunk.count(counters, digits, 1);
+    for (int d = 0; d < digits; ++d) any_region |= counters[digits + d];
+    for (int level = 0; level < levels; ++level) {
+      const Plane* masks = reinterpret_cast<const Plane*>(call.in[3].data) + 2 * level * chunks + index;
+      int total = 0;
+      for (int d = digits; d--;)
+        total = 2 * total + count_bits(counters[d] & masks[0]) + count_bits(counters[digits + d] & masks[chunks]);
+      totals[level] += total - count_bits(any_region & masks[chunks]);
+    }
+  });
 }
 
 namespace {

@@ -11,12 +11,33 @@ from jaxphylo.kernels.native.library import call
 from jaxphylo.trees.wiring import taxa_of
 
 
+def _folded(planes: Planes, taxa: int) -> tuple[np.ndarray, np.ndarray]:
+    """Lay the chunks out as parsimony.cc says."""
+    rows, layout = [], []
+    for tips, gapped in planes.chunks(taxa):
+        states = tips[:, :-2]
+        full = max(np.flatnonzero(states[..., 2:].any(axis=(0, 2))).max(initial=0) + 1, 2)
+        full = full if states.shape[1] > full + 1 else states.shape[1]
+        rest = np.pad(states[:, full:, :2], ((0, 0), (0, (full - states.shape[1]) % 4), (0, 0)))
+        sets = np.concatenate(
+            [states[:, :full], rest.reshape(taxa, rest.shape[1] // 4, CHUNK_WORDS)], axis=1
+        )
+        rows += [sets.reshape(-1, CHUNK_WORDS), tips[:, -2:].reshape(-1, CHUNK_WORDS)]
+        layout.append((full, sets.shape[1] - full, gapped))
+    return np.concatenate(rows), np.array(layout, np.int32)
+
+
 def count_changes(children: Array, planes: Planes) -> Array:
-    shape = (2, counter_digits(len(children) + 1), len(planes.layout), CHUNK_WORDS)
-    layout = planes.layout.astype(np.int32)
+    taxa = len(children) + 1
+    shape = (2, counter_digits(taxa), len(planes.layout), CHUNK_WORDS)
     return call(
-        "count_changes", [(shape, "uint32")], children.astype("int32"), planes.tips, layout
+        "count_changes", [(shape, "uint32")], children.astype("int32"), *_folded(planes, taxa)
     )[0]
+
+
+def total_changes(children: Array, planes: Planes, masks: np.ndarray) -> Array:
+    arguments = (children.astype("int32"), *_folded(planes, len(children) + 1), masks)
+    return call("total_changes", [(masks.shape[:1], "int32")], *arguments)[0]
 
 
 def sankoff(children: Array, characters: StepCharacters) -> Array:
@@ -58,4 +79,6 @@ def postorder(mate: Array, root: Array) -> tuple[Array, Array]:
 
 def clade_sums(children: Array, tips: Array) -> Array:
     shape = (2 * len(tips) - 1, tips.shape[1])
-    return call("clade_sums", [(shape, "uint32")], children.astype("int32"), tips.astype("uint32"))[0]
+    return call("clade_sums", [(shape, "uint32")], children.astype("int32"), tips.astype("uint32"))[
+        0
+    ]

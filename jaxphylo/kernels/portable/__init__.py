@@ -2,7 +2,7 @@
 
 from jaxphylo.kernels.portable.chain import face_cursor, new_cache, quartet, revise, whole_tree
 from jaxphylo.kernels.portable.likelihood import prune, prune_gradient
-from jaxphylo.kernels.portable.parsimony import clade_sums, count_changes, sankoff
+from jaxphylo.kernels.portable.parsimony import clade_sums, count_changes, sankoff, total_changes
 from jaxphylo.kernels.portable.rearrange import best_reconnections, insertion_costs, postorder
 
 __all__ = [
@@ -18,5 +18,6 @@ __all__ = [
     "quartet",
     "revise",
     "sankoff",
+    "total_changes",
     "whole_tree",
 ]

@@ -14,7 +14,7 @@ from jaxphylo.kernels.inputs import CHUNK_WORDS, Planes, StepCharacters, counter
 from jaxphylo.kernels.varying import vary_like
 from jaxphylo.trees.wiring import at, set_row
 
-_TINY_WORDS = 48
+_TINY_WORDS = 32
 
 
 def any_state(planes: Array) -> Array:
@@ -73,35 +73,49 @@ def _of_children(children: Array, values: Array, rule: Callable[[Array, Array], 
     return jax.lax.map(lambda pair: rule(at(values, pair[0]), at(values, pair[1])), children)
 
 
+def _steps(
+    children: Array, tips: np.ndarray, applicable: Array | None
+) -> UInt32[Array, "joins words"]:
+    """Rule 3. Return where the children's sets do not meet."""
+
+    def join(node: Array, left: Array, right: Array) -> Array:
+        return (
+            fitch(left, right)
+            if applicable is None
+            else fitch(left, right) & at(applicable, node)[None]
+        )
+
+    return ~_of_children(
+        children, _down(children, tips, join), lambda left, right: any_state(left & right)
+    )
+
+
+def _pieces(states: np.ndarray) -> Iterator[tuple[np.ndarray, slice]]:
+    """On a CPU, XLA compiles a loop as one function if its body is tiny; so split a small matrix."""
+    start, words = 0, states.shape[-1]
+    if jax.default_backend() != "cpu" or words > 2 * CHUNK_WORDS:
+        yield states, slice(None)
+        return
+    while start < words:
+        used = np.flatnonzero(states[..., start:].any(axis=(0, 2))).max(initial=0) + 1
+        span = slice(
+            start, start := start + (1 << int(max(_TINY_WORDS // used, 1)).bit_length() - 1)
+        )
+        yield states[:, :used, span], span
+
+
 def _count(children: Array, tips: np.ndarray, gapped: bool) -> UInt32[Array, "2 taxa words"]:
     """Return where there is a step, and where a region starts."""
-    taxa, states = len(tips), tips[:, :-2]
-    if gapped:
-        applicable, tops = applicability(children, tips[:, -2:])
-        # Rule 3.
-        sets = _down(
-            children,
-            states & applicable[:taxa, None],
-            lambda node, left, right: fitch(left, right) & at(applicable, node)[None],
-        )
-        both = _of_children(children, applicable, jnp.bitwise_and)
-    else:
-        sets = _down(children, states, lambda _, left, right: fitch(left, right))
-    steps = ~_of_children(children, sets, lambda left, right: any_state(left & right))
-    steps = jnp.pad(steps & both if gapped else steps, ((0, 1), (0, 0)))
-    return jnp.stack([steps, tops if gapped else jnp.zeros_like(steps)])
-
-
-def _pieces(tips: np.ndarray) -> Iterator[np.ndarray]:
-    """On a CPU, XLA compiles a loop as one function if its body is tiny; so split a small matrix."""
-    if jax.default_backend() != "cpu" or tips.shape[-1] > 2 * CHUNK_WORDS:
-        yield tips
-        return
-    while tips.shape[-1]:
-        used = np.flatnonzero(tips[:, :-2].any(axis=(0, 2))).max(initial=0) + 1
-        words = max(_TINY_WORDS // used, 1)
-        yield tips[:, [*range(used), -2, -1], : 1 << int(words).bit_length() - 1]
-        tips = tips[..., 1 << int(words).bit_length() - 1 :]
+    applicable, tops = applicability(children, tips[:, -2:]) if gapped else (None, None)
+    pieces = [
+        _steps(children, states, None if applicable is None else applicable[:, span])
+        for states, span in _pieces(tips[:, :-2])
+    ]
+    steps = jnp.concatenate(pieces, axis=-1)
+    if applicable is not None:
+        steps &= _of_children(children, applicable, jnp.bitwise_and)
+    steps = jnp.pad(steps, ((0, 1), (0, 0)))
+    return jnp.stack([steps, jnp.zeros_like(steps) if tops is None else tops])
 
 
 def _tally(planes: Array, digits: int) -> Array:
@@ -119,21 +133,41 @@ def _tally(planes: Array, digits: int) -> Array:
     return (bits << places + phases[..., None].swapaxes(1, 2)).sum(axis=(2, 3), dtype=jnp.uint32)
 
 
+def _marks(children: Array, planes: Planes) -> Iterator[UInt32[Array, "2 taxa words"]]:
+    chunks = planes.chunks(len(children) + 1)
+    for (_, gapped), alike in itertools.groupby(chunks, lambda c: (c[0].shape, c[1])):
+        yield _count(children, np.concatenate([tips for tips, _ in alike], axis=-1), gapped)
+
+
 def count_changes(
     children: Int[Array, "joins 2"], planes: Planes
 ) -> UInt32[Array, "2 digits chunks words"]:
     """Return each character's steps and regions in binary. A chunk without gaps has no regions."""
-    taxa, start, marks = len(children) + 1, 0, []
-    for (states, gapped), alike in itertools.groupby(map(tuple, planes.layout.tolist())):
-        chunks = len(list(alike))
-        size = chunks * taxa * (states + 2)
-        tips = planes.tips[start : start + size].reshape(chunks, taxa, states + 2, CHUNK_WORDS)
-        marks += [
-            _count(children, p, bool(gapped)) for p in _pieces(np.concatenate(list(tips), axis=-1))
-        ]
-        start += size
-    counters = _tally(jnp.concatenate(marks, axis=-1), counter_digits(taxa))
-    return counters.reshape(2, -1, len(planes.layout), CHUNK_WORDS)
+    marks = jnp.concatenate(list(_marks(children, planes)), axis=-1)
+    return _tally(marks, counter_digits(len(children) + 1)).reshape(
+        2, -1, len(planes.layout), CHUNK_WORDS
+    )
+
+
+def total_changes(
+    children: Array, planes: Planes, masks: UInt32[np.ndarray, "levels 2 chunks words"]
+) -> Int[Array, "levels"]:
+    """Return the steps of the characters in each level's first mask, plus the extra regions of its second."""
+    steps, tops = jnp.concatenate(list(_marks(children, planes)), axis=-1)
+    masks = masks.reshape(len(masks), 2, -1)
+
+    def add(
+        sums: tuple[Array, Array], row: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], None]:
+        """A character's first region is free."""
+        count, seen = sums
+        ones = jax.lax.population_count(row[0][None] & masks[:, 0]) + jax.lax.population_count(
+            (row[1] & seen)[None] & masks[:, 1]
+        )
+        return (count + ones, seen | row[1]), None
+
+    start = vary_like((jnp.zeros(masks[:, 0].shape, jnp.uint32), jnp.zeros_like(tops[0])), children)
+    return jax.lax.scan(add, start, (steps, tops))[0][0].sum(axis=1, dtype=jnp.int32)
 
 
 def sankoff(children: Array, characters: StepCharacters) -> Float[Array, "2 characters"]:

@@ -1,0 +1,136 @@
+"""The long statistical checks of the sampler. Name cases to run just those; it exits 1 on a miss."""
+
+import json
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import common
+import numpy as np
+
+import jaxphylo as jp
+
+STOPPING_LIMITS = {"DS1": 0.03, "DS2": 0.03, "DS4": 0.03, "DS8": 0.04}
+UNLINK = "unlink statefreq=(all) revmat=(all) shape=(all); prset applyto=(all) ratepr=variable;"
+GENES = "charset m=1-166; charset a=167-1244; charset b=1245-1611; charset c=1612-2092; charset d=2093-3246;"
+# The file, our options, MrBayes' model, and its generations.
+BESIDE_MRBAYES = {
+    "whales": ("whales.fasta", ["--model", "GTR+I+G4"], "lset nst=6 rates=invgamma;", 300_000),
+    "protein": (
+        "prot_M126_27_269.phy",
+        ["--model", "LG+G4"],
+        "lset rates=gamma; prset aamodelpr=fixed(lg);",
+        100_000,
+    ),
+    "cynmix": (
+        "cynmix.nex",
+        [],
+        f"{GENES} partition p=5:m,a,b,c,d; set partition=p; lset applyto=(1) rates=gamma; "
+        f"lset applyto=(2,3,4,5) nst=6 rates=gamma; {UNLINK}",
+        200_000,
+    ),
+}
+MOST_STANDARD_ERRORS = 4
+
+
+def stopping(folder: Path, name: str) -> bool:
+    errors = []
+    for seed in range(1, 6):
+        seconds, found = common.mcmc(
+            folder, f"{name}.fasta", *common.REFERENCE_MODEL, "--seed", seed
+        )
+        assert found["converged"]
+        errors.append(common.split_error(name, folder.glob("out.run*.t")))
+        print(f"  seed {seed}: error {errors[-1]:.4f} after {seconds:.0f} CPU s", flush=True)
+    return sorted(errors)[-2] <= STOPPING_LIMITS[name] and max(errors) <= 0.05
+
+
+def evidence(folder: Path, name: str) -> bool:
+    command = [
+        *common.JAXPHYLO,
+        "evidence",
+        common.SEQUENCES / f"{name}.fasta",
+        *common.REFERENCE_MODEL,
+    ]
+    seconds, _ = common.run([*command, "--seed", 1, "--out", folder / "out"])
+    found = json.loads((folder / "out.json").read_text())
+    rows = common.table(common.SEQUENCES / "marginal_likelihoods.tsv")
+    published = next(float(row["mrbayes_ss"]) for row in rows if row["dataset"] == name)
+    value, error = found["log_marginal_likelihood"], found["standard_error"]
+    print(f"  {value:.2f} +- {error:.2f} against {published}, in {seconds:.0f} CPU s")
+    return abs(value - published) <= 1
+
+
+def estimates(
+    paths: list[Path], taxa: tuple[str, ...]
+) -> Iterator[tuple[object, tuple[float, float]]]:
+    """Yield each parameter's mean and each split's frequency, with its Monte Carlo error."""
+    from arviz_stats.base import array_stats
+
+    from jaxphylo.mcmc.summary import SampleFiles, summarize
+
+    summary = summarize(SampleFiles(sorted(paths)))
+    assert [name.replace(" ", "_") for name in taxa] == list(summary.pooled.taxa)
+    for name, row in summary.diagnostics["parameters"].items():
+        if name != "LnPr" and row["ess"]:
+            yield name, (row["mean"], row["sd"] / np.sqrt(row["ess"]))
+    for key, share in summary.pooled.frequencies().items():
+        if share > 0.01:
+            series = (summary.draws.splits == key).any(axis=-1).astype(float)
+            # A split that never left or never came still has an error of about one sample.
+            ess = (
+                array_stats.ess(series, method="mean")
+                if np.ptp(series)
+                else summary.diagnostics["topology_ess"]
+            )
+            yield key, (share, np.sqrt((share * (1 - share) + 1 / ess) / ess))
+
+
+def mrbayes(folder: Path, name: str) -> bool:
+    file, options, model, generations = BESIDE_MRBAYES[name]
+    data = jp.read_matrix(common.SEQUENCES / file)
+    common.mcmc(folder, file, *options, "--seed", 1, "--max-seconds", 240)
+    common.mrbayes(
+        folder, data, f"{model} mcmc ngen={generations} samplefreq=100 nruns=4 nchains=1;"
+    )
+    ours, theirs = (
+        dict(estimates(list(folder.glob(f"{p}.run*.t")), data.taxa)) for p in ("out", "mb")
+    )
+    worst = 0.0
+    for kind, label in ((str, "parameter means"), (int, "splits")):
+        keys = [key for key in ours | theirs if isinstance(key, kind)]
+        assert kind is int or all(key in ours and key in theirs for key in keys), keys
+        pairs = np.array([(ours.get(key, (0, 0.01)), theirs.get(key, (0, 0.01))) for key in keys])
+        gaps = np.abs(pairs[:, 0, 0] - pairs[:, 1, 0])
+        scores = gaps / np.hypot(pairs[:, 0, 1], pairs[:, 1, 1])
+        at = (
+            f"at {keys[scores.argmax()]}" if kind is str else f"largest difference {gaps.max():.3f}"
+        )
+        print(f"  {len(keys)} {label}: at most {scores.max():.1f} standard errors apart ({at})")
+        worst = max(worst, scores.max())
+    return worst <= MOST_STANDARD_ERRORS
+
+
+CASES = {
+    f"{check.__name__}:{name}": (check, name)
+    for check, names in (
+        (stopping, STOPPING_LIMITS),
+        (evidence, ("DS1", "DS2", "DS4")),
+        (mrbayes, BESIDE_MRBAYES),
+    )
+    for name in names
+}
+
+if __name__ == "__main__":
+    common.require("mb")
+    if unknown := set(sys.argv[1:]) - set(CASES):
+        sys.exit(f"{', '.join(unknown)}: the cases are {', '.join(CASES)}")
+    misses = 0
+    for case in sys.argv[1:] or CASES:
+        print(case, flush=True)
+        with tempfile.TemporaryDirectory() as scratch:
+            passed = CASES[case][0](Path(scratch), CASES[case][1])
+        print("  passed" if passed else "  MISSED", flush=True)
+        misses += not passed
+    sys.exit(bool(misses))
