@@ -8,6 +8,7 @@ import shutil
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -87,7 +88,7 @@ def mrbayes(folder: Path, data: Any, commands: str) -> tuple[float, str]:
 
 
 def mcmc(folder: Path, file: str, *options: Any) -> tuple[float, dict]:
-    """Run `jaxphylo mcmc`, and return its CPU seconds and results. Its files are `folder / "out*"`."""
+    """Run `jaxphylo mcmc` into `folder`, and return its CPU seconds and results."""
     seconds, _ = run(
         [*JAXPHYLO, "mcmc", SEQUENCES / file, *options, "--out", folder / "out", "--force"]
     )
@@ -102,3 +103,17 @@ def split_error(name: str, paths: Iterable[Path]) -> float:
 def table(path: Path) -> list[dict[str, str]]:
     with open(path, encoding="utf-8") as file:
         return list(csv.DictReader(file, delimiter="\t"))
+
+
+def peak_megabytes(command: Sequence[Any]) -> float:
+    with tempfile.NamedTemporaryFile("r") as file:
+        run(["time", "-f", "%M", "-o", file.name, *command])
+        return int(file.read()) / 1024
+
+
+def chosen(*parts: Callable[[Path], None]) -> list[Callable[[Path], None]]:
+    """Return the parts of a benchmark that the command line names, or all."""
+    by_name = {part.__name__: part for part in parts}
+    if set(sys.argv[1:]) - set(by_name):
+        sys.exit(f"the parts are {', '.join(by_name)}")
+    return [by_name[name] for name in sys.argv[1:] or by_name]

@@ -2,7 +2,6 @@
 
 import functools
 import os
-import sys
 import tempfile
 from pathlib import Path
 
@@ -31,11 +30,11 @@ def fitch_seconds(folder: Path, data: jp.Matrix, trees: jp.Tree) -> float:
     return seconds
 
 
-def in_memory(folder: Path, name: str, target: str) -> None:
+def measure(folder: Path, name: str, target: str) -> None:
     data = jp.read_matrix(common.MORPHOLOGY / f"matrices/{name}.nex")
-    trees = jp.random_trees(jax.random.key(1), data.taxa, 50_000)
+    trees = jp.random_trees(jax.random.key(1), data.taxa, 20_000)
     peer = functools.partial(fitch_seconds, folder, data, trees[:3000])
-    for back_end, goal, batch in (("native", target, trees), ("portable", "3x", trees[:10_000])):
+    for back_end, goal, batch in (("native", target, trees), ("portable", "3x", trees[:5000])):
         os.environ["JAXPHYLO_BACKEND"] = back_end
         score = functools.partial(jp.parsimony_score, batch, data, "inapplicable")
         compiling = common.cpu_seconds(score) - common.cpu_seconds(score)
@@ -44,18 +43,23 @@ def in_memory(folder: Path, name: str, target: str) -> None:
     del os.environ["JAXPHYLO_BACKEND"]
 
 
+def in_memory(folder: Path) -> None:
+    measure(folder, "Zhu2013", "25x")
+    measure(folder, "Dikow2009", "40x")
+
+
 def from_file(folder: Path) -> None:
     path = common.MORPHOLOGY / "matrices/Zhu2013.nex"
     data = jp.read_matrix(path)
     trees = jp.random_trees(jax.random.key(2), data.taxa, 10_000)
     jp.write_trees(folder / "some.nwk", trees.with_lengths(float("nan")))
-    text, many, peak = (folder / "some.nwk").read_bytes(), folder / "many.nwk", folder / "peak"
-    command = ["time", "-f", "%M", "-o", peak, *common.JAXPHYLO, "score", path, many]
+    text, many = (folder / "some.nwk").read_bytes(), folder / "many.nwk"
+    command = [*common.JAXPHYLO, "score", path, many]
     for count in (100_000, 1_000_000):
         with open(many, "wb") as file:
             file.writelines([text] * (count // len(trees)))
         assert common.run(command)[1].count("\n") == count + 1
-        print(f"{count:,} trees from a file: peak {int(peak.read_text()) / 1024:.0f} MB")
+        print(f"{count:,} trees from a file: peak {common.peak_megabytes(command):.0f} MB")
     peer = functools.partial(fitch_seconds, folder, data, trees[:3000])
     common.compare(
         "a million trees, start-up included", lambda: common.run(command)[0] / 1e6, peer, "5x", 3
@@ -63,8 +67,5 @@ def from_file(folder: Path) -> None:
 
 
 with tempfile.TemporaryDirectory() as scratch:
-    if "file" not in sys.argv:
-        in_memory(Path(scratch), "Zhu2013", "25x")
-        in_memory(Path(scratch), "Dikow2009", "40x")
-    if "memory" not in sys.argv:
-        from_file(Path(scratch))
+    for part in common.chosen(in_memory, from_file):
+        part(Path(scratch))

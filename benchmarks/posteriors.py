@@ -1,4 +1,4 @@
-"""The long statistical checks of the sampler. Name cases to run just those; it exits 1 on a miss."""
+"""The sampler's long statistical checks. Name cases to run just those; it exits 1 on a miss."""
 
 import json
 import sys
@@ -13,7 +13,10 @@ import jaxphylo as jp
 
 STOPPING_LIMITS = {"DS1": 0.03, "DS2": 0.03, "DS4": 0.03, "DS8": 0.04}
 UNLINK = "unlink statefreq=(all) revmat=(all) shape=(all); prset applyto=(all) ratepr=variable;"
-GENES = "charset m=1-166; charset a=167-1244; charset b=1245-1611; charset c=1612-2092; charset d=2093-3246;"
+GENES = (
+    "charset m=1-166; charset a=167-1244; charset b=1245-1611; charset c=1612-2092; "
+    "charset d=2093-3246;"
+)
 # The file, our options, MrBayes' model, and its generations.
 BESIDE_MRBAYES = {
     "whales": ("whales.fasta", ["--model", "GTR+I+G4"], "lset nst=6 rates=invgamma;", 300_000),

@@ -57,12 +57,14 @@ def _surroundings() -> tuple:
 
 def _load(path: Path, devices: list) -> Any:
     try:
-        stored = pickle.loads(path.read_bytes())
+        code, inputs, outputs = pickle.loads(path.read_bytes())
         if kernels.name() == "native":
             library.register_all()
-        if b"lapack" in stored[0]:  # JAX loads it on first lowering a call
+        if b"lapack" in code:  # JAX loads it on first lowering a call
             jax.jit(jax.numpy.linalg.eigh).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
-        loaded = serialize_executable.deserialize_and_load(*stored, execution_devices=devices)
+        loaded = serialize_executable.deserialize_and_load(
+            code, inputs, outputs, execution_devices=devices
+        )
         path.touch()
     except Exception:  # absent or damaged, it is compiled again
         return None
@@ -82,7 +84,7 @@ def _store(path: Path, compiled: Any) -> None:
 
 
 class Program:
-    """Like `jax.jit`. The repr of `identity`, if given, must settle all that the function closes over."""
+    """Like `jax.jit`. The repr of `identity`, if given, settles all that `function` closes over."""
 
     def __init__(
         self,
@@ -92,7 +94,8 @@ class Program:
         **options: Any,
     ) -> None:
         quick = _quick_options() if kernels.name() == "native" else None
-        self._function, self._options = function, options | {"compiler_options": quick}
+        self._function = function
+        self._options: dict[str, Any] = options | {"compiler_options": quick}
         self._jitted = jax.jit(function, **self._options)
         self._identity, self._devices = identity, devices or jax.local_devices()[:1]
         self._compiled: dict[str, Any] = {}

@@ -11,7 +11,10 @@ from helpers import DNA, JAXPHYLO, MORPHOLOGY, TRUE_TREE, table
 
 import jaxphylo as jp
 
-TREE = "(Primus,Secundus,(Tertius,((Quartus,(Quintus,Sextus)),(Septimus,(Octavus,(Nonus,Decimus))))));\n"
+TREE = (
+    "(Primus,Secundus,(Tertius,((Quartus,(Quintus,Sextus)),(Septimus,(Octavus,(Nonus,"
+    "Decimus))))));\n"
+)
 
 
 def test_help_and_import_leave_jax_alone():
@@ -24,7 +27,10 @@ def test_help_and_import_leave_jax_alone():
             [sys.executable, "-c", script], check=True, capture_output=True, text=True
         ).stdout
     )
-    script = "import jax; v = dict(jax.config.values); from jaxphylo import *; print(v.items() <= jax.config.values.items())"
+    script = (
+        "import jax; v = dict(jax.config.values); from jaxphylo import *; print(v.items() "
+        "<= jax.config.values.items())"
+    )
     assert (
         subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
         == "True\n"

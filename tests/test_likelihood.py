@@ -181,7 +181,10 @@ def test_a_tree_scores_the_same_anywhere_in_a_batch_and_under_transforms(back_en
 
 def test_rootings_and_polytomies_score_alike(x64):
     data = ambiguous_dna(8, 4, 30)
-    spellings = "(t1:.1,t2:.2,t3:.3,t4:.4); ((t1:.1,t2:.2):0,t3:.3,t4:.4); (t4:.3,(t3:.3,(t1:.1,t2:.2):0):.1);"
+    spellings = (
+        "(t1:.1,t2:.2,t3:.3,t4:.4); ((t1:.1,t2:.2):0,t3:.3,t4:.4); "
+        "(t4:.3,(t3:.3,(t1:.1,t2:.2):0):.1);"
+    )
     found = jp.log_likelihood(jp.parse_trees(spellings), data, jp.model("GTR{1,2,3,4,5}"))
     np.testing.assert_allclose(found, found[0], rtol=1e-12)
 

@@ -113,7 +113,8 @@ def test_a_line_of_a_million_characters(read):
 def test_sets_assumptions_and_labels(read):
     after = """begin sets; charset odd = 1-.\\2; charpartition p = x: odd, y: 2 4; end;
     begin assumptions; usertype u (stepmatrix) = 2 0 1 . 2 i .;
-    typeset other = ord: all; typeset * t = ord: odd, u: 2; wtset * w = 2.5: 3 - 4; exset * e = 4; end;"""
+    typeset other = ord: all; typeset * t = ord: odd, u: 2;
+    wtset * w = 2.5: 3 - 4; exset * e = 4; end;"""
     text = data_block("", "a 0101\nb 1?10", after=after)
     data = read(text.replace("matrix\n", "charstatelabels 1 size / big small, 2 size;\nmatrix\n"))
     assert (data.ordered.tolist(), data.weights.tolist()) == (

@@ -123,7 +123,10 @@ def test_morphology_and_genes_run_as_one_analysis(command):
         f"t{i} {row}"
         for i, row in enumerate(["010ACGTA", "021ACGTT", "1-2ACCTT", "110TCCTA", "101TCCAA"])
     ]
-    header = "#NEXUS\nbegin data; dimensions ntax=5 nchar=8; format datatype=mixed(standard:1-3,dna:4-8);\nmatrix\n"
+    header = (
+        "#NEXUS\nbegin data; dimensions ntax=5 nchar=8; format "
+        "datatype=mixed(standard:1-3,dna:4-8);\nmatrix\n"
+    )
     Path("data").write_text(header + "\n".join(rows) + ";end;")
     options = [
         "--model",

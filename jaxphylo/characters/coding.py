@@ -21,7 +21,7 @@ class CodingAdvice(NamedTuple):
 
 
 def recode_additive(data: Matrix, characters: Iterable[int], absent: str = "0") -> Matrix:
-    """Recode neomorphic characters from reductive to additive binary coding: gaps become `absent`."""
+    """Recode neomorphic characters from reductive to additive coding: gaps become `absent`."""
     chosen = flags_of(data, characters)
     if len(absent) != 1 or absent not in data.symbols:
         raise InputError(f"{data.source} has no state {absent!r}; its symbols are {data.symbols}")

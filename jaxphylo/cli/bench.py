@@ -46,7 +46,8 @@ def bench(
     from jaxphylo.cli import results, selfcheck
 
     terminal.say(
-        f"{jax.device_count()} x {jax.devices()[0].device_kind}, {kernels.name()} kernels, {precision}"
+        f"{jax.device_count()} x {jax.devices()[0].device_kind}, {kernels.name()} "
+        f"kernels, {precision}"
     )
     dna, morphology = selfcheck.simulated_data(taxa, sites)
     model = jp.model("JC69+G4{0.5}")

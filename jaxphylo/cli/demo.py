@@ -40,10 +40,12 @@ def demo(
     truth = jp.split_frequencies(jp.read_trees(EXAMPLES / "simulated.nwk"))
     found = jp.split_frequencies(jp.read_trees(f"{prefix}.mcmc.con.tre", jp.read_matrix(dna).taxa))
     print(
-        f"The consensus has {len(truth.keys() & found.keys())} of the true tree's {len(truth)} clades."
+        f"The consensus has {len(truth.keys() & found.keys())} of the true tree's "
+        f"{len(truth)} clades."
     )
     step(
-        "2. Parsimony under the three treatments of gaps, on an illustrative matrix of invented animals.",
+        "2. Parsimony under the three treatments of gaps, on an illustrative matrix of "
+        "invented animals.",
         *("compare", morphology, "--seed", "1"),
         name="compare",
     )

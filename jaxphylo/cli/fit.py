@@ -80,9 +80,11 @@ def fit(
     files.finish("fit", results.settings_of(arguments) | {"model": chosen.spelling}, best)
     if unfinished:
         terminal.say(
-            f"warning: NOT converged for {len(unfinished)} of {best['trees']} trees; raise --max-steps"
+            f"warning: NOT converged for {len(unfinished)} of {best['trees']} trees; "
+            "raise --max-steps"
         )
     which = f" (tree {best['best_tree']}, the best of {best['trees']})" * (best["trees"] > 1)
     results.show(
-        f"log-likelihood {best['log_likelihood']:.4f}, AIC {best['aic']:.2f}, BIC {best['bic']:.2f}{which}"
+        f"log-likelihood {best['log_likelihood']:.4f}, AIC {best['aic']:.2f}, BIC "
+        f"{best['bic']:.2f}{which}"
     )

@@ -88,10 +88,12 @@ def mcmc(
 
             write_text(output.out + ".html", mcmc_page(matrix.source, summary, found))
         terminal.say(
-            f"wrote {output.out}.*: samples, .con.tre, .splits.tsv, .trprobs, .json{', .html' * report}"
+            f"wrote {output.out}.*: samples, .con.tre, .splits.tsv, .trprobs, "
+            f".json{', .html' * report}"
         )
         results.show(
-            f"{verdict(found)}\nStopped by {found['stopped_by']} at generation {found['generations']:,}."
+            f"{verdict(found)}\nStopped by {found['stopped_by']} at generation "
+            f"{found['generations']:,}."
         )
     if found["stopped_by"] == "interrupt":
         terminal.say("interrupted; --resume carries on")

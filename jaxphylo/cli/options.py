@@ -1,4 +1,4 @@
-"""Options that several commands share. A parameter typed as one of these groups expands to its fields."""
+"""Options that commands share. A parameter typed as one of these groups expands to its fields."""
 
 import dataclasses
 import functools

@@ -22,7 +22,8 @@ def describe(found: "SearchResult") -> dict[str, Any]:
         terminal.say("warning: the search stopped while it was still finding equally good trees")
     if found.stopped_by != "hits":
         terminal.say(
-            f"warning: stopped by {found.stopped_by} with {found.hits} hits, so better trees may exist"
+            f"warning: stopped by {found.stopped_by} with {found.hits} hits, so better "
+            "trees may exist"
         )
     return {"best_score": found.score} | found._asdict() | {"trees": len(found.trees)}
 

@@ -19,7 +19,8 @@ def verdict(found: dict[str, Any]) -> str:
     if rows and found["topology_ess"]:
         lines.append(
             f"Topology ESS {found['topology_ess']:.0f}; least parameter ESS "
-            f"{min(row['ess'] for row in rows):.0f}; largest R-hat {max(row['rhat'] for row in rows):.3f}."
+            f"{min(row['ess'] for row in rows):.0f}; largest R-hat "
+            f"{max(row['rhat'] for row in rows):.3f}."
         )
     return "\n".join(lines)
 

@@ -16,7 +16,7 @@ _LENGTH = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?", re.ASCII)
 
 @dataclasses.dataclass
 class Parsed:
-    """A tree before its names are matched. Tips are 0, 1, ... and inner nodes -1 (the root), -2, ..."""
+    """A tree before its names are matched. Tips count up from 0, inner nodes down from -1."""
 
     labels: list[str] = dataclasses.field(default_factory=list)
     spellings: list[str] = dataclasses.field(default_factory=list)  # with their quotes
@@ -98,7 +98,7 @@ def format_newick(
     labels: Mapping[int, str] | None = None,
     after_lengths: Mapping[int, str] | None = None,
 ) -> str:
-    """`names` are quoted already; `digits` is a format for the lengths. NaN lengths are left out."""
+    """`names` are quoted already; `digits` formats the lengths. NaN lengths are left out."""
     labels, after_lengths = labels or {}, after_lengths or {}
     pieces: list[str] = []
     stack: list[int | str] = [outline.root]

@@ -182,7 +182,8 @@ class Rows:
                 raise error_at(
                     self.source,
                     row.line_of(column),
-                    f"unknown symbol {shorten(spellings.get(symbol, symbol))} at character {at + 1} "
+                    f"unknown symbol {shorten(spellings.get(symbol, symbol))} at "
+                    f"character {at + 1} "
                     f"of {shorten(taxon)}, in {KINDS[kinds[at]]} data{allowed}",
                 )
             codes[i] = found

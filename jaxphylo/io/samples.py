@@ -81,7 +81,7 @@ def pooled_chains(path: PathLike) -> int:
 
 
 def parameter_file(trees: PathLike) -> Path | None:
-    """Find the numbers that go with a tree file: .p beside MrBayes' .t, .log beside BEAST's .trees."""
+    """Find a tree file's numbers: .p beside MrBayes' .t, .log beside BEAST's .trees."""
     stem, dot, suffix = os.fspath(trees).removesuffix(".gz").rpartition(".")
     twin = stem + dot + {"t": "p", "trees": "log"}.get(suffix, "")
     return next(
@@ -106,7 +106,10 @@ def read_parameters(path: Path, wanted: Sequence[int]) -> tuple[list[str], np.nd
                 try:
                     rows.append(np.array(line.split()[1:], float).reshape(len(columns)))
                 except ValueError:
-                    cause = f"{shorten(line.decode(errors='replace'))} is not {len(columns) + 1} numbers"
+                    cause = (
+                        f"{shorten(line.decode(errors='replace'))} is not "
+                        f"{len(columns) + 1} numbers"
+                    )
                     raise error_at(str(path), number, cause) from None
             count += 1
     return columns, np.array(rows).reshape(len(rows), len(columns)), count

@@ -31,8 +31,9 @@ def usable_cores() -> int:
 class TreeStream:
     """Yields batches of NumPy arrays. Trees before a bad one are yielded before it is reported.
 
-    `lengths` is "keep", "require", "ignore", or "signed" to keep negative ones too. With `on_other_taxa`, the names of a tree whose taxa
-    differ are passed to it, and the tree is left out.
+    `lengths` is "keep", "require", "ignore", or "signed" to keep negative ones too. With
+    `on_other_taxa`, the names of a tree whose taxa differ are passed to it, and the tree is left
+    out.
     """
 
     def __init__(

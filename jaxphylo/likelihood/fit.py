@@ -57,7 +57,8 @@ def minimise(
 ) -> tuple[Array, Array, Array, Array]:
     """L-BFGS. Return the point, its loss, whether it converged, and the evaluations used.
 
-    Each step is one evaluation, kept or backed away from, so that a batch never waits on one line search.
+    Each step is one evaluation, kept or backed away from, so that a batch never waits on one line
+    search.
     """
     lbfgs = optax.scale_by_lbfgs(memory_size=12)
 

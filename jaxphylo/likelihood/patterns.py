@@ -130,7 +130,10 @@ def _blocks(
                 compress(data.codes[:, chosen], allowed, chosen, weights, is_ordered, variable_only)
             )
     if constant:
-        found = f"{data.source}: character {listing([str(i + 1) for i in sorted(constant)])} may be constant"
+        found = (
+            f"{data.source}: character {listing([str(i + 1) for i in sorted(constant)])} "
+            "may be constant"
+        )
         if kind in SEQUENCE_STATES or not blocks:
             raise InputError(f"{found}, but +ASC is for variable characters only")
         warn(f"{found}, and is left out under +ASC")
@@ -149,7 +152,7 @@ def blocks_and_processes(data: Matrix, model: AnyModel) -> Iterator[tuple[Patter
 
 
 def with_soft_tips(block: Patterns, tips: Array, weights: np.ndarray) -> Patterns:
-    """Replace a block's cells by `tips` [taxa, characters, states]; each is then its own pattern."""
+    """Replace a block's cells by `tips` [taxa, characters, states]; none are then merged."""
     taxa, count, states = len(tips), len(block.characters), block.states
     before = np.tile(np.eye(states)[:, : block.unobservable], (taxa, 1, 1))
     after = np.ones((taxa, states, padding(block.unobservable + count)))

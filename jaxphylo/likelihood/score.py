@@ -122,7 +122,8 @@ def _checked_score(
         tips = jnp.asarray(tips, float)
         if tips.ndim != 3 or tips.shape[:2] != data.codes.shape:
             raise InputError(
-                f"tips must be [taxa, characters, states] = {data.codes.shape} by states, not {tips.shape}"
+                f"tips must be [taxa, characters, states] = {data.codes.shape} by "
+                f"states, not {tips.shape}"
             )
         if trees.taxa != data.taxa:
             tips = tips[np.array(taxon_order(data, trees.taxa))]

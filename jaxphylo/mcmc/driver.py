@@ -198,7 +198,7 @@ class Driver:
         return bool(shared)
 
     def _advance(self, wanted: float) -> tuple[int, bool]:
-        """Run about `wanted` generations. Return how many ran, and whether the run has converged."""
+        """Run about `wanted` generations. Return how many ran, and whether it has converged."""
         state, start = self.state, self.state.generation
         next_round, next_check = self._next_in_tuning(tuning.ROUNDS), self._next_check()
         full = (start // self.every + self.engine.most_samples) * self.every

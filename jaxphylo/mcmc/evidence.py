@@ -1,4 +1,4 @@
-"""The marginal likelihood, by stepping stones (Xie et al. 2011) along ladders that reach the prior."""
+"""The marginal likelihood, by stepping stones (Xie et al. 2011) on ladders that reach the prior."""
 
 import math
 from collections.abc import Iterable, Sequence

@@ -69,7 +69,7 @@ def _draw_region(
 def _present_region(
     new: Region, top: Array, pairs: Array, sizes: Array, rows: Array
 ) -> tuple[Region, Array]:
-    """Return the forks that `new` replaces, and their nodes. In postorder a subtree is an interval."""
+    """Return the forks that `new` replaces, and their nodes. A subtree is a run of nodes."""
     taxa = len(pairs) + 2
     inner = taxa + jnp.arange(taxa - 2, dtype=jnp.int32)
     tops = jnp.append(top, jnp.where(new.used[:, None], jnp.maximum(new.halves, 0), 0))[:, None]

@@ -162,7 +162,8 @@ def green(
     ratio is then log g(u') - log g(u) + log |det d(x', u') / d(x, u)|.
 
     x and u are any pytrees, trees included. Their floating-point leaves (of a tree, its lengths)
-    enter the Jacobian; integers and booleans are discrete choices. The cost is cubic in their number.
+    enter the Jacobian; integers and booleans are discrete choices. The cost is cubic in their
+    number.
     """
 
     def move(key: Array, x: Any) -> tuple[Any, Array]:

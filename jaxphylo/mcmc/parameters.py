@@ -1,8 +1,8 @@
 """A model's free parameters as functions of independent Exp(1) variables.
 
 Normalised, such variables are flat Dirichlet; a ratio of two makes kappa / (1 + kappa) uniform; and
-one alone is the prior of the gamma shape. These are MrBayes' default priors, and one kind of move, a
-multiplier on one variable, then serves every parameter. Chains hold the variables' logarithms.
+one alone is the prior of the gamma shape. These are MrBayes' default priors, and one kind of move,
+a multiplier on one variable, then serves every parameter. Chains hold the variables' logarithms.
 """
 
 import dataclasses

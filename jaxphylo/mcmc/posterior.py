@@ -105,7 +105,7 @@ class Posterior:
     def each_block(
         self, inputs: Inputs, caches: list, kernel: Kernel
     ) -> tuple[list[Likelihood], list]:
-        """`kernel` also gets a function that adapts lengths to the block, and whether sites are wanted."""
+        """`kernel` also gets a function that adapts lengths, and whether sites are wanted."""
         results = [
             kernel(
                 *inputs[i],

@@ -36,7 +36,7 @@ def local(lengths: Array, slide_j: Array, u1: Array, u2: Array, tuning: Array | 
 
 
 def bactrian(u: Array) -> Array:
-    """A symmetric step of size near 1, which wastes no proposal on tiny moves (Yang & Rodriguez 2013)."""
+    """A symmetric step of size near 1, which wastes no try on tiny moves (a Bactrian step)."""
     return 2 * u - 1 + jnp.where(u < 0.5, -0.5, 0.5)
 
 

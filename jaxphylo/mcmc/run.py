@@ -1,4 +1,4 @@
-"""A whole Bayesian analysis: chains, burn-in, sample files, checkpoints and the decision to stop."""
+"""A whole Bayesian analysis, from its settings to its summary."""
 
 import dataclasses
 import hashlib
@@ -137,7 +137,8 @@ def analyse(
     check_positive(**{name: getattr(request, name) for name in counted})
     if len(data.taxa) < 4:
         raise InputError(
-            f"{data.source} has {len(data.taxa)} taxa, and a tree search by MCMC needs at least four"
+            f"{data.source} has {len(data.taxa)} taxa, and a tree search by MCMC needs "
+            "at least four"
         )
     model, path = choice.bound_to(data, model), prefix + checkpoint.SUFFIX
     asked = _asked(data, model, request)

@@ -60,7 +60,7 @@ class SampleFiles:
             )
 
     def choose(self, kept: np.ndarray) -> list[np.ndarray]:
-        """Return each file's rows [times, chains]. A longer file is sampled evenly along its length."""
+        """Return each file's rows [times, chains]. A longer file is sampled evenly."""
         scaled = (kept * times // min(self.times) for times in self.times)
         return [t[:, None] * c + np.arange(c) for t, c in zip(scaled, self.chains, strict=True)]
 

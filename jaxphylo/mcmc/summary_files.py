@@ -46,7 +46,8 @@ def _consensus(summary: Summary, outgroup: Sequence[int]) -> str:
         share, by_run = pooled.counts[key] / pooled.trees, run_frequencies(summary, key)
         labels[node] = (
             f"[&prob={share:.8e},prob_stddev={_deviation(by_run):.8e},"
-            f'prob_range={{{by_run.min():.8e},{by_run.max():.8e}}},prob(percent)="{100 * share:.0f}"]'
+            f"prob_range={{{by_run.min():.8e},{by_run.max():.8e}}},"
+            f'prob(percent)="{100 * share:.0f}"]'
         )
         first, last = (
             np.searchsorted(sorted_keys, np.uint64(key), side) for side in ("left", "right")
@@ -85,7 +86,10 @@ def credible_set(summary: Summary) -> tuple[list[tuple[int, int]], bool]:
 def _topologies(summary: Summary) -> Iterator[str]:
     taxa, cumulative = summary.pooled.taxa, 0.0
     numbers = [str(tip + 1) for tip in range(len(taxa))]
-    yield f"{_HEADER}[The 95% credible set, to at most {MOST_LISTED} topologies.]\n{trees_block_start(taxa)}"
+    yield (
+        f"{_HEADER}[The 95% credible set, to at most {MOST_LISTED} "
+        f"topologies.]\n{trees_block_start(taxa)}"
+    )
     for rank, (key, count) in enumerate(credible_set(summary)[0][:MOST_LISTED], 1):
         cumulative += (share := count / summary.pooled.trees)
         if key in summary.examples:
@@ -93,7 +97,10 @@ def _topologies(summary: Summary) -> Iterator[str]:
             tree = format_newick(
                 outline_of(topologies(children[None], collapsed[None], taxa)[0]), numbers
             )
-            yield f"   tree tree_{rank} [p = {share:.3f}, P = {cumulative:.3f}] = [&W {share:.6f}] {tree}\n"
+            yield (
+                f"   tree tree_{rank} [p = {share:.3f}, P = {cumulative:.3f}] = [&W "
+                f"{share:.6f}] {tree}\n"
+            )
     yield "end;\n"
 
 

@@ -1,8 +1,8 @@
 """One chain's generations. Everything here is vmapped over chains, which move in lockstep.
 
 A sweep keeps a cursor, and one partial for each node that faces it. After each proposal the cursor
-steps along a tour of the tree. The tour only permutes the cursor's places, and a proposal at a fixed
-cursor is reversible, so both preserve the posterior times a uniform cursor.
+steps along a tour of the tree. The tour only permutes the cursor's places, and a proposal at a
+fixed cursor is reversible, so both preserve the posterior times a uniform cursor.
 """
 
 import functools
@@ -221,7 +221,7 @@ class Sweeps:
         )
 
     def _regraft(self, carry: Carry, propose: Callable[[Chain, Array], tuple]) -> Carry:
-        """`propose` steps the cursor; it returns that, the move's kind, and the regraft's result."""
+        """`propose` returns the new cursor, the move's kind, and the regraft's result."""
 
         def decide(
             chain: Chain, proposed: tuple, values: list, counts: Array, i: Array

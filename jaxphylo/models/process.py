@@ -143,7 +143,7 @@ def _reversible_exp_jvp(
 
 
 def _series_exp(matrix: Array, times: Array) -> Array:
-    """Scaling and squaring on exp(Q t) - I, which keeps short branches exact. Any derivative works."""
+    """Scale and square exp(Q t) - I, which keeps short branches exact. Any derivative works."""
     squarings, terms = 16, 7
     scaled = times[..., None, None] * matrix[None, None] / 2**squarings
 

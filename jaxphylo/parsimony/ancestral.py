@@ -50,7 +50,7 @@ def _joins(tree: Tree) -> Joins:
 def _sankoff_down(
     joins: Joins, applicable: np.ndarray, treated: Treated, character: int
 ) -> tuple[list[tuple[int, int, np.ndarray]], np.ndarray, dict[int, np.ndarray]]:
-    """Return the branches within regions with their costs, and the costs below nodes and branches."""
+    """Return the branches within regions, and the least costs below nodes and branches."""
     states, costs = treated.state_list(character), treated.costs(character)
     taxa, free = len(joins) + 1, np.where(np.eye(len(states)), 0, np.inf)
     below = np.zeros((len(applicable), len(states)))

@@ -101,7 +101,7 @@ def check_concavity(concavity: float | None) -> None:
 
 def _has_polytomies(collapsed: np.ndarray) -> bool:
     """Counting is many times faster than `any` along a short axis."""
-    return np.count_nonzero(collapsed) > np.count_nonzero(collapsed[..., -1:])
+    return bool(np.count_nonzero(collapsed) > np.count_nonzero(collapsed[..., -1:]))
 
 
 def check_resolved(trees: Tree) -> None:
@@ -167,7 +167,7 @@ def _checked_score(
 def parsimony_score(
     trees: Tree, data: Matrix, gaps: str | None = None, *, concavity: float | None = None
 ) -> Float[Array, "*trees"]:
-    """Return each tree's score, under the matrix's weights, exclusions, orderings and step matrices.
+    """Return each tree's score, under the matrix's weights, exclusions and character types.
 
     `gaps` is "inapplicable" (Brazeau et al. 2019), "missing" or "state"; the default is the first
     for standard characters and the second for sequences. `concavity` turns on implied weights.

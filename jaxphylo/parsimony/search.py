@@ -140,9 +140,9 @@ def search(
 ) -> SearchResult:
     """Find the trees of least `parsimony_score`.
 
-    It stops once `hits` independent replicates have ended at the best score, at `max_seconds`, or on
-    Ctrl-C. Each constraint is a list of taxa that must form a clade. `collapse` removes each branch
-    across which swapping two neighbours gives an equally good tree.
+    It stops once `hits` independent replicates have ended at the best score, at `max_seconds`, or
+    on Ctrl-C. Each constraint is a list of taxa that must form a clade. `collapse` removes each
+    branch across which swapping two neighbours gives an equally good tree.
     """
     check_positive(max_seconds=max_seconds)
     criterion = make_criterion(data, gaps, concavity, constraints)

@@ -27,7 +27,7 @@ def _tables(treated: Treated, states: int | None) -> tuple[np.ndarray, np.ndarra
     bits = [*range((states or needed) - len(gap)), *gap]
     table = cells(treated.data)
     unknown = table >= np.uint64(MISSING if gap else GAP)
-    # A cell allows the states that it names even if no other taxon shows them: costs may favour one.
+    # A cell allows the states that it names even if no other taxon has them: costs may favour one.
     tips = state_flags(treated.states | table & np.uint64((1 << GAP_STATE) - 1), bits)
     tips |= unknown[..., None]
     costs = np.tile(1 - np.eye(len(bits)), (len(treated.types), 1, 1))

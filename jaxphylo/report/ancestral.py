@@ -84,10 +84,8 @@ def probability_table(trees: Numbered, data: Matrix, model: AnyModel) -> Iterato
 def _title(data: Matrix, character: int) -> str:
     named = zip(states_of(data, character), data.state_labels.get(character, ()), strict=False)
     states = ", ".join(f"{symbol} = {label}" for symbol, label in named)
-    return (
-        f"Character {character + 1}{': ' * (character in data.labels)}{data.labels.get(character, '')}"
-        + f" ({states})" * bool(states)
-    )
+    label = f": {data.labels[character]}" if data.labels.get(character) else ""
+    return f"Character {character + 1}{label}" + f" ({states})" * bool(states)
 
 
 def parsimony_figures(
@@ -128,7 +126,8 @@ def parsimony_figures(
         ]
         caption = [
             _title(data, character),
-            f"Regions (colours): {count}. Changes (bars, in one most parsimonious history): {len(changes)}. Dashed: inapplicable.",
+            f"Regions (colours): {count}. Changes (bars, in one most parsimonious "
+            f"history): {len(changes)}. Dashed: inapplicable.",
         ]
         if passes:
             first = {n: ("", "A", "-", "-A")[states.first_down[n, character]] for n in nodes}

@@ -48,7 +48,7 @@ def _agreement(summary: Summary, figure: Any) -> None:
             shares[:, 0], shares[:, run], "o", color=colour, ms=4, alpha=0.6, label=f"run {run + 1}"
         )
     axes.set(xlabel="frequency in run 1", ylabel="frequency in another run")
-    axes.legend(loc="upper left", frameon=False)
+    axes.legend(loc="upper left")
 
 
 def mcmc_page(source: str, summary: Summary, found: dict[str, Any]) -> str:

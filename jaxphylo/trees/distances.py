@@ -21,7 +21,7 @@ def _batches(one: Tree, other: Tree | None) -> tuple[Tree, Tree, tuple[int, ...]
 
 
 def robinson_foulds(trees: Tree, others: Tree | None = None) -> np.ndarray:
-    """Return the number of splits in just one of each pair: [*trees, *others], by default itself."""
+    """Return the splits in just one of each pair: [*trees, *others], by default itself."""
     one, other, shape = _batches(trees, others)
     keys = np.concatenate([split_keys(one), split_keys(other)])[:, len(one.taxa) :]
     rows, branches = np.nonzero(keys)

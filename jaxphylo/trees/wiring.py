@@ -1,7 +1,7 @@
 """Unrooted trees as paired slots, the form in which they are rearranged.
 
-Tip i owns slot i, and inner node k owns slots n + 3k to n + 3k + 2. A branch is a pair of slots, and
-both hold its length. A rearrangement rewrites a few pairs, whatever the size of the tree.
+Tip i owns slot i, and inner node k owns slots n + 3k to n + 3k + 2. A branch is a pair of slots,
+and both hold its length. A rearrangement rewrites a few pairs, whatever the size of the tree.
 """
 
 from typing import NamedTuple

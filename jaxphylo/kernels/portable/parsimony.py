@@ -91,7 +91,7 @@ def _steps(
 
 
 def _pieces(states: np.ndarray) -> Iterator[tuple[np.ndarray, slice]]:
-    """On a CPU, XLA compiles a loop as one function if its body is tiny; so split a small matrix."""
+    """On a CPU, XLA makes a loop one function if its body is tiny; so split a small matrix."""
     start, words = 0, states.shape[-1]
     if jax.default_backend() != "cpu" or words > 2 * CHUNK_WORDS:
         yield states, slice(None)
@@ -152,7 +152,7 @@ def count_changes(
 def total_changes(
     children: Array, planes: Planes, masks: UInt32[np.ndarray, "levels 2 chunks words"]
 ) -> Int[Array, "levels"]:
-    """Return the steps of the characters in each level's first mask, plus the extra regions of its second."""
+    """Add each level's steps within its first mask and its extra regions within its second."""
     steps, tops = jnp.concatenate(list(_marks(children, planes)), axis=-1)
     masks = masks.reshape(len(masks), 2, -1)
 

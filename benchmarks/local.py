@@ -1,0 +1,115 @@
+"""LOCAL proposals a second beside MrBayes; then cores, memory and start-up."""
+
+import functools
+import os
+import re
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import common
+
+common.require("mb", "time")
+common.one_core()
+
+import jaxphylo as jp  # noqa: E402
+
+OTHER_MOVES = [f"{name}(Tau,V)" for name in ("ExtSPR", "ExtTBR", "NNI", "ParsSPR")]
+OTHER_MOVES += [f"{name}(V)" for name in ("Multiplier", "Nodeslider", "TLMultiplier")]
+LOCAL_ONLY = (
+    "".join(f"propset {move}$prob=0;" for move in OTHER_MOVES) + "propset Local(Tau,V)$prob=1;"
+)
+LOCAL = ["--moves", "local", "--branch-prior", "exp:10", "--seed", 1, "--no-report"]
+DS1 = ["DS1.fasta", "--model", "JC69", *LOCAL]
+
+
+def ours(folder: Path, arguments: list, generations: int) -> float:
+    """The whole command's CPU time, sample files included, less that of a run of one generation."""
+    short, long = (
+        common.mcmc(folder, *arguments, "--chains", 8, "--generations", n)[0]
+        for n in (1, generations)
+    )
+    return (long - short) / generations / 8
+
+
+def peer(folder: Path, file: str, model: str, generations: int) -> float:
+    setup = (
+        f"prset statefreqpr=fixed(equal) brlenspr=unconstrained:exp(10); {model} mcmcp "
+        "nruns=8 nchains=1;"
+    )
+    data = jp.read_matrix(common.SEQUENCES / file)
+    quiet = "diagnfreq=1000000 printfreq=1000000"
+    runs = [
+        common.mrbayes(folder, data, f"{setup} {LOCAL_ONLY} mcmc ngen={n} {quiet};")
+        for n in (1, generations)
+    ]
+    assert re.search(r"100.00 %\s+Local", runs[1][1])
+    return (runs[1][0] - runs[0][0]) / generations / 8
+
+
+def beside_mrbayes(folder: Path) -> None:
+    gamma = ["dna_218x2294.phy", "--model", "JC69+G4{0.5}", *LOCAL]
+    cases = [
+        ("native", DS1, "", 80_000, 6000, "5x"),
+        ("native", gamma, "lset rates=gamma; prset shapepr=fixed(0.5);", 16_000, 600, "10x"),
+        ("portable", DS1, "", 12_000, 6000, "1x"),
+    ]
+    for back_end, arguments, model, generations, peer_generations, target in cases:
+        os.environ["JAXPHYLO_BACKEND"] = back_end
+        common.mcmc(folder, *arguments, "--chains", 8, "--generations", 1)  # fills the cache
+        mine = functools.partial(ours, folder, arguments, generations)
+        theirs = functools.partial(peer, folder, arguments[0], model, peer_generations)
+        common.compare(f"{arguments[0]}, {back_end}", mine, theirs, target, 3)
+    del os.environ["JAXPHYLO_BACKEND"]
+
+
+def cores(folder: Path) -> None:
+    def seconds(count: int) -> float:
+        os.sched_setaffinity(0, common.CORES[:count])
+        return (
+            common.mcmc(folder, *DS1, "--chains", 16, "--generations", 40_000)[1][
+                "sampling_seconds"
+            ]
+            / 640_000
+        )
+
+    common.compare(
+        "two cores against one, wall time", lambda: seconds(2), lambda: seconds(1), "1.7x", 3
+    )
+
+
+def memory(folder: Path) -> None:
+    options = [*DS1[1:], "--chains", 1024, "--generations", 1000, "--out", folder / "many"]
+    peak = common.peak_megabytes([*common.JAXPHYLO, "mcmc", common.SEQUENCES / DS1[0], *options])
+    print(f"1,024 chains: peak {peak:.0f} MB (target 2,048)")
+
+
+def start_up(folder: Path) -> None:
+    os.sched_setaffinity(0, common.CORES[:2])
+    options = ["--model", "HKY+F", "--moves", "local", "--chains", "8", "--generations", "2000"]
+    command = [
+        *common.JAXPHYLO,
+        "mcmc",
+        common.SEQUENCES / "whales.fasta",
+        *options,
+        "--force",
+        "--out",
+        folder / "w",
+    ]
+    for attempt, cache in enumerate(["cold", "warm"] * 3):
+        environment = os.environ | {"XDG_CACHE_HOME": str(folder / f"cache{attempt // 2}")}
+        start = time.monotonic()
+        with subprocess.Popen(
+            command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, env=environment
+        ) as process:
+            times = [time.monotonic() - start for line in process.stderr if b"generations," in line]
+        print(
+            f"{cache} cache: progress shows after {times[0]:.1f} s, and generations "
+            f"after {times[1]:.1f} s"
+        )
+
+
+with tempfile.TemporaryDirectory() as scratch:
+    for part in common.chosen(beside_mrbayes, memory, cores, start_up):
+        part(Path(scratch))
