@@ -55,7 +55,8 @@ def all_cells(data):
 
 
 def random_trees(seed, taxa, count, mean_length=0.1):
-    return jp.random_trees(jax.random.key(seed), names(taxa), count, mean_length)
+    draw = jax.jit(lambda key: jp.random_trees(key, names(taxa), count, mean_length))
+    return draw(jax.random.key(seed))
 
 
 def table(path):

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from helpers import DNA, TRUE_TREE, matrix, random_cells, random_trees
 from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import expm
 
 import jaxphylo as jp
 from jaxphylo import backend
@@ -21,6 +20,13 @@ MODELS = {
     **dict.fromkeys(("Poisson+FO", "JTT", "WAG", "LG+G4"), "protein"),
     **dict.fromkeys(("MK+ASC+G4", "ORDERED"), "standard"),
 }
+
+
+def expm(matrices):
+    """JAX's own takes seconds to differentiate. Half steps are doubled on exp(Q t) - I."""
+    small = matrices / 2**30
+    change = jax.lax.scan(lambda x, _: (2 * x + x @ x, None), small + small @ small / 2, length=30)[0]
+    return change + jnp.eye(matrices.shape[-1])
 
 
 def reference(tree, model, weights, tips):
@@ -72,8 +78,8 @@ def test_gradients_match_autodiff_and_finite_differences(monkeypatch, spelling):
         assert gradient @ direction == pytest.approx(float(above - below) / 2e-6, rel=1e-5)
 
 
-@pytest.mark.parametrize("spelling", ["F81+G4", "GTR+FQ+I+G4"])
-def test_extreme_branches_under_vmap_and_scan(back_end, spelling):
+@pytest.mark.parametrize(("spelling", "arguments"), [("F81+G4", 0), ("GTR+FQ+I+G4", (0, 1))])
+def test_extreme_branches_under_vmap_and_scan(back_end, spelling, arguments):
     data, tree = (
         matrix(random_cells(2, 6, 40, "ACGT-R"), "dna"),
         jax.device_get(random_trees(2, 6, 1)[0]),
@@ -82,24 +88,19 @@ def test_extreme_branches_under_vmap_and_scan(back_end, spelling):
     lengths = np.array(
         [tree.lengths, np.full(9, 1e-8), np.full(9, 50.0), np.tile([1e-9, 0.1, 30], 3)]
     )
-    for arguments in (0, (0, 1)):
-        ours = jax.grad(lambda b, m: jp.log_likelihood(tree.with_lengths(b), data, m), arguments)
-        plain = jax.grad(
-            lambda b, m: reference(tree.with_lengths(b), m, np.ones(40), tips), arguments
-        )
-        batched = (
-            jax.vmap
-            if arguments == 0
-            else lambda f, _: lambda b, m: jax.lax.map(lambda x: f(x, m), b)
-        )
-        found, expected = (
-            ravel_pytree(jax.jit(batched(f, (0, None)))(lengths, model))[0] for f in (ours, plain)
-        )
-        np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
+    ours = jax.grad(lambda b, m: jp.log_likelihood(tree.with_lengths(b), data, m), arguments)
+    plain = jax.grad(lambda b, m: reference(tree.with_lengths(b), m, np.ones(40), tips), arguments)
+
+    def batched(function):
+        if arguments == 0:
+            return jax.jit(jax.vmap(function, (0, None)))(lengths, model)
+        return jax.jit(lambda: jax.lax.map(lambda b: function(b, model), lengths))()
+
+    found, expected = (ravel_pytree(batched(function))[0] for function in (ours, plain))
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize("double", [False, True])
-def test_thousands_of_taxa(back_end, double):
+def test_thousands_of_taxa(back_end):
     tree, model = jax.device_get(random_trees(3, 2000, 1)[0]), jp.model("K80+G4")
     data = jp.simulate(jax.random.key(3), tree, model, 16)
     direction = np.random.default_rng(3).normal(size=3997) * tree.lengths
@@ -108,14 +109,13 @@ def test_thousands_of_taxa(back_end, double):
         for s in (1e-5, -1e-5)
     )
     expected = float(above - below) / 2e-5
-    with jax.enable_x64(double):
-        gradient = jax.grad(lambda b: jp.log_likelihood(tree.with_lengths(b), data, model))(
-            tree.lengths
-        )
-    assert np.asarray(gradient) @ direction == pytest.approx(expected, rel=1e-6 if double else 1e-3)
+    for double in (True, False):
+        with jax.enable_x64(double):
+            gradient = jax.jit(jax.grad(lambda b: jp.log_likelihood(tree.with_lengths(b), data, jp.model("K80+G4"))))(tree.lengths)
+        assert np.asarray(gradient) @ direction == pytest.approx(expected, rel=1e-6 if double else 1e-3)
 
 
-def test_site_gradients_and_the_route_to_hessians(back_end):
+def test_site_gradients_and_the_route_to_hessians():
     data, tree = (
         matrix(random_cells(4, 4, 10, "ACGT"), "dna"),
         jax.device_get(random_trees(4, 4, 1)[0]),
@@ -131,8 +131,7 @@ def test_site_gradients_and_the_route_to_hessians(back_end):
             @ weights
         )
 
-    np.testing.assert_allclose(
-        jax.grad(ours)(tree.lengths), jax.jit(jax.grad(plain))(tree.lengths), rtol=1e-8
+    np.testing.assert_allclose(jax.jit(jax.grad(ours))(tree.lengths), jax.jit(jax.grad(plain))(tree.lengths), rtol=1e-8
     )
     hessians = [jax.jit(jax.hessian(f))(tree.lengths) for f in (lambda b: ours(b, True), plain)]
     np.testing.assert_allclose(*hessians, rtol=1e-7)

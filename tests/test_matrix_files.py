@@ -129,7 +129,7 @@ def test_sets_assumptions_and_labels(read):
 
 def test_tnt_codes_and_names(read):
     data = read(
-        "xread 4 2\na 0101\nb 1?10\n;\nccode + 0.1 ] 3 /3 2;\ncnames\n{0 size big small;\n;\n"
+        "xread 4 2\na 0101\nb 1?10\n;\nccode + 0.1 * ] 3 * /3 2;\ncnames\n{0 size big small;\n;\n"
     )
     assert (data.ordered.tolist(), data.weights.tolist()) == (
         [True, True, False, False],

@@ -289,7 +289,7 @@ def test_the_multipliers_have_greens_ratios(x64, move):
     )
     proposal, ratio = green(jax.random.key(0), tree)
     np.testing.assert_allclose(proposal.lengths, moved.lengths)
-    assert closed == pytest.approx(ratio)
+    assert closed == pytest.approx(float(ratio))
 
 
 def test_random_trees_are_uniform():

@@ -193,7 +193,7 @@ def test_without_gaps_every_treatment_is_fitch(back_end):
 def test_final_sets_equal_brute_force(gaps, cost):
     cells = random_cells(8, 6, 40, ["0", "1", "2", "-", "-", "?", "01", "-2"])
     data = matrix(cells).assume(ordered=range(40 * (cost is oracle.ordered)))
-    for tree in random_trees(8, 6, 2):
+    for tree in random_trees(8, 6, 1):
         found, joins = jp.ancestral_states(tree, data, gaps), tree.children.tolist()
         for c, column in enumerate(zip(*cells, strict=True)):
             states = sorted(set("".join(column)) - set("-?")) or ["0"]

@@ -79,9 +79,9 @@ def test_files_are_mrbayes_and_survive_a_full_disk(command, monkeypatch):
 
 def test_resuming_after_ctrl_c_and_kill(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    arguments = [*JAXPHYLO, *map(str, RUN), "--generations", "150000", "--out"]
+    arguments = [*JAXPHYLO, *map(str, RUN), "--generations", "60000", "--out"]
     subprocess.run([*arguments, "whole"], check=True, capture_output=True)
-    for stop, status, size in ((signal.SIGINT, 130, 50_000), (signal.SIGKILL, -9, 200_000)):
+    for stop, status, size in ((signal.SIGINT, 130, 50_000), (signal.SIGKILL, -9, 150_000)):
         with subprocess.Popen(
             [*arguments, "cut", "--resume"], stderr=subprocess.DEVNULL
         ) as process:

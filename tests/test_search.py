@@ -142,19 +142,15 @@ def test_the_map_minimises_stress():
 
 
 def test_a_comparison_names_the_characters_behind_a_clade():
-    data = matrix(["0-0-", "0-1-", "1000", "1111", "1111"]).assume(weights=[0, 2, 1, 2])
-    trees = all_trees(5)
-    scores = {gaps: jp.parsimony_score(trees, data, gaps) for gaps in TREATMENTS}
-    found = compare_treatments(
-        data, {g: trees[np.flatnonzero(s == s.min())] for g, s in scores.items()}, None
-    )
-    conflicts = [
-        c
-        for c in found.conflicts
-        if (c.treatment, c.other, c.side) == ("state", "missing", 0b11100)
-    ]
-    assert [character for character, _ in conflicts[0].characters] == [1, 3]
-    assert found.best_scores == {gaps: s.min() for gaps, s in scores.items()}
+    """Only shared gaps, read as a state, unite t1 and t2; character 1 unites t1 and t3."""
+    data = matrix(["1-0", "0-0", "100", "000", "000"]).assume(weights=[1, 2, 1])
+    trees = jax.device_get(all_trees(5))
+    scores = {gaps: np.array(jp.parsimony_score(trees, data, gaps)) for gaps in TREATMENTS}
+    found = compare_treatments(data, {g: trees[s == s.min()] for g, s in scores.items()}, None)
+    (conflict,) = (c for c in found.conflicts if (c.treatment, c.other) == ("state", "missing"))
+    assert (conflict.side, conflict.frequency, conflict.characters) == (0b11100, 0, [(1, 2)])
+    assert found.best_scores == {"inapplicable": 1, "missing": 1, "state": 4}
+    assert found.pattern == "c"
 
 
 def test_a_published_best_score_is_reached(shared):

@@ -96,7 +96,7 @@ def test_what_is_written_is_read_back(back_end, tmp_path, monkeypatch, form):
     jp.write_trees(path, trees, format=form)
     other = dendropy.TreeList.get(path=path, schema=form)
     assert {taxon.label for taxon in other.taxon_namespace} == set(AWKWARD)
-    assert other[-1].length() == pytest.approx(trees.lengths[-1].sum(), rel=1e-6)
+    assert other[-1].length() == pytest.approx(float(trees.lengths[-1].sum()), rel=1e-6)
     path.write_bytes(gzip.compress(path.read_bytes().replace(b"\n", b"\r\n")))
     back = jp.read_trees(path, AWKWARD)
     assert list(newick_lines(back)) == list(newick_lines(trees))

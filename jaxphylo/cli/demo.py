@@ -37,8 +37,8 @@ def demo(
     )
     import jaxphylo as jp
 
-    truth = jp.split_frequencies(jp.read_trees(EXAMPLES / "simulated.nwk"))
-    found = jp.split_frequencies(jp.read_trees(f"{prefix}.mcmc.con.tre", jp.read_matrix(dna).taxa))
+    taxa, paths = jp.read_matrix(dna).taxa, (EXAMPLES / "simulated.nwk", f"{prefix}.mcmc.con.tre")
+    truth, found = (jp.split_frequencies(jp.read_trees(path, taxa)) for path in paths)
     print(
         f"The consensus has {len(truth.keys() & found.keys())} of the true tree's "
         f"{len(truth)} clades."

@@ -1,6 +1,7 @@
 """Setting JAX up for a command: devices, the cluster, precision and the compilation cache."""
 
 import contextlib
+import gc
 import os
 import sys
 import time
@@ -118,9 +119,11 @@ def start(hardware: Hardware | None = None, precision: str = "float64") -> None:
     global _started
     # Devices are the parallelism; a pool of BLAS threads would only spin beside them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(200_000)  # importing and tracing make many objects and little garbage
     import jax
 
     if not _started:
+        jax.config.update("jax_traceback_in_locations_limit", 0)
         _use_cache()
         _find_devices(hardware or Hardware())
         _started = True

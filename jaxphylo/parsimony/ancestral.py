@@ -53,10 +53,12 @@ def _sankoff_down(
     """Return the branches within regions, and the least costs below nodes and branches."""
     states, costs = treated.state_list(character), treated.costs(character)
     taxa, free = len(joins) + 1, np.where(np.eye(len(states)), 0, np.inf)
+    # As a node, the root would let symmetric costs take a cheaper detour, and so count in the score.
+    rootless = (costs == costs.T).all() and ((costs[:, :, None] + costs).min(axis=1) < costs).any()
     below = np.zeros((len(applicable), len(states)))
     below[:taxa] = np.where(state_flags(treated.states[:, character], states), 0, np.inf)
     edges = [
-        (node, child, free if child == 2 * taxa - 3 and (costs == costs.T).all() else costs)
+        (node, child, free if child == 2 * taxa - 3 and rootless else costs)
         for node, *pair in joins
         for child in pair
         if applicable[node] and applicable[child]

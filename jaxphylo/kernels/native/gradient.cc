@@ -4,6 +4,7 @@
 // rate matrix. Results: the total, site logs, then derivatives by branch length or, with
 // kFullGradient, by matrices, root, invariant terms and soft tips.
 #include "messages.h"
+#include "nucleotides.h"
 #include "scratch.h"
 #include "topology.h"
 
@@ -34,10 +35,13 @@ class Gradient {
     static thread_local Scratch<int> slots;
     static thread_local Scratch<bool> rescale;
     const size_t joins = size_t(taxa_ - 1) * sites_.categories;
-    block_ = std::clamp<int>(kCacheBytes / (joins * k() * kVectorBytes), full_ ? kBlock : 4, kBlock);
+    // Where all categories' messages would overflow the cache, it is cheaper to compute them twice.
+    keeps_all_ = joins * k() * kVectorBytes * kBlock <= kCacheBytes;
+    const size_t kept = keeps_all_ ? joins : taxa_ - 1;
+    block_ = std::clamp<int>(kCacheBytes / (kept * k() * kVectorBytes), full_ ? kBlock : 4, kBlock);
     size_ = size_t(block_) * k() * L;
-    sent_ = sent.reserve(joins * (size_ + block_ * L));
-    factors_ = sent_ + joins * size_;
+    sent_ = sent.reserve(kept * (size_ + block_ * L));
+    factors_ = sent_ + kept * size_;
     slot_ = slots.reserve(3 * taxa_);
     work_ = work.reserve((assign_slots() + kSpares) * size_ + size_t(top_) * L);
     slopes_ = work_ + kSpares * size_;
@@ -57,8 +61,8 @@ class Gradient {
   T* table(int tip, int c, bool slope) const {
     return tables_ + ((size_t(c) * taxa_ + tip) * 2 + slope) * k() * sites_.width;
   }
-  T* sent(int node, int c) const { return sent_ + join(node, c) * size_; }
-  T* factors(int node, int c) const { return factors_ + join(node, c) * block_ * L; }
+  T* sent(int node, int c) const { return sent_ + join(node, keeps_all_ * c) * size_; }
+  T* factors(int node, int c) const { return factors_ + join(node, keeps_all_ * c) * block_ * L; }
   T* spare(int index) const { return work_ + index * size_; }
   T* adjoint(int node) const { return adjoints_ + slot_[node] * size_; }
 
@@ -111,7 +115,39 @@ class Gradient {
     return room;
   }
 
-  void ascend(int node, int c, Ints* scale) const {
+  // If nucleotides.h serves this node, calls body(its class, left, right, their nodes).
+  template <class Body>
+  INLINE bool fused(int node, int c, Body body) const {
+    if constexpr (K == 4 && S::kPermutes) {
+      const int low = std::min(child(node, 0), child(node, 1)), high = std::max(child(node, 0), child(node, 1));
+      if (sites_.soft || (low < taxa_ && sites_.spans[low] > L) || (high < taxa_ && sites_.spans[high] > L))
+        return false;
+      const auto with = [&](auto form) INLINE_LAMBDA {
+        using N = decltype(form);
+        const auto inner = [&](int n) INLINE_LAMBDA {
+          return typename N::Inner{sent(n, c), typename N::Matrix(matrix(n, c)), adjoint(n)};
+        };
+        const auto tip = [&](int n) INLINE_LAMBDA {
+          const uint8_t* codes = sites_.codes + size_t(n) * sites_.count + first_ * L;
+          return typename N::Tip{codes, table(n, c, false), table(n, c, true), sites_.width};
+        };
+        if (high < taxa_) body(form, tip(low), tip(high), low, high);
+        else if (low < taxa_) body(form, tip(low), inner(high), low, high);
+        else body(form, inner(low), inner(high), low, high);
+      };
+      sites_.equal_input ? with(Nucleotides<T, true>{}) : with(Nucleotides<T, false>{});
+      return true;
+    }
+    return false;
+  }
+  T* factors_if_any(int node, int c) const { return rescale_[join(node, c)] ? factors(node, c) : nullptr; }
+
+  __attribute__((noinline)) void ascend(int node, int c, Ints* scale) const {
+    if (node != top_ && fused(node, c, [&](auto form, const auto& left, const auto& right, int, int) INLINE_LAMBDA {
+          const typename decltype(form)::Matrix above(matrix(node, c));
+          form.ascend(left, right, above, count_, sent(node, c), factors_if_any(node, c), scale);
+        }))
+      return;
     const int k = this->k(), count = count_;
     const T *left = message(child(node, 0), c, spare(0)), *right = message(child(node, 1), c, spare(1));
     T *partial = node == top_ ? sent(node, c) : spare(2), *factor = factors(node, c);
@@ -131,7 +167,13 @@ class Gradient {
   }
 
   // adjoint(node) holds the derivative by the node's partial; this passes it to the children.
-  void descend(int node, int c) const {
+  __attribute__((noinline)) void descend(int node, int c) const {
+    if (!full_ && fused(node, c, [&](auto form, const auto& left, const auto& right, int low, int high) INLINE_LAMBDA {
+          const typename decltype(form)::Matrix rates(rates_ + c * 16);
+          form.descend(left, right, rates, count_, adjoint(node), factors_if_any(node, c), slopes_ + low * L,
+                       slopes_ + high * L);
+        }))
+      return;
     const int k = this->k(), count = count_;
     const T* messages[2] = {message(child(node, 0), c, spare(0)), message(child(node, 1), c, spare(1))};
     T* own = adjoint(node);
@@ -181,7 +223,7 @@ class Gradient {
       T* x = spare(3);
       const T* left = message(child(node, 0), c, x);
       const T* right = message(child(node, 1), c, adjoint(node));
-      const T* factor = rescale_[join(node, c)] ? factors(node, c) : nullptr;
+      const T* factor = factors_if_any(node, c);
       for (int v = 0; v < count; ++v) {
         const Vec by = factor ? S::load(factor + v * L) : S::all(1);
         EACH(s, k) {
@@ -219,6 +261,11 @@ class Gradient {
     return sum.value[v] == 0 ? Vec{} : weight * S::power_or_zero(lift) / sum.value[v];
   }
 
+  void ascend_all(int c, Ints* scale) const {
+    std::fill_n(scale, kBlock, Ints{});
+    for (int node = taxa_; node <= top_; ++node) ascend(node, c, scale);
+  }
+
   void sweep() {
     const int k = this->k(), vectors = sites_.count / L, categories = sites_.categories;
     T *by_root = call_.out[3].as<T>(), *by_invariant = call_.out[4].as<T>();
@@ -232,8 +279,7 @@ class Gradient {
     for (first_ = 0; first_ < vectors; first_ += block_) {
       count_ = std::min(block_, vectors - first_);
       for (int c = 0; c < categories; ++c) {
-        std::fill_n(scales[c], kBlock, Ints{});
-        for (int node = taxa_; node <= top_; ++node) ascend(node, c, scales[c]);
+        ascend_all(c, scales[c]);
         for (int v = 0; v < count_; ++v) {
           Vec site = {};
           EACH(s, k) site += sites_.root[c * k + s] * S::load(sent(top_, c) + (v * k + s) * L);
@@ -244,6 +290,7 @@ class Gradient {
       for (int v = 0; v < count_ && full_ && sites_.invariant; ++v)
         S::store(by_invariant + (first_ + v) * L, share(sum, v, Ints{}));
       for (int c = categories; c--;) {
+        if (!keeps_all_ && c + 1 < categories) ascend_all(c, scales[c]);
         for (int v = 0; v < count_; ++v) {
           const Vec part = share(sum, v, scales[c][v]);
           EACH(s, k) S::store(adjoint(top_) + (v * k + s) * L, part * sites_.root[c * k + s]);
@@ -264,6 +311,7 @@ class Gradient {
   const int32_t* children_;
   const T *matrices_, *rates_;
   int block_, first_ = 0, count_ = 0;
+  bool keeps_all_;
   size_t size_;
   T *sent_, *factors_, *work_, *slopes_, *adjoints_, *tables_;
   int* slot_;

@@ -36,15 +36,19 @@ def _power_of_two(exponent: Array) -> Array:
 
 def _exponent(value: Array) -> Array:
     info = jnp.finfo(value.dtype)
-    bits = jax.lax.bitcast_convert_type(jnp.abs(jax.lax.stop_gradient(value)), f"int{info.bits}")
+    bits = jax.lax.bitcast_convert_type(value, f"int{info.bits}")
     return ((bits >> info.nmant) - (info.maxexp - 1)).astype(value.dtype)
 
 
 def normalise(partial: Partial) -> tuple[Partial, Exponents]:
-    """Divide by the power of two that brings each largest state into [1, 2), which is exact."""
+    """Divide by the power of four that brings each largest state into [1, 4), which is exact."""
     states = partial.shape[1]
     rows = (partial[:, s] for s in range(states))
-    exponent = _exponent(partial.max(axis=1) if states > 4 else functools.reduce(jnp.maximum, rows))
+    largest = partial.max(axis=1) if states > 4 else functools.reduce(jnp.maximum, rows)
+    # XLA computes a cheap value anew for each use, and may round it to either side of a power.
+    # It does not repeat a square root on a CPU, or cross a barrier on a GPU.
+    root = jax.lax.optimization_barrier(jnp.sqrt(jnp.abs(jax.lax.stop_gradient(largest))))
+    exponent = jnp.maximum(2 * _exponent(root), 1 - jnp.finfo(root.dtype).maxexp)
     return partial * _power_of_two(-exponent)[:, None], exponent
 
 

@@ -1,0 +1,105 @@
+// Four states fit in registers, so here a node's whole step of the gradient is one loop.
+#pragma once
+#include "messages.h"
+
+namespace jaxphylo {
+
+template <class T, bool kEqualInputs>
+struct Nucleotides {
+  using S = Simd<T>;
+  using Vec = typename S::Vec;
+  using Ints = typename S::Ints;
+  static constexpr int L = S::kLanes;
+
+  class Matrix {
+   public:
+    explicit INLINE Matrix(const T* p) { std::memcpy(p_, p, sizeof p_); }
+
+    template <bool kTransposed = false>
+    INLINE void times(const Vec* x, Vec* y) const {
+      if constexpr (kEqualInputs) {
+        const T column[4] = {p_[4], p_[1], p_[2], p_[3]}, stay = p_[0] - p_[4];
+        const Vec mixed = kTransposed ? (x[0] + x[1]) + (x[2] + x[3])
+                                      : column[0] * x[0] + column[1] * x[1] + column[2] * x[2] + column[3] * x[3];
+        EACH(s, 4) y[s] = stay * x[s] + (kTransposed ? column[s] * mixed : mixed);
+      } else {
+        constexpr int row = kTransposed ? 1 : 4, step = kTransposed ? 4 : 1;
+        EACH(s, 4) {
+          const T* p = p_ + s * row;
+          y[s] = p[0] * x[0] + p[step] * x[1] + p[2 * step] * x[2] + p[3 * step] * x[3];
+        }
+      }
+    }
+
+   private:
+    T p_[16];
+  };
+
+  // A child is an inner node, or a tip whose codes fit one vector. Each gives its message, that
+  // message's derivative by branch length, and takes the derivative by its message.
+  struct Inner {
+    const T* sent;
+    const Matrix matrix;
+    T* adjoint;
+    INLINE void message(int v, Vec* m) const { EACH(s, 4) m[s] = S::load(sent + (4 * v + s) * L); }
+    INLINE void change(int, const Matrix& rates, const Vec* m, Vec* out) const { rates.times(m, out); }
+    INLINE void take(int v, const Vec* upper) const {
+      Vec below[4];
+      matrix.template times<true>(upper, below);
+      EACH(s, 4) S::store(adjoint + (4 * v + s) * L, below[s]);
+    }
+  };
+  struct Tip {
+    const uint8_t* codes;
+    const T *messages, *changes;
+    int width;
+    INLINE void look_up(const T* table, int v, Vec* out) const {
+      const Ints at = S::indices(codes + v * L);
+      EACH(s, 4) out[s] = S::pick(S::load(table + s * width), at);
+    }
+    INLINE void message(int v, Vec* m) const { look_up(messages, v, m); }
+    INLINE void change(int v, const Matrix&, const Vec*, Vec* out) const { look_up(changes, v, out); }
+    INLINE void take(int, const Vec*) const {}
+  };
+
+  // `factors` is null unless the node is rescaled.
+  template <class Left, class Right>
+  static INLINE void ascend(const Left& left, const Right& right, const Matrix& matrix, int count, T* sent,
+                            T* factors, Ints* scale) {
+    for (int v = 0; v < count; ++v) {
+      Vec x[4], y[4];
+      left.message(v, x), right.message(v, y);
+      EACH(s, 4) x[s] *= y[s];
+      if (factors) {
+        const Ints exponent = Messages<T, 4>::normalise(x, 4);
+        scale[v] += exponent;
+        S::store(factors + v * L, S::power(-exponent));
+      }
+      matrix.times(x, y);
+      EACH(s, 4) S::store(sent + (4 * v + s) * L, y[s]);
+    }
+  }
+
+  template <class Left, class Right>
+  static INLINE void descend(const Left& left, const Right& right, const Matrix& rates, int count, const T* adjoint,
+                             const T* factors, T* left_slope, T* right_slope) {
+    Vec sums[2] = {S::load(left_slope), S::load(right_slope)};
+    for (int v = 0; v < count; ++v) {
+      Vec own[4], messages[2][4];
+      EACH(s, 4) own[s] = S::load(adjoint + (4 * v + s) * L);
+      if (factors) EACH(s, 4) own[s] *= S::load(factors + v * L);
+      left.message(v, messages[0]), right.message(v, messages[1]);
+      const auto serve = [&](const auto& child, int side) INLINE_LAMBDA {
+        Vec upper[4], change[4];
+        EACH(s, 4) upper[s] = own[s] * messages[1 - side][s];
+        child.change(v, rates, messages[side], change);
+        sums[side] += upper[0] * change[0] + upper[1] * change[1] + upper[2] * change[2] + upper[3] * change[3];
+        child.take(v, upper);
+      };
+      serve(left, 0), serve(right, 1);
+    }
+    S::store(left_slope, sums[0]), S::store(right_slope, sums[1]);
+  }
+};
+
+}  // namespace jaxphylo
