@@ -2,11 +2,14 @@ PYTHON ?= python3
 BIN = .venv/bin
 NATIVE = $(wildcard jaxphylo/kernels/native/*.cc jaxphylo/kernels/native/*.h jaxphylo/io/*.cc)
 
-.PHONY: demo test lint
+.PHONY: demo test test-all lint
 demo: .venv/installed
 	$(BIN)/jaxphylo demo --out results/demo --force
 
 test: .venv/installed
+	$(BIN)/pytest -q -n auto --dist worksteal -m 'not slow'
+
+test-all: .venv/installed
 	$(BIN)/pytest -q -n auto --dist worksteal
 
 lint: .venv/installed

@@ -86,6 +86,6 @@ def figure_3(data: jp.Matrix, generations: int) -> Figure:
 if __name__ == "__main__":
     if len(sys.argv) < 3:
         sys.exit(__doc__)
-    whales, length = jp.read_matrix(sys.argv[1]), int(sys.argv[3]) if sys.argv[3:] else 6_000_000
+    whales, length = jp.read_matrix(sys.argv[1]), int(sys.argv[3]) if sys.argv[3:] else 2_000_000
     figure_2().savefig(Path(sys.argv[2], "holder_figure2.png"), dpi=110)
     figure_3(whales, length).savefig(Path(sys.argv[2], "holder_figure3.png"), dpi=110)

@@ -24,19 +24,22 @@ from jaxphylo.kernels.native import library
 folder: Path | None = None  # set by the command line; the library leaves nothing on disk
 _MOST_BYTES = 1 << 29
 _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
-# Around native kernels XLA has only tiny operations, hundreds of them. These halve its time to
-# compile them, and they run no slower.
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# The loops are hundreds of tiny operations, which XLA's older CPU emitters compile in half the
+# time. Around native kernels they also need little optimisation.
+_EMITTERS, _LEVEL = "xla_cpu_use_fusion_emitters", "xla_backend_optimization_level"
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
+def _quick_options(back_end: str) -> dict[str, Any]:
+    options = {_EMITTERS: False, _LEVEL: 1 if back_end == "native" else 2}
     try:
-        jax.jit(lambda: (), compiler_options=_QUICK).lower().compile()
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:  # a later XLA may drop an option
         return {}
     return {
-        name: value for name, value in _QUICK.items() if name not in os.environ.get("XLA_FLAGS", "")
+        name: value
+        for name, value in options.items()
+        if name not in os.environ.get("XLA_FLAGS", "")
     }
 
 
@@ -93,7 +96,7 @@ class Program:
         devices: list | None = None,
         **options: Any,
     ) -> None:
-        quick = _quick_options() if kernels.name() == "native" else None
+        quick = _quick_options(kernels.name()) if jax.default_backend() == "cpu" else None
         self._function = function
         self._options: dict[str, Any] = options | {"compiler_options": quick}
         self._jitted = jax.jit(function, **self._options)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import pytest
 
-from jaxphylo import backend, cli
+from jaxphylo import backend, cli, programs
 
 # Compiling is most of the tests' time, so this process does it the quickest way. XLA reads its
 # flags once; the commands that tests start, and the long loops, compile as they do for users.
@@ -55,6 +55,8 @@ def compilation_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(folder))
         jax.config.update("jax_compilation_cache_dir", str(folder / "tests"))
+        folder.mkdir(exist_ok=True)
+        patch.setattr(programs, "folder", folder / "programs")
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
         yield
 

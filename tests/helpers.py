@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import jaxphylo as jp
 from jaxphylo.io.matrices import parse_matrix
@@ -19,6 +20,10 @@ DNA, TRUE_TREE, MORPHOLOGY = (
     for name in ("simulated.fasta", "simulated.nwk", "illustrative.nex")
 )
 JAXPHYLO = [sys.executable, "-m", "jaxphylo"]
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def names(count):

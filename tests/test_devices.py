@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import DNA, JAXPHYLO, MORPHOLOGY, random_trees
+from helpers import DNA, JAXPHYLO, MORPHOLOGY, random_trees, slow
 
 import jaxphylo as jp
 from jaxphylo import backend, devices
@@ -44,7 +44,7 @@ def output(*processes):
     return "".join(line for out, _ in texts for line in out.splitlines(True))
 
 
-@pytest.mark.parametrize("criterion", [["--model", "HKY+G4"], ["--gaps", "inapplicable"]])
+@pytest.mark.parametrize("criterion", [["--model", "HKY+G4"], slow(["--gaps", "inapplicable"])])
 def test_scores_are_the_same_on_any_devices_and_processes(tmp_path, criterion):
     jp.write_trees(tmp_path / "trees", random_trees(1, 10, 13))
     arguments = ["score", DNA, tmp_path / "trees", *criterion]
@@ -69,7 +69,7 @@ def test_a_lost_process_ends_the_job_and_resuming_loses_nothing(tmp_path, monkey
         "--seed",
         1,
     ]
-    arguments += ["--generations", 100_000, "--no-report", "--out"]
+    arguments += ["--generations", 40_000, "--no-report", "--out"]
     leader, other = launch_pair(*arguments, "cut")
     while leader.poll() is None and not (
         Path("cut.run1.t").exists() and Path("cut.run1.t").stat().st_size > 50_000

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import likelihood_oracle as oracle
 import numpy as np
 import pytest
-from helpers import DNA, TRUE_TREE, matrix, random_cells, random_trees
+from helpers import DNA, TRUE_TREE, matrix, random_cells, random_trees, slow
 from jax.flatten_util import ravel_pytree
 
 import jaxphylo as jp
@@ -25,7 +25,9 @@ MODELS = {
 def expm(matrices):
     """JAX's own takes seconds to differentiate. Half steps are doubled on exp(Q t) - I."""
     small = matrices / 2**30
-    change = jax.lax.scan(lambda x, _: (2 * x + x @ x, None), small + small @ small / 2, length=30)[0]
+    change = jax.lax.scan(lambda x, _: (2 * x + x @ x, None), small + small @ small / 2, length=30)[
+        0
+    ]
     return change + jnp.eye(matrices.shape[-1])
 
 
@@ -48,7 +50,9 @@ def reference(tree, model, weights, tips):
     return weights @ jnp.log(sites[:-states] / (1 - model.variable_only * sites[-states:].sum()))
 
 
-@pytest.mark.parametrize("spelling", MODELS)
+@pytest.mark.parametrize(
+    "spelling", [slow(m) if m in ("K80", "TN93", "GTR+FQ", "JTT", "WAG") else m for m in MODELS]
+)
 def test_gradients_match_autodiff_and_finite_differences(monkeypatch, spelling):
     alphabet, random = ALPHABETS[MODELS[spelling]], np.random.default_rng(1)
     cells = [*random_cells(1, 3, 20, alphabet), [alphabet[0]] * 20, [alphabet[-1]] * 20]
@@ -111,8 +115,14 @@ def test_thousands_of_taxa(back_end):
     expected = float(above - below) / 2e-5
     for double in (True, False):
         with jax.enable_x64(double):
-            gradient = jax.jit(jax.grad(lambda b: jp.log_likelihood(tree.with_lengths(b), data, jp.model("K80+G4"))))(tree.lengths)
-        assert np.asarray(gradient) @ direction == pytest.approx(expected, rel=1e-6 if double else 1e-3)
+            gradient = jax.jit(
+                jax.grad(
+                    lambda b: jp.log_likelihood(tree.with_lengths(b), data, jp.model("K80+G4"))
+                )
+            )(tree.lengths)
+        assert np.asarray(gradient) @ direction == pytest.approx(
+            expected, rel=1e-6 if double else 1e-3
+        )
 
 
 def test_site_gradients_and_the_route_to_hessians():
@@ -131,7 +141,8 @@ def test_site_gradients_and_the_route_to_hessians():
             @ weights
         )
 
-    np.testing.assert_allclose(jax.jit(jax.grad(ours))(tree.lengths), jax.jit(jax.grad(plain))(tree.lengths), rtol=1e-8
+    np.testing.assert_allclose(
+        jax.jit(jax.grad(ours))(tree.lengths), jax.jit(jax.grad(plain))(tree.lengths), rtol=1e-8
     )
     hessians = [jax.jit(jax.hessian(f))(tree.lengths) for f in (lambda b: ours(b, True), plain)]
     np.testing.assert_allclose(*hessians, rtol=1e-7)

@@ -88,6 +88,7 @@ def test_strict_phylip_names_may_touch_the_data(read):
     assert read("2 4\nEquus cab.ACGT\nMesohippusACGA\n").taxa == ("Equus cab.", "Mesohippus")
 
 
+@pytest.mark.filterwarnings("ignore:.*is not UTF-8")
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "latin-1", "cp1252"])
 @pytest.mark.parametrize("line_end", ["\n", "\r", "\r\n", "\n\n"])
 def test_encodings_line_ends_and_gzip(read, encoding, line_end):
@@ -102,6 +103,11 @@ def test_encodings_line_ends_and_gzip(read, encoding, line_end):
         for content in (raw, gzip.compress(raw)):
             data = read(content)
             assert (data.taxa, all_cells(data)) == (("é", "b"), all_cells(read(text)))
+
+
+def test_a_stray_byte_spoils_no_other_name(read):
+    with pytest.warns(jp.InputWarning, match="not UTF-8"):
+        assert read(">é\nAC\n>".encode() + b"\xeb\nAC\n").taxa == ("é", "ë")
 
 
 def test_a_line_of_a_million_characters(read):
@@ -157,6 +163,7 @@ def test_mixed_data_and_several_blocks(read):
         (data_block("datatype=continuous", "a 1.5 2 3 4\nb 1 2 3 4"), "(?i:continuous)"),
         (data_block("", "a 01{01-\nb 1?10"), "line 5"),
         ("#NEXUS\n[never closed", "line 2"),
+        ("taxon,one,two\na,0,n/a\nb,1,1\n", "line 2.*write - for inapplicable"),
         ("", "empty"),
         (b"PK\x03\x04", "zip"),
     ],

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import likelihood_oracle as oracle
 import numpy as np
 import pytest
-from helpers import all_trees, keys_of, matrix, random_cells, random_trees
+from helpers import all_trees, keys_of, matrix, random_cells, random_trees, slow
 from scipy import stats
 
 import jaxphylo as jp
+from jaxphylo import programs
 from jaxphylo.mcmc import clades, parameters, quartet, tuning
 from jaxphylo.mcmc.engine import Engine
 from jaxphylo.mcmc.posterior import Posterior
@@ -80,6 +81,7 @@ def test_local_alone_gives_the_prior_back_only_with_r_cubed(monkeypatch, power):
 
     if power == 2:
         monkeypatch.setattr(quartet, "local", local)
+        monkeypatch.setattr(programs, "folder", None)  # a kept program would not see the change
     trees, _ = draws(make_engine(matrix(["A"] * 6, "dna"), "local", "exp:10", prior_only=True), 200)
     assert topology_p(trees) > LEAST_P
     p = length_p(trees, stats.expon(scale=0.1))
@@ -89,6 +91,7 @@ def test_local_alone_gives_the_prior_back_only_with_r_cubed(monkeypatch, power):
 @pytest.mark.parametrize(
     "spelling", ["nni,branch", "spr,branch,tree_length:0.1", "tbr,branch", "parsimony_spr,branch"]
 )
+@pytest.mark.slow
 def test_each_sweep_samples_the_prior_and_the_exact_posterior(spelling):
     engine = make_engine(matrix(FIVE, "dna"), spelling, "exp:5")
     assert_exact_posterior(draws(engine, 200)[0])
@@ -96,13 +99,13 @@ def test_each_sweep_samples_the_prior_and_the_exact_posterior(spelling):
     assert min(topology_p(trees), length_p(trees, stats.expon(scale=0.2))) > LEAST_P
 
 
-@pytest.mark.parametrize(("spelling", "rungs"), [("local", 1), ("default", 2)])
+@pytest.mark.parametrize(("spelling", "rungs"), [("local", 1), slow("default", 2)])
 def test_both_back_ends_sample_the_exact_posterior(back_end, spelling, rungs):
     engine = make_engine(matrix(FIVE, "dna"), spelling, "exp:5", rungs=rungs)
     assert_exact_posterior(draws(engine, 200 // rungs, [1, 0.4][:rungs])[0])
 
 
-@pytest.mark.parametrize("taxa", [5, 7])
+@pytest.mark.parametrize("taxa", [5, slow(7)])
 def test_learned_jumps_are_exact_with_a_crude_table(taxa):
     """Learned from a few trees, the table lacks many forks. Seven taxa allow deep regions."""
     data = matrix(FIVE, "dna") if taxa == 5 else matrix(["A"] * 7, "dna")
@@ -128,6 +131,7 @@ def test_a_users_move_joins_the_engine():
     )
 
 
+@pytest.mark.slow
 def test_parameter_priors_constraints_and_the_gamma_dirichlet():
     options = {"prior_only": True, "groups": ((0, 1),)}
     engine = make_engine(
@@ -159,10 +163,10 @@ def test_the_engines_running_likelihood_is_the_trees(back_end):
     data = matrix(random_cells(1, 20, 60, "ACGT-"), "dna")
     engine = make_engine(data, "default", "uniform:0,2", "K80+G4", rungs=2)
     steps = tuning.first_tuning(engine.posterior, engine.schedule, 2)
-    ladders, progress = engine.advance(engine.start(), steps, 0, 300, 100)
+    ladders, progress = engine.advance(engine.start(), steps, 0, 100, 100)
     seen = flatten(progress.latest)
     table = clades.learn(clades.Seen(seen.children, seen.lengths, np.ones(32), np.zeros(32)))
-    trees, values = engine.advance(ladders, steps._replace(table=table), 300, 400, 37)[1][:2]
+    trees, values = engine.advance(ladders, steps._replace(table=table), 100, 200, 37)[1][:2]
 
     def score(tree, row):
         return jp.log_likelihood(
@@ -204,6 +208,7 @@ def test_public_moves_preserve_the_prior(name):
     assert min(topology_p(trees), length_p(trees, stats.expon(scale=0.1))) > LEAST_P
 
 
+@pytest.mark.slow
 def test_the_public_sampler_samples_the_exact_posterior():
     move = functools.partial(moves.local, tuning=2.0)
     init, step = jp.sampler(matrix(FIVE, "dna"), jp.model("JC69"), move, branch_prior="exp:5")

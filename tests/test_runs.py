@@ -11,7 +11,7 @@ import dendropy
 import likelihood_oracle as oracle
 import numpy as np
 import pytest
-from helpers import DNA, JAXPHYLO, ROOT, TRUE_TREE, all_trees, matrix, table
+from helpers import DNA, JAXPHYLO, ROOT, TRUE_TREE, all_trees, matrix, slow, table
 
 import jaxphylo as jp
 from jaxphylo.io.samples import SampleWriter
@@ -147,7 +147,7 @@ def test_morphology_and_genes_run_as_one_analysis(command):
     )
 
 
-@pytest.mark.parametrize("taxa", [3, 4])
+@pytest.mark.parametrize("taxa", [3, slow(4)])
 def test_evidence_equals_numerical_integration(taxa):
     rows = ["AACGTAAACGTTAC", "AACGTACACGTTAC", "ACCTTCCAGGTTAC", "CCATTCAAGGTTAC"][:taxa]
     exact = np.log(oracle.integrate(all_trees(taxa), rows, 10)[0].mean())

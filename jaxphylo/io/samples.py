@@ -112,4 +112,6 @@ def read_parameters(path: Path, wanted: Sequence[int]) -> tuple[list[str], np.nd
                     )
                     raise error_at(str(path), number, cause) from None
             count += 1
+    if not columns:
+        raise error_at(str(path), 1, "there is no header of column names")
     return columns, np.array(rows).reshape(len(rows), len(columns)), count

@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Iterator
 from typing import IO, Any
 
-from jaxphylo.errors import InputError
+from jaxphylo.errors import InputError, warn
 from jaxphylo.io.limits import MOST_MATRIX_BYTES
 
 PathLike = str | os.PathLike[str]
@@ -34,11 +34,22 @@ def source_name(path: PathLike) -> str:
     return "standard input" if os.fspath(path) == "-" else os.fspath(path)
 
 
-def decode(raw: bytes) -> str:
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return _WINDOWS[error.object[error.start]], error.start + 1
+
+
+codecs.register_error("jaxphylo_windows", _as_windows)
+
+
+def decode(raw: bytes | bytearray, source: str | None = None) -> str:
+    """Bytes that are not UTF-8 are Windows-1252. Given `source`, a warning says so."""
     try:
         return raw.decode()
     except UnicodeDecodeError:
-        return codecs.charmap_decode(raw, "strict", _WINDOWS)[0]
+        if source:
+            warn(f"{source} is not UTF-8, so it is read as Windows-1252; check any accented names")
+        return raw.decode(errors="jaxphylo_windows")
 
 
 def _raw_blocks(path: PathLike) -> Iterator[bytes]:
@@ -95,4 +106,4 @@ def read_text(blocks: Iterator[bytes], source: str) -> str:
         raw += block
         if len(raw) > MOST_MATRIX_BYTES:
             raise InputError(f"{source} is larger than the limit of {MOST_MATRIX_BYTES >> 30} GiB")
-    return decode(raw)  # type: ignore[arg-type]
+    return decode(raw, source)

@@ -69,6 +69,9 @@ def parse_table(text: str, source: str, datatype: str | None, delimiter: str) ->
         cells = []
         for column, field in enumerate(fields, 1):
             field = re.sub(r"^(\d)[.,]0+$" if delimiter == "," else r"^(\d)\.0+$", r"\1", field)
+            if field.upper() == "N/A":
+                cause = f"{field} is ambiguous: write - for inapplicable, or ? for unknown"
+                raise error_at(source, line, f"character {column} of {shorten(name)}: {cause}")
             if not _CELL.fullmatch(field):
                 raise error_at(
                     source,
@@ -77,7 +80,7 @@ def parse_table(text: str, source: str, datatype: str | None, delimiter: str) ->
                     "symbol, or a set such as {01}, 0/1 or 0&1",
                 )
             blanks += not field
-            if field in ("", "NA", "N/A"):
+            if field in ("", "NA"):
                 field = "?"
             elif len(field) > 1:
                 field = rows.stand_in(field if field[0] in "{([" else "{" + field + "}")

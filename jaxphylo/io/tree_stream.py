@@ -77,7 +77,7 @@ class TreeStream:
             if self._scanner and (block == "trees" or not nexus):
                 yield from self._scan(self._scanner, text, pool)
             raw, line, whole = text.take()
-            tokens = Tokens(decode(raw), self.source, line)
+            tokens = Tokens(decode(raw, self.source), self.source, line)
             if not whole and self._is_cut_off(tokens, nexus):
                 return
             if not nexus:
