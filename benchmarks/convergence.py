@@ -70,7 +70,7 @@ def errors(folder: Path) -> None:
                 ]
             )
             ours.append([])
-            for limit in (10, 18):
+            for limit in (13, 20):
                 seconds, _ = common.mcmc(
                     folder, file, *common.REFERENCE_MODEL, "--seed", seed, "--max-seconds", limit
                 )

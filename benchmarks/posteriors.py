@@ -19,19 +19,19 @@ GENES = (
 )
 # The file, our options, MrBayes' model, and its generations.
 BESIDE_MRBAYES = {
-    "whales": ("whales.fasta", ["--model", "GTR+I+G4"], "lset nst=6 rates=invgamma;", 300_000),
+    "whales": ("whales.fasta", ["--model", "GTR+I+G4"], "lset nst=6 rates=invgamma;", 100_000),
     "protein": (
         "prot_M126_27_269.phy",
         ["--model", "LG+G4"],
         "lset rates=gamma; prset aamodelpr=fixed(lg);",
-        100_000,
+        40_000,
     ),
     "cynmix": (
         "cynmix.nex",
         [],
         f"{GENES} partition p=5:m,a,b,c,d; set partition=p; lset applyto=(1) rates=gamma; "
         f"lset applyto=(2,3,4,5) nst=6 rates=gamma; {UNLINK}",
-        200_000,
+        80_000,
     ),
 }
 MOST_STANDARD_ERRORS = 4
@@ -93,7 +93,7 @@ def estimates(
 def mrbayes(folder: Path, name: str) -> bool:
     file, options, model, generations = BESIDE_MRBAYES[name]
     data = jp.read_matrix(common.SEQUENCES / file)
-    common.mcmc(folder, file, *options, "--seed", 1, "--max-seconds", 240)
+    common.mcmc(folder, file, *options, "--seed", 1, "--max-seconds", 150)
     common.mrbayes(
         folder, data, f"{model} mcmc ngen={generations} samplefreq=100 nruns=4 nchains=1;"
     )

@@ -1,5 +1,7 @@
 """jaxphylo mcmc."""
 
+import importlib
+from pathlib import Path
 from typing import Annotated
 
 from typer import Exit, Option
@@ -69,6 +71,12 @@ def mcmc(
         resume=resume,
         force=output.force,
     )
+    if max_seconds:  # these take seconds to load, which must come out of the limit, not after it
+        for module in (
+            "arviz_stats.base",
+            *["matplotlib.figure", "matplotlib.backends.backend_svg"] * report,
+        ):
+            importlib.import_module(module)
     clock = Clock(max_seconds, runtime.started_at())
     with terminal.progress("generations") as progress:
         found, summary = analyse(
@@ -87,6 +95,8 @@ def mcmc(
             from jaxphylo.report.mcmc import mcmc_page
 
             write_text(output.out + ".html", mcmc_page(matrix.source, summary, found))
+        else:
+            Path(output.out + ".html").unlink(missing_ok=True)  # of the run before it resumed
         terminal.say(
             f"wrote {output.out}.*: samples, .con.tre, .splits.tsv, .trprobs, "
             f".json{', .html' * report}"

@@ -45,7 +45,6 @@ def simulate(
         raise InputError("give either --tree, or --taxa with an optional --mean-length")
     check_positive(mean_length=mean_length)
     chosen, seed = jp.model(model), choose_seed(seed)
-    files = results.Results(output, (".fasta", ".nex", ".nwk"), [tree])
     shape, characters = jax.random.split(jax.random.key(seed))
     if tree is None:
         trees = jp.random_trees(
@@ -55,9 +54,9 @@ def simulate(
         raise InputError(f"{tree} holds {len(trees)} trees, and simulate takes one")
     matrix = jp.simulate(characters, trees[0], chosen, sites, states=states)
     inputs.say_starting_values(matrix, chosen)
-    if format == "nexus" or (format is None and kind_of(matrix, 0) == "standard"):
-        files.write(".nex", format_nexus(matrix))
-    else:
-        files.write(".fasta", format_fasta(matrix))
+    as_nexus = format == "nexus" or (format is None and kind_of(matrix, 0) == "standard")
+    suffix, spell = (".nex", format_nexus) if as_nexus else (".fasta", format_fasta)
+    files = results.Results(output, (suffix, ".nwk"), [tree])
+    files.write(suffix, spell(matrix))
     files.write(".nwk", next(newick_lines(trees)) + "\n")
     files.finish("simulate", results.settings_of(arguments), {"seed": seed})

@@ -53,7 +53,7 @@ def _sankoff_down(
     """Return the branches within regions, and the least costs below nodes and branches."""
     states, costs = treated.state_list(character), treated.costs(character)
     taxa, free = len(joins) + 1, np.where(np.eye(len(states)), 0, np.inf)
-    # As a node, the root would let symmetric costs take a cheaper detour, and so count in the score.
+    # As a node, the root would let symmetric costs take a cheaper detour, and change the score.
     rootless = (costs == costs.T).all() and ((costs[:, :, None] + costs).min(axis=1) < costs).any()
     below = np.zeros((len(applicable), len(states)))
     below[:taxa] = np.where(state_flags(treated.states[:, character], states), 0, np.inf)
