@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 import resource
 import shutil
 import statistics
@@ -79,7 +80,8 @@ def mrbayes(folder: Path, data: Any, commands: str) -> tuple[float, str]:
 
     import jaxphylo as jp
 
-    plain = dataclasses.replace(data, partitions={}, charsets={})
+    taxa = tuple(re.sub(r"\W", "_", name) for name in data.taxa)  # it takes no quoted names
+    plain = dataclasses.replace(data, taxa=taxa, partitions={}, charsets={})
     jp.write_matrix(folder / "mb", plain)
     settings = "set autoclose=yes nowarn=yes usebeagle=yes beaglescaling=dynamic beaglesse=yes;"
     with open(folder / "mb", "a") as file:

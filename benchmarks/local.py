@@ -6,6 +6,7 @@ import re
 import subprocess
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import common
@@ -65,15 +66,25 @@ def beside_mrbayes(folder: Path) -> None:
 
 
 def cores(folder: Path) -> None:
+    def seconds_in(place: Path) -> float:
+        found = common.mcmc(place, *DS1, "--chains", 16, "--generations", 30_000)[1]
+        return found["sampling_seconds"] / 480_000
+
     def seconds(count: int) -> float:
         os.sched_setaffinity(0, common.CORES[:count])
-        return (
-            common.mcmc(folder, *DS1, "--chains", 16, "--generations", 40_000)[1][
-                "sampling_seconds"
-            ]
-            / 640_000
-        )
+        return seconds_in(folder)
 
+    def side_by_side() -> float:
+        """Two separate one-core runs show what the machine's second core is worth."""
+
+        def on_core(core: int) -> float:
+            os.sched_setaffinity(0, [core])  # of this thread, and so of its child
+            return seconds_in(folder / str(core)) / 2
+
+        with ThreadPoolExecutor(2) as pool:
+            return max(pool.map(on_core, common.CORES[:2]))
+
+    common.compare("two separate runs against one", side_by_side, lambda: seconds(1), "none", 3)
     common.compare(
         "two cores against one, wall time", lambda: seconds(2), lambda: seconds(1), "1.7x", 3
     )

@@ -3,9 +3,11 @@
 import functools
 import os
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import common
+import numpy as np
 
 common.require("Rscript", "time")
 common.one_core()
@@ -23,18 +25,24 @@ cat((seconds[[1]] + seconds[[2]]) / length(trees), sum(scores))
 """
 
 
-def fitch_seconds(folder: Path, data: jp.Matrix, trees: jp.Tree) -> float:
-    jp.write_trees(folder / "trees.nwk", trees)
-    seconds, total = phangorn.run(folder, data, TIME_FITCH)
-    assert total == sum(jp.parsimony_score(trees, data, "missing").tolist())
+def fitch_timer(folder: Path, data: jp.Matrix, trees: jp.Tree) -> Callable[[], float]:
+    jp.write_trees(folder / "trees.nwk", trees.with_lengths(float("nan")))
+    expected = sum(jp.parsimony_score(trees, data, "missing").tolist())
+
+    def seconds() -> float:
+        each, total = phangorn.run(folder, data, TIME_FITCH)
+        assert total == expected
+        return each
+
     return seconds
 
 
 def measure(folder: Path, name: str, target: str) -> None:
     data = jp.read_matrix(common.MORPHOLOGY / f"matrices/{name}.nex")
-    trees = jp.random_trees(jax.random.key(1), data.taxa, 20_000)
-    peer = functools.partial(fitch_seconds, folder, data, trees[:3000])
-    for back_end, goal, batch in (("native", target, trees), ("portable", "3x", trees[:5000])):
+    trees = jp.random_trees(jax.random.key(1), data.taxa, 2000)
+    peer = fitch_timer(folder, data, trees)
+    for back_end, goal, copies in (("native", target, 50), ("portable", "3x", 5)):
+        batch = trees[np.tile(np.arange(2000), copies)]
         os.environ["JAXPHYLO_BACKEND"] = back_end
         score = functools.partial(jp.parsimony_score, batch, data, "inapplicable")
         compiling = common.cpu_seconds(score) - common.cpu_seconds(score)
@@ -60,7 +68,7 @@ def from_file(folder: Path) -> None:
             file.writelines([text] * (count // len(trees)))
         assert common.run(command)[1].count("\n") == count + 1
         print(f"{count:,} trees from a file: peak {common.peak_megabytes(command):.0f} MB")
-    peer = functools.partial(fitch_seconds, folder, data, trees[:3000])
+    peer = fitch_timer(folder, data, trees[:2000])
     common.compare(
         "a million trees, start-up included", lambda: common.run(command)[0] / 1e6, peer, "5x", 3
     )

@@ -69,7 +69,7 @@ def test_a_lost_process_ends_the_job_and_resuming_loses_nothing(tmp_path, monkey
         "--seed",
         1,
     ]
-    arguments += ["--generations", 40_000, "--no-report", "--out"]
+    arguments += ["--generations", 40_000, "--sample-every", 100, "--no-report", "--out"]
     leader, other = launch_pair(*arguments, "cut")
     while leader.poll() is None and not (
         Path("cut.run1.t").exists() and Path("cut.run1.t").stat().st_size > 50_000
@@ -84,7 +84,7 @@ def test_a_lost_process_ends_the_job_and_resuming_loses_nothing(tmp_path, monkey
         launch(*arguments, "whole", "--cores", 1),
     )
     cut, whole = (json.loads(Path(f"{name}.json").read_text()) for name in ("cut", "whole"))
-    assert cut["trees_summarized"] == whole["trees_summarized"] > 5000
+    assert cut["trees_summarized"] == whole["trees_summarized"] == 1203 + 903
     one, two = cut["parameters"]["TL"], whole["parameters"]["TL"]
     assert one["mean"] == pytest.approx(two["mean"], abs=6 * one["sd"] / np.sqrt(one["ess"]))
 

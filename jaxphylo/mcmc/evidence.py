@@ -37,13 +37,26 @@ def _log_mean(values: np.ndarray, axis: int) -> np.ndarray:
     return np.logaddexp.reduce(values, axis=axis) - math.log(values.shape[axis])
 
 
+def _halves(betas: np.ndarray, log_likelihoods: np.ndarray) -> np.ndarray:
+    """Return log mean weights [ladders, 2, stones] that lead from each stone's ends to its middle.
+
+    Meeting there has less variance, and less bias, than crossing from the hot end alone.
+    """
+    ends = np.stack([log_likelihoods[..., 1:], -log_likelihoods[..., :-1]], axis=-2)
+    return _log_mean(-np.diff(betas) / 2 * ends, 1)
+
+
+def _total(halves: np.ndarray) -> np.ndarray:
+    return (halves[..., 0, :] - halves[..., 1, :]).sum(axis=-1)
+
+
 def _estimate(blocks: list[np.ndarray]) -> tuple[float, float]:
-    """Each block is [ladders, stones]: log mean likelihood ratios. The first quarter is burn-in."""
-    kept = np.array(blocks[len(blocks) // 4 :])
+    """The tuning was the burn-in; an eighth more is dropped for safety."""
+    kept = np.array(blocks[len(blocks) // 8 :])
     by_ladder = _log_mean(kept, 0)
     by_batch = np.concatenate([_log_mean(part, 0) for part in np.array_split(kept, _BATCHES)])
-    errors = [g.sum(axis=1).std(ddof=1) / math.sqrt(len(g)) for g in (by_ladder, by_batch)]
-    return float(_log_mean(by_ladder, 0).sum()), float(max(errors))
+    errors = [_total(group).std(ddof=1) / math.sqrt(len(group)) for group in (by_ladder, by_batch)]
+    return float(_total(_log_mean(by_ladder, 0))), float(max(errors))
 
 
 def estimate_evidence(
@@ -69,7 +82,7 @@ def estimate_evidence(
         if generation <= tuning.ROUNDS * length:
             tuned = tuning.retune(tuned, progress.counts.sum(axis=0), progress.swaps.sum(axis=0))
         else:
-            pending.append(_log_mean(-np.diff(tuned.betas) * progress.log_likelihoods[..., 1:], 1))
+            pending.append(_halves(tuned.betas, progress.log_likelihoods))
         if len(pending) == rounds_per_block:
             blocks, pending = [*blocks, _log_mean(np.array(pending), 0)], []
             if len(blocks) == _MOST_BLOCKS:

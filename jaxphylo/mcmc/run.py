@@ -25,7 +25,7 @@ from jaxphylo.mcmc.moves import Move
 from jaxphylo.mcmc.posterior import Posterior
 from jaxphylo.mcmc.priors import branch_prior as prior_named
 from jaxphylo.mcmc.schedule import KINDS, make_schedule
-from jaxphylo.mcmc.settings import ladder_sizes, layout, merged
+from jaxphylo.mcmc.settings import ladder_sizes, layout, merged, sampling_interval
 from jaxphylo.mcmc.summary import Summary, summarize
 from jaxphylo.models import choice
 from jaxphylo.models.model import AnyModel
@@ -161,7 +161,9 @@ def analyse(
         data, model, prior_named(settings["branch_prior"]), groups, settings["prior_only"]
     )
     schedule = make_schedule(posterior, settings["moves"], request.extra_moves)
-    settings["sample_every"] = settings["sample_every"] or 100 * -(-schedule.cycle // 100)
+    settings["sample_every"] = settings["sample_every"] or sampling_interval(
+        settings, schedule.cycle
+    )
     Engine.check_fits(posterior, settings["chains"], settings["temperatures"])
     engine = Engine(
         posterior,

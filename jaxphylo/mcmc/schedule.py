@@ -16,8 +16,9 @@ LOCAL, NNI, BRANCH, SPR, TBR, PARSIMONY_SPR, LEARNED, TREE_LENGTH = range(len(KI
 DEFAULT_MOVES = (
     "local:0.25,nni:1.5,branch:3,spr:0.2,tbr:0.2,parsimony_spr:0.6,learned:1.5,tree_length:0.02"
 )
-# For ladders that reach the prior, where nothing learned of the posterior helps.
-UNLEARNED_MOVES = "local:1,nni:2,branch:3,spr:0.25,tbr:0.25,parsimony_spr:0.5,tree_length:0.05"
+# For ladders that reach the prior. Nothing learned of the posterior helps there, and most of the
+# likelihood's variance comes from branch lengths.
+UNLEARNED_MOVES = "local:0.5,nni:1.5,branch:7,spr:0.1,tbr:0.1,parsimony_spr:0.3,tree_length:0.1"
 _GENERATIONS_PER_TAXON = 3.5
 
 

@@ -1,5 +1,6 @@
 """Settling a run's settings: what was asked, what a checkpoint holds, and the defaults."""
 
+import math
 from typing import Any
 
 import jax
@@ -44,6 +45,13 @@ def layout(
         else min(ladders, 2 + ladders % 2)
     )
     return {"chains": chains, "temperatures": most, "runs": runs or default_runs}
+
+
+def sampling_interval(settings: dict[str, Any], cycle: int) -> int:
+    """LOCAL alone moves so little in a cycle that writing each would cost a tenth of the time."""
+    interval = 100 * -(-cycle // 100)
+    is_long = (settings["generations"] or math.inf) >= 200 * interval
+    return interval * (5 if settings["moves"] == "local" and is_long else 1)
 
 
 def ladder_sizes(chains: int, most: int) -> np.ndarray:

@@ -17,6 +17,7 @@ struct Call {
   const Array* in;
   const Array* out;
   int options;
+  int64_t item;  // its place in the batch
 };
 
 // A kernel returns false when its index arrays describe no tree.

@@ -38,7 +38,7 @@ ffi::Error over_batch(ffi::RemainingArgs args, ffi::RemainingRets results, int32
   int64_t items = 1, index[kMostBatchAxes] = {};
   for (size_t axis = 0; axis < axes; ++axis) items *= shape[axis];
   for (int64_t item = 0; item < items; ++item) {
-    if (!kernel({arrays, arrays + args.size(), options}))
+    if (!kernel({arrays, arrays + args.size(), options, item}))
       return ffi::Error::InvalidArgument(
           "jaxphylo: these index arrays are not a tree: each child must precede its parent");
     for (size_t axis = axes; axis-- > 0;) {

@@ -29,11 +29,15 @@ INLINE void tally(Plane* planes, int count, Plane* out, int digits, int step) {
 // Its tips' rows are followed by two for each tip: it may be applicable, and it may be a gap.
 class Chunk {
  public:
-  Chunk(const int32_t* children, int taxa, const Plane* tips, const int32_t* layout)
-      : children_(children), tips_(tips), joins_(taxa - 1), full_(layout[0]), folded_(layout[1]), gapped_(layout[2]) {
+  // `repeated` says that this thread's last chunk was the same one, on another tree.
+  Chunk(const int32_t* children, int taxa, const Plane* tips, const int32_t* layout, bool repeated)
+      : children_(children), tips_(tips), joins_(taxa - 1), full_(layout[0]), folded_(layout[1]), gapped_(layout[2]),
+        repeated_(repeated) {
     static thread_local Scratch<PlaneBox> space;
     steps_ = &space.reserve(size_t(taxa) * (8 + full_ + folded_))->bits;
-    regions_ = steps_ + taxa, flags_ = reinterpret_cast<Flags*>(regions_ + taxa), inner_ = steps_ + 8 * taxa;
+    regions_ = steps_ + taxa, flags_ = reinterpret_cast<Flags*>(regions_ + taxa);
+    // Small sets overwrite the flags as those are used up, which keeps 80 taxa in the first-level cache.
+    inner_ = steps_ + (full_ + folded_ <= 3 ? 5 : 8) * taxa;
   }
 
   const Plane* end() const { return tips_ + size_t(joins_ + 1) * (full_ + folded_ + 2); }
@@ -67,7 +71,10 @@ class Chunk {
     const Plane* tips = end() - 2 * (joins + 1);
     Flags *const flags = flags_, *const inner = flags + joins + 1;
     Plane *const steps = steps_, *const regions = regions_;
-    for (int tip = 0; tip <= joins; ++tip) flags[tip] = {tips[2 * tip], tips[2 * tip + 1], tips[2 * tip]};
+    if (repeated_)
+      for (int tip = 0; tip <= joins; ++tip) flags[tip].applicable = flags[tip].applicable_below;
+    else
+      for (int tip = 0; tip <= joins; ++tip) flags[tip] = {tips[2 * tip], tips[2 * tip + 1], tips[2 * tip]};
     // Rule 1.
     for (ptrdiff_t i = 0; i < joins; ++i) {
       const Flags &left = flags[children[2 * i]], &right = flags[children[2 * i + 1]];
@@ -125,7 +132,7 @@ class Chunk {
   const int32_t* children_;
   const Plane* tips_;
   const int joins_, full_, folded_;
-  const bool gapped_;
+  const bool gapped_, repeated_;
   Plane *steps_, *regions_, *inner_;
   Flags* flags_;
 };
@@ -137,8 +144,9 @@ INLINE bool each_chunk(const Call& call, Visit visit) {
   const int taxa = call.in[0].dim(0) + 1;
   if (!is_postorder(children, taxa)) return false;
   const Plane* tips = reinterpret_cast<const Plane*>(call.in[1].data);
+  const bool repeated = call.item > 0 && call.in[2].dim(0) == 1;  // planes are never batched
   for (int index = 0; index < call.in[2].dim(0); ++index) {
-    const Chunk chunk(children, taxa, tips, call.in[2].as<int32_t>() + 3 * index);
+    const Chunk chunk(children, taxa, tips, call.in[2].as<int32_t>() + 3 * index, repeated);
     visit(chunk, index);
     tips = chunk.end();
   }

@@ -43,10 +43,11 @@ def clade_sums(children: Array, tips: UInt32[Array, "taxa width"]) -> UInt32[Arr
     return _down(children, tips, lambda _, left, right: left + right)
 
 
-def applicability(children: Array, tips: Any) -> tuple[Array, Array]:
+def applicability(children: Array, tips: Any) -> tuple[Array, Array, Array]:
     """Rules 1 and 2, from the tips' (applicable, gap) planes.
 
-    Return where each node is applicable, and where it is the top of a region (rule 4).
+    Return where each node is applicable, where both of a join's children are, and where a region
+    starts (rule 4).
     """
     taxa = len(tips)
     sets = _down(children, tips, lambda _, left, right: fitch(left, right))
@@ -62,8 +63,10 @@ def applicability(children: Array, tips: Any) -> tuple[Array, Array]:
 
     applicable = jax.lax.fori_loop(0, 2 * taxa - 2, pass_up, sets[:, 0])
     # A node with two applicable children is applicable, so at most one region starts below each.
-    tops = _of_children(children, applicable, jnp.bitwise_or) & ~applicable[taxa:]
-    return applicable, jnp.concatenate([tops, applicable[-1:]])
+    # And an applicable node has an applicable child, so one plane settles both questions.
+    just_one = _of_children(children, applicable, jnp.bitwise_xor)
+    tops = jnp.concatenate([just_one & ~applicable[taxa:], applicable[-1:]])
+    return applicable, applicable[taxa:] & ~just_one, tops
 
 
 def _of_children(children: Array, values: Array, rule: Callable[[Array, Array], Array]) -> Array:
@@ -106,15 +109,13 @@ def _pieces(states: np.ndarray) -> Iterator[tuple[np.ndarray, slice]]:
 
 def _count(children: Array, tips: np.ndarray, gapped: bool) -> UInt32[Array, "2 taxa words"]:
     """Return where there is a step, and where a region starts."""
-    applicable, tops = applicability(children, tips[:, -2:]) if gapped else (None, None)
+    applicable, both, tops = applicability(children, tips[:, -2:]) if gapped else (None, None, None)
     pieces = [
         _steps(children, states, None if applicable is None else applicable[:, span])
         for states, span in _pieces(tips[:, :-2])
     ]
     steps = jnp.concatenate(pieces, axis=-1)
-    if applicable is not None:
-        steps &= _of_children(children, applicable, jnp.bitwise_and)
-    steps = jnp.pad(steps, ((0, 1), (0, 0)))
+    steps = jnp.pad(steps if both is None else steps & both, ((0, 1), (0, 0)))
     return jnp.stack([steps, jnp.zeros_like(steps) if tops is None else tops])
 
 
@@ -175,7 +176,7 @@ def sankoff(children: Array, characters: StepCharacters) -> Float[Array, "2 char
     tips, costs = jnp.asarray(characters.tips, float), jnp.asarray(characters.costs, float)
     taxa = len(tips)
     flags = jnp.stack([jnp.isfinite(tips).any(axis=1), jnp.asarray(characters.gaps)], axis=1)
-    applicable, tops = applicability(children, flags)
+    applicable, _, tops = applicability(children, flags)
 
     def join(node: Array, left: Array, right: Array) -> Array:
         total = jnp.zeros_like(left)
