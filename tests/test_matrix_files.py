@@ -23,6 +23,7 @@ AWKWARD = (
     "7",
     '"q"',
     "end",
+    "A/B-1|c+",
     "tab\there",
 )
 

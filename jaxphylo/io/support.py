@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from jaxphylo.io.newick import format_newick
 from jaxphylo.io.spelling import table_row
-from jaxphylo.io.tokens import quote
+from jaxphylo.io.tokens import quote, quote_for_newick
 from jaxphylo.trees.consensus import consensus_outline
 from jaxphylo.trees.splits import SplitCounts, smaller_side
 
@@ -23,7 +23,7 @@ def consensus_newick(
         for node, key in keys.items()
         if support and node in outline.children
     }
-    return format_newick(outline, [quote(name) for name in counts.taxa], labels=labels) + "\n"
+    return format_newick(outline, list(map(quote_for_newick, counts.taxa)), labels=labels) + "\n"
 
 
 def support_table(best: SplitCounts, resampled: SplitCounts, method: str) -> Iterator[str]:

@@ -106,3 +106,8 @@ def quote(name: str) -> str:
     if re.fullmatch(r"[A-Za-z0-9_.]+", name):
         return name
     return "'" + name.replace("'", "''") + "'"
+
+
+def quote_for_newick(name: str) -> str:
+    """Plain Newick allows more without quotes, and IQ-TREE takes quotes for part of the name."""
+    return name if re.fullmatch(r"[A-Za-z0-9_.+/|-]+", name) else quote(name)

@@ -8,7 +8,7 @@ from jaxphylo.errors import InputError
 from jaxphylo.io.newick import format_newick
 from jaxphylo.io.nexus_writer import taxa_block, trees_block_start
 from jaxphylo.io.source import PathLike, read_blocks, source_name
-from jaxphylo.io.tokens import quote
+from jaxphylo.io.tokens import quote_for_newick
 from jaxphylo.io.tree_stream import TreeStream
 from jaxphylo.trees.outline import outline_of
 from jaxphylo.trees.tree import Tree, concatenate, flatten, on_device, on_host
@@ -70,7 +70,7 @@ def parse_trees(text: str, taxa: Sequence[str] | None = None) -> Tree:
 
 
 def newick_lines(trees: Tree, names: Sequence[str] | None = None) -> Iterator[str]:
-    names = names or [quote(name) for name in trees.taxa]
+    names = names or [quote_for_newick(name) for name in trees.taxa]
     digits = ".9g" if trees.lengths.dtype == np.float32 else ""
     return (format_newick(outline_of(tree), names, digits) for tree in flatten(on_host(trees)))
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxphylo.characters.matrix import Matrix, states_of
 from jaxphylo.io.newick import format_newick
 from jaxphylo.io.spelling import table_row
-from jaxphylo.io.tokens import quote
+from jaxphylo.io.tokens import quote_for_newick
 from jaxphylo.likelihood.ancestral import ancestral_probabilities
 from jaxphylo.models.model import AnyModel
 from jaxphylo.parsimony.ancestral import ancestral_states, changed_branches, spell_set
@@ -39,7 +39,7 @@ def _nodes(tree: Tree) -> Iterator[tuple[int, str, str]]:
 def labelled_newick(tree: Tree) -> str:
     outline = _outline(tree)
     labels = {node: f"n{node}" for node in outline.children}
-    return format_newick(outline, [quote(name) for name in tree.taxa], labels=labels) + "\n"
+    return format_newick(outline, list(map(quote_for_newick, tree.taxa)), labels=labels) + "\n"
 
 
 def state_table(trees: Numbered, data: Matrix, gaps: str | None) -> Iterator[str]:
