@@ -31,7 +31,7 @@ _EMITTERS, _LEVEL = "xla_cpu_use_fusion_emitters", "xla_backend_optimization_lev
 
 @functools.cache
 def _quick_options(back_end: str) -> dict[str, Any]:
-    options = {_EMITTERS: False, _LEVEL: 1 if back_end == "native" else 2}
+    options = {_EMITTERS: False, _LEVEL: 1 if back_end == "native" else 3}
     try:
         jax.jit(lambda: (), compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:  # a later XLA may drop an option

@@ -20,6 +20,7 @@ DEFAULT_MOVES = (
 # likelihood's variance comes from branch lengths.
 UNLEARNED_MOVES = "local:0.5,nni:1.5,branch:7,spr:0.1,tbr:0.1,parsimony_spr:0.3,tree_length:0.1"
 _GENERATIONS_PER_TAXON = 3.5
+_LONE_SWEEP = 500  # a sweep starts by turning every partial, so one that is alone runs longer
 
 
 def parse_moves(spelling: str) -> np.ndarray:
@@ -81,6 +82,7 @@ def make_schedule(posterior: Posterior, moves: str, extra_moves: Sequence[Move] 
         sweeps = {"scale": 20 + len(parameters.speeds), "parameters": sweeps["parameters"]}
     else:
         least = math.ceil(cycle * shares[[LOCAL, NNI, BRANCH]].sum() / 2)
-        sweeps["quartet"] = max(cycle - sum(sweeps.values()), least)
+        others = sum(sweeps.values())
+        sweeps["quartet"] = max(cycle - others, least if others else _LONE_SWEEP)
     sweeps = {name: count for name, count in sweeps.items() if count}
     return Schedule(shares, sweeps, tuple(extra_moves), len(parameters.start))

@@ -50,8 +50,8 @@ def layout(
 def sampling_interval(settings: dict[str, Any], cycle: int) -> int:
     """LOCAL alone moves so little in a cycle that writing each would cost a tenth of the time."""
     interval = 100 * -(-cycle // 100)
-    is_long = (settings["generations"] or math.inf) >= 200 * interval
-    return interval * (5 if settings["moves"] == "local" and is_long else 1)
+    is_long = (settings["generations"] or math.inf) >= 20_000
+    return interval * (-(-500 // interval) if settings["moves"] == "local" and is_long else 1)
 
 
 def ladder_sizes(chains: int, most: int) -> np.ndarray:
