@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxphylo.kernels import Kernels
 from jaxphylo.mcmc.clades import FORKS, CladeTable, bucket_of, tip_keys
+from jaxphylo.mcmc.regraft import pick
 from jaxphylo.trees.wiring import Wiring, at, put, rewire, set_row, taxa_of, turn
 
 MOST_FORKS = 14
@@ -34,11 +35,6 @@ class Region(NamedTuple):
     used: Bool[Array, "forks"]
 
 
-def _pick(odds: Array, u: Array) -> Array:
-    running = jnp.cumsum(odds)
-    return jnp.argmax((running > u * running[-1]) & (odds > 0)).astype(jnp.int32)
-
-
 def _draw_region(
     table: CladeTable, keys: Array, present: Array, top: Array, u: Array
 ) -> tuple[Region, Array]:
@@ -48,7 +44,7 @@ def _draw_region(
     def divide(state: tuple) -> tuple:
         i, count, rows, halves = state
         row = jnp.maximum(at(rows, i), 0)
-        drawn = at(table.below, row) * FORKS + jax.vmap(_pick)(at(table.following, row), at(u, i))
+        drawn = at(table.below, row) * FORKS + jax.vmap(pick)(at(table.following, row), at(u, i))
         wanted = at(table.halves, row)
         matches = (keys[None, :, 0] == wanted[:, :1]) & (keys[None, :, 1] == wanted[:, 1:])
         stays = matches & ((present[None] < 0) | (present[None] == drawn[:, None]))
@@ -133,10 +129,10 @@ def jump(
 
     # Choosing a node by the chance of its other forks leaves each fork's own chance in the ratio.
     doubts = jnp.where(known, 1 - at(table.chances, rows), 0)
-    chosen = _pick(doubts, u[0])
+    chosen = pick(doubts, u[0])
     present = jnp.pad(jnp.where(known, rows, -1), (taxa, 1), constant_values=-1)
     clade, fork = jnp.divmod(at(rows, chosen), FORKS)
-    other = _pick(
+    other = pick(
         jnp.where(jnp.arange(FORKS) == fork, 0, at(table.chances.reshape(-1, FORKS), clade)), u[1]
     )
     new, closed = _draw_region(table, keys, present, clade * FORKS + other, forks_u.reshape(-1, 2))

@@ -83,6 +83,12 @@ def walk_ends(
     return wiring, log_hastings.sum(), moved.any()
 
 
+def pick(odds: Array, u: Array) -> Array:
+    """Choose an index in proportion to its odds, by one uniform number."""
+    running = jnp.cumsum(odds)
+    return jnp.argmax((running > u * running[-1]) & (odds > 0)).astype(jnp.int32)
+
+
 def guided(
     wiring: Wiring, cut: Array, costs: Array, sides: Array, u: Array, sharpness: Array | float
 ) -> tuple[Wiring, Array, Array]:
@@ -96,13 +102,12 @@ def guided(
     others = jnp.where(slots == cut, -jnp.inf, logits)
     top = others.max()
     odds = jnp.exp(others - top)
-    running = jnp.cumsum(odds)
-    target = jnp.argmax((running > u * running[-1]) & (odds > 0)).astype(jnp.int32)
+    target = pick(odds, u)
     moved = at(odds, target) > 0
     log_rest = jnp.log(jnp.where(slots == target, 0, odds).sum())
     log_here = at(logits, cut) - top
     back = -jax.nn.softplus(log_rest - log_here)
-    forth = jnp.log(at(odds, target) / running[-1])
+    forth = jnp.log(at(odds, target) / odds.sum())
     leading, trailing = _other_slots(wiring.mate, cut, at(sides, target) == 2)
     return (
         _carry(wiring, leading, trailing, target, moved),

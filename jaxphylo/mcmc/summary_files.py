@@ -10,11 +10,10 @@ from jaxphylo.io.newick import format_newick
 from jaxphylo.io.nexus_writer import taxa_block, trees_block_start
 from jaxphylo.io.samples import FORMAT_VERSION
 from jaxphylo.io.spelling import table_row
-from jaxphylo.io.tokens import quote
+from jaxphylo.io.support import spell_split
 from jaxphylo.mcmc.summary import Summary
 from jaxphylo.trees.consensus import consensus_outline
 from jaxphylo.trees.outline import outline_of
-from jaxphylo.trees.splits import smaller_side
 from jaxphylo.trees.tree import topologies
 
 SUFFIXES = (".con.tre", ".splits.tsv", ".trprobs")
@@ -69,11 +68,9 @@ def _splits(summary: Summary) -> Iterator[str]:
     runs = (f"run{i + 1}" for i in range(len(summary.runs)))
     yield table_row(["split", "frequency", "deviation", "mean_length", *runs])
     for key, frequency in pooled.frequencies().items():
-        side, by_run = smaller_side(pooled.sides[key], pooled.taxa), run_frequencies(summary, key)
+        side, by_run = spell_split(pooled.sides[key], pooled.taxa), run_frequencies(summary, key)
         length = pooled.length_sums[key] / pooled.counts[key]
-        yield table_row(
-            [",".join(map(quote, side)), frequency, _deviation(by_run), length, *by_run]
-        )
+        yield table_row([side, frequency, _deviation(by_run), length, *by_run])
 
 
 def credible_set(summary: Summary) -> tuple[list[tuple[int, int]], bool]:
