@@ -125,6 +125,19 @@ def test_thousands_of_taxa(back_end):
         )
 
 
+@pytest.mark.skipif(not backend.is_built(), reason="the native kernels are not built")
+def test_native_gradients_of_a_tree_too_large_to_keep_in_cache(monkeypatch):
+    tree = jax.device_get(random_trees(5, 1200, 1)[0])
+    data = matrix(random_cells(5, 1200, 70, "ACGT"), "dna")
+
+    def gradient(name):
+        monkeypatch.setenv("JAXPHYLO_BACKEND", name)
+        function = jax.grad(lambda b, m: jp.log_likelihood(tree.with_lengths(b), data, m), (0, 1))
+        return ravel_pytree(jax.jit(function)(tree.lengths, jp.model("K80+G2")))[0]
+
+    np.testing.assert_allclose(gradient("native"), gradient("portable"), rtol=1e-8, atol=1e-8)
+
+
 def test_site_gradients_and_the_route_to_hessians():
     data, tree = (
         matrix(random_cells(4, 4, 10, "ACGT"), "dna"),

@@ -3,6 +3,7 @@
 // Inputs 6 to 8: children, matrices [branches, categories, states, states], and each category's
 // rate matrix. Results: the total, site logs, then derivatives by branch length or, with
 // kFullGradient, by matrices, root, invariant terms and soft tips.
+#include "gradient_plan.h"
 #include "messages.h"
 #include "nucleotides.h"
 #include "scratch.h"
@@ -18,37 +19,30 @@ class Gradient {
   using Vec = typename S::Vec;
   using Ints = typename S::Ints;
   static constexpr int L = S::kLanes;
-  static constexpr size_t kCacheBytes = 512 << 10;
 
  public:
   static bool run(const Call& call) {
-    if (!is_postorder(call.in[6].as<int32_t>(), call.in[0].dim(0))) return false;
-    Gradient(call).sweep();
-    return true;
+    const int* order = depth_first(call.in[6].as<int32_t>(), call.in[0].dim(0));
+    if (order) Gradient(call, order).sweep();
+    return order;
   }
 
  private:
-  explicit Gradient(const Call& call)
+  Gradient(const Call& call, const int* order)
       : call_(call), sites_(call), taxa_(sites_.taxa), top_(2 * taxa_ - 2), full_(call.options & kFullGradient),
-        children_(call.in[6].as<int32_t>()), matrices_(call.in[7].as<T>()), rates_(call.in[8].as<T>()) {
+        fetches_(M::should_fetch(sites_, 2 * taxa_)),
+        children_(call.in[6].as<int32_t>()), matrices_(call.in[7].as<T>()), rates_(call.in[8].as<T>()),
+        size_(size_t(kBlock) * k() * L), plan_(children_, order, taxa_, sites_.categories, size_ * sizeof(T), full_) {
     static thread_local Scratch<T> sent, work, tables, bounds;
-    static thread_local Scratch<int> slots;
     static thread_local Scratch<bool> rescale;
-    const size_t joins = size_t(taxa_ - 1) * sites_.categories;
-    // Where all categories' messages would overflow the cache, it is cheaper to compute them twice.
-    keeps_all_ = joins * k() * kVectorBytes * kBlock <= kCacheBytes;
-    const size_t kept = keeps_all_ ? joins : taxa_ - 1;
-    block_ = std::clamp<int>(kCacheBytes / (kept * k() * kVectorBytes), full_ ? kBlock : 4, kBlock);
-    size_ = size_t(block_) * k() * L;
-    sent_ = sent.reserve(kept * (size_ + block_ * L));
-    factors_ = sent_ + kept * size_;
-    slot_ = slots.reserve(3 * taxa_);
-    work_ = work.reserve((assign_slots() + kSpares) * size_ + size_t(top_) * L);
+    sent_ = sent.reserve(plan_.rooms * (size_ + kBlock * L));
+    factors_ = sent_ + plan_.rooms * size_;
+    work_ = work.reserve((plan_.adjoints + kSpares) * size_ + size_t(top_) * L);
     slopes_ = work_ + kSpares * size_;
     adjoints_ = slopes_ + size_t(top_) * L;
     std::fill_n(slopes_, size_t(top_) * L, T(0));
     tables_ = tables.reserve(size_t(taxa_) * sites_.categories * 2 * k() * sites_.width);
-    rescale_ = rescale.reserve(joins);
+    rescale_ = rescale.reserve(size_t(taxa_ - 1) * sites_.categories);
     prepare(bounds.reserve(top_ + 1));
   }
 
@@ -59,24 +53,12 @@ class Gradient {
   size_t matrix_at(int node, int c) const { return (size_t(node) * sites_.categories + c) * k() * k(); }
   const T* matrix(int node, int c) const { return matrices_ + matrix_at(node, c); }
   T* table(int tip, int c, bool slope) const {
-    return tables_ + ((size_t(c) * taxa_ + tip) * 2 + slope) * k() * sites_.width;
+    return tables_ + ((size_t(2 * c + slope) * taxa_) + plan_.rank(tip)) * k() * sites_.width;
   }
-  T* sent(int node, int c) const { return sent_ + join(node, keeps_all_ * c) * size_; }
-  T* factors(int node, int c) const { return factors_ + join(node, keeps_all_ * c) * block_ * L; }
+  T* sent(int node, int c) const { return sent_ + plan_.room(node, c) * size_; }
+  T* factors(int node, int c) const { return factors_ + plan_.room(node, c) * kBlock * L; }
   T* spare(int index) const { return work_ + index * size_; }
-  T* adjoint(int node) const { return adjoints_ + slot_[node] * size_; }
-
-  // Adjoints are read once, so a few reused slots keep them in the first-level cache.
-  int assign_slots() {
-    int *unused = slot_ + top_ + 1, depth = 0, count = 1;
-    std::fill_n(slot_, top_ + 1, 0);
-    for (int node = top_; node >= taxa_; --node) {
-      for (int side = 0; side < 2; ++side)
-        if (child(node, side) >= taxa_) slot_[child(node, side)] = depth ? unused[--depth] : count++;
-      unused[depth++] = slot_[node];
-    }
-    return count;
-  }
+  T* adjoint(int node) const { return adjoints_ + plan_.adjoint(node) * size_; }
 
   void prepare(T* bound) {
     std::fill_n(bound, taxa_, T(1));
@@ -261,9 +243,34 @@ class Gradient {
     return sum.value[v] == 0 ? Vec{} : weight * S::power_or_zero(lift) / sum.value[v];
   }
 
-  void ascend_all(int c, Ints* scale) const {
-    std::fill_n(scale, kBlock, Ints{});
-    for (int node = taxa_; node <= top_; ++node) ascend(node, c, scale);
+  INLINE void fetch(int step, int c, bool descending) const {
+    if (!fetches_ || step < 0 || step >= taxa_ - 2) return;
+    const int node = plan_.order[step];
+    if (!descending) M::fetch(matrix(node, c), k() * k() * sizeof(T));
+    for (int below : {child(node, 0), child(node, 1)}) {
+      if (below < taxa_) M::fetch_tip(table(below, c, descending), sites_, below, first_);
+      if (descending) M::fetch(slopes_ + below * L, 1);
+    }
+  }
+
+  void ascend_run(int from, int to, int c, Ints* scale) const {
+    for (int i = from; i < to; ++i) {
+      fetch(i + M::kFetchAhead, c, false);
+      ascend(plan_.order[i], c, scale);
+    }
+  }
+
+  void descend_all(int c) const {
+    Ints unused[kBlock] = {};
+    for (int to = taxa_ - 1, from; to > 0; to = from) {
+      from = plan_.run_before(to);
+      const bool is_fresh = plan_.keeps_all || (to == taxa_ - 1 && c + 1 == sites_.categories);
+      if (!is_fresh) ascend_run(from, to, c, unused);
+      for (int i = to; i-- > from;) {
+        fetch(i - M::kFetchAhead, c, true);
+        descend(plan_.order[i], c);
+      }
+    }
   }
 
   void sweep() {
@@ -276,10 +283,11 @@ class Gradient {
     }
     SiteSum<T> sum;
     Ints scales[64][kBlock];
-    for (first_ = 0; first_ < vectors; first_ += block_) {
-      count_ = std::min(block_, vectors - first_);
+    for (first_ = 0; first_ < vectors; first_ += kBlock) {
+      count_ = std::min(kBlock, vectors - first_);
       for (int c = 0; c < categories; ++c) {
-        ascend_all(c, scales[c]);
+        std::fill_n(scales[c], kBlock, Ints{});
+        ascend_run(0, taxa_ - 1, c, scales[c]);
         for (int v = 0; v < count_; ++v) {
           Vec site = {};
           EACH(s, k) site += sites_.root[c * k + s] * S::load(sent(top_, c) + (v * k + s) * L);
@@ -290,13 +298,12 @@ class Gradient {
       for (int v = 0; v < count_ && full_ && sites_.invariant; ++v)
         S::store(by_invariant + (first_ + v) * L, share(sum, v, Ints{}));
       for (int c = categories; c--;) {
-        if (!keeps_all_ && c + 1 < categories) ascend_all(c, scales[c]);
         for (int v = 0; v < count_; ++v) {
           const Vec part = share(sum, v, scales[c][v]);
           EACH(s, k) S::store(adjoint(top_) + (v * k + s) * L, part * sites_.root[c * k + s]);
           if (full_) EACH(s, k) by_root[c * k + s] += S::sum(part * S::load(sent(top_, c) + (v * k + s) * L));
         }
-        for (int node = top_; node >= taxa_; --node) descend(node, c);
+        descend_all(c);
       }
     }
     sum.write_total(call_.out[0].as<T>());
@@ -307,14 +314,13 @@ class Gradient {
   const Call& call_;
   const Sites<T> sites_;
   const int taxa_, top_;
-  const bool full_;
+  const bool full_, fetches_;
   const int32_t* children_;
   const T *matrices_, *rates_;
-  int block_, first_ = 0, count_ = 0;
-  bool keeps_all_;
-  size_t size_;
+  const size_t size_;
+  const GradientPlan plan_;
+  int first_ = 0, count_ = 0;
   T *sent_, *factors_, *work_, *slopes_, *adjoints_, *tables_;
-  int* slot_;
   bool* rescale_;
 };
 

@@ -21,7 +21,8 @@ struct Prune {
     using Place = typename Peeler<T, K>::Place;
     const Sites<T> sites(call);
     const int32_t* children = call.in[6].as<int32_t>();
-    if (!is_postorder(children, sites.taxa)) return false;
+    const int* order = depth_first(children, sites.taxa);
+    if (!order) return false;
     static thread_local Scratch<Place> place_space;
     Place* places = place_space.reserve(2 * sites.taxa);
     for (int tip = 0; tip < sites.taxa; ++tip) places[tip] = {Place::kTip, tip};
@@ -30,9 +31,8 @@ struct Prune {
     auto& peeler = thread_peeler<T, K>();
     peeler.begin(sites, nullptr);
     for (int i = 0; i < sites.taxa - 1; ++i) {
-      const int left = children[2 * i], right = children[2 * i + 1];
-      places[sites.taxa + i] =
-          peeler.join({places[left], matrices + left * size}, {places[right], matrices + right * size});
+      const int node = order[i], left = children[2 * (node - sites.taxa)], right = children[2 * (node - sites.taxa) + 1];
+      places[node] = peeler.join({places[left], matrices + left * size}, {places[right], matrices + right * size});
     }
     peeler.run(call.out[0].as<T>(), site_logs<T>(call));
     return true;

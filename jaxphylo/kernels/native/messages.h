@@ -139,6 +139,19 @@ struct Messages {
     }
   }
 
+  // A large tree's codes, tables and matrices overflow the cache, and no hardware can guess the next.
+  static constexpr int kFetchAhead = 2;
+  static bool should_fetch(const Sites<T>& sites, size_t tables) {
+    return tables * sites.categories * sites.states * sites.width * sizeof(T) > 256 << 10;
+  }
+  static INLINE void fetch(const void* start, size_t bytes) {
+    for (size_t at = 0; at < std::min<size_t>(bytes, 512); at += 64) __builtin_prefetch((const char*)start + at);
+  }
+  static INLINE void fetch_tip(const T* table, const Sites<T>& sites, int tip, int first) {
+    fetch(sites.codes + size_t(tip) * sites.count + first * L, kBlock * L + 1);
+    fetch(table, states(sites.states) * sites.width * sizeof(T));
+  }
+
   static INLINE View soft_tip(const Sites<T>& sites, int tip, int first) {
     return {sites.soft + size_t(tip) * sites.states * sites.count + first * L, sites.count, L};
   }

@@ -55,12 +55,16 @@ class Peeler {
     const int k = M::states(sites.states), vectors = sites.count / L;
     prepare();
     work_ = work_space_.reserve(size_t(temporaries_ + 1) * kBlock * k * L);
+    const bool fetches = M::should_fetch(sites, tips_);
     SiteSum<T> sum;
     for (int first = 0; first < vectors; first += kBlock) {
       const int count = std::min(kBlock, vectors - first);
       for (int c = 0; c < sites.categories; ++c) {
         Ints scale[kBlock] = {};
-        for (const Join& join : joins_) peel(join, c, first, count, scale);
+        for (int i = 0, joins = joins_.size(); i < joins; ++i) {
+          if (fetches && i + M::kFetchAhead < joins) fetch(joins_[i + M::kFetchAhead], c, first);
+          peel(joins_[i], c, first, count, scale);
+        }
         const T *top = temporary(joins_.back().to.index), *root = sites.root + c * k;
         for (int v = 0; v < count; ++v) {
           Vec site = {};
@@ -119,6 +123,15 @@ class Peeler {
     if (place.kind == Place::kTemporary) return M::packed(temporary(place.index), k);
     if (place.kind == Place::kStored) return {stored(place.index, c, first), L, (k + 1) * L};
     return M::soft_tip(*sites_, place.index, first);
+  }
+
+  INLINE void fetch(const Join& join, int c, int first) const {
+    const int k = M::states(sites_->states);
+    for (int side = 0; side < 2; ++side) {
+      const Branch& branch = join.side[side];
+      if (join.tables[side]) M::fetch_tip(join.tables[side] + c * k * sites_->width, *sites_, branch.from.index, first);
+      else if (branch.matrices) M::fetch(branch.matrices + c * k * k, k * k * sizeof(T));
+    }
   }
 
   template <class Sink>

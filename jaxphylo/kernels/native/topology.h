@@ -1,6 +1,9 @@
 // The two index layouts of a tree; docs/architecture.md describes both.
 #pragma once
+#include <algorithm>
 #include <cstdint>
+
+#include "scratch.h"
 
 namespace jaxphylo {
 
@@ -8,6 +11,29 @@ inline bool is_postorder(const int32_t* children, int taxa) {
   unsigned bad = 0;
   for (int i = 0; i < 2 * (taxa - 1); ++i) bad |= unsigned(children[i]) >= unsigned(taxa + i / 2);
   return !bad;
+}
+
+// Returns the inner nodes depth first, each larger subtree before its sibling, or null if `children`
+// is no tree. In this order at most log2(taxa) partials wait to be read, so they stay in cache.
+inline const int* depth_first(const int32_t* children, int taxa) {
+  if (!is_postorder(children, taxa)) return nullptr;
+  static thread_local Scratch<int> space;
+  int *order = space.reserve(5 * size_t(taxa)), *tips = order + taxa, *place = tips + 2 * taxa;
+  const int top = 2 * taxa - 2;
+  std::fill_n(tips, taxa, 1);
+  std::fill_n(place, top, 0);
+  for (int i = 0; i < top; ++i)
+    if (place[children[i]]++) return nullptr;
+  for (int i = 0; i < taxa - 1; ++i) tips[taxa + i] = tips[children[2 * i]] + tips[children[2 * i + 1]];
+  place[top] = taxa - 2;
+  for (int node = top; node >= taxa; --node) {
+    const int32_t* pair = children + 2 * (node - taxa);
+    const bool side = tips[pair[0]] < tips[pair[1]];
+    order[place[node]] = node;
+    place[pair[!side]] = place[node] - 1;
+    place[pair[side]] = place[node] - tips[pair[!side]];
+  }
+  return order;
 }
 
 // Tips own slots 0 to taxa - 1; each inner node owns three more. `mate` pairs the slots.
