@@ -35,9 +35,14 @@ class Clock:
     """Every process gets the leader's readings, so all make the same decisions."""
 
     def __init__(self, max_seconds: float | None, started: float | None = None) -> None:
+        check_positive(max_seconds=max_seconds)
         self.started = time.monotonic() if started is None else started
         self.limit = math.inf if max_seconds is None else max_seconds
         self.elapsed, self.interrupted, self._signalled = 0.0, False, False
+
+    def until(self, share: float) -> "Clock":
+        """Return a clock that runs out at this share of the limit."""
+        return Clock(share * self.limit if self.limit < math.inf else None, self.started)
 
     def tick(self) -> float:
         """Take a reading, and return the seconds since the last one."""

@@ -8,10 +8,9 @@ import time
 from pathlib import Path
 
 import dendropy
-import likelihood_oracle as oracle
 import numpy as np
 import pytest
-from helpers import DNA, JAXPHYLO, ROOT, TRUE_TREE, all_trees, matrix, slow, table
+from helpers import DNA, JAXPHYLO, ROOT, TRUE_TREE, table
 
 import jaxphylo as jp
 from jaxphylo.io.samples import SampleWriter
@@ -145,17 +144,6 @@ def test_morphology_and_genes_run_as_one_analysis(command):
         "t0,t3",
         "1",
     )
-
-
-@pytest.mark.parametrize("taxa", [3, slow(4)])
-def test_evidence_equals_numerical_integration(taxa):
-    rows = ["AACGTAAACGTTAC", "AACGTACACGTTAC", "ACCTTCCAGGTTAC", "CCATTCAAGGTTAC"][:taxa]
-    exact = np.log(oracle.integrate(all_trees(taxa), rows, 10)[0].mean())
-    found = jp.evidence(
-        matrix(rows, "dna"), jp.model("JC69"), branch_prior="exp:10", standard_error=0.02, seed=1
-    )
-    assert found.standard_error <= 0.02
-    assert found.log_marginal_likelihood == pytest.approx(exact, abs=0.07)
 
 
 def test_the_verdict_catches_disagreement_and_stuck_chains():

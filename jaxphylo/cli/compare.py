@@ -25,14 +25,14 @@ def compare(
     from jaxphylo import devices
     from jaxphylo.cli import inputs, results
     from jaxphylo.cli.search import describe
-    from jaxphylo.control import Clock, check_positive, choose_seed
+    from jaxphylo.control import Clock, choose_seed
     from jaxphylo.io.trees import newick_lines
     from jaxphylo.parsimony.compare import PATTERNS, compare_treatments, tree_space
     from jaxphylo.parsimony.search import find_trees, make_criterion
     from jaxphylo.parsimony.treatment import TREATMENTS
     from jaxphylo.report import compare as report
 
-    check_positive(max_seconds=max_seconds)
+    whole = Clock(max_seconds, runtime.started_at())
     matrix = inputs.load_matrix(data, reading)
     clades, seed = inputs.clades(matrix, constraints), choose_seed(seed)
     criteria = {gaps: make_criterion(matrix, gaps, concavity, clades) for gaps in TREATMENTS}
@@ -42,7 +42,7 @@ def compare(
     for number, (gaps, criterion) in enumerate(criteria.items(), 1):
         terminal.say(f"gaps: {gaps}")
         # The last quarter of a time limit is for the comparison.
-        clock = Clock(max_seconds and max_seconds * number / 4, runtime.started_at())
+        clock = whole.until(number / 4)
         with terminal.progress("hits") as progress:
             result = find_trees(criterion, hits, max_trees, False, seed, clock, progress)
         found[gaps], searches[gaps] = result.trees, describe(result)

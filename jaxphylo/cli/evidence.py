@@ -18,6 +18,9 @@ def evidence(
     standard_error: Annotated[
         float, Option(help="Sample until the standard error is this small.")
     ] = defaults.STANDARD_ERROR,
+    stepping_stones: Annotated[
+        bool, Option("--stepping-stones", help="Use this slower method, as an independent check.")
+    ] = False,
     max_seconds: options.MaxSeconds = None,
     seed: options.Seed = None,
     constraints: options.Constraints,
@@ -29,23 +32,21 @@ def evidence(
     arguments = dict(locals())
     runtime.start(hardware, precision)
     from jaxphylo.cli import inputs, results
-    from jaxphylo.control import Clock, check_positive
+    from jaxphylo.control import Clock
     from jaxphylo.mcmc import priors
     from jaxphylo.mcmc.evidence import estimate_evidence
     from jaxphylo.mcmc.posterior import Posterior
     from jaxphylo.trees.constraints import constraint_groups
 
-    check_positive(max_seconds=max_seconds)
+    clock = Clock(max_seconds, runtime.started_at())
     matrix = inputs.load_matrix(data, reading)
     chosen = inputs.choose_model(matrix, model, partition)
     prior = priors.branch_prior() if branch_prior is None else priors.branch_prior(branch_prior)
     groups = constraint_groups(matrix.taxa, inputs.clades(matrix, constraints))
     files = results.Results(output, (), [data])
-    clock = Clock(max_seconds, runtime.started_at())
     with terminal.progress("generations") as progress:
-        found = estimate_evidence(
-            Posterior(matrix, chosen, prior, groups), standard_error, seed, clock, progress
-        )
+        posterior = Posterior(matrix, chosen, prior, groups)
+        found = estimate_evidence(posterior, standard_error, stepping_stones, seed, clock, progress)
     settings = results.settings_of(arguments) | {
         "model": chosen.spelling,
         "branch_prior": prior.spelling,

@@ -49,11 +49,11 @@ def mcmc(
     runtime.start(hardware, precision)
     from jaxphylo.cli import inputs, results
     from jaxphylo.cli.summarize import verdict
-    from jaxphylo.control import Clock, check_positive
+    from jaxphylo.control import Clock
     from jaxphylo.io.files import write_text
     from jaxphylo.mcmc.run import Request, analyse
 
-    check_positive(max_seconds=max_seconds)
+    clock = Clock(max_seconds, runtime.started_at())
     matrix = inputs.load_matrix(data, reading)
     chosen = inputs.choose_model(matrix, model, partition)
     request = Request(
@@ -77,7 +77,6 @@ def mcmc(
             *["matplotlib.figure", "matplotlib.backends.backend_svg"] * report,
         ):
             importlib.import_module(module)
-    clock = Clock(max_seconds, runtime.started_at())
     with terminal.progress("generations") as progress:
         found, summary = analyse(
             matrix, chosen, output.out, request, clock, progress, (".json", ".html")

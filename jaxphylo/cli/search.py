@@ -53,23 +53,23 @@ def search(
     arguments = dict(locals())
     runtime.start(hardware)
     from jaxphylo.cli import inputs, results
-    from jaxphylo.control import Clock, check_positive, choose_seed
+    from jaxphylo.control import Clock, choose_seed
     from jaxphylo.io.support import consensus_newick, support_table
     from jaxphylo.io.trees import newick_lines
     from jaxphylo.parsimony.search import find_trees, make_criterion, resample_trees
     from jaxphylo.trees.splits import count_splits
 
-    check_positive(max_seconds=max_seconds)
     if bootstrap and jackknife:
         raise InputError("choose one of --bootstrap and --jackknife")
     method, count = ("bootstrap", bootstrap) if bootstrap else ("jackknife", jackknife)
+    whole = Clock(max_seconds, runtime.started_at())
     matrix = inputs.load_matrix(data, reading)
     settings = results.settings_of(arguments) | {"gaps": inputs.choose_treatment(matrix, gaps)}
     criterion = make_criterion(matrix, gaps, concavity, inputs.clades(matrix, constraints))
     files = results.Results(
         output, (".nwk", ".strict.tre", ".majority.tre", ".support.t[sr][ve]"), [data]
     )
-    clock = Clock(max_seconds and max_seconds / (2 if count else 1), runtime.started_at())
+    clock = whole.until(0.5 if count else 1)
     with terminal.progress("hits") as progress:
         found = find_trees(criterion, hits, max_trees, collapse, choose_seed(seed), clock, progress)
     figures, best = describe(found), count_splits(found.trees)
@@ -78,7 +78,7 @@ def search(
     files.write(".strict.tre", consensus_newick(best, 1))
     files.write(".majority.tre", consensus_newick(best, 0.5, best))
     if count and not clock.interrupted:
-        clock = Clock(max_seconds, runtime.started_at())
+        clock = whole
         with terminal.progress("replicates") as progress:
             support = count_splits(
                 resample_trees(criterion, method, count, found.seed, clock, progress)

@@ -119,19 +119,24 @@ def _ranks(groups: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return ranks
 
 
+def forks_of(children: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the nodes [trees, forks, 3] of each fork's halves and of itself, and their keys."""
+    taxa, trees = children.shape[1] + 1, np.arange(len(children))[:, None, None]
+    words, pairs = fold_up(children, tip_keys(taxa)[:, :2], np.add), children[:, :-1]
+    order = np.argsort(words[trees, pairs, 0], axis=-1, kind="stable")
+    own = np.broadcast_to(taxa + np.arange(taxa - 2), pairs.shape[:2])
+    nodes = np.dstack([np.take_along_axis(pairs, order, -1), own])
+    return nodes, np.ascontiguousarray(words[trees, nodes])
+
+
 def learn(seen: Seen) -> CladeTable:
     count, taxa = len(seen.betas), seen.children.shape[1] + 1
     table = empty_table(taxa)
     if not count:
         return table
     trees = np.arange(count)[:, None, None]
-    words = fold_up(seen.children, tip_keys(taxa)[:, :2], np.add)
-    pairs = seen.children[:, :-1]
-    pairs = np.take_along_axis(
-        pairs, np.argsort(words[trees, pairs, 0], axis=-1, kind="stable"), -1
-    )
-    nodes = np.dstack([pairs, np.broadcast_to(taxa + np.arange(taxa - 2), pairs.shape[:2])])
-    keys = np.ascontiguousarray(words[trees, nodes]).reshape(-1, 3, 2)
+    nodes, keys = forks_of(seen.children)
+    pairs, keys = nodes[..., :2], keys.reshape(-1, 3, 2)
     clades = np.unique(keys.view(np.uint64).ravel(), return_inverse=True)[1].reshape(-1, 3)
     _, first, forks = np.unique(clades[:, 2] * clades.size + clades[:, 0], True, True)
     betas = np.repeat(seen.betas, taxa - 2)

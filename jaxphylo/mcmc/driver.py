@@ -1,7 +1,6 @@
 """The loop of a run: advance the chains, write samples, tune, watch convergence, checkpoint."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
@@ -9,7 +8,8 @@ import numpy as np
 from jaxphylo import devices
 from jaxphylo.control import Clock, Reporter
 from jaxphylo.io.samples import SampleWriter
-from jaxphylo.mcmc import checkpoint, clades, diagnostics, tuning
+from jaxphylo.mcmc import checkpoint, diagnostics
+from jaxphylo.mcmc.burn_in import BurnIn
 from jaxphylo.mcmc.checkpoint import Checkpoint
 from jaxphylo.mcmc.diagnostics import Draws, kept_times
 from jaxphylo.mcmc.engine import Engine, Progress
@@ -19,7 +19,6 @@ from jaxphylo.trees.splits import split_keys
 from jaxphylo.trees.tree import Tree, flatten
 
 _CALL_SECONDS = 0.5
-_LOOKS = 16  # at the chains' trees in a round of tuning, at most
 _CHECKPOINT_SECONDS = 10.0
 _CHECK_GROWTH = 1.1  # convergence is checked each time the run has grown by this factor
 # What summary files and the report take, as a part of a time limit and at most.
@@ -73,8 +72,7 @@ class Driver:
         self.monitor = Monitor(np.repeat(np.arange(len(self.pooled)), self.pooled), engine.columns)
         self.watching = not self.last and len(self.pooled) > 1
         self.level = self.agreement = ""
-        self.learning = "learned" in engine.schedule.sweeps
-        self._learn()
+        self.burn_in = BurnIn(engine, state)
         if is_new:
             self._begin()
         elif self.watching and self.writers:
@@ -136,36 +134,6 @@ class Driver:
             )
         self.level = f"lnL {progress.values[:, -1, 0].mean():.1f}"
 
-    def _learn(self) -> None:
-        if self.learning:
-            seen = clades.Seen(*(field[: self.state.learned_from] for field in self.state.seen))
-            self.state.tuning = self.state.tuning._replace(table=clades.learn(seen))
-
-    def _observe(self, latest: Tree) -> None:
-        state, rungs = self.state, np.asarray(self.state.ladders.rungs)
-        real = rungs < self.engine.sizes[:, None]
-        trees, when = latest[real], np.full(real.sum(), state.generation)
-        fields: Any = (trees.children, trees.lengths, state.tuning.betas[rungs[real]], when)
-        fresh = clades.thinned(clades.Seen(*fields), clades.most_seen(len(trees.taxa)) // _LOOKS)
-        state.seen = clades.Seen(*map(np.concatenate, zip(state.seen, fresh, strict=True)))
-
-    def _end_round(self) -> None:
-        state = self.state
-        state.tuning = tuning.retune(state.tuning, state.counts, state.swaps)
-        state.counts[:], state.swaps[:] = 0, 0
-        most = clades.most_seen(self.engine.posterior.taxa)
-        state.seen = clades.thinned(state.seen, most, since=state.generation // 4)
-        state.learned_from = len(state.seen.betas)
-        self._learn()
-
-    def _next_in_tuning(self, times: int) -> float:
-        """Return the next of at most `times` evenly spaced generations that end with the tuning."""
-        state = self.state
-        if state.generation >= state.tuned_by:
-            return math.inf
-        length = self.cycle * math.ceil(state.tuned_by / self.cycle / times)
-        return min((state.generation // length + 1) * length, state.tuned_by)
-
     def _next_check(self) -> float:
         if not self.watching:
             return math.inf
@@ -200,27 +168,15 @@ class Driver:
     def _advance(self, wanted: float) -> tuple[int, bool]:
         """Run about `wanted` generations. Return how many ran, and whether it has converged."""
         state, start = self.state, self.state.generation
-        next_round, next_check = self._next_in_tuning(tuning.ROUNDS), self._next_check()
-        full = (start // self.every + self.engine.most_samples) * self.every
+        next_check = self._next_check()
         stops = [
             max(int(start + wanted) // step, start // step + 1) * step
             for step in (self.cycle, self.every)
         ]
         paced = max(stops) if max(stops) <= start + wanted else min(stops)
-        next_look = self._next_in_tuning(tuning.ROUNDS * _LOOKS) if self.learning else math.inf
-        end = int(min(paced, full, next_look, next_round, next_check, self.last or math.inf))
-        state.ladders, progress = self.engine.advance(
-            state.ladders, state.tuning, start, end - start, self.every
-        )
-        state.generation = end
-        state.counts += progress.counts.sum(axis=0, dtype=np.int64)
-        state.swaps += progress.swaps.sum(axis=0, dtype=np.float64)
-        self._record(progress)
-        if end == next_look:
-            self._observe(progress.latest)
-        if end == next_round:
-            self._end_round()
-        return end - start, end == next_check and self._check()
+        end = min(paced, next_check, self.last or math.inf)
+        self._record(self.burn_in.advance(end, self.every))
+        return state.generation - start, state.generation == next_check and self._check()
 
     def run(self) -> str:
         """Return why the run stopped."""
@@ -244,10 +200,8 @@ class Driver:
                         rate * min(_CALL_SECONDS, (clock.remaining - reserve) / 2)
                     )
                     rate, reason = count / max(clock.tick(), 1e-4), "convergence" * converged
-                    late = not self.last and clock.elapsed - began > tuning_seconds
-                    if late and state.generation < state.tuned_by:
-                        state.tuned_by = state.generation
-                        self._end_round()
+                    if not self.last and clock.elapsed - began > tuning_seconds:
+                        self.burn_in.cut_short()
                     self.report(state.generation, self.last, self.level + self.agreement)
                 if reason or clock.elapsed - saved > _CHECKPOINT_SECONDS:
                     self.save()

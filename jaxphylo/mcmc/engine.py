@@ -276,7 +276,8 @@ class Engine:
     def _describe(self, k: Kernels, chain: Chain) -> tuple[Tree, Array]:
         posterior = self.posterior
         tree = kernels.tree_of_wiring(k, chain.wiring, posterior.data.taxa)
-        log_prior = posterior.prior.log_density(tree.lengths) - log_topologies(posterior.taxa)
+        log_prior = posterior.prior.log_density(tree.lengths)
+        log_prior -= log_topologies(posterior.taxa, posterior.groups)
         log_prior += posterior.parameters.log_prior(chain.logs)
         values = [
             chain.totals.sum(),

@@ -70,6 +70,16 @@ class Parameters:
             model = dataclasses.replace(model, rates=variables[self.speeds.start :] / self.shares)
         return model
 
+    def with_fresh_totals(self, logs: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """Draw anew each total that normalising hides from the data; multipliers move it slowly."""
+        logs = logs.astype(float)
+        places = [place for _, name, place in self.entries if name != "gamma_shape"]
+        for place in places + [slice(self.speeds.start, None)] * bool(self.speeds):
+            group = logs[:, place]
+            totals = random.gamma(group.shape[1], size=len(logs))
+            group += (np.log(totals) - np.logaddexp.reduce(group, axis=1))[:, None]
+        return logs
+
     def log_prior(self, logs: Array) -> Array:
         """Return the density of the parameters as the sample file reports them."""
         total = jnp.asarray(math.lgamma(len(self.speeds)) if self.speeds else 0.0)

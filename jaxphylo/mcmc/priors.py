@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxphylo.errors import InputError
+from jaxphylo.trees.constraints import Groups
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +72,16 @@ def branch_prior(spelling: str = "gammadir") -> BranchPrior:
     )
 
 
-def log_topologies(taxa: int) -> float:
-    """Return the log of (2n - 5)!!, the number of unrooted binary trees."""
-    return sum(math.log(2 * n - 5) for n in range(3, taxa + 1))
+def log_topologies(taxa: int, groups: Groups = ()) -> float:
+    """Return the log of the number of unrooted binary trees that keep the groups.
+
+    A node of the constraints' tree with d neighbours resolves in (2d - 5)!! ways.
+    """
+    everyone = frozenset(range(taxa))
+    sides = {everyone - set(group) if 0 in group else frozenset(group) for group in groups}
+    total, loose = 0.0, [frozenset([tip]) for tip in range(1, taxa)]
+    for clade in (*sorted(sides, key=len), everyone):
+        outside = [part for part in loose if not part <= clade]
+        total += sum(math.log(2 * n - 5) for n in range(3, len(loose) - len(outside) + 2))
+        loose = [*outside, clade]
+    return total

@@ -16,9 +16,9 @@ from jaxphylo.control import Clock, Reporter, check_positive, choose_seed, silen
 from jaxphylo.errors import InputError, warn
 from jaxphylo.io.files import claim, existing
 from jaxphylo.io.source import PathLike
-from jaxphylo.mcmc import checkpoint, summary_files, tuning
+from jaxphylo.mcmc import checkpoint, summary_files
+from jaxphylo.mcmc.burn_in import first_state
 from jaxphylo.mcmc.checkpoint import Checkpoint
-from jaxphylo.mcmc.clades import nothing_seen
 from jaxphylo.mcmc.driver import Driver
 from jaxphylo.mcmc.engine import Engine
 from jaxphylo.mcmc.moves import Move
@@ -82,24 +82,6 @@ def _with_defaults(asked: dict[str, Any]) -> dict[str, Any]:
         asked["chains"], asked["temperatures"], asked["runs"], settings["moves"] == "local"
     )
     return settings | shape | {"seed": choose_seed(asked["seed"])}
-
-
-def _first_state(engine: Engine, settings: dict[str, Any]) -> Checkpoint:
-    schedule, rungs = engine.schedule, engine.rungs
-    tuned_by = tuning.ROUNDS * tuning.round_length(schedule)
-    if total := settings["generations"]:
-        tuned_by = min(max(tuned_by, total // 8), total // 4) // schedule.cycle * schedule.cycle
-    counts, swaps = np.zeros((rungs, 2, schedule.counters), np.int64), np.zeros((2, rungs - 1))
-    first = tuning.first_tuning(engine.posterior, schedule, rungs)
-    return Checkpoint(
-        settings,
-        engine.start(),
-        first,
-        counts,
-        swaps,
-        tuned_by,
-        nothing_seen(engine.posterior.taxa),
-    )
 
 
 def _rates(engine: Engine, state: Checkpoint) -> dict[str, Any]:
@@ -176,7 +158,7 @@ def analyse(
     )
     devices.wait_for_all()
     report(0, settings["generations"], "compiling")
-    state = state or _first_state(engine, settings)
+    state = state or first_state(engine, settings)
     for old in replaced if devices.is_leader() else ():
         old.unlink()
 
@@ -228,7 +210,6 @@ def run_mcmc(
     cycle. `read_samples` loads the sample files.
     """
     arguments = locals()
-    check_positive(max_seconds=max_seconds)
     request = Request(
         **{field.name: arguments[field.name] for field in dataclasses.fields(Request)}
     )

@@ -144,7 +144,6 @@ def search(
     on Ctrl-C. Each constraint is a list of taxa that must form a clade. `collapse` removes each
     branch across which swapping two neighbours gives an equally good tree.
     """
-    check_positive(max_seconds=max_seconds)
     criterion = make_criterion(data, gaps, concavity, constraints)
     result = find_trees(
         criterion, hits, max_trees, collapse, choose_seed(seed), Clock(max_seconds), silent
