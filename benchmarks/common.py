@@ -107,10 +107,11 @@ def table(path: Path) -> list[dict[str, str]]:
         return list(csv.DictReader(file, delimiter="\t"))
 
 
-def peak_megabytes(command: Sequence[Any]) -> float:
+def seconds_and_megabytes(command: Sequence[Any]) -> tuple[float, float]:
+    """Return a command's CPU time and peak memory."""
     with tempfile.NamedTemporaryFile("r") as file:
-        run(["time", "-f", "%M", "-o", file.name, *command])
-        return int(file.read()) / 1024
+        seconds, _ = run(["time", "-f", "%M", "-o", file.name, *command])
+        return seconds, int(file.read()) / 1024
 
 
 def chosen(*parts: Callable[[Path], None]) -> list[Callable[[Path], None]]:

@@ -1,5 +1,6 @@
 """What a gradient costs, and fitting beside IQ-TREE."""
 
+import ctypes
 import functools
 import json
 import re
@@ -48,23 +49,43 @@ def cost(_: Path) -> None:
             )
 
 
+class Allocations(ctypes.Structure):
+    """glibc's mallinfo2."""
+
+    _fields_ = [(f"field{i}", ctypes.c_size_t) for i in range(10)]
+
+
+def allocated_bytes() -> int:
+    mallinfo = ctypes.CDLL(None).mallinfo2
+    mallinfo.restype = Allocations
+    found = mallinfo()
+    return found.field4 + found.field7  # mapped, and in use on the heap
+
+
+def gradient_bytes(tree: jp.Tree, data: jp.Matrix) -> int:
+    """XLA's temporaries, and the working memory that the kernel keeps from its first call."""
+    gradient = jax.grad(lambda b: jp.log_likelihood(tree.with_lengths(b), data, jp.model("GTR+G4")))
+    compiled = jax.jit(gradient).lower(tree.lengths).compile()
+    before = allocated_bytes()
+    compiled(tree.lengths).block_until_ready()
+    return allocated_bytes() - before + compiled.memory_analysis().temp_size_in_bytes
+
+
 def growth(_: Path) -> None:
+    """A kernel only ever enlarges its memory, so each size adds to the last. Run this first."""
+    cases, held = [], 0
     for taxa in (100, 1000):
         tree = jp.random_trees(jax.random.key(2), [f"t{i}" for i in range(taxa)], 1)[0]
         data = jp.simulate(jax.random.key(3), tree, jp.model("JC69"), 1000)
-        timer = timers(data, "GTR+G4", 20_000 // taxa)[1]
-        gradient = jax.jit(
-            jax.grad(
-                lambda b, t=tree, d=data: jp.log_likelihood(
-                    t.with_lengths(b), d, jp.model("GTR+G4")
-                )
-            )
-        )
-        space = gradient.lower(tree.lengths).compile().memory_analysis().temp_size_in_bytes
-        print(
-            f"{taxa} taxa: {1e6 * min(timer() for _ in range(5)) / taxa:.1f} us and "
-            f"{space / taxa:.0f} bytes of XLA's for each taxon"
-        )
+        held += gradient_bytes(tree, data)
+        print(f"{taxa} taxa: at most {held / taxa:.0f} bytes for each")
+        cases.append(data)
+
+    def for_each_taxon(data: jp.Matrix) -> object:
+        timer = timers(data, "GTR+G4", 20_000 // len(data.taxa))[1]
+        return lambda: timer() / len(data.taxa)
+
+    common.compare("time for each taxon, of 100 and of 1,000", *map(for_each_taxon, cases), "1x")
 
 
 def iqtree(folder: Path, file: str, *options: object) -> tuple[float, str]:
@@ -86,6 +107,11 @@ def iqtree(folder: Path, file: str, *options: object) -> tuple[float, str]:
     )
 
 
+def reported(folder: Path) -> float:
+    text = (folder / "iq.iqtree").read_text()
+    return float(re.search(r"Log-likelihood of the tree: (\S+)", text)[1])
+
+
 def fit(folder: Path, file: str, trees: Path, spelling: str) -> tuple[float, dict]:
     options = ["--model", spelling, "--out", folder / "fit", "--force"]
     seconds, _ = common.run([*common.JAXPHYLO, "fit", common.SEQUENCES / file, trees, *options])
@@ -103,9 +129,7 @@ def optima(folder: Path) -> None:
         )
         jp.write_trees(folder / "tree", found.trees)
         iqtree(folder, file, "-m", spelling, "-te", folder / "tree")
-        theirs = float(
-            re.search(r"Log-likelihood of the tree: (\S+)", (folder / "iq.iqtree").read_text())[1]
-        )
+        theirs = reported(folder)
         results = fit(folder, file, folder / "tree", spelling)[1]
         assert results["converged"]
         print(
@@ -141,11 +165,19 @@ def batch(folder: Path) -> None:
         re.findall(r"lh=(\S+)", (folder / "iq.trees").read_text()), float
     )
     print(
-        f"our optima less IQ-TREE's: {gains.min():.3f} to {gains.max():.3f}; "
-        f"{found.converged.sum()} converged in {found.steps.mean():.0f} steps on average"
+        f"our optima less IQ-TREE's: {gains.min():.3f} to {gains.max():.3f}, and within 0.05 for "
+        f"{(abs(gains) < 0.05).sum()}; {found.converged.sum()} converged in "
+        f"{found.steps.mean():.0f} steps on average"
+    )
+    best = int(gains.argmax())
+    jp.write_trees(folder / "tree", found.trees[best])
+    iqtree(folder, *options, "-blfix")
+    print(
+        f"where we gain most, IQ-TREE scores our lengths {reported(folder):.3f}, "
+        f"and we {found.log_likelihood[best]:.3f}"
     )
 
 
 with tempfile.TemporaryDirectory() as scratch:
-    for part in common.chosen(cost, growth, optima, batch):
+    for part in common.chosen(growth, cost, optima, batch):
         part(Path(scratch))

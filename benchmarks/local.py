@@ -92,7 +92,9 @@ def cores(folder: Path) -> None:
 
 def memory(folder: Path) -> None:
     options = [*DS1[1:], "--chains", 1024, "--generations", 1000, "--out", folder / "many"]
-    peak = common.peak_megabytes([*common.JAXPHYLO, "mcmc", common.SEQUENCES / DS1[0], *options])
+    _, peak = common.seconds_and_megabytes(
+        [*common.JAXPHYLO, "mcmc", common.SEQUENCES / DS1[0], *options]
+    )
     print(f"1,024 chains: peak {peak:.0f} MB (target 2,048)")
 
 

@@ -67,7 +67,8 @@ def from_file(folder: Path) -> None:
         with open(many, "wb") as file:
             file.writelines([text] * (count // len(trees)))
         assert common.run(command)[1].count("\n") == count + 1
-        print(f"{count:,} trees from a file: peak {common.peak_megabytes(command):.0f} MB")
+        _, peak = common.seconds_and_megabytes(command)
+        print(f"{count:,} trees from a file: peak {peak:.0f} MB")
     peer = fitch_timer(folder, data, trees[:2000])
     common.compare(
         "a million trees, start-up included", lambda: common.run(command)[0] / 1e6, peer, "5x", 3

@@ -77,7 +77,7 @@ def estimates(
     assert [name[:3] for name in taxa] == [name[:3] for name in summary.pooled.taxa]
     for name, row in summary.diagnostics["parameters"].items():
         if name != "LnPr" and row["ess"]:
-            yield name, (row["mean"], row["sd"] / np.sqrt(row["ess"]))
+            yield name.removesuffix("{all}"), (row["mean"], row["sd"] / np.sqrt(row["ess"]))
     for key, share in summary.pooled.frequencies().items():
         if share > 0.01:
             series = (summary.draws.splits == key).any(axis=-1).astype(float)

@@ -10,6 +10,7 @@ import subprocess
 import sys
 from collections import Counter
 from pathlib import Path
+from statistics import mean
 
 TREATMENTS = ("inapplicable", "missing", "state")
 ALL = "+".join(TREATMENTS)
@@ -23,20 +24,26 @@ def compare(folder: Path, matrix: Path) -> dict:
     return json.loads(results.read_text())
 
 
+def splits_under(study: dict, *treatments: str) -> int:
+    counts = study["shared_splits"].items()
+    return sum(count for names, count in counts if set(treatments) <= set(names.split("+")))
+
+
 def report(studies: list[dict]) -> None:
-    trees, splits = (
-        sum((Counter(s[key]) for s in studies), Counter())
-        for key in ("shared_trees", "shared_splits")
-    )
+    trees = sum((Counter(study["shared_trees"]) for study in studies), Counter())
     print(
         f"best under all three treatments: {trees[ALL] / trees.total():.1%} of "
         f"{trees.total()} trees"
     )
-    for gaps in TREATMENTS:
-        own = sum(count for names, count in splits.items() if gaps in names.split("+"))
+    for others in (["missing"], ["state"], ["missing", "state"]):
+        shares = [
+            (splits_under(study, "inapplicable", *others), splits_under(study, "inapplicable"))
+            for study in studies
+        ]
+        shared, own = map(sum, zip(*shares, strict=True))
         print(
-            f"strict consensus splits under {gaps} that all three share: "
-            f"{splits[ALL] / own:.0%} of {own}"
+            f"inapplicable's strict consensus splits that hold under {' and '.join(others)} too: "
+            f"{shared / own:.0%} of {own}, or {mean(a / b for a, b in shares if b):.0%} on average"
         )
     patterns = Counter(study["pattern"] for study in studies)
     print("matrices by pattern:", ", ".join(f"{name} {patterns[name]}" for name in "abcd"))

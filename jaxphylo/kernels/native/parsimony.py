@@ -11,7 +11,7 @@ from jaxphylo.kernels.native.library import call
 from jaxphylo.trees.wiring import taxa_of
 
 
-def _folded(planes: Planes, taxa: int) -> tuple[np.ndarray, np.ndarray]:
+def fold(planes: Planes, taxa: int) -> tuple[np.ndarray, np.ndarray]:
     """Lay the chunks out as parsimony.cc says."""
     rows, layout = [], []
     for tips, gapped in planes.chunks(taxa):
@@ -31,12 +31,12 @@ def count_changes(children: Array, planes: Planes) -> Array:
     taxa = len(children) + 1
     shape = (2, counter_digits(taxa), len(planes.layout), CHUNK_WORDS)
     return call(
-        "count_changes", [(shape, "uint32")], children.astype("int32"), *_folded(planes, taxa)
+        "count_changes", [(shape, "uint32")], children.astype("int32"), *fold(planes, taxa)
     )[0]
 
 
 def total_changes(children: Array, planes: Planes, masks: np.ndarray) -> Array:
-    arguments = (children.astype("int32"), *_folded(planes, len(children) + 1), masks)
+    arguments = (children.astype("int32"), *fold(planes, len(children) + 1), masks)
     return call("total_changes", [(masks.shape[:1], "int32")], *arguments)[0]
 
 
