@@ -97,7 +97,7 @@ class Bridge:
 
     def _sample(self, end: int, deadline: float) -> States:
         """Return the cold chains after each cycle, times first, up to a generation or a time."""
-        states = []
+        states: list[tuple] = []
         while not states or (self.state.generation < end and self.clock.elapsed < deadline):
             trees = self.burn_in.advance(self.state.generation + self.cycle, self.cycle).latest
             chains, rungs = self.state.ladders

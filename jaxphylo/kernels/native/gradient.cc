@@ -32,7 +32,9 @@ class Gradient {
       : call_(call), sites_(call), taxa_(sites_.taxa), top_(2 * taxa_ - 2), full_(call.options & kFullGradient),
         fetches_(M::should_fetch(sites_, 2 * taxa_)),
         children_(call.in[6].as<int32_t>()), matrices_(call.in[7].as<T>()), rates_(call.in[8].as<T>()),
-        size_(size_t(kBlock) * k() * L), plan_(children_, order, taxa_, sites_.categories, size_ * sizeof(T), full_) {
+        size_(size_t(kBlock) * k() * L),
+        table_size_(k() * M::table_width(*std::max_element(sites_.spans, sites_.spans + taxa_))),
+        plan_(children_, order, taxa_, sites_.categories, size_ * sizeof(T), full_) {
     static thread_local Scratch<T> sent, work, tables, bounds;
     static thread_local Scratch<bool> rescale;
     sent_ = sent.reserve(plan_.rooms * (size_ + kBlock * L));
@@ -41,7 +43,7 @@ class Gradient {
     slopes_ = work_ + kSpares * size_;
     adjoints_ = slopes_ + size_t(top_) * L;
     std::fill_n(slopes_, size_t(top_) * L, T(0));
-    tables_ = tables.reserve(size_t(taxa_) * sites_.categories * 2 * k() * sites_.width);
+    tables_ = tables.reserve(size_t(taxa_) * sites_.categories * 2 * table_size_);
     rescale_ = rescale.reserve(size_t(taxa_ - 1) * sites_.categories);
     prepare(bounds.reserve(top_ + 1));
   }
@@ -53,7 +55,7 @@ class Gradient {
   size_t matrix_at(int node, int c) const { return (size_t(node) * sites_.categories + c) * k() * k(); }
   const T* matrix(int node, int c) const { return matrices_ + matrix_at(node, c); }
   T* table(int tip, int c, bool slope) const {
-    return tables_ + ((size_t(2 * c + slope) * taxa_) + plan_.rank(tip)) * k() * sites_.width;
+    return tables_ + ((size_t(2 * c + slope) * taxa_) + plan_.rank(tip)) * table_size_;
   }
   T* sent(int node, int c) const { return sent_ + plan_.room(node, c) * size_; }
   T* factors(int node, int c) const { return factors_ + plan_.room(node, c) * kBlock * L; }
@@ -63,15 +65,8 @@ class Gradient {
   void prepare(T* bound) {
     std::fill_n(bound, taxa_, T(1));
     for (int c = 0; c < sites_.categories; ++c) {
-      for (int tip = 0; tip < taxa_ && !sites_.soft; ++tip) {
-        M::tabulate(matrix(tip, c), sites_, tip, table(tip, c, false));
-        T* slope = table(tip, c, true);
-        const int width = sites_.width, states = k();
-        M::through(rates_ + c * states * states, false, {table(tip, c, false), width, L},
-                   (sites_.spans[tip] + L - 1) / L, states, [=](int v, const Vec* m) INLINE_LAMBDA {
-                     EACH(s, states) S::store(slope + s * width + v * L, m[s]);
-                   });
-      }
+      for (int tip = 0; tip < taxa_ && !sites_.soft; ++tip)
+        M::tabulate(matrix(tip, c), sites_, tip, table(tip, c, false), rates_ + c * k() * k(), table(tip, c, true));
       for (int node = taxa_; node <= top_; ++node) {
         const int left = child(node, 0), right = child(node, 1);
         bound[node] = bound[left] * bound[right] *
@@ -100,10 +95,10 @@ class Gradient {
   // If nucleotides.h serves this node, calls body(its class, left, right, their nodes).
   template <class Body>
   INLINE bool fused(int node, int c, Body body) const {
-    if constexpr (K == 4 && S::kPermutes) {
+    if constexpr (M::kQuick) {
       const int low = std::min(child(node, 0), child(node, 1)), high = std::max(child(node, 0), child(node, 1));
-      if (sites_.soft || (low < taxa_ && sites_.spans[low] > L) || (high < taxa_ && sites_.spans[high] > L))
-        return false;
+      const auto is_wide = [&](int n) { return n < taxa_ && !Lookup<T>::serves(sites_.spans[n]); };
+      if (sites_.soft || is_wide(low) || is_wide(high)) return false;
       const auto with = [&](auto form) INLINE_LAMBDA {
         using N = decltype(form);
         const auto inner = [&](int n) INLINE_LAMBDA {
@@ -111,13 +106,14 @@ class Gradient {
         };
         const auto tip = [&](int n) INLINE_LAMBDA {
           const uint8_t* codes = sites_.codes + size_t(n) * sites_.count + first_ * L;
-          return typename N::Tip{codes, table(n, c, false), table(n, c, true), sites_.width};
+          const int width = M::table_width(sites_.spans[n]);
+          return typename N::TipWithSlopes{{codes, {table(n, c, false), width}}, {table(n, c, true), width}};
         };
         if (high < taxa_) body(form, tip(low), tip(high), low, high);
         else if (low < taxa_) body(form, tip(low), inner(high), low, high);
         else body(form, inner(low), inner(high), low, high);
       };
-      sites_.equal_input ? with(Nucleotides<T, true>{}) : with(Nucleotides<T, false>{});
+      sites_.uniform ? with(Nucleotides<T, true>{}) : with(Nucleotides<T, false>{});
       return true;
     }
     return false;
@@ -222,7 +218,7 @@ class Gradient {
                                   EACH(s, k) S::store(out + s * step + v * L, S::load(out + s * step + v * L) + m[s]);
                                 });
     } else {
-      M::look_up(sites_.alphabet, sites_, node, first_, count, into(spare(3)));
+      M::template look_up<true>(sites_.alphabet, sites_, node, first_, count, into(spare(3)));
     }
     T* out = call_.out[2].as<T>() + matrix_at(node, c);
     for (int s = 0; s < k; ++s) {
@@ -317,7 +313,7 @@ class Gradient {
   const bool full_, fetches_;
   const int32_t* children_;
   const T *matrices_, *rates_;
-  const size_t size_;
+  const size_t size_, table_size_;
   const GradientPlan plan_;
   int first_ = 0, count_ = 0;
   T *sent_, *factors_, *work_, *slopes_, *adjoints_, *tables_;

@@ -14,7 +14,7 @@ class GradientPlan {
  public:
   // With `deep`, a node's step also reads its grandchildren's messages.
   GradientPlan(const int32_t* children, const int* order, int taxa, int categories, size_t message_bytes, bool deep)
-      : order(order), keeps_all(size_t(taxa) * categories * message_bytes <= 2 * kRunBytes), children_(children),
+      : order(order), keeps_all(size_t(taxa) * categories * message_bytes <= kKeptBytes), children_(children),
         taxa_(taxa), run_(taxa * message_bytes <= 2 * kRunBytes ? taxa : std::max<int>(kRunBytes / message_bytes, 16)) {
     static thread_local Scratch<int> space;
     rank_ = space.reserve(7 * size_t(taxa)), room_ = rank_ + 2 * taxa, adjoint_ = room_ + 2 * taxa;
@@ -34,7 +34,8 @@ class GradientPlan {
   size_t rooms, adjoints = 1;
 
  private:
-  static constexpr size_t kRunBytes = 256 << 10;
+  // Up to a core's share of the last cache, reading a message back beats computing it again.
+  static constexpr size_t kKeptBytes = 4 << 20, kRunBytes = 256 << 10;
   int child(int node, int side) const { return children_[2 * (node - taxa_) + side]; }
   int run_of(int node) const { return (taxa_ - 2 - rank_[node]) / run_; }
 

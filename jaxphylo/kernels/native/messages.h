@@ -4,6 +4,7 @@
 #include <cmath>
 
 #include "call.h"
+#include "lookup.h"
 #include "simd.h"
 
 #define EACH(s, count) for (int s = 0; s < (count); ++s)
@@ -24,7 +25,8 @@ struct Sites {
         alphabet(call.in[1].as<T>()), spans(call.in[2].as<int32_t>()), weights(call.in[3].as<T>()),
         invariant(call.in[4].dim(0) ? call.in[4].as<T>() : nullptr), root(call.in[5].as<T>()),
         taxa(call.in[0].dim(0)), count(call.in[3].dim(0)), categories(call.in[5].dim(0)),
-        states(call.in[5].dim(1)), width(call.in[1].dim(1)), equal_input(call.options & kEqualInput) {}
+        states(call.in[5].dim(1)), width(call.in[1].dim(1)), equal_input(call.options & kEqualInput),
+        uniform(equal_input && std::equal(root + 1, root + states, root) && root[0] > 0) {}
   const uint8_t* codes;  // [taxa, sites]
   const T* soft;         // [taxa, states, sites], in place of codes
   const T* alphabet;     // [states, width]: the states that each code allows
@@ -34,6 +36,7 @@ struct Sites {
   const T* root;         // [categories, states]
   int taxa, count, categories, states, width;
   bool equal_input;  // every matrix is a multiple of the identity plus identical rows
+  bool uniform;      // and the frequencies are equal too
 };
 
 // K is the number of states, or 0 where it is known only at run time.
@@ -95,20 +98,38 @@ struct Messages {
     }
   }
 
-  // table[s, code] = the message that a tip with this code sends through P.
-  static void tabulate(const T* p, const Sites<T>& sites, int tip, T* table) {
-    const int k = states(sites.states), width = sites.width;
-    through(p, false, {sites.alphabet, width, L}, (sites.spans[tip] + L - 1) / L, k,
-            [&](int v, const Vec* m) INLINE_LAMBDA { EACH(s, k) S::store(table + s * width + v * L, m[s]); });
+  // A tip's table holds the message that each of its codes sends, laid out as lookup.h says.
+  static constexpr bool kQuick = K == 4 && S::kPermutes, kByCode = kQuick && Lookup<T>::kByCode;
+  static int table_width(int span) { return kByCode ? span : (span + L - 1) / L * L; }
+
+  // With `rates`, it also tabulates the messages' derivatives by branch length.
+  static void tabulate(const T* p, const Sites<T>& sites, int tip, T* table, const T* rates = nullptr,
+                       T* slopes = nullptr) {
+    const int k = states(sites.states), span = sites.spans[tip], width = table_width(span);
+    const auto put = [=](T* to, int v, const Vec* m) INLINE_LAMBDA {
+      if constexpr (kByCode) EACH(lane, std::min(L, span - v * L)) EACH(s, 4) to[4 * (v * L + lane) + s] = m[s][lane];
+      else EACH(s, k) S::store(to + s * width + v * L, m[s]);
+    };
+    through(p, false, {sites.alphabet, sites.width, L}, (span + L - 1) / L, k, [&](int v, const Vec* m) INLINE_LAMBDA {
+      put(table, v, m);
+      if (rates)
+        through(rates, false, packed((const T*)m, k), 1, k, [&](int, const Vec* d) INLINE_LAMBDA { put(slopes, v, d); });
+    });
   }
 
-  template <class Sink>
+  template <bool kAlphabet = false, class Sink>
   static INLINE void look_up(const T* table, const Sites<T>& sites, int tip, int first, int count, Sink sink) {
-    const int k = states(sites.states), width = sites.width;
+    const int k = states(sites.states), span = sites.spans[tip], width = kAlphabet ? sites.width : table_width(span);
     const uint8_t* codes = sites.codes + size_t(tip) * sites.count + first * L;
     Vec out[kRoom];
+    if constexpr (kQuick && !(kAlphabet && kByCode)) {
+      if (Lookup<T>::serves(span)) {
+        const Lookup<T> lookup(table, width);
+        for (int v = 0; v < count; ++v) lookup(codes + v * L, out), sink(v, out);
+        return;
+      }
+    }
     if constexpr (S::kPermutes) {
-      const int span = sites.spans[tip];
       if (span <= 2 * L) {
         Vec low[kRoom], high[kRoom];
         EACH(s, k) low[s] = S::load(table + s * width);
@@ -142,14 +163,14 @@ struct Messages {
   // A large tree's codes, tables and matrices overflow the cache, and no hardware can guess the next.
   static constexpr int kFetchAhead = 2;
   static bool should_fetch(const Sites<T>& sites, size_t tables) {
-    return tables * sites.categories * sites.states * sites.width * sizeof(T) > 256 << 10;
+    return tables * sites.categories * sites.states * table_width(5) * sizeof(T) > 128 << 10;
   }
   static INLINE void fetch(const void* start, size_t bytes) {
     for (size_t at = 0; at < std::min<size_t>(bytes, 512); at += 64) __builtin_prefetch((const char*)start + at);
   }
   static INLINE void fetch_tip(const T* table, const Sites<T>& sites, int tip, int first) {
     fetch(sites.codes + size_t(tip) * sites.count + first * L, kBlock * L + 1);
-    fetch(table, states(sites.states) * sites.width * sizeof(T));
+    fetch(table, states(sites.states) * table_width(5) * sizeof(T));
   }
 
   static INLINE View soft_tip(const Sites<T>& sites, int tip, int first) {

@@ -1,10 +1,11 @@
-// Four states fit in registers, so here a node's whole step of the gradient is one loop.
+// Four states fit in registers, so here a node's whole step is one loop.
 #pragma once
 #include "messages.h"
 
 namespace jaxphylo {
 
-template <class T, bool kEqualInputs>
+// With kUniform, each matrix has one value on its diagonal and one other.
+template <class T, bool kUniform>
 struct Nucleotides {
   using S = Simd<T>;
   using Vec = typename S::Vec;
@@ -13,15 +14,16 @@ struct Nucleotides {
 
   class Matrix {
    public:
-    explicit INLINE Matrix(const T* p) { std::memcpy(p_, p, sizeof p_); }
+    explicit INLINE Matrix(const T* p) {
+      if constexpr (kUniform) p_[0] = p[0] - p[1], p_[1] = p[1];
+      else std::memcpy(p_, p, sizeof p_);
+    }
 
     template <bool kTransposed = false>
     INLINE void times(const Vec* x, Vec* y) const {
-      if constexpr (kEqualInputs) {
-        const T column[4] = {p_[4], p_[1], p_[2], p_[3]}, stay = p_[0] - p_[4];
-        const Vec mixed = kTransposed ? (x[0] + x[1]) + (x[2] + x[3])
-                                      : column[0] * x[0] + column[1] * x[1] + column[2] * x[2] + column[3] * x[3];
-        EACH(s, 4) y[s] = stay * x[s] + (kTransposed ? column[s] * mixed : mixed);
+      if constexpr (kUniform) {
+        const Vec mixed = p_[1] * ((x[0] + x[1]) + (x[2] + x[3]));
+        EACH(s, 4) y[s] = p_[0] * x[s] + mixed;
       } else {
         constexpr int row = kTransposed ? 1 : 4, step = kTransposed ? 4 : 1;
         EACH(s, 4) {
@@ -32,10 +34,10 @@ struct Nucleotides {
     }
 
    private:
-    T p_[16];
+    T p_[kUniform ? 2 : 16];
   };
 
-  // A child is an inner node, or a tip whose codes fit one vector. Each gives its message, that
+  // A child is an inner node, or a tip that Lookup serves. Each gives its message, that
   // message's derivative by branch length, and takes the derivative by its message.
   struct Inner {
     const T* sent;
@@ -51,15 +53,24 @@ struct Nucleotides {
   };
   struct Tip {
     const uint8_t* codes;
-    const T *messages, *changes;
-    int width;
-    INLINE void look_up(const T* table, int v, Vec* out) const {
-      const Ints at = S::indices(codes + v * L);
-      EACH(s, 4) out[s] = S::pick(S::load(table + s * width), at);
-    }
-    INLINE void message(int v, Vec* m) const { look_up(messages, v, m); }
-    INLINE void change(int v, const Matrix&, const Vec*, Vec* out) const { look_up(changes, v, out); }
+    const Lookup<T> messages;
+    INLINE void message(int v, Vec* m) const { messages(codes + v * L, m); }
+  };
+  struct TipWithSlopes : Tip {
+    const Lookup<T> changes;
+    INLINE void change(int v, const Matrix&, const Vec*, Vec* out) const { changes(this->codes + v * L, out); }
     INLINE void take(int, const Vec*) const {}
+  };
+
+  // A partial that has yet to be sent along its branch.
+  struct Partial {
+    typename Messages<T, 4>::View view;
+    const Matrix matrix;
+    INLINE void message(int v, Vec* m) const {
+      Vec x[4];
+      EACH(s, 4) x[s] = S::load(view.data + v * view.vector_step + s * L);
+      matrix.times(x, m);
+    }
   };
 
   // `factors` is null unless the node is rescaled.

@@ -3,6 +3,7 @@
 #include <vector>
 
 #include "messages.h"
+#include "nucleotides.h"
 #include "scratch.h"
 
 namespace jaxphylo {
@@ -45,7 +46,7 @@ class Peeler {
       to = {Place::kTemporary, free_.back()};
       free_.pop_back();
     }
-    joins_.push_back({{left, right}, to, {}, false});
+    joins_.push_back({{left, right}, to, {}, {}, 0, left.matrices && !sites_->soft});
     return to;
   }
 
@@ -82,7 +83,10 @@ class Peeler {
     Branch side[2];
     Place to;
     const T* tables[2];
+    int table_sizes[2];
     uint64_t rescale;  // a bit for each category
+    bool in_registers;
+    const T* table(int side, int c) const { return tables[side] + c * table_sizes[side]; }
   };
 
   void prepare() {
@@ -95,7 +99,9 @@ class Peeler {
         const Branch& branch = join.side[side];
         if (branch.from.kind != Place::kTip || sites.soft) continue;
         join.tables[side] = table;
-        for (int c = 0; c < categories; ++c, table += k * sites.width)
+        join.table_sizes[side] = k * M::table_width(sites.spans[branch.from.index]);
+        if constexpr (M::kQuick) join.in_registers &= Lookup<T>::serves(sites.spans[branch.from.index]);
+        for (int c = 0; c < categories; ++c, table += join.table_sizes[side])
           M::tabulate(branch.matrices + c * k * k, sites, branch.from.index, table);
       }
       if (join.to.kind == Place::kStored) continue;
@@ -129,7 +135,7 @@ class Peeler {
     const int k = M::states(sites_->states);
     for (int side = 0; side < 2; ++side) {
       const Branch& branch = join.side[side];
-      if (join.tables[side]) M::fetch_tip(join.tables[side] + c * k * sites_->width, *sites_, branch.from.index, first);
+      if (join.tables[side]) M::fetch_tip(join.table(side, c), *sites_, branch.from.index, first);
       else if (branch.matrices) M::fetch(branch.matrices + c * k * k, k * k * sizeof(T));
     }
   }
@@ -139,12 +145,19 @@ class Peeler {
     const int k = M::states(sites_->states);
     const Branch& branch = join.side[side];
     if (join.tables[side])
-      M::look_up(join.tables[side] + c * k * sites_->width, *sites_, branch.from.index, first, count, sink);
+      M::look_up(join.table(side, c), *sites_, branch.from.index, first, count, sink);
     else
       M::through(branch.matrices + c * k * k, sites_->equal_input, view(branch.from, c, first), count, k, sink);
   }
 
-  INLINE void peel(const Join& join, int c, int first, int count, Ints* scale) const {
+  // Calls sink(v, the product of the two messages).
+  template <class Sink>
+  INLINE void multiply(const Join& join, int c, int first, int count, Sink sink) const {
+    if constexpr (M::kQuick) {
+      if (join.in_registers)
+        return sites_->uniform ? multiply_in_registers<true>(join, c, first, count, sink)
+                               : multiply_in_registers<false>(join, c, first, count, sink);
+    }
     const int k = M::states(sites_->states);
     T* const spare = temporary(temporaries_);
     typename M::View left = M::packed(spare, k);
@@ -154,7 +167,39 @@ class Peeler {
       });
     else
       left = view(join.side[0].from, c, first);
+    send(join, 1, c, first, count, [=](int v, Vec* m) INLINE_LAMBDA {
+      EACH(s, k) m[s] *= S::load(left.data + v * left.vector_step + s * L);
+      sink(v, m);
+    });
+  }
 
+  template <bool kUniform, class Sink>
+  INLINE void multiply_in_registers(const Join& join, int c, int first, int count, Sink sink) const {
+    using N = Nucleotides<T, kUniform>;
+    const auto tip = [&](int side) INLINE_LAMBDA {
+      const uint8_t* codes = sites_->codes + size_t(join.side[side].from.index) * sites_->count + first * L;
+      return typename N::Tip{codes, {join.table(side, c), join.table_sizes[side] / 4}};
+    };
+    const auto inner = [&](int side) INLINE_LAMBDA {
+      const Branch& branch = join.side[side];
+      return typename N::Partial{view(branch.from, c, first), typename N::Matrix(branch.matrices + 16 * c)};
+    };
+    const auto both = [&](const auto& one, const auto& other) INLINE_LAMBDA {
+      for (int v = 0; v < count; ++v) {
+        Vec x[4], y[4];
+        one.message(v, x), other.message(v, y);
+        EACH(s, 4) x[s] *= y[s];
+        sink(v, x);
+      }
+    };
+    const bool right_is_tip = join.tables[1];
+    if (join.tables[0] && right_is_tip) both(tip(0), tip(1));
+    else if (join.tables[0] || right_is_tip) both(inner(!right_is_tip), tip(right_is_tip));
+    else both(inner(0), inner(1));
+  }
+
+  INLINE void peel(const Join& join, int c, int first, int count, Ints* scale) const {
+    const int k = M::states(sites_->states);
     // A stored partial carries the exponents of its subtree; temporaries share one running sum.
     const bool keep = join.to.kind == Place::kStored;
     Ints own[kBlock];
@@ -167,16 +212,13 @@ class Peeler {
 
     T* const out = keep ? stored(join.to.index, c, first) : temporary(join.to.index);
     if (!keep && !(join.rescale >> c & 1)) {
-      send(join, 1, c, first, count, [=](int v, const Vec* m) INLINE_LAMBDA {
-        const T* other = left.data + v * left.vector_step;
-        EACH(s, k) S::store(out + (v * k + s) * L, m[s] * S::load(other + s * L));
+      multiply(join, c, first, count, [=](int v, const Vec* x) INLINE_LAMBDA {
+        EACH(s, k) S::store(out + (v * k + s) * L, x[s]);
       });
       return;
     }
     const int step = (k + keep) * L;
-    send(join, 1, c, first, count, [=](int v, const Vec* m) INLINE_LAMBDA {
-      Vec x[M::kRoom];
-      EACH(s, k) x[s] = m[s] * S::load(left.data + v * left.vector_step + s * L);
+    multiply(join, c, first, count, [=](int v, Vec* x) INLINE_LAMBDA {
       scale[v] += M::normalise(x, k);
       EACH(s, k) S::store(out + v * step + s * L, x[s]);
       if (keep) S::store(out + v * step + k * L, (Vec)scale[v]);
