@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import itertools
 import json
 import re
 import tempfile
@@ -74,7 +75,7 @@ def gradient_bytes(tree: jp.Tree, data: jp.Matrix) -> int:
 def growth(_: Path) -> None:
     """A kernel only ever enlarges its memory, so each size adds to the last. Run this first."""
     cases, held = [], 0
-    for taxa in (100, 1000):
+    for taxa in (100, 1000, 10_000):
         tree = jp.random_trees(jax.random.key(2), [f"t{i}" for i in range(taxa)], 1)[0]
         data = jp.simulate(jax.random.key(3), tree, jp.model("JC69"), 1000)
         held += gradient_bytes(tree, data)
@@ -82,10 +83,12 @@ def growth(_: Path) -> None:
         cases.append(data)
 
     def for_each_taxon(data: jp.Matrix) -> object:
-        timer = timers(data, "GTR+G4", 20_000 // len(data.taxa))[1]
+        timer = timers(data, "GTR+G4", max(20_000 // len(data.taxa), 10))[1]
         return lambda: timer() / len(data.taxa)
 
-    common.compare("time for each taxon, of 100 and of 1,000", *map(for_each_taxon, cases), "1x")
+    for pair in itertools.pairwise(cases):
+        label = "time for each taxon, of {:,} and of {:,}".format(*(len(d.taxa) for d in pair))
+        common.compare(label, *map(for_each_taxon, pair), "1x")
 
 
 def iqtree(folder: Path, file: str, *options: object) -> tuple[float, str]:

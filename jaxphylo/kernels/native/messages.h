@@ -12,7 +12,8 @@
 namespace jaxphylo {
 
 constexpr int kMostStates = 64;
-constexpr int kBlock = 8;  // vectors of sites that go through the whole tree together
+// Vectors of sites that go through the whole tree together.
+constexpr int kBlock = kVectorBytes == 64 ? 8 : 16;
 
 // Bits of `options`, mirrored in native/likelihood.py.
 constexpr int kEqualInput = 1, kSoftTips = 2, kUncached = 4, kFullGradient = 8;
@@ -180,7 +181,8 @@ struct Messages {
   // Divides x by the power of two that brings its largest state into [1, 2); returns the exponent.
   static INLINE Ints normalise(Vec* x, int k) {
     Vec largest = x[0];
-    EACH(s, states(k) - 1) largest = S::max(largest, x[s + 1]);
+    if constexpr (K == 4) largest = S::max(S::max(x[0], x[1]), S::max(x[2], x[3]));
+    else EACH(s, states(k) - 1) largest = S::max(largest, x[s + 1]);
     const Ints exponent = S::exponent(largest);
     const Vec factor = S::power(-exponent);
     EACH(s, states(k)) x[s] *= factor;

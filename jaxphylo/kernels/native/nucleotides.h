@@ -12,6 +12,17 @@ struct Nucleotides {
   using Ints = typename S::Ints;
   static constexpr int L = S::kLanes;
 
+  static INLINE Vec total(const Vec* x) { return (x[0] + x[1]) + (x[2] + x[3]); }
+  static INLINE Vec dot(const Vec* x, const Vec* y) { return x[0] * y[0] + x[1] * y[1] + x[2] * y[2] + x[3] * y[3]; }
+
+  // Keeps the compiler from fusing a product into each sum that uses it, which repeats it.
+  static INLINE Vec once(Vec product) {
+#if defined(__AVX2__)
+    asm("" : "+v"(product));
+#endif
+    return product;
+  }
+
   class Matrix {
    public:
     explicit INLINE Matrix(const T* p) {
@@ -22,7 +33,7 @@ struct Nucleotides {
     template <bool kTransposed = false>
     INLINE void times(const Vec* x, Vec* y) const {
       if constexpr (kUniform) {
-        const Vec mixed = p_[1] * ((x[0] + x[1]) + (x[2] + x[3]));
+        const Vec mixed = once(p_[1] * total(x));
         EACH(s, 4) y[s] = p_[0] * x[s] + mixed;
       } else {
         constexpr int row = kTransposed ? 1 : 4, step = kTransposed ? 4 : 1;
@@ -31,6 +42,11 @@ struct Nucleotides {
           y[s] = p[0] * x[0] + p[step] * x[1] + p[2 * step] * x[2] + p[3 * step] * x[3];
         }
       }
+    }
+
+    // x' M y for a uniform matrix, given x' y.
+    INLINE Vec between(const Vec* x, const Vec* y, Vec product) const {
+      return p_[0] * product + p_[1] * (total(x) * total(y));
     }
 
    private:
@@ -100,11 +116,18 @@ struct Nucleotides {
       EACH(s, 4) own[s] = S::load(adjoint + (4 * v + s) * L);
       if (factors) EACH(s, 4) own[s] *= S::load(factors + v * L);
       left.message(v, messages[0]), right.message(v, messages[1]);
+      Vec uppers[2][4];
+      EACH(side, 2) EACH(s, 4) uppers[side][s] = once(own[s] * messages[1 - side][s]);
+      const Vec whole = dot(uppers[0], messages[0]);  // the same on both sides
       const auto serve = [&](const auto& child, int side) INLINE_LAMBDA {
-        Vec upper[4], change[4];
-        EACH(s, 4) upper[s] = own[s] * messages[1 - side][s];
-        child.change(v, rates, messages[side], change);
-        sums[side] += upper[0] * change[0] + upper[1] * change[1] + upper[2] * change[2] + upper[3] * change[3];
+        const Vec* upper = uppers[side];
+        if constexpr (kUniform) {
+          sums[side] += rates.between(upper, messages[side], whole);
+        } else {
+          Vec change[4];
+          child.change(v, rates, messages[side], change);
+          sums[side] += dot(upper, change);
+        }
         child.take(v, upper);
       };
       serve(left, 0), serve(right, 1);
