@@ -65,7 +65,7 @@ def pratchet(folder: Path) -> None:
     for path in (*map(path_of, largest), common.SEQUENCES / "dna_218x2294.phy"):
         data = jp.read_matrix(path)
         seconds, score = phangorn.run(folder, data, PRATCHET)
-        jp.search(data, "missing", max_seconds=0.1, seed=0)  # compiles
+        jp.search(data, "missing", max_seconds=max(seconds / 5, 10), seed=0)  # compiles
         found = []
         used = common.cpu_seconds(
             lambda d=data, s=seconds, f=found: f.append(

@@ -50,30 +50,30 @@ def applicability(children: Array, tips: Any) -> tuple[Array, Array, Array]:
     starts (rule 4).
     """
     taxa = len(tips)
-    sets = _down(children, tips, lambda _, left, right: fitch(left, right))
-    below = _of_children(children, sets[:, 0], jnp.bitwise_or)
-    # B = {A}, and A in B(l) or B(r); a tip stands for its own children.
-    rules = jnp.stack([~sets[:, 1], jnp.concatenate([sets[:taxa, 0], below])], axis=1)
+
+    # Two planes hold all that rule 2 asks of a node. The first is "A is in B". Both are set where
+    # B = {A}, and either is set where A is in B(l) or B(r); a tip stands for its own children.
+    def join(_: Array, left: Array, right: Array) -> Array:
+        both, certain = left[0] & right[0], (left[0] & left[1]) | (right[0] & right[1])
+        return jnp.stack([both | certain, ~(both ^ certain) & (left[0] | right[0])])
 
     def pass_up(step: Array, applicable: Array) -> Array:
         edge = 2 * taxa - 3 - step
-        node = at(children.ravel(), edge)
-        certain, possible = at(rules, node)
-        return set_row(applicable, node, certain | (possible & at(applicable, taxa + (edge >> 1))))
+        node, above = at(children.ravel(), edge), at(applicable, taxa + (edge >> 1))
+        first, second = at(planes, node)
+        return set_row(applicable, node, (first & second) | ((first | second) & above))
 
-    applicable = jax.lax.fori_loop(0, 2 * taxa - 2, pass_up, sets[:, 0])
+    planes = _down(children, jnp.stack([tips[:, 0], tips[:, 0] & ~tips[:, 1]], axis=1), join)
+    applicable = jax.lax.fori_loop(0, 2 * taxa - 2, pass_up, planes[:, 0])
     # A node with two applicable children is applicable, so at most one region starts below each.
     # And an applicable node has an applicable child, so one plane settles both questions.
-    just_one = _of_children(children, applicable, jnp.bitwise_xor)
+    just_one = jnp.bitwise_xor(*_of_children(children, applicable))
     tops = jnp.concatenate([just_one & ~applicable[taxa:], applicable[-1:]])
     return applicable, applicable[taxa:] & ~just_one, tops
 
 
-def _of_children(children: Array, values: Array, rule: Callable[[Array, Array], Array]) -> Array:
-    """Apply a rule to each join's children. On a CPU a loop of slices beats one gather."""
-    if jax.default_backend() != "cpu":
-        return rule(at(values, children[:, 0]), at(values, children[:, 1]))
-    return jax.lax.map(lambda pair: rule(at(values, pair[0]), at(values, pair[1])), children)
+def _of_children(children: Array, values: Array) -> tuple[Array, Array]:
+    return at(values, children[:, 0]), at(values, children[:, 1])
 
 
 def _steps(
@@ -88,9 +88,8 @@ def _steps(
             else fitch(left, right) & at(applicable, node)[None]
         )
 
-    return ~_of_children(
-        children, _down(children, tips, join), lambda left, right: any_state(left & right)
-    )
+    left, right = _of_children(children, _down(children, tips, join))
+    return ~any_state(left & right)
 
 
 def _pieces(states: np.ndarray) -> Iterator[tuple[np.ndarray, slice]]:
@@ -150,25 +149,23 @@ def count_changes(
     )
 
 
+def _has_region(tips: np.ndarray) -> np.ndarray:
+    """On any tree, a character applies somewhere if one tip must be applicable or all can be."""
+    applies, gap = tips[:, -2], tips[:, -1]
+    return np.bitwise_or.reduce(applies & ~gap) | np.bitwise_and.reduce(applies)
+
+
 def total_changes(
     children: Array, planes: Planes, masks: UInt32[np.ndarray, "levels 2 chunks words"]
 ) -> Int[Array, "levels"]:
     """Add each level's steps within its first mask and its extra regions within its second."""
     steps, tops = jnp.concatenate(list(_marks(children, planes)), axis=-1)
     masks = masks.reshape(len(masks), 2, -1)
-
-    def add(
-        sums: tuple[Array, Array], row: tuple[Array, Array]
-    ) -> tuple[tuple[Array, Array], None]:
-        """A character's first region is free."""
-        count, seen = sums
-        ones = jax.lax.population_count(row[0][None] & masks[:, 0]) + jax.lax.population_count(
-            (row[1] & seen)[None] & masks[:, 1]
-        )
-        return (count + ones, seen | row[1]), None
-
-    start = vary_like((jnp.zeros(masks[:, 0].shape, jnp.uint32), jnp.zeros_like(tops[0])), children)
-    return jax.lax.scan(add, start, (steps, tops))[0][0].sum(axis=1, dtype=jnp.int32)
+    # No node has both a step and the start of a region below it.
+    ones = jax.lax.population_count(steps & masks[:, None, 0] | tops & masks[:, None, 1])
+    chunks = planes.chunks(len(children) + 1)
+    free = np.concatenate([_has_region(tips) * gapped for tips, gapped in chunks]) & masks[:, 1]
+    return ones.sum(axis=(1, 2), dtype=jnp.int32) - np.bitwise_count(free).sum(1, dtype=np.int32)
 
 
 def sankoff(children: Array, characters: StepCharacters) -> Float[Array, "2 characters"]:
