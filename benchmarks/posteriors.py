@@ -24,7 +24,7 @@ BESIDE_MRBAYES = {
         "prot_M126_27_269.phy",
         ["--model", "LG+G4"],
         "lset rates=gamma; prset aamodelpr=fixed(lg);",
-        40_000,
+        160_000,
     ),
     "cynmix": (
         "cynmix.nex",

@@ -19,6 +19,9 @@ from jaxphylo.trees.splits import split_keys
 from jaxphylo.trees.tree import Tree, flatten
 
 _CALL_SECONDS = 0.5
+# A call first refills every chain's partials, so it lasts longer where they are large; but not so
+# long that Ctrl-C seems dead.
+_BYTES_PER_SHORT_CALL, _MOST_STRETCH = 1 << 25, 6
 _CHECKPOINT_SECONDS = 10.0
 _CHECK_GROWTH = 1.1  # convergence is checked each time the run has grown by this factor
 # What summary files and the report take, as a part of a time limit and at most.
@@ -185,6 +188,8 @@ class Driver:
         reserve = min(_RESERVE_SHARE * clock.limit, _RESERVE_SECONDS)
         began = saved = clock.elapsed
         tuning_seconds, rate, reason = (clock.remaining - reserve) / 5, 0.0, ""
+        stretch = self.engine.cache_bytes / _BYTES_PER_SHORT_CALL
+        call_seconds = _CALL_SECONDS * min(max(stretch, 1), _MOST_STRETCH)
         with clock.catching_interrupts():
             while not reason:
                 if state.generation == self.last:
@@ -197,7 +202,7 @@ class Driver:
                     reason = "time"
                 else:
                     count, converged = self._advance(
-                        rate * min(_CALL_SECONDS, (clock.remaining - reserve) / 2)
+                        rate * min(call_seconds, (clock.remaining - reserve) / 2)
                     )
                     rate, reason = count / max(clock.tick(), 1e-4), "convergence" * converged
                     if not self.last and clock.elapsed - began > tuning_seconds:

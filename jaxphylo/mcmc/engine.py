@@ -106,6 +106,7 @@ class Engine:
         self._advance = devices.Spread(self._advance_share, ladders, self._identity("advance"))
         share = -(-ladders // self._advance.count)
         self.group = -(-share // -(-share // most))
+        self.cache_bytes = share * self.rungs * self.posterior.cache_bytes  # on each device
         self.most_samples = int(np.clip((1 << 21) // (ladders * slots), 1, _MOST_SAMPLES))
         self.screen_columns = screen_columns(
             treat(self.posterior.data, "missing"), self.posterior.groups

@@ -57,6 +57,7 @@ class Peeler {
     prepare();
     work_ = work_space_.reserve(size_t(temporaries_ + 1) * kBlock * k * L);
     const bool fetches = M::should_fetch(sites, tips_);
+    const bool stored_far = stored_ && size_t(sites.taxa) * sites.categories * sites.count * k * sizeof(T) > 2 << 20;
     SiteSum<T> sum;
     for (int first = 0; first < vectors; first += kBlock) {
       const int count = std::min(kBlock, vectors - first);
@@ -64,6 +65,7 @@ class Peeler {
         Ints scale[kBlock] = {};
         for (int i = 0, joins = joins_.size(); i < joins; ++i) {
           if (fetches && i + M::kFetchAhead < joins) fetch(joins_[i + M::kFetchAhead], c, first);
+          if (stored_far) fetch_stored(joins_[i], c, first);
           peel(joins_[i], c, first, count, scale);
         }
         const T *top = temporary(joins_.back().to.index), *root = sites.root + c * k;
@@ -138,6 +140,15 @@ class Peeler {
       if (join.tables[side]) M::fetch_tip(join.table(side, c), *sites_, branch.from.index, first);
       else if (branch.matrices) M::fetch(branch.matrices + c * k * k, k * k * sizeof(T));
     }
+  }
+
+  // A large chain's partials lie in main memory, so this asks for what the join reads next.
+  INLINE void fetch_stored(const Join& join, int c, int first) const {
+    if (++c == sites_->categories) c = 0, first += kBlock;
+    const int bytes = std::min(kBlock, sites_->count / L - first) * (M::states(sites_->states) + 1) * sizeof(Vec);
+    for (const Branch& branch : join.side)
+      for (int at = 0; at < bytes && branch.from.kind == Place::kStored; at += 64)
+        __builtin_prefetch((const char*)stored(branch.from.index, c, first) + at);
   }
 
   template <class Sink>
