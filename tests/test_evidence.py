@@ -49,6 +49,18 @@ def test_evidence_equals_numerical_integration(taxa, stones, group):
     assert found.log_marginal_likelihood == pytest.approx(exact, abs=0.07)
 
 
+def test_stepping_stones_take_over_where_no_bridge_holds(monkeypatch):
+    monkeypatch.setattr(bridge, "_LEAST_OVERLAP", np.inf)
+    data, model = matrix(ROWS[:3], "dna"), jp.model("JC69")
+    with pytest.warns(jp.InputWarning, match="stepping stones take over"):
+        found = jp.evidence(data, model, branch_prior="exp:10", standard_error=0.02, seed=1)
+    assert found.method == "stepping stones"
+    exact = np.log(oracle.integrate(all_trees(3), ROWS[:3], 10)[0].mean())
+    assert found.log_marginal_likelihood == pytest.approx(exact, abs=0.07)
+    with pytest.raises(jp.InputError, match="--max-seconds ran out"):
+        jp.evidence(data, model, branch_prior="exp:10", max_seconds=1e-6, seed=1)
+
+
 @pytest.mark.parametrize("spelling", [slow("HKY+I+G4")])
 def test_both_methods_agree_with_free_parameters(spelling):
     data = jp.read_matrix(DNA)

@@ -14,7 +14,7 @@ from helpers import DNA, JAXPHYLO, ROOT, TRUE_TREE, table
 
 import jaxphylo as jp
 from jaxphylo.io.samples import SampleWriter
-from jaxphylo.mcmc import diagnostics, driver
+from jaxphylo.mcmc import diagnostics, driver, tuning
 
 RUN = ["mcmc", DNA, "--model", "K80", "--chains", 4, "--seed", 1, "--no-report"]
 
@@ -73,6 +73,33 @@ def test_files_are_mrbayes_and_survive_a_full_disk(command, monkeypatch):
     assert "other model" in command(*arguments, "--out", "cut", "--resume", "--model", "JC69").err
     assert "other data" in command(*arguments, "--out", "cut", "--resume", "--exclude", 1).err
     assert command(*arguments, "--out", "cut", "--resume").status == 0
+    assert samples("cut") == samples("whole")
+
+
+def test_a_run_far_from_converged_tunes_again_and_resumes_within_that(command, monkeypatch):
+    monkeypatch.setitem(diagnostics.LIMITS, "split_standard_error", -1)
+    monkeypatch.setattr(tuning, "ROUNDS", 1)
+    monkeypatch.setattr(driver, "_CALL_SECONDS", 0)
+    check, advance, tunings = driver.Driver._check, driver.Driver._advance, []
+
+    def end_after_two_tunings(self):
+        tunings.append(self.state.tuned_by)
+        assert self.state.generation >= 4 * self.state.tuned_by
+        return check(self) or len(set(tunings)) == 2
+
+    def break_off(self, wanted):
+        result = advance(self, wanted)
+        self.clock._signalled = bool(tunings) and self.state.generation < self.state.tuned_by
+        return result
+
+    monkeypatch.setattr(driver.Driver, "_check", end_after_two_tunings)
+    command(*RUN, "--out", "whole")
+    assert tunings[-1] >= 10 * tunings[0]
+    tunings.clear()
+    with monkeypatch.context() as patch:
+        patch.setattr(driver.Driver, "_advance", break_off)
+        assert command(*RUN, "--out", "cut").status == 130
+    assert command(*RUN, "--out", "cut", "--resume").status == 0
     assert samples("cut") == samples("whole")
 
 
