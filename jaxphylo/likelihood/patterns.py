@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxphylo import caching
 from jaxphylo.characters.alphabets import GAP, KINDS, SEQUENCE_STATES
 from jaxphylo.characters.matrix import (
     Matrix,
@@ -91,7 +92,7 @@ def _allowed(data: Matrix, states: int) -> np.ndarray:
     return state_flags(data.masks, range(states)) | (data.masks >= np.uint64(GAP))[:, None]
 
 
-@functools.lru_cache(maxsize=32)
+@caching.for_each_precision
 def _blocks(
     data: Matrix, characters: Characters, family: str, custom_states: int, variable_only: bool
 ) -> tuple[Patterns, ...]:

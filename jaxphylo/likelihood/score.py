@@ -78,13 +78,14 @@ def _score(
     back_end: str,
 ) -> Array:
     model = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), bound_to(data, model))
-    scaled = jnp.asarray(data.weights) * (1 if weights is None else weights)
+    own_weights = data.weights.copy()  # see caching.for_each_precision
+    scaled = jnp.asarray(own_weights) * (1 if weights is None else weights)
     blocks, item_bytes = [], 0
     for block, process in blocks_and_processes(data, model):
         if tips is not None:
             if tips.shape[2] < block.states:
                 raise InputError(f"tips need {block.states} states, not {tips.shape[2]}")
-            block = with_soft_tips(block, tips, data.weights)
+            block = with_soft_tips(block, tips, own_weights)
         if weights is not None:
             totals = jnp.zeros(len(block.weights)).at[block.index].add(scaled[block.characters])
             block = dataclasses.replace(block, weights=totals)

@@ -1,12 +1,12 @@
 """Choosing a model for a matrix: defaults, partitions, and frequencies counted from the data."""
 
-import functools
 import re
 from collections.abc import Iterator
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxphylo import caching
 from jaxphylo.characters.alphabets import DNA, GAP, KINDS, PROTEIN, SEQUENCE_STATES, STANDARD
 from jaxphylo.characters.matrix import Matrix, active_weights, state_flags
 from jaxphylo.errors import InputError, listing
@@ -37,7 +37,7 @@ def parts_of(model: AnyModel) -> Iterator[tuple[Model, Characters]]:
     return zip(submodels(model), characters, strict=True)
 
 
-@functools.lru_cache(maxsize=32)
+@caching.for_each_precision
 def _counted_frequencies(data: Matrix, characters: Characters, kind: str) -> np.ndarray:
     """An ambiguous cell is shared among its states in proportion to their frequencies."""
     columns = used_characters(data, characters)

@@ -1,10 +1,10 @@
 """What each cell allows under a gap treatment, and what each change costs."""
 
 import dataclasses
-import functools
 
 import numpy as np
 
+from jaxphylo import caching
 from jaxphylo.characters.alphabets import GAP, KINDS, MISSING, SEQUENCE_STATES, STANDARD
 from jaxphylo.characters.matrix import Matrix, active_weights, cells, observed_states
 from jaxphylo.errors import InputError
@@ -57,7 +57,7 @@ def _filled(masks: np.ndarray) -> np.ndarray:
     return below_top & ~((masks & (~masks + np.uint64(1))) - np.uint64(1))
 
 
-@functools.lru_cache(maxsize=8)
+@caching.for_each_precision
 def treat(data: Matrix, gaps: str | None) -> Treated:
     treatment_of(data, gaps)
     table, standard = cells(data), data.kinds == KINDS.index(STANDARD)
