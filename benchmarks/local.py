@@ -67,8 +67,8 @@ def beside_mrbayes(folder: Path) -> None:
 
 def cores(folder: Path) -> None:
     def seconds_in(place: Path) -> float:
-        found = common.mcmc(place, *DS1, "--chains", 16, "--generations", 30_000)[1]
-        return found["sampling_seconds"] / 480_000
+        found = common.mcmc(place, *DS1, "--chains", 16, "--generations", 100_000)[1]
+        return found["sampling_seconds"] / 1_600_000
 
     def seconds(count: int) -> float:
         os.sched_setaffinity(0, common.CORES[:count])
@@ -84,9 +84,9 @@ def cores(folder: Path) -> None:
         with ThreadPoolExecutor(2) as pool:
             return max(pool.map(on_core, common.CORES[:2]))
 
-    common.compare("two separate runs against one", side_by_side, lambda: seconds(1), "none", 3)
+    common.compare("two separate runs against one", side_by_side, lambda: seconds(1), "none")
     common.compare(
-        "two cores against one, wall time", lambda: seconds(2), lambda: seconds(1), "1.7x", 3
+        "two cores against one, wall time", lambda: seconds(2), lambda: seconds(1), "1.7x"
     )
 
 
