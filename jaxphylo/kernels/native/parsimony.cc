@@ -1,6 +1,5 @@
 // Exact parsimony scores, with and without inapplicable data (Brazeau et al. 2019).
 #include <algorithm>
-#include <limits>
 
 #include "bits.h"
 #include "call.h"
@@ -181,75 +180,6 @@ bool total_changes(const Call& call) {
       totals[level] += total - count_bits(any_region & masks[chunks]);
     }
   });
-}
-
-namespace {
-
-// Inputs: children; tip costs [taxa, states, characters]; gaps [taxa, characters]; step costs
-// [from, to, characters]; whether the root is a real node [characters].
-// Result: [(steps, regions), characters].
-template <class T>
-void sankoff_scores(const Call& call) {
-  const int32_t* children = call.in[0].as<int32_t>();
-  const int taxa = call.in[1].dim(0), k = call.in[1].dim(1), width = call.in[1].dim(2), root = 2 * taxa - 2;
-  const T *tips = call.in[1].as<T>(), *matrix = call.in[3].as<T>();
-  const bool *gaps = call.in[2].as<bool>(), *rooted = call.in[4].as<bool>();
-  constexpr T kNever = std::numeric_limits<T>::infinity();
-  constexpr int kApplicable = 1, kGap = 2;
-  static thread_local Scratch<T> cost_space;
-  static thread_local Scratch<int> flag_space;
-  T *cost = cost_space.reserve(size_t(root + 1 + k) * k), *step = cost + size_t(root + 1) * k;
-  int *sets = flag_space.reserve(3 * (root + 1)), *below = sets + root + 1, *applicable = below + root + 1;
-
-  for (int character = 0; character < width; ++character) {
-    for (int i = 0; i < k * k; ++i) step[i] = matrix[i * width + character];
-    for (int tip = 0; tip < taxa; ++tip) {
-      sets[tip] = gaps[tip * width + character] ? kGap : 0;
-      for (int s = 0; s < k; ++s)
-        if ((cost[tip * k + s] = tips[(size_t(tip) * k + s) * width + character]) < kNever) sets[tip] |= kApplicable;
-      below[tip] = sets[tip];
-    }
-    for (int node = taxa; node <= root; ++node) {
-      const int left = sets[children[2 * (node - taxa)]], right = sets[children[2 * (node - taxa) + 1]];
-      sets[node] = left & right ? left & right : kApplicable | kGap;
-      below[node] = left | right;
-    }
-    int regions = applicable[root] = sets[root] & kApplicable;
-    for (int i = 2 * (taxa - 1); i--;) {
-      const int node = children[i], above = applicable[taxa + i / 2];
-      applicable[node] = sets[node] == kApplicable || (above && (below[node] & kApplicable));
-      regions += applicable[node] && !above;
-    }
-    std::fill(cost + taxa * k, cost + (root + 1) * k, T(0));
-    for (int i = 0; i < 2 * (taxa - 1); ++i) {
-      const int node = children[i], parent = taxa + i / 2;
-      if (node < taxa && !applicable[node]) continue;
-      const T* from = cost + node * k;
-      T* to = cost + parent * k;
-      if (!applicable[node] || !applicable[parent]) {
-        const T least = *std::min_element(from, from + k);
-        for (int s = 0; s < k; ++s) to[s] += least;
-      } else if (node == root - 1 && !rooted[character]) {
-        for (int s = 0; s < k; ++s) to[s] += from[s];
-      } else {
-        for (int s = 0; s < k; ++s) {
-          T least = kNever;
-          for (int t = 0; t < k; ++t) least = std::min(least, step[s * k + t] + from[t]);
-          to[s] += least;
-        }
-      }
-    }
-    call.out[0].as<T>()[character] = *std::min_element(cost + root * k, cost + (root + 1) * k);
-    call.out[0].as<T>()[width + character] = T(regions);
-  }
-}
-
-}  // namespace
-
-bool sankoff(const Call& call) {
-  if (!is_postorder(call.in[0].as<int32_t>(), call.in[1].dim(0))) return false;
-  call.in[1].item_bytes == 4 ? sankoff_scores<float>(call) : sankoff_scores<double>(call);
-  return true;
 }
 
 }  // namespace jaxphylo

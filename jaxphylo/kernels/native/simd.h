@@ -37,6 +37,7 @@ struct Simd {
   }
   static INLINE void store(T* to, Vec v) { std::memcpy(to, &v, sizeof v); }
   static INLINE Vec all(T x) { return x - Vec{}; }
+  static INLINE Vec min(Vec a, Vec b) { return a < b ? a : b; }
   static INLINE Vec max(Vec a, Vec b) { return a > b ? a : b; }
   static INLINE Ints max(Ints a, Ints b) { return a > b ? a : b; }
 
