@@ -55,6 +55,13 @@ def test_tnt_trees(text):
     assert (len(trees), jp.split_frequencies(trees)) == (2, {frozenset("cd"): 1})
 
 
+def test_names_of_every_length_that_differ_only_at_the_end(back_end):
+    taxa = [f"{'x' * size}{end}" for size in range(40) for end in ("a", "b", "#a", "*a", "\u00e9")]
+    trees = jp.random_trees(jax.random.key(1), taxa, 4)
+    text = "".join(newick_lines(trees, taxa))
+    assert keys_of(jp.parse_trees(text, taxa)).tolist() == keys_of(trees).tolist()
+
+
 def test_a_run_that_is_still_going(back_end):
     text = NEXUS + "tree g = ((1:1,2:1):1,3:1,4:1);\n" * 3
     assert len(jp.parse_trees(text)) == 3

@@ -7,7 +7,11 @@
 #include <cstdlib>
 #include <cstring>
 #include <string>
+#include <string_view>
 #include <vector>
+#if defined(__SSE2__)
+#include <emmintrin.h>
+#endif
 
 namespace {
 
@@ -20,55 +24,87 @@ struct Delimiters {
 };
 constexpr Delimiters kDelimiters;
 
-inline uint64_t word_at(const char* text) {
-  uint64_t word;
-  std::memcpy(&word, text, 8);
-  return word;
-}
+constexpr size_t kHeadBytes = 32;
+
+// A name's first bytes, padded with zeros. Names vary in length, and handling a fixed number of
+// bytes spares the processor a wrong guess at each of them.
+struct Head {
+  uint64_t words[kHeadBytes / 8] = {};
+
+  // `readable` bytes lie at `name`.
+  Head(const char* name, size_t length, size_t readable) {
+    static constexpr uint64_t kMasks[] = {~0ull, ~0ull, ~0ull, ~0ull, 0, 0, 0, 0};
+    length = std::min(length, kHeadBytes);
+    if (readable >= kHeadBytes) std::memcpy(words, name, kHeadBytes);
+    else std::memcpy(words, name, length);
+    uint64_t kept[kHeadBytes / 8];
+    std::memcpy(kept, reinterpret_cast<const char*>(kMasks) + kHeadBytes - length, kHeadBytes);
+    for (size_t i = 0; i < kHeadBytes / 8; ++i) words[i] &= kept[i];
+  }
+  bool operator==(const Head& other) const { return !std::memcmp(words, other.words, kHeadBytes); }
+};
 
 // Spellings of the taxa, in an open-addressed table.
 class Names {
  public:
   Names(const char* text, const int64_t* ends, const int32_t* taxa, int count) : text_(text, count ? ends[count - 1] : 0) {
     size_t size = 64;
-    while (size < size_t(count) * 8) size *= 2;
-    entries_.resize(size);
+    while (size < size_t(count) * 16) size *= 2;
+    table_.assign(size, -1);
     for (int i = 0; i < count; ++i) {
-      const int64_t start = i ? ends[i - 1] : 0;
-      size_t at = hash(text + start, ends[i] - start);
-      while (entries_[at].length) at = (at + 1) & (size - 1);
-      entries_[at] = {start, int32_t(ends[i] - start), taxa[i]};
+      const size_t start = i ? ends[i - 1] : 0, length = ends[i] - start;
+      entries_.push_back({Head(text + start, length, length), start, length, taxa[i]});
+      size_t at = hash(entries_[i].head, text + start, length);
+      while (table_[at] >= 0) at = (at + 1) & (size - 1);
+      table_[at] = i;
     }
   }
 
-  int find(const char* name, size_t length) const {
-    for (size_t at = hash(name, length); entries_[at].length; at = (at + 1) & (entries_.size() - 1)) {
-      const Entry& entry = entries_[at];
-      if (size_t(entry.length) == length && !std::memcmp(text_.data() + entry.start, name, length)) return entry.taxon;
+  int find(const char* name, size_t length, size_t readable) const {
+    const Head head(name, length, readable);
+    for (size_t at = hash(head, name, length); table_[at] >= 0; at = (at + 1) & (table_.size() - 1)) {
+      const Entry& entry = entries_[table_[at]];
+      if (entry.length == length && entry.head == head &&
+          (length <= kHeadBytes || !std::memcmp(text_.data() + entry.start, name, length)))
+        return entry.taxon;
     }
     return -1;
   }
 
  private:
   struct Entry {
-    int64_t start;
-    int32_t length, taxon;
+    Head head;
+    size_t start, length;
+    int32_t taxon;
   };
-  size_t hash(const char* name, size_t length) const {
-    constexpr uint64_t kOdd = 0x9E3779B97F4A7C15;
-    uint64_t h = length;
-    if (length < 8) {
-      for (size_t i = 0; i < length; ++i) h = h << 8 | uint8_t(name[i]);
-    } else {
-      for (size_t i = 0; i + 8 < length; i += 8) h = (h ^ word_at(name + i)) * kOdd, h ^= h >> 32;
-      h ^= word_at(name + length - 8);
-    }
-    h *= kOdd;
-    return (h ^ h >> 32) * kOdd >> 32 & (entries_.size() - 1);
+  size_t hash(const Head& head, const char* name, size_t length) const {
+    constexpr uint64_t kOdd[] = {0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0xFF51AFD7ED558CCD, 0xC4CEB9FE1A85EC53};
+    uint64_t h = 0;
+    for (size_t i = 0; i < kHeadBytes / 8; ++i) h += (head.words[i] ^ head.words[i] >> 32) * kOdd[i];
+    if (length > kHeadBytes) h ^= std::hash<std::string_view>()({name + kHeadBytes, length - kHeadBytes});
+    return (h ^ h >> 32) * kOdd[0] >> 32 & (table_.size() - 1);
   }
   std::string text_;
   std::vector<Entry> entries_;
+  std::vector<int32_t> table_;
 };
+
+// Returns how many of the next kHeadBytes bytes are sure to be no delimiters.
+inline int plain_bytes(const char* text) {
+#if defined(__SSE2__)
+  uint64_t found = 1ull << kHeadBytes;
+  for (size_t half = 0; half < kHeadBytes; half += 16) {
+    typedef uint8_t Bytes __attribute__((vector_size(16)));
+    Bytes c;
+    std::memcpy(&c, text + half, 16);
+    const auto stops = (c <= ',') | ((c | 1) == ';') | (c == '[') | (c == ']');
+    found |= uint64_t(_mm_movemask_epi8((__m128i)stops)) << half;
+  }
+  return __builtin_ctzll(found);
+#else
+  return 0;
+#endif
+}
 
 // The text has a NUL at or after `end`, and no loop here passes one.
 class Scanner {
@@ -111,8 +147,9 @@ class Scanner {
         continue;
       }
       const char* name = at;
-      if (!skip_label()) return false;
-      int node = names_.find(name, at - name);
+      const size_t readable = std::max<int64_t>(end_ - at, 0);
+      if (!skip_label(readable)) return false;
+      int node = names_.find(name, at - name, readable);
       if (node < 0 || seen_[node] == stamp_) return false;
       seen_[node] = stamp_;
       for (;;) {
@@ -129,7 +166,7 @@ class Scanner {
           if (lengths) lengths[next] = 0;
         }
         size = first;
-        if (!skip_blanks() || !skip_label()) return false;
+        if (!skip_blanks() || !skip_label(0)) return false;
       }
       ++at;
     }
@@ -138,9 +175,10 @@ class Scanner {
   const char* at;
 
  private:
-  bool skip_label() {
+  bool skip_label(size_t readable) {
     if (*at == '"') return false;
     if (*at != '\'') {
+      if (readable >= kHeadBytes) at += plain_bytes(at);
       while (!kDelimiters.is[uint8_t(*at)]) ++at;
       return true;
     }
