@@ -23,12 +23,11 @@ from jaxphylo.kernels.inputs import CHUNK_WORDS, Spectrum, StepCharacters  # noq
 from jaxphylo.kernels.native.parsimony import fold  # noqa: E402
 from jaxphylo.likelihood.patterns import blocks_and_processes, sites_of  # noqa: E402
 from jaxphylo.models.process import spectrum, transition_matrices  # noqa: E402
-from jaxphylo.parsimony.climb import branch_slots  # noqa: E402
 from jaxphylo.parsimony.packing import pack  # noqa: E402
 from jaxphylo.parsimony.screen import plain_screen, screen_columns  # noqa: E402
 from jaxphylo.parsimony.treatment import treat  # noqa: E402
 from jaxphylo.trees.tree import node_lengths  # noqa: E402
-from jaxphylo.trees.wiring import wiring_of  # noqa: E402
+from jaxphylo.trees.wiring import branch_slots, wiring_of  # noqa: E402
 
 Case = tuple[str, Callable[[], object], dict[str, float]]
 KEY, RANDOM = jax.random.key(1), np.random.default_rng(1)

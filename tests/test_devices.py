@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import DNA, JAXPHYLO, MORPHOLOGY, random_trees, slow
+from helpers import DNA, JAXPHYLO, MORPHOLOGY, matrix, random_cells, random_trees, slow
 
 import jaxphylo as jp
 from jaxphylo import backend, devices
@@ -114,7 +114,8 @@ def programs():
         lambda t: jp.parsimony_score(t, shapes),
         (jp.random_trees(jax.random.key(1), shapes.taxa, 3),),
     )
-    replicates = Replicates(make_criterion(shapes, None, None, ()), 1)
+    large = matrix(random_cells(1, 105, 6, "01-"))  # enough taxa for sectors
+    replicates = Replicates(make_criterion(large, None, None, ()), 1)
     items, *shared = replicates.arguments(ROUND, None)
     yield "search", replicates.spread.function, (items, *shared)
     posterior = Posterior(dna, model, jp.branch_prior())

@@ -4,19 +4,23 @@ import dendropy
 import jax
 import numpy as np
 import pytest
-from helpers import MORPHOLOGY, all_trees, keys_of, matrix, random_cells, random_trees, table
+from helpers import MORPHOLOGY, all_trees, keys_of, matrix, names, random_cells, random_trees, table
+from jax.random import split
 from scipy.spatial.distance import cdist
 
 import jaxphylo as jp
 from jaxphylo import backend
 from jaxphylo.io.trees import newick_lines
 from jaxphylo.kernels import native, portable
-from jaxphylo.parsimony.climb import reconnect
+from jaxphylo.parsimony.climb import Phase
 from jaxphylo.parsimony.compare import compare_treatments, least_stress
+from jaxphylo.parsimony.replicates import Replicates
 from jaxphylo.parsimony.screen import plain_screen, screen_columns
+from jaxphylo.parsimony.search import make_criterion
+from jaxphylo.parsimony.sectors import choose_sector, solve_sector
 from jaxphylo.parsimony.treatment import TREATMENTS, treat
 from jaxphylo.trees.tree import unrooted
-from jaxphylo.trees.wiring import wiring_of
+from jaxphylo.trees.wiring import reconnect, wiring_of
 
 TOKENS = ["0", "1", "2", "-", "-", "?", "01"]
 STEPS = np.array([[0, 1, 3], [1, 0, 2.5], [3, 2.5, 0]])
@@ -96,6 +100,45 @@ def test_the_screen_ranks_every_reconnection_by_its_fitch_score(kernels):
     # Humphries & Wu (2013): the TBR neighbourhood's size follows from the sizes of the splits.
     products = sum(len(side) * (9 - len(side)) for side in jp.split_frequencies(tree))
     assert len(set(keys_of(trees)[found.ravel()])) == 4 * products - (4 * 9 - 2) * (9 - 3)
+
+
+def test_a_solved_sector_is_the_best_of_all_its_trees(back_end):
+    kernels = native if back_end == "native" else portable
+    cells = np.hstack([random_cells(5, 14, 300, "01?"), random_cells(5, 14, 20, "0123")]).tolist()
+    data, tree = matrix(cells), random_trees(5, 14, 1)[0]
+    screen, mate = plain_screen(screen_columns(treat(data, "missing"))), wiring_of(tree).mate
+    small = jax.vmap(wiring_of)(all_trees(6)).mate
+
+    def whole_tree(mate):
+        return unrooted(kernels.postorder(mate, mate[0] * 0)[0], jax.numpy.zeros(25), data.taxa)
+
+    def every_way_and_the_solved_one(key):
+        sector = choose_sector(kernels, screen, mate, key, 6)
+        mates = jax.vmap(lambda s: mate.at[sector.slots].set(sector.slots[s]))(small)
+        solved = jax.vmap(lambda k: solve_sector(kernels, sector, mate, k))(split(key, 3))
+        return jax.vmap(whole_tree)(mates), jax.vmap(whole_tree)(solved)
+
+    every, solved = jax.jit(jax.vmap(every_way_and_the_solved_one))(split(jax.random.key(5), 12))
+    for ways in keys_of(every).reshape(12, -1).tolist():
+        assert len(set(ways)) == 105
+        assert keys_of(tree).tolist()[0] in ways
+    least = [jp.parsimony_score(trees, data, "missing").min(axis=1) for trees in (every, solved)]
+    np.testing.assert_array_equal(*least)
+
+
+def test_sectors_shorten_a_large_tree_within_its_constraints():
+    data, groups = matrix(random_cells(6, 105, 30, TOKENS)), [names(9), names(60), names(90)[70:]]
+    criterion = make_criterion(data, "inapplicable", None, groups)
+    replicates = Replicates(criterion, 1)
+    replicates.advance((Phase(1, 0, 0),))
+    before = replicates.state.best_score
+    replicates.advance((Phase(1, 0, 0, sectors=3),))
+    assert (replicates.state.best_score < before).all()
+    joins = jax.vmap(lambda m: portable.postorder(m, m[0] * 0)[0])(replicates.state.best_mate)
+    trees = unrooted(joins, jax.numpy.zeros((len(joins), 207)), data.taxa)
+    np.testing.assert_array_equal(jp.parsimony_score(trees, data), replicates.state.best_score)
+    membership = matrix([[str(int(name in group)) for group in groups] for name in data.taxa])
+    assert (jp.parsimony_score(trees, membership) == len(groups)).all()
 
 
 def test_distances_match_independent_counts():

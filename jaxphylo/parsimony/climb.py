@@ -26,11 +26,14 @@ from jaxphylo.parsimony.screen import (
     screen_columns,
     weight_grid,
 )
+from jaxphylo.parsimony.sectors import SECTOR_TIPS, choose_sector, solve_sector
 from jaxphylo.parsimony.treatment import Treated
 from jaxphylo.trees.constraints import Groups
-from jaxphylo.trees.wiring import at, regraft
+from jaxphylo.trees.wiring import at, branch_slots, reconnect, taxa_of
 
 _SLACK = 1.5  # steps by which the screen may think worse of a tree that is scored exactly
+_STARTS_PER_SECTOR = 3
+_TAXA_FOR_SECTORS = 3 * SECTOR_TIPS  # below this, drift on the whole tree does as well
 
 
 class Replicate(NamedTuple):
@@ -45,14 +48,7 @@ class Phase(NamedTuple):
     kept: float  # the share of characters that the ratchet keeps; 1 is the real criterion
     drift: float  # the mean number of steps by which a worse tree is still accepted
     passes: float
-
-
-def reconnect(mate: Array, cut: Array, targets: Array) -> Array:
-    return regraft(regraft(mate, cut, targets[0]), at(mate, cut), targets[1])
-
-
-def branch_slots(mate: Array) -> Int[Array, "branches"]:
-    return jnp.nonzero(jnp.arange(len(mate)) < mate, size=len(mate) // 2)[0].astype(jnp.int32)
+    sectors: float = 0  # how often sectors cover a large tree, before the passes
 
 
 @dataclasses.dataclass(eq=False)
@@ -123,9 +119,32 @@ class Criterion:
         screen, _ = self.screen(k, None, repeats)
         return add_taxa(k, screen, jnp.argsort(u[:taxa]), u[taxa:] * screen.values[-1] / 2)
 
+    def search_sectors(
+        self, k: Kernels, mate: Array, key: Array, repeats: Array, count: Array
+    ) -> Array:
+        screen, _ = self.screen(k, mate, repeats)
+
+        def visit(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            keys = jax.random.split(jax.random.fold_in(key, number), 1 + _STARTS_PER_SECTOR)
+            sector = choose_sector(k, screen, state[0], keys[0], SECTOR_TIPS)
+
+            def start(state: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], None]:
+                mate, score = state
+                rebuilt = solve_sector(k, sector, mate, key)
+                exact = self.score(k, rebuilt, repeats)
+                return (jnp.where(exact <= score, rebuilt, mate), jnp.minimum(exact, score)), None
+
+            return jax.lax.scan(start, state, keys[1:])[0]
+
+        return jax.lax.fori_loop(0, count, visit, (mate, self.score(k, mate, repeats)))[0]
+
     def run_phase(
         self, k: Kernels, state: Replicate, key: Array, repeats: Array, phase: Phase
     ) -> Replicate:
+        if (taxa := taxa_of(state.mate)) >= _TAXA_FOR_SECTORS:
+            key, own = jax.random.split(key)
+            count = jnp.ceil(phase.sectors * taxa / SECTOR_TIPS).astype(int)
+            state = state._replace(mate=self.search_sectors(k, state.mate, own, repeats, count))
         slots = len(state.mate)
         branches, columns = slots // 2, len(self.columns.weights)
         u = jax.random.uniform(key, (2 * slots + 2 * branches + columns,))

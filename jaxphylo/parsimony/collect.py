@@ -13,11 +13,11 @@ from jaxtyping import Array
 
 from jaxphylo import kernels
 from jaxphylo.kernels import Kernels
-from jaxphylo.parsimony.climb import Criterion, branch_slots, reconnect
+from jaxphylo.parsimony.climb import Criterion
 from jaxphylo.programs import Program
 from jaxphylo.trees.splits import clade_bits, split_keys, topology_keys
 from jaxphylo.trees.tree import Tree, topologies
-from jaxphylo.trees.wiring import turn, wiring_of
+from jaxphylo.trees.wiring import branch_slots, reconnect, turn, wiring_of
 
 _BATCH = 256
 _PER_CUT = 32  # every reconnection, on up to eight taxa

@@ -13,8 +13,8 @@ from jaxphylo.kernels import Kernels
 from jaxphylo.parsimony.climb import Criterion, Phase, Replicate
 
 CLIMB = Phase(1, 0, 2)
-# A round: the parsimony ratchet (Nixon 1999), then drift (Goloboff 1999) that cools.
-ROUND = (Phase(0.75, 0, 0.7), Phase(1, 0.45, 1.5), Phase(1, 0.3, 1.5), Phase(1, 0, 1))
+# A round: the parsimony ratchet (Nixon 1999), drift that cools, then sectors (Goloboff 1999).
+ROUND = (Phase(0.75, 0, 0.7), Phase(1, 0.45, 1.5), Phase(1, 0.3, 1.5), Phase(1, 0, 1, 2))
 _PER_CPU_DEVICE, _PER_ACCELERATOR = 4, 64
 
 

@@ -86,6 +86,14 @@ def regraft(mate: Array, cut: Array, target: Array) -> Array:
     return link(mate, one, other, target != cut)
 
 
+def reconnect(mate: Array, cut: Array, targets: Array) -> Array:
+    return regraft(regraft(mate, cut, targets[0]), at(mate, cut), targets[1])
+
+
+def branch_slots(mate: Array) -> Int[Array, "branches"]:
+    return jnp.nonzero(jnp.arange(len(mate)) < mate, size=len(mate) // 2)[0].astype(jnp.int32)
+
+
 def upward_slots(tree: Tree) -> Int[Array, "nodes"]:
     taxa = len(tree.taxa)
     return jnp.concatenate([jnp.arange(taxa), taxa + 3 * jnp.arange(taxa - 2)]).astype(jnp.int32)

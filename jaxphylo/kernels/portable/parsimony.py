@@ -27,7 +27,7 @@ def fitch(left: Array, right: Array) -> Array:
     return both | (~any_state(both)[..., None, :] & (left | right))
 
 
-def _down(children: Array, tips: Any, rule: Callable[[Array, Array, Array], Array]) -> Array:
+def pass_down(children: Array, tips: Any, rule: Callable[[Array, Array, Array], Array]) -> Array:
     """Return a value for every node: `rule(node, left, right)` at the inner ones."""
     taxa = len(tips)
 
@@ -40,7 +40,7 @@ def _down(children: Array, tips: Any, rule: Callable[[Array, Array, Array], Arra
 
 
 def clade_sums(children: Array, tips: UInt32[Array, "taxa width"]) -> UInt32[Array, "nodes width"]:
-    return _down(children, tips, lambda _, left, right: left + right)
+    return pass_down(children, tips, lambda _, left, right: left + right)
 
 
 def applicability(children: Array, tips: Any) -> tuple[Array, Array, Array]:
@@ -63,7 +63,7 @@ def applicability(children: Array, tips: Any) -> tuple[Array, Array, Array]:
         first, second = at(planes, node)
         return set_row(applicable, node, (first & second) | ((first | second) & above))
 
-    planes = _down(children, jnp.stack([tips[:, 0], tips[:, 0] & ~tips[:, 1]], axis=1), join)
+    planes = pass_down(children, jnp.stack([tips[:, 0], tips[:, 0] & ~tips[:, 1]], axis=1), join)
     applicable = jax.lax.fori_loop(0, 2 * taxa - 2, pass_up, planes[:, 0])
     # A node with two applicable children is applicable, so at most one region starts below each.
     # And an applicable node has an applicable child, so one plane settles both questions.
@@ -88,7 +88,7 @@ def _steps(
             else fitch(left, right) & at(applicable, node)[None]
         )
 
-    left, right = _of_children(children, _down(children, tips, join))
+    left, right = _of_children(children, pass_down(children, tips, join))
     return ~any_state(left & right)
 
 
@@ -184,5 +184,5 @@ def sankoff(children: Array, characters: StepCharacters) -> Float[Array, "2 char
             total += jnp.where(linked[None], sent, below.min(axis=0, keepdims=True))
         return total
 
-    root = _down(children, jnp.where(applicable[:taxa, None], tips, 0), join)[-1]
+    root = pass_down(children, jnp.where(applicable[:taxa, None], tips, 0), join)[-1]
     return jnp.stack([root.min(axis=0), tops.sum(axis=0).astype(root.dtype)])

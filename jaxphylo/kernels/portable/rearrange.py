@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxphylo.kernels.inputs import Screen
-from jaxphylo.kernels.portable.parsimony import any_state, fitch
+from jaxphylo.kernels.portable.parsimony import any_state, fitch, pass_down
 from jaxphylo.kernels.varying import vary_like
 from jaxphylo.trees.wiring import at, put, taxa_of, turn
 
@@ -40,6 +40,20 @@ def postorder(mate: Array, root: Array) -> tuple[Int[Array, "joins 2"], Int[Arra
     return at(number, jnp.concatenate([below(order), ends[None]])), slots
 
 
+def _tips_by_chunk(screen: Screen) -> tuple[Array, np.ndarray]:
+    """Return [taxa, chunks, states, words] padded with empty planes, and which planes are real."""
+    real = np.arange(max(screen.states)) < np.array(screen.states)[:, None]
+    rows = np.full(real.shape, sum(screen.states))
+    rows[real] = range(sum(screen.states))
+    return jnp.pad(screen.tips, ((0, 0), (0, 1), (0, 0)))[:, rows], real
+
+
+def subtree_sets(screen: Screen, children: Array) -> Array:
+    """Return the Fitch sets of the subtree below every node, laid out as the screen's tips."""
+    tips, real = _tips_by_chunk(screen)
+    return pass_down(children, tips, lambda _, left, right: fitch(left, right))[:, real]
+
+
 def _branch_sets(screen: Screen, mate: Array, cut: Array) -> tuple[Array, Array]:
     """Return the state sets of the branch at each slot, and a label for each slot.
 
@@ -48,9 +62,7 @@ def _branch_sets(screen: Screen, mate: Array, cut: Array) -> tuple[Array, Array]
     branches that close where their nodes were. All slots update at once until nothing changes.
     """
     taxa = taxa_of(mate)
-    rows = np.full((len(screen.states), max(screen.states)), sum(screen.states))
-    rows[np.arange(rows.shape[1]) < np.array(screen.states)[:, None]] = range(sum(screen.states))
-    tips = jnp.pad(screen.tips, ((0, 0), (0, 1), (0, 0)))[:, rows]
+    tips, _ = _tips_by_chunk(screen)
     slots = jnp.arange(len(mate), dtype=jnp.int32)
     first = turn(slots, taxa)
     second = turn(first, taxa)
