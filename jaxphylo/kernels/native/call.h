@@ -17,7 +17,7 @@ struct Call {
   const Array* in;
   const Array* out;
   int options;
-  int64_t item;  // its place in the batch
+  int64_t item;  // how many items of the batch came before it
 };
 
 // A kernel returns false when its index arrays describe no tree.

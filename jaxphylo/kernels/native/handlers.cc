@@ -9,6 +9,12 @@ namespace {
 
 constexpr size_t kMostArrays = 24, kMostBatchAxes = 8;
 
+// Chains in lockstep overflow the nearest cache, so each call on them starts where the last ended.
+bool runs_backwards(Kernel kernel) {
+  static thread_local bool backwards = false;
+  return (kernel == quartet || kernel == revise) && (backwards = !backwards);
+}
+
 // `rank` is the first result's rank without vmap; an input's batch axis has length 1 if shared.
 template <Kernel kernel>
 ffi::Error over_batch(ffi::RemainingArgs args, ffi::RemainingRets results, int32_t rank,
@@ -36,7 +42,14 @@ ffi::Error over_batch(ffi::RemainingArgs args, ffi::RemainingRets results, int32
   }
 
   int64_t items = 1, index[kMostBatchAxes] = {};
-  for (size_t axis = 0; axis < axes; ++axis) items *= shape[axis];
+  const bool backwards = runs_backwards(kernel);
+  for (size_t axis = 0; axis < axes; ++axis) {
+    items *= shape[axis];
+    for (size_t a = 0; a < count && backwards; ++a) {
+      arrays[a].data += (shape[axis] - 1) * strides[axis][a];
+      strides[axis][a] *= -1;
+    }
+  }
   for (int64_t item = 0; item < items; ++item) {
     if (!kernel({arrays, arrays + args.size(), options, item}))
       return ffi::Error::InvalidArgument(
