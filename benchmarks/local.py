@@ -26,10 +26,13 @@ DS1 = ["DS1.fasta", "--model", "JC69", *LOCAL]
 
 
 def ours(folder: Path, arguments: list, generations: int) -> float:
-    """The whole command's CPU time, sample files included, less that of a run of one generation."""
+    """The whole command's CPU time, sample files included, less that of a short run.
+
+    The short run is long enough to load the diagnostics' libraries, as the long one does.
+    """
     short, long = (
         common.mcmc(folder, *arguments, "--chains", 8, "--generations", n)[0]
-        for n in (1, generations)
+        for n in (10_000, 10_000 + generations)
     )
     return (long - short) / generations / 8
 
@@ -52,7 +55,7 @@ def peer(folder: Path, file: str, model: str, generations: int) -> float:
 def beside_mrbayes(folder: Path) -> None:
     gamma = ["dna_218x2294.phy", "--model", "JC69+G4{0.5}", *LOCAL]
     cases = [
-        ("native", DS1, "", 80_000, 6000, "5x"),
+        ("native", DS1, "", 160_000, 6000, "5x"),
         ("native", gamma, "lset rates=gamma; prset shapepr=fixed(0.5);", 16_000, 600, "10x"),
         ("portable", DS1, "", 12_000, 6000, "1x"),
     ]
@@ -61,7 +64,7 @@ def beside_mrbayes(folder: Path) -> None:
         common.mcmc(folder, *arguments, "--chains", 8, "--generations", 1)  # fills the cache
         mine = functools.partial(ours, folder, arguments, generations)
         theirs = functools.partial(peer, folder, arguments[0], model, peer_generations)
-        common.compare(f"{arguments[0]}, {back_end}", mine, theirs, target, 3)
+        common.compare(f"{arguments[0]}, {back_end}", mine, theirs, target)
     del os.environ["JAXPHYLO_BACKEND"]
 
 
