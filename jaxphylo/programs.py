@@ -29,17 +29,21 @@ _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 _EMITTERS, _LEVEL = "xla_cpu_use_fusion_emitters", "xla_backend_optimization_level"
 
 
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:  # XLA drops options: that of JAX 0.12 has no older emitters
+        return False
+    return True
+
+
 @functools.cache
 def _quick_options(back_end: str) -> dict[str, Any]:
     options = {_EMITTERS: False, _LEVEL: 1 if back_end == "native" else 3}
-    try:
-        jax.jit(lambda: (), compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # a later XLA may drop an option
-        return {}
     return {
         name: value
         for name, value in options.items()
-        if name not in os.environ.get("XLA_FLAGS", "")
+        if name not in os.environ.get("XLA_FLAGS", "") and _is_known(name, value)
     }
 
 
