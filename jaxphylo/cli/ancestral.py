@@ -54,7 +54,7 @@ def ancestral(
         itertools.islice(enumerate(itertools.chain.from_iterable(stream), 1), (tree or 1) - 1, tree)
     )
     if not numbered:
-        raise InputError(f"{stream.source} has only {stream.count} trees")
+        raise InputError(f"{stream.source} has only {terminal.counted(stream.count, 'trees')}")
     first = numbered[0][1]
     if model is None:
         files.write(".states.tsv", report.state_table(numbered, matrix, gaps))

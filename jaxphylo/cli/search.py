@@ -22,8 +22,8 @@ def describe(found: "SearchResult") -> dict[str, Any]:
         terminal.say("warning: the search stopped while it was still finding equally good trees")
     if found.stopped_by != "hits":
         terminal.say(
-            f"warning: stopped by {found.stopped_by} with {found.hits} hits, so better "
-            "trees may exist"
+            f"warning: stopped by {found.stopped_by} with {terminal.counted(found.hits, 'hits')}, "
+            "so better trees may exist"
         )
     return {"best_score": found.score} | found._asdict() | {"trees": len(found.trees)}
 
@@ -89,6 +89,7 @@ def search(
         files.write(".support.tsv", support_table(best, support, method))
         figures[f"{method}_replicates"] = support.trees
     files.finish("search", settings, figures)
-    results.show(f"best score {found.score:.10g}: {len(found.trees)} trees, {found.hits} hits")
+    counts = terminal.counted(len(found.trees), "trees"), terminal.counted(found.hits, "hits")
+    results.show(f"best score {found.score:.10g}: {', '.join(counts)}")
     if clock.interrupted:
         raise Exit(130)

@@ -20,8 +20,12 @@ def say(text: str, once: bool = False) -> None:
     print(re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text), file=sys.stderr, flush=True)
 
 
+def counted(count: float, plural: str) -> str:
+    return f"{count:,.0f} {plural.removesuffix('s') if count == 1 else plural}"
+
+
 def _describe(unit: str, done: float, total: float | None, status: str) -> str:
-    count = f"{done:,.0f}{f' of {total:,.0f}' if total else ''} {unit}"
+    count = f"{done:,.0f} of {counted(total, unit)}" if total else counted(done, unit)
     return ", ".join(filter(None, (count, status)))
 
 
