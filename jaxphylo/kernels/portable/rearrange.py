@@ -121,10 +121,13 @@ def best_reconnections(
     """
     branches, labels = _branch_sets(screen, mate, cut)
     ends, size = jnp.stack([cut, mate[cut]]).astype(jnp.int32), 2 * taxa_of(mate) - 4
-    near, far = (
-        jnp.append(end, jnp.nonzero(part, size=size - 1, fill_value=end)[0].astype(jnp.int32))
-        for end, part in zip(ends, ((labels == 1) | (labels == 2), labels > 2), strict=True)
-    )
+
+    def listed(end: Array, part: Array) -> Array:
+        # A traced fill_value fails to lower under nested vmap in JAX 0.12.
+        slots = jnp.nonzero(part, size=size - 1, fill_value=-1)[0].astype(jnp.int32)
+        return jnp.append(end, jnp.where(slots < 0, end, slots))
+
+    near, far = listed(ends[0], (labels == 1) | (labels == 2)), listed(ends[1], labels > 2)
     costs = _cost(screen, branches[near][:, None], branches[far][None])
     changes = costs - costs[0, 0]
     first = jnp.arange(size) == 0
