@@ -162,6 +162,7 @@ def test_a_users_text_stays_text(command):
 
     Path("data").write_text(renamed(MORPHOLOGY.read_text()))
     Path("tree").write_text(renamed(TREE))
+    assert "only 1 tree\n" in command("ancestral", "data", "tree", "--tree", 2, "--out", "out").err
     command("ancestral", "data", "tree", "--out", "out", "--character", "2", "--passes").results()
     texts = list(ElementTree.parse("out.character2.svg").getroot().itertext())
     assert "<script>&" in texts

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from jaxphylo.cli import options, runtime
+from jaxphylo.cli import options, runtime, terminal
 from jaxphylo.errors import InputError
 
 
