@@ -85,7 +85,10 @@ def test_a_run_far_from_converged_tunes_again_and_resumes_within_that(command, m
     def end_after_two_tunings(self):
         tunings.append(self.state.tuned_by)
         assert self.state.generation >= 4 * self.state.tuned_by
-        return check(self) or len(set(tunings)) == 2
+        converged = check(self)
+        if self.state.tuned_by > tunings[-1]:  # the last error would be stale for a long while
+            assert self.agreement == f", tuning again; next check at {self._next_check():,}"
+        return converged or len(set(tunings)) == 2
 
     def break_off(self, wanted):
         result = advance(self, wanted)

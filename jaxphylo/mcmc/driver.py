@@ -166,6 +166,7 @@ class Driver:
             and self.clock.limit > 8 * self.clock.elapsed
         ):
             state.tuned_by = math.ceil(1.25 * state.generation / self.cycle) * self.cycle
+            self.agreement = f", tuning again; next check at {self._next_check():,}"
         return bool(shared)
 
     def _advance(self, wanted: float) -> tuple[int, bool]:
