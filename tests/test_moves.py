@@ -1,5 +1,6 @@
 """Each move, and each sweep of the engine, must sample a known distribution."""
 
+import dataclasses
 import functools
 
 import jax
@@ -157,6 +158,25 @@ def test_parameter_priors_constraints_and_the_gamma_dirichlet():
     priors |= {"pi(A)": stats.beta(1, 3), "alpha": stats.expon(), "pinvar": stats.uniform()}
     for name, prior in priors.items():
         assert stats.kstest(columns[name], prior.cdf).pvalue > LEAST_P, name
+
+
+def test_part_rates_and_the_tree_length_keep_their_priors():
+    parts = {"a": np.arange(1), "b": np.arange(1, 3), "c": np.arange(3, 8)}
+    data = dataclasses.replace(matrix(["ACGTACGT"] * 5, "dna"), partitions={"p": parts})
+    engine = make_engine(data, "local", "gammadir:3,2", "a=JC69,b=JC69,c=JC69", prior_only=True)
+    steps = tuning.first_tuning(engine.posterior, engine.schedule, 1)
+    every, ladders, rows, logs = 60 * engine.schedule.cycle, engine.start(), [], []
+    for call in range(32):
+        ladders, progress = engine.advance(ladders, steps, call * every, every, every)
+        rows.append(progress[1][:, 0])
+        logs.append(np.array(ladders.chains.logs))
+    columns = dict(zip(engine.columns, np.concatenate(rows).T, strict=True))
+    assert stats.kstest(columns["TL"], stats.gamma(3, scale=0.5).cdf).pvalue > LEAST_P
+    for number, characters in enumerate(parts.values(), 1):
+        share = columns[f"m{{{number}}}"] * len(characters) / 8
+        assert stats.kstest(share, stats.beta(1, 2).cdf).pvalue > LEAST_P
+    # Normalising hides an error in the variables' common scale, so test them raw too.
+    assert stats.kstest(np.exp(logs).ravel(), stats.expon.cdf).pvalue > LEAST_P
 
 
 def test_the_engines_running_likelihood_is_the_trees(back_end):
