@@ -3,6 +3,7 @@
 import json
 import sys
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -31,9 +32,12 @@ BESIDE_MRBAYES = {
         [],
         f"{GENES} partition p=5:m,a,b,c,d; set partition=p; lset applyto=(1) rates=gamma; "
         f"lset applyto=(2,3,4,5) nst=6 rates=gamma; {UNLINK}",
-        80_000,
+        400_000,
     ),
 }
+# Its COI parameters have a lower peak that traps MrBayes; docs/correctness.md has the figures.
+TWO_PEAKS = "cynmix"
+STARTING_VALUES = {"Revmat": "r(", "Pi": "pi(", "Alpha": "alpha"}
 MOST_STANDARD_ERRORS = 4
 
 
@@ -90,13 +94,35 @@ def estimates(
             yield key, (share, np.sqrt((share * (1 - share) + 1 / ess) / ess))
 
 
+def start_from(paths: list[Path]) -> str:
+    """Return MrBayes' commands that start each of its runs at the last sample of one of ours."""
+    trees, values = [], []
+    for run, path in enumerate(sorted(paths), 1):
+        trees.append(f"tree s{run} = {path.read_text().rsplit(' = ', 1)[1].split(';')[0]};")
+        values.append(f"Tau{{all}}({run},1)=s{run} V{{all}}({run},1)=s{run}")
+        groups = defaultdict(list)
+        for column, draws in jp.read_samples([path]).parameters.items():
+            for label, prefix in STARTING_VALUES.items():
+                if column.startswith(prefix):
+                    groups[label + column[column.index("{") :]].append(draws[0, -1])
+            if column.startswith("m{"):
+                groups["Ratemultiplier{all}"].append(draws[0, -1])
+        values += [f"{key}({run},1)=({','.join(map(str, x))})" for key, x in groups.items()]
+    return f"end; begin trees; {' '.join(trees)} end; begin mrbayes; startvals {' '.join(values)};"
+
+
 def mrbayes(folder: Path, name: str) -> bool:
     file, options, model, generations = BESIDE_MRBAYES[name]
     data = jp.read_matrix(common.SEQUENCES / file)
-    common.mcmc(folder, file, *options, "--seed", 1, "--max-seconds", 150)
-    common.mrbayes(
-        folder, data, f"{model} mcmc ngen={generations} samplefreq=100 nruns=4 nchains=1;"
-    )
+    commands = f"{model} mcmcp ngen={generations} samplefreq=100 nruns=4 nchains=1;"
+    if name == TWO_PEAKS:
+        seconds, found = common.mcmc(folder, file, *options, "--seed", 1)
+        assert found["converged"]
+        print(f"  converged in {seconds:.0f} CPU s", flush=True)
+        commands += start_from(list(folder.glob("out.run*.t")))
+    else:
+        common.mcmc(folder, file, *options, "--seed", 1, "--max-seconds", 150)
+    common.mrbayes(folder, data, f"{commands} mcmc;")
     ours, theirs = (
         dict(estimates(list(folder.glob(f"{p}.run*.t")), data.taxa)) for p in ("out", "mb")
     )
