@@ -18,21 +18,26 @@ GENES = (
     "charset m=1-166; charset a=167-1244; charset b=1245-1611; charset c=1612-2092; "
     "charset d=2093-3246;"
 )
-# The file, our options, MrBayes' model, and its generations.
+# The file, our options, MrBayes' model, and its chains.
 BESIDE_MRBAYES = {
-    "whales": ("whales.fasta", ["--model", "GTR+I+G4"], "lset nst=6 rates=invgamma;", 100_000),
+    "whales": (
+        "whales.fasta",
+        ["--model", "GTR+I+G4"],
+        "lset nst=6 rates=invgamma;",
+        "ngen=100000 nruns=4 nchains=1",
+    ),
     "protein": (
         "prot_M126_27_269.phy",
         ["--model", "LG+G4"],
         "lset rates=gamma; prset aamodelpr=fixed(lg);",
-        160_000,
+        "ngen=200000 nruns=2 nchains=4",  # unheated, whole runs miss splits of probability 0.3
     ),
     "cynmix": (
         "cynmix.nex",
         [],
         f"{GENES} partition p=5:m,a,b,c,d; set partition=p; lset applyto=(1) rates=gamma; "
         f"lset applyto=(2,3,4,5) nst=6 rates=gamma; {UNLINK}",
-        400_000,
+        "ngen=400000 nruns=4 nchains=1",
     ),
 }
 # Its COI parameters have a lower peak that traps MrBayes; docs/correctness.md has the figures.
@@ -112,9 +117,9 @@ def start_from(paths: list[Path]) -> str:
 
 
 def mrbayes(folder: Path, name: str) -> bool:
-    file, options, model, generations = BESIDE_MRBAYES[name]
+    file, options, model, chains = BESIDE_MRBAYES[name]
     data = jp.read_matrix(common.SEQUENCES / file)
-    commands = f"{model} mcmcp ngen={generations} samplefreq=100 nruns=4 nchains=1;"
+    commands = f"{model} mcmcp {chains} samplefreq=100;"
     if name == TWO_PEAKS:
         seconds, found = common.mcmc(folder, file, *options, "--seed", 1)
         assert found["converged"]
