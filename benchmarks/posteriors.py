@@ -109,9 +109,9 @@ def start_from(paths: list[Path]) -> str:
         for column, draws in jp.read_samples([path]).parameters.items():
             for label, prefix in STARTING_VALUES.items():
                 if column.startswith(prefix):
-                    groups[label + column[column.index("{") :]].append(draws[0, -1])
+                    groups[label + column[column.index("{") :]].append(draws[-1, -1])
             if column.startswith("m{"):
-                groups["Ratemultiplier{all}"].append(draws[0, -1])
+                groups["Ratemultiplier{all}"].append(draws[-1, -1])
         values += [f"{key}({run},1)=({','.join(map(str, x))})" for key, x in groups.items()]
     return f"end; begin trees; {' '.join(trees)} end; begin mrbayes; startvals {' '.join(values)};"
 
