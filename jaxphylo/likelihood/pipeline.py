@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -80,6 +80,7 @@ def weighted(weights: Array, logs: Array) -> Array:
 def _evaluate(
     tree: Tree, per_site: bool, autodiff: bool, block: Patterns, process: Process
 ) -> Array:
+    """Return the sites' logs before any +ASC, or just their total where that will do."""
     tips, soft = block.tips, block.constant is None
     if soft:
         rescaled, taken_out = soft_tips.rescale(tips)
@@ -95,21 +96,39 @@ def _evaluate(
         rates = jax.lax.stop_gradient(process.rates[:, None, None] * process.rate_matrix[None])
         problem = vary_like(gradient.Problem(sites, tree.children, matrices, lengths, rates))
         result = gradient.site_logs(problem) if wanted else gradient.total(problem)
-    if not wanted:
-        return result
     if soft:
         result += taken_out
     if soft and process.invariable is not None:
         chances = process.invariable * process.frequencies
         result = soft_tips.with_invariable_sites(result, tips, chances)
-    if block.probes.size:
-        result -= log_observable(block.probes, result)
-    return result if per_site else weighted(sites.weights, result).sum()
+    return result
+
+
+def _conditioned(stacks: Sequence[Patterns], logs: list[Array]) -> list[Array]:
+    """Apply +ASC. All stacks share its reductions, each of which is a launch on a GPU."""
+    chosen = [number for number, stack in enumerate(stacks) if stack.probes.size]
+    if not chosen:
+        return logs
+    width = max(stacks[number].probes.shape[1] for number in chosen)
+    factors, values = [], []
+    for number in chosen:
+        count = stacks[number].probes.shape[1]
+        spare = ((0, 0), (0, width - count))
+        factors.append(jnp.pad(stacks[number].probes, spare))
+        values.append(jnp.pad(logs[number][:, :count], spare, constant_values=-jnp.inf))
+    chances = over_rows(log_observable, jnp.concatenate(factors), jnp.concatenate(values))
+    ends = np.cumsum([len(own) for own in factors])[:-1]
+    by_stack = dict(zip(chosen, jnp.split(chances[:, None], ends), strict=True))
+    return [own - by_stack.get(number, 0) for number, own in enumerate(logs)]
 
 
 def total_log(tree: Tree, observed: Observed, model: StackedModel, autodiff: bool = False) -> Array:
-    totals = each_block(functools.partial(_evaluate, tree, False, autodiff), observed, model)
-    return sum((total.sum() for total in totals), jnp.zeros(()))
+    found = each_block(functools.partial(_evaluate, tree, False, autodiff), observed, model)
+    terms = (
+        own if own.ndim == 1 else weighted(stack.weights, own).ravel()
+        for stack, own in zip(observed.stacks, _conditioned(observed.stacks, found), strict=True)
+    )
+    return jnp.concatenate([jnp.zeros(0), *terms]).sum()
 
 
 def pattern_logs(
@@ -117,4 +136,4 @@ def pattern_logs(
 ) -> Float[Array, "sites_and_one"]:
     """Return those of all stacks in a row, and then a 0 for the characters that are left out."""
     logs = each_block(functools.partial(_evaluate, tree, True, autodiff), observed, model)
-    return jnp.concatenate([*(block.ravel() for block in logs), jnp.zeros(1)])
+    return jnp.concatenate([*(x.ravel() for x in _conditioned(observed.stacks, logs)), jnp.zeros(1)])

@@ -29,6 +29,7 @@ class Process:
     invariable: Float[Array, ""] | None
     # "equal input" (a change draws from the frequencies), "reversible", "ordered" or "general"
     form: str = dataclasses.field(metadata={"static": True})
+    modes: tuple[Array, Array] | None = None  # its `spectrum`, where no parameter changes that
 
     @property
     def root(self) -> Float[Array, "categories states"]:
@@ -79,8 +80,12 @@ def process_of(
     values = {p.name: model.parameters[p.name] for p in substitution.parameters}
     result = substitution.process(**values)
     exchange, frequencies = _checked(model.family, result, states) if model.substitution else result
-    frequencies = jnp.asarray(np.ones(states) if frequencies is None else frequencies, float)
     ordered &= exchange is None
+    modes = None
+    if exchange is frequencies is model.frequencies is None and not ordered:
+        value, projector = np.array([states / (1 - states)]), np.eye(states)[None] - 1 / states
+        modes = jnp.asarray(value, float), jnp.asarray(projector, float)
+    frequencies = jnp.asarray(np.ones(states) if frequencies is None else frequencies, float)
     if ordered:
         exchange = np.eye(states, k=1)
     exchange = None if exchange is None else _symmetric(exchange, states)
@@ -106,7 +111,7 @@ def process_of(
         rates = gamma_rates(jnp.asarray(model.gamma_shape, float), model.categories)
     if model.invariable is not None:
         rates = rates / (1 - model.invariable)
-    return Process(matrix, frequencies, rates * speed, model.invariable, form)
+    return Process(matrix, frequencies, rates * speed, model.invariable, form, modes)
 
 
 def _eigensystem(matrix: Array, frequencies: Array) -> tuple[Array, Array, Array]:
@@ -119,6 +124,8 @@ def _eigensystem(matrix: Array, frequencies: Array) -> tuple[Array, Array, Array
 def spectrum(process: Process) -> tuple[Float[Array, "modes"], Float[Array, "modes states states"]]:
     """Return values and projectors such that P(t) = I + the sum of expm1(value t) projector."""
     matrix, frequencies = process.rate_matrix, process.frequencies
+    if process.modes is not None:
+        return process.modes
     if process.form == "equal input":
         value = matrix[0, 0] - matrix[1, 0]
         return value[None], (jnp.eye(len(matrix)) - frequencies[None, :])[None]

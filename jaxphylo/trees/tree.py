@@ -116,7 +116,7 @@ def has_polytomy(trees: Tree) -> Bool[Array, "*trees"]:
 def node_lengths(tree: Tree) -> Float[Array, "nodes"]:
     """Return the branch above every node but the root, for one tree."""
     taxa = len(tree.taxa)
-    sibling = tree.children[-1].min()
+    sibling = jnp.minimum(*tree.children[-1])  # unlike `min`, it fuses with what follows
     whole = tree.lengths[sibling]
     nodes = jnp.arange(2 * taxa - 2)
     lengths = jnp.append(tree.lengths, whole * tree.root_share)
