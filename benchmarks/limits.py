@@ -99,7 +99,7 @@ def parsimony() -> Iterator[Case]:
     )
     yield case(
         "sankoff",
-        lambda c: native.sankoff(c, stepped),
+        lambda c: native.sankoff(c, stepped, np.zeros(len(c) - 1, bool)),
         (trees.children[:500],),
         multiply_adds=2 * joins * states**2 * count,  # here an addition and a minimum
     )

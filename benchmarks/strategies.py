@@ -13,18 +13,20 @@ import numpy as np  # noqa: E402
 
 import jaxphylo as jp  # noqa: E402
 from jaxphylo.parsimony.climb import Criterion, Phase  # noqa: E402
-from jaxphylo.parsimony.replicates import CLIMB, ROUND, Replicates  # noqa: E402
+from jaxphylo.parsimony.replicates import CLIMB, COOLING, WITH_SECTORS, Replicates  # noqa: E402
+from jaxphylo.parsimony.scoring import Scoring  # noqa: E402
 from jaxphylo.parsimony.search import make_criterion  # noqa: E402
 
 STRATEGIES = {
-    "ratchet": (ROUND[0], Phase(1, 0, 1.5)),
-    "with drift": tuple(phase._replace(sectors=0) for phase in ROUND),
-    "with drift and sectors": ROUND,
+    "ratchet": (WITH_SECTORS[0], Phase(1, 0, 1.5)),
+    "with drift and sectors": WITH_SECTORS,
+    "drift that cools": COOLING,
 }
 
 
 def best_scores(criterion: Criterion, phases: tuple, seconds: float, seeds: int) -> list[float]:
     replicates, found = Replicates(criterion, 0), []
+    replicates.round = COOLING  # the longest, to which the others are padded
     replicates.advance((CLIMB,))  # compiles
     for replicates.seed in range(seeds):
         replicates.restart(np.ones(replicates.count, bool))
@@ -38,13 +40,13 @@ def best_scores(criterion: Criterion, phases: tuple, seconds: float, seeds: int)
 
 
 def compare(path: Path, seconds: float, seeds: int) -> None:
-    criterion = make_criterion(jp.read_matrix(path), "missing", None, ())
+    criterion = make_criterion(jp.read_matrix(path), Scoring("missing"))
     for name, phases in STRATEGIES.items():
         scores = best_scores(criterion, phases, seconds, seeds)
         error = statistics.stdev(scores) / len(scores) ** 0.5
         print(f"{path.stem}, {name}: {statistics.mean(scores):.2f} ± {error:.2f}", flush=True)
 
 
-for matrix in ("Aguado2009", "Zhu2013"):  # too small for sectors, so the last two should agree
+for matrix in ("Aguado2009", "Zhu2013"):  # too small for sectors
     compare(common.MORPHOLOGY / f"matrices/{matrix}.nex", 0.1, 50)
 compare(common.SEQUENCES / "dna_218x2294.phy", 12, 5)

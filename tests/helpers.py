@@ -1,6 +1,7 @@
 """Small inputs, and ways to vary them."""
 
 import csv
+import dataclasses
 import re
 import sys
 from pathlib import Path
@@ -62,6 +63,13 @@ def all_cells(data):
 def random_trees(seed, taxa, count, mean_length=0.1):
     draw = jax.jit(lambda key: jp.random_trees(key, names(taxa), count, mean_length))
     return draw(jax.random.key(seed))
+
+
+def with_polytomies(trees, seed):
+    """Collapse about a third of the inner branches of all but the first tree."""
+    flags = np.random.default_rng(seed).random(trees.collapsed.shape) < 0.35
+    flags[0] = False
+    return dataclasses.replace(trees, collapsed=flags | trees.collapsed)
 
 
 def table(path):

@@ -4,8 +4,15 @@ import itertools
 import math
 
 
-def edges_of(joins):
-    return [(node, child) for node, pair in enumerate(joins, len(joins) + 1) for child in pair]
+def edges_of(joins, merged=()):
+    """The nodes in `merged` are one with their parents, which take their children."""
+    edges = [(node, child) for node, pair in enumerate(joins, len(joins) + 1) for child in pair]
+    for gone in merged:
+        above = next(parent for parent, child in edges if child == gone)
+        edges = [
+            (above if parent == gone else parent, child) for parent, child in edges if child != gone
+        ]
+    return edges
 
 
 def least_cost(edges, allowed, cost):
@@ -28,13 +35,13 @@ def ordered(a, b):
     return unordered(a, b) if "-" in (a, b) else abs(int(a) - int(b))
 
 
-def applicable_nodes(joins, cells):
+def applicable_nodes(joins, cells, merged):
     """Those that are applicable in any most parsimonious labelling of "applicable or not"."""
-    allowed = {node: {True, False} for node in range(2 * len(cells) - 1)}
+    allowed = {node: {True, False} for node in range(2 * len(cells) - 1) if node not in merged}
     allowed |= {
         tip: {token != "-" for token in cell} for tip, cell in enumerate(cells) if cell != "?"
     }
-    edges = edges_of(joins)
+    edges = edges_of(joins, merged)
     best = least_cost(edges, allowed, unordered)
     return {
         v
@@ -43,28 +50,28 @@ def applicable_nodes(joins, cells):
     }
 
 
-def problem(joins, cells, gaps, states):
+def problem(joins, cells, gaps, states, merged):
     """Return the branches that can carry a change, and the states open to each of their nodes."""
-    nodes, states = set(range(2 * len(cells) - 1)), set(states)
+    nodes, states = set(range(2 * len(cells) - 1)) - set(merged), set(states)
     if gaps == "inapplicable":
-        nodes = applicable_nodes(joins, cells)
+        nodes = applicable_nodes(joins, cells, merged)
     if gaps == "state" and any("-" in cell for cell in cells):
         states.add("-")
     allowed = dict.fromkeys(nodes, states)
     for tip, cell in enumerate(cells):
         if tip in nodes and cell != "?" and not (gaps == "missing" and "-" in cell):
             allowed[tip] = set(cell) & states
-    return [edge for edge in edges_of(joins) if set(edge) <= nodes], allowed
+    return [edge for edge in edges_of(joins, merged) if set(edge) <= nodes], allowed
 
 
-def steps_and_extra_regions(joins, cells, gaps, states, cost=unordered):
-    edges, allowed = problem(joins, cells, gaps, states)
+def steps_and_extra_regions(joins, cells, gaps, states, cost=unordered, merged=()):
+    edges, allowed = problem(joins, cells, gaps, states, merged)
     return least_cost(edges, allowed, cost), max(len(allowed) - len(edges) - 1, 0)
 
 
-def final_sets(joins, cells, gaps, states, cost=unordered):
+def final_sets(joins, cells, gaps, states, cost=unordered, merged=()):
     """By trying every labelling."""
-    edges, allowed = problem(joins, cells, gaps, states)
+    edges, allowed = problem(joins, cells, gaps, states, merged)
     labellings = [
         dict(zip(allowed, labels, strict=True)) for labels in itertools.product(*allowed.values())
     ]

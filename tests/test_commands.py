@@ -64,13 +64,11 @@ def test_score_gives_site_log_likelihoods(command, x64):
 
 
 def test_score_streams_gzip_from_standard_input_up_to_a_bad_tree():
-    text = gzip.compress(
-        (TREE * 70_000 + TREE.replace("(Quintus,Sextus)", "Quintus,Sextus")).encode()
-    )
+    text = gzip.compress((TREE * 70_000 + TREE.replace("Quintus", "Quintius")).encode())
     done = subprocess.run([*JAXPHYLO, "score", MORPHOLOGY, "-"], input=text, capture_output=True)
     rows = done.stdout.decode().splitlines()
     assert (done.returncode, len(rows), rows[-1]) == (1, 70_001, "70000\t" + rows[1].split()[1])
-    assert b"standard input, line 70001: tree 70001: it has a polytomy" in done.stderr
+    assert b"standard input, line 70001: tree 70001: " in done.stderr
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from jaxphylo.analysis.problem import Problem
 from jaxphylo.analysis.starts import starting_chains
 from jaxphylo.cli import cluster
 from jaxphylo.parsimony.replicates import ROUND, Replicates
+from jaxphylo.parsimony.scoring import Scoring
 from jaxphylo.parsimony.search import make_criterion
 from jaxphylo.runtime import native_code
 
@@ -116,7 +117,7 @@ def programs():
         (jp.random_trees(jax.random.key(1), shapes.taxa, 3),),
     )
     large = matrix(random_cells(1, 105, 6, "01-"))  # enough taxa for sectors
-    replicates = Replicates(make_criterion(large, None, None, ()), 1)
+    replicates = Replicates(make_criterion(large, Scoring()), 1)
     items, *shared = replicates.arguments(ROUND, None)
     yield "search", replicates.spread.function, (items, *shared)
     fleet = Fleet(Problem(dna, model), "default", np.array([2, 2]), 1)

@@ -13,6 +13,7 @@ from helpers import (
     random_trees,
     rerooted,
     table,
+    with_polytomies,
 )
 
 import jaxphylo as jp
@@ -218,12 +219,49 @@ def test_bounds_and_indices_equal_enumeration(gaps):
     np.testing.assert_allclose(found.retention_index, (most - length) / (most - least), rtol=1e-5)
 
 
-def test_a_polytomy_is_never_resolved_silently():
-    data = matrix(list("00111"))
-    trees = jp.parse_trees("((t1,t2),t3,(t4,t5)); (t1,t2,t3,(t4,t5));", data.taxa)
-    with pytest.raises(jp.InputError, match="tree 2 has a polytomy"):
-        jp.parsimony_score(trees, data)
-    np.testing.assert_array_equal(jax.jit(jp.parsimony_score)(trees, data), [1, np.nan])
+@pytest.mark.parametrize(
+    ("newick", "cells"),
+    [
+        ("(t1,t2,t3,t4,t5,t6);", "000111"),
+        ("((t1,t2,t3),(t4,t5),t6);", "011202"),
+        ("((t1,t2,t3),(t4,t5,t6));", "001011"),
+    ],
+)
+def test_a_polytomy_is_hard_and_never_resolved_silently(newick, cells):
+    data, tree = matrix(cells), jp.parse_trees(newick)[0]
+    assert jp.parsimony_score(tree, data) == 3
+    assert jax.jit(lambda tree: jp.parsimony_score(tree, data, polytomies=True))(tree) == 3
+    assert np.isnan(jax.jit(jp.parsimony_score)(tree, data))
+
+
+def test_polytomies_against_the_definition(back_end):
+    cells = random_cells(11, 9, 30, TOKENS)
+    data = matrix(cells).assume(ordered=range(10))
+    trees = with_polytomies(random_trees(11, 9, 6), 11)
+    found = jp.parsimony_details(trees, data)
+    traced = jax.jit(jp.parsimony_score)(trees, jp.prepare(data))
+    np.testing.assert_array_equal(traced, found.scores.sum(axis=1))
+    for row, tree in enumerate(trees):
+        joins, merged = tree.children.tolist(), 9 + np.flatnonzero(tree.collapsed)
+        for c, column in enumerate(zip(*cells, strict=True)):
+            cost = oracle.ordered if c < 10 else oracle.unordered
+            expected = oracle.steps_and_extra_regions(
+                joins, column, "inapplicable", "0123", cost, merged
+            )
+            assert (found.steps[row, c], found.extra_regions[row, c]) == expected
+
+
+def test_ancestral_states_at_polytomies():
+    cells = random_cells(12, 6, 20, "012--")
+    data = matrix(cells)
+    for tree in with_polytomies(random_trees(12, 6, 5), 12)[1:]:
+        merged, found = 6 + np.flatnonzero(tree.collapsed), jp.ancestral_states(tree, data)
+        for c, column in enumerate(zip(*cells, strict=True)):
+            states = set(column) - {"-"}
+            expected = oracle.final_sets(
+                tree.children.tolist(), column, "inapplicable", states, merged=merged
+            )
+            assert all(found.symbols(v, c) == expected[v] for v in range(11) if v not in merged)
 
 
 def test_additive_recoding_and_advice():

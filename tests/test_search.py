@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 
 import dendropy
@@ -11,9 +12,10 @@ from scipy.spatial.distance import cdist
 import jaxphylo as jp
 from jaxphylo.io.trees import newick_lines
 from jaxphylo.kernels import BACKENDS, portable
-from jaxphylo.parsimony.climb import Phase
+from jaxphylo.parsimony.climb import NO_VARIANT, Phase, Replicate
 from jaxphylo.parsimony.compare import compare_treatments, least_stress
 from jaxphylo.parsimony.replicates import Replicates
+from jaxphylo.parsimony.scoring import Scoring
 from jaxphylo.parsimony.screen import plain_screen, screen_columns
 from jaxphylo.parsimony.search import make_criterion
 from jaxphylo.parsimony.sectors import choose_sector, solve_sector
@@ -26,15 +28,15 @@ TOKENS = ["0", "1", "2", "-", "-", "?", "01"]
 STEPS = np.array([[0, 1, 3], [1, 0, 2.5], [3, 2.5, 0]])
 
 
-def assert_finds_the_best(data, gaps, concavity=None, constraints=()):
+def assert_finds_the_best(data, gaps, concavity=None, constraints=(), **choices):
     trees = all_trees(len(data.taxa))
-    scores = np.array(jp.parsimony_score(trees, data, gaps, concavity=concavity))
+    scores = np.array(jp.parsimony_score(trees, data, gaps, concavity=concavity, **choices))
     for group in constraints:
         broken = (
             jp.parsimony_score(trees, matrix([str(int(name in group)) for name in data.taxa])) > 1
         )
         scores[np.asarray(broken)] = np.inf
-    found = jp.search(data, gaps, concavity=concavity, constraints=constraints, seed=1)
+    found = jp.search(data, gaps, concavity=concavity, constraints=constraints, seed=1, **choices)
     assert found.score == pytest.approx(scores.min())
     assert sorted(keys_of(found.trees)) == sorted(keys_of(trees)[scores < scores.min() + 1e-9])
     assert (found.stopped_by, found.capped) == ("hits", False)
@@ -124,9 +126,31 @@ def test_a_solved_sector_is_the_best_of_all_its_trees(back_end):
     np.testing.assert_array_equal(*least)
 
 
+@pytest.mark.skipif(not native_code.is_built(), reason="jaxphylo was installed without a compiler")
+@pytest.mark.parametrize(("tokens", "repeats"), [("01", 0), ("0000011111-23456", 0), ("0011-2", 3)])
+def test_fused_steps_follow_the_portable_ones(x64, monkeypatch, tokens, repeats):
+    """Most characters are binary, so that the kernel folds the others' states."""
+    cells = np.hstack([random_cells(7, 20, 25, tokens), random_cells(7, 20, 300, tokens[:11])])
+    data = matrix(cells.tolist()).assume(weights=1 + np.arange(325) % 2)
+    criterion = dataclasses.replace(make_criterion(data, Scoring()), most_repeats=repeats)
+    variant = NO_VARIANT._replace(repeats=np.arange(325 * bool(repeats)) % 4.0)
+    mate, native = wiring_of(random_trees(7, 20, 1)[0]).mate, BACKENDS["native"]
+
+    def phase():
+        start, hot = Replicate(mate, mate, np.inf), Phase(1, 1.0, 3)
+        return jax.jit(lambda key: criterion.run_phase(native, start, key, variant, hot))(
+            jax.random.key(0)
+        )
+
+    fused = phase()
+    monkeypatch.setattr(native, "fused_climb", lambda: None)
+    np.testing.assert_array_equal(fused.mate, phase().mate)
+    assert fused.best_score < criterion.score(native, mate, variant)
+
+
 def test_sectors_shorten_a_large_tree_within_its_constraints():
     data, groups = matrix(random_cells(6, 105, 30, TOKENS)), [names(9), names(60), names(90)[70:]]
-    criterion = make_criterion(data, "inapplicable", None, groups)
+    criterion = make_criterion(data, Scoring("inapplicable"), groups)
     replicates = Replicates(criterion, 1)
     replicates.advance((Phase(1, 0, 0),))
     before = replicates.state.best_score
@@ -187,7 +211,9 @@ def test_a_comparison_names_the_characters_behind_a_clade():
     data = matrix(["1-0", "0-0", "100", "000", "000"]).assume(weights=[1, 2, 1])
     trees = jax.device_get(all_trees(5))
     scores = {gaps: np.array(jp.parsimony_score(trees, data, gaps)) for gaps in TREATMENTS}
-    found = compare_treatments(data, {g: trees[s == s.min()] for g, s in scores.items()}, None)
+    found = compare_treatments(
+        data, {g: trees[s == s.min()] for g, s in scores.items()}, {g: Scoring(g) for g in scores}
+    )
     (conflict,) = (c for c in found.conflicts if (c.treatment, c.other) == ("state", "missing"))
     assert (conflict.side, conflict.frequency, conflict.characters) == (0b11100, 0, [(1, 2)])
     assert found.best_scores == {"inapplicable": 1, "missing": 1, "state": 4}

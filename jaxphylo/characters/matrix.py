@@ -49,6 +49,8 @@ class Matrix:
     concavity: float | None = None  # of implied weights, where a file turned them on
     # Why each of these must be excluded: it is continuous, or of a type that nothing here scores.
     unusable: Mapping[int, str] = dataclasses.field(default_factory=dict)
+    # By a controller and its enabling states, its dependents. `with_hierarchy` sets this.
+    hierarchy: Mapping[tuple[int, str], tuple[int, ...]] | None = None
 
     def __post_init__(self) -> None:
         # Compiled programs and packed forms are cached by a matrix's identity.
@@ -271,4 +273,6 @@ def fingerprint(data: Matrix) -> str:
         digest.update(data.masks[row].astype("<u8").tobytes())
     for array in (data.kinds, active_weights(data), data.ordered):
         digest.update(array.astype("<f8").tobytes())
+    if data.hierarchy:
+        digest.update(repr(sorted(data.hierarchy.items())).encode())
     return digest.hexdigest()

@@ -14,7 +14,7 @@ def ancestral(
     trees: options.Trees,
     output: options.Output,
     *,
-    gaps: options.Gaps = None,
+    gaps: options.Gaps,
     model: options.ModelName = None,
     partition: options.Partition = None,
     tree: Annotated[
@@ -30,9 +30,10 @@ def ancestral(
     arguments = dict(locals())
     runtime.start()
     from jaxphylo.cli import inputs, results
+    from jaxphylo.parsimony.treatment import ON_HIERARCHY
     from jaxphylo.report import ancestral as report
 
-    inputs.check_criterion(model, partition, gaps, None)
+    inputs.check_criterion(model, partition, options.Weighting())
     if passes and (model is not None or character is None):
         raise InputError(
             "--passes draws parsimony's passes, so it needs --character and no --model"
@@ -40,14 +41,17 @@ def ancestral(
     matrix = inputs.load_matrix(data, reading, partition)
     drawn = inputs.character_set(matrix, character, "--character")
     files = results.Results(output, (".states.tsv", ".nwk", ".character[0-9]*.svg"), [data, trees])
-    settings = results.settings_of(arguments)
     if model is None:
-        settings["gaps"] = inputs.choose_treatment(matrix, gaps)
+        if gaps.gaps in ON_HIERARCHY:
+            raise InputError(
+                f"--gaps {gaps.gaps} is for scores and searches; --model follows a hierarchy"
+            )
+        matrix, scoring = inputs.choose_scoring(matrix, gaps, options.Weighting())
     else:
-        chosen = inputs.choose_model(matrix, model)
+        matrix, chosen = inputs.choose_model(matrix, model, gaps)
         inputs.say_starting_values(matrix, chosen)
     lengths = "signed" if model is None else "require"
-    stream = inputs.trees_for(matrix, trees, reading, lengths, polytomies=model is not None)
+    stream = inputs.trees_for(matrix, trees, reading, lengths)
     numbered = list(
         itertools.islice(enumerate(itertools.chain.from_iterable(stream), 1), (tree or 1) - 1, tree)
     )
@@ -55,12 +59,12 @@ def ancestral(
         raise InputError(f"{stream.source} has only {terminal.counted(stream.count, 'trees')}")
     first = numbered[0][1]
     if model is None:
-        files.write(".states.tsv", report.state_table(numbered, matrix, gaps))
-        figures = report.parsimony_figures(first, matrix, gaps, drawn, passes)
+        files.write(".states.tsv", report.state_table(numbered, matrix, scoring.gaps))
+        figures = report.parsimony_figures(first, matrix, scoring.gaps, drawn, passes)
     else:
         files.write(".states.tsv", report.probability_table(numbered, matrix, chosen))
         figures = report.probability_figures(first, matrix, chosen, drawn)
     files.write(".nwk", (report.labelled_newick(one) for _, one in numbered))
     for index, figure in zip(drawn, figures, strict=True):
         files.write(f".character{index + 1}.svg", figure)
-    files.finish("ancestral", settings, {"trees": len(numbered)})
+    files.finish("ancestral", results.settings_of(arguments), {"trees": len(numbered)})

@@ -1,5 +1,6 @@
 """Streaming a file of trees through a function, a chunk at a time, on every device."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jaxphylo.io.trees import in_chunks
 from jaxphylo.runtime import devices
 from jaxphylo.runtime.errors import InputError
-from jaxphylo.trees.tree import Tree, unrooted
+from jaxphylo.trees.tree import Tree, any_polytomy, unrooted
 
 _CHUNK_NODES = 1 << 18  # for each device; far more on an accelerator
 
@@ -28,19 +29,19 @@ def evaluate(
 ) -> Iterator[Any]:
     """Yield each `function(chunk, *shared)`. The next is read while the devices work on this one.
 
-    Without `lengths` the trees must be resolved, and only their joins go to the devices.
+    Without `lengths`, only the topologies go to the devices, and the function is also told whether
+    the chunk has a polytomy.
     """
-    spread, padded = None, 0
+    spreads, padded = dict[bool, devices.Spread](), 0
     wait: Callable[[], Any] | None = None
     try:
         for chunk in in_chunks(stream, size):
-            if spread is None:
-                spread = devices.Spread(
-                    function if lengths else _on_joins(function, chunk.taxa), len(chunk)
-                )
-                padded = len(chunk)  # one shape, so one compilation
-            previous = wait
-            wait = spread.start(chunk if lengths else chunk.children, *shared, size=padded)
+            padded = padded or len(chunk)  # one shape, so one compilation
+            if (polytomies := not lengths and any_polytomy(chunk)) not in spreads:
+                own = function if lengths else _on_joins(function, chunk.taxa, polytomies)
+                spreads[polytomies] = devices.Spread(own, padded)
+            items = chunk if lengths else (chunk.children, chunk.collapsed if polytomies else None)
+            previous, wait = wait, spreads[polytomies].start(items, *shared, size=padded)
             if previous:
                 yield previous()
     except InputError:
@@ -51,5 +52,13 @@ def evaluate(
         yield wait()
 
 
-def _on_joins(function: Callable[[Tree], Any], taxa: tuple[str, ...]) -> Callable[[Any], Any]:
-    return lambda joins: function(unrooted(joins, jnp.zeros((len(joins), 2 * len(taxa) - 3)), taxa))
+def _on_joins(
+    function: Callable[[Tree, bool], Any], taxa: tuple[str, ...], polytomies: bool
+) -> Callable[[Any], Any]:
+    def on_trees(items: Any) -> Any:
+        trees = unrooted(items[0], jnp.zeros((len(items[0]), 2 * len(taxa) - 3)), taxa)
+        return function(
+            dataclasses.replace(trees, collapsed=items[1]) if polytomies else trees, polytomies
+        )
+
+    return on_trees

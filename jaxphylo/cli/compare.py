@@ -1,16 +1,24 @@
 """jaxphylo compare."""
 
-from typer import Exit
+from typing import Annotated
+
+from typer import Exit, Option
 
 from jaxphylo.cli import options, runtime, terminal
 from jaxphylo.runtime import defaults
+from jaxphylo.runtime.errors import InputError
 
 
 def compare(
     data: options.Data,
     output: options.Output,
     *,
-    concavity: options.Concavity = None,
+    gaps: Annotated[
+        list[str] | None,
+        Option(help="Add xform or hsj, or both. Repeatable. Default with --hierarchy: both."),
+    ] = None,
+    hierarchy: options.Hierarchy = None,
+    weighting: options.Weighting,
     hits: options.Hits = defaults.HITS,
     max_trees: options.MaxTrees = defaults.MAX_TREES,
     max_seconds: options.MaxSeconds = None,
@@ -19,45 +27,68 @@ def compare(
     reading: options.Reading,
     hardware: options.Hardware,
 ) -> None:
-    """Search under all three treatments of gaps, and report how the best trees differ."""
+    """Search under each treatment of gaps, and report how the best trees differ."""
     arguments = dict(locals())
     runtime.start(hardware)
     from jaxphylo.cli import inputs, results
     from jaxphylo.cli.search import describe
     from jaxphylo.io.trees import newick_lines
     from jaxphylo.parsimony.compare import PATTERNS, compare_treatments, tree_space
+    from jaxphylo.parsimony.scoring import Scoring
     from jaxphylo.parsimony.search import find_trees, make_criterion
-    from jaxphylo.parsimony.treatment import TREATMENTS
+    from jaxphylo.parsimony.treatment import ON_HIERARCHY, TREATMENTS
     from jaxphylo.report import compare as report
     from jaxphylo.runtime import devices
     from jaxphylo.runtime.control import Clock, choose_seed
 
-    whole = Clock(max_seconds, runtime.started_at())
-    matrix = inputs.load_matrix(data, reading)
-    concavity = arguments["concavity"] = matrix.concavity if concavity is None else concavity
+    asked = [name.strip() for entry in gaps or () for name in entry.split(",")]
+    if unknown := [name for name in asked if name not in TREATMENTS + ON_HIERARCHY]:
+        raise InputError(f"--gaps adds xform or hsj to the comparison, not {unknown[0]!r}")
+    added = [name for name in ON_HIERARCHY if name in asked or (hierarchy and not asked)]
+    if weighting.profile or (hierarchy and not added):
+        cause = (
+            "--profile takes gaps as missing"
+            if weighting.profile
+            else "--hierarchy is for xform and hsj"
+        )
+        raise InputError(f"{cause}, so it has no place in this comparison")
+    whole, stated = Clock(max_seconds, runtime.started_at()), options.Gaps(None, hierarchy)
+    matrix = inputs.with_hierarchy(inputs.load_matrix(data, reading), stated, bool(added))
+    scorings = {name: Scoring(name, **vars(weighting)) for name in (*TREATMENTS, *added)}
+    scorings = {
+        name: (own._replace(alpha=None) if "hsj" in added and name != "hsj" else own).checked(
+            matrix.concavity
+        )
+        for name, own in scorings.items()
+    }
+    weighting.concavity = scorings["missing"].concavity
+    settings = results.settings_of(arguments) | {
+        "gaps": list(scorings),
+        "hierarchy": stated.hierarchy,
+    }
     clades, seed = inputs.clades(matrix, constraints), choose_seed(seed)
-    criteria = {gaps: make_criterion(matrix, gaps, concavity, clades) for gaps in TREATMENTS}
-    suffixes = (".html", *report.TABLES, *(f".{gaps}.nwk" for gaps in TREATMENTS))
+    criteria = {name: make_criterion(matrix, own, clades) for name, own in scorings.items()}
+    suffixes = (".html", *report.TABLES, *(f".{name}.nwk" for name in TREATMENTS + ON_HIERARCHY))
     files = results.Results(output, suffixes, [data])
     found, searches = {}, {}
-    for number, (gaps, criterion) in enumerate(criteria.items(), 1):
-        terminal.say(f"gaps: {gaps}")
-        # The last quarter of a time limit is for the comparison.
-        clock = whole.until(number / 4)
+    for number, (name, criterion) in enumerate(criteria.items(), 1):
+        terminal.say(f"gaps: {name}")
+        # The last share of a time limit is for the comparison.
+        clock = whole.until(number / (len(criteria) + 1))
         with terminal.progress("hits") as progress:
-            result = find_trees(criterion, hits, max_trees, False, seed, clock, progress)
-        found[gaps], searches[gaps] = result.trees, describe(result)
-        files.write(f".{gaps}.nwk", (line + "\n" for line in newick_lines(result.trees)))
+            result, _ = find_trees(criterion, hits, max_trees, False, seed, clock, progress)
+        found[name], searches[name] = result.trees, describe(result)
+        files.write(f".{name}.nwk", (line + "\n" for line in newick_lines(result.trees)))
         if clock.interrupted:
             terminal.say(f"interrupted; the best trees so far are in {output.out}.*.nwk")
             raise Exit(130)
     if not devices.is_leader():
         return
-    comparison, (points, stress) = compare_treatments(matrix, found, concavity), tree_space(found)
+    comparison, (points, stress) = compare_treatments(matrix, found, scorings), tree_space(found)
     for suffix, rows in zip(report.TABLES, report.tables(matrix, comparison, points), strict=True):
         files.write(suffix, rows)
     files.write(
-        ".html", report.compare_page(matrix, comparison, searches, points, stress, concavity)
+        ".html", report.compare_page(matrix, comparison, searches, points, stress, settings)
     )
     figures = {
         "best_scores": comparison.best_scores,
@@ -67,8 +98,8 @@ def compare(
     }
     files.finish(
         "compare",
-        results.settings_of(arguments),
+        settings,
         figures | {"stress": stress, "searches": searches, "seed": seed},
     )
-    scores = ", ".join(f"{gaps} {score:.10g}" for gaps, score in comparison.best_scores.items())
+    scores = ", ".join(f"{name} {score:.10g}" for name, score in comparison.best_scores.items())
     results.show(f"best scores: {scores}\n{PATTERNS[comparison.pattern]}")

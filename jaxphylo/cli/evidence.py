@@ -14,6 +14,7 @@ def evidence(
     *,
     model: options.ModelName = None,
     partition: options.Partition = None,
+    gaps: options.Gaps,
     branch_prior: options.BranchPrior = None,
     standard_error: Annotated[
         float, Option(help="Sample until the standard error is this small.")
@@ -40,7 +41,7 @@ def evidence(
 
     clock = Clock(max_seconds, runtime.started_at())
     matrix = inputs.load_matrix(data, reading, partition)
-    chosen = inputs.choose_model(matrix, model)
+    matrix, chosen = inputs.choose_model(matrix, model, gaps, samples=True)
     prior = priors.branch_prior() if branch_prior is None else priors.branch_prior(branch_prior)
     rules = constraint_rules(matrix.taxa, inputs.clades(matrix, constraints))
     files = results.Results(output, (), [data])
@@ -50,6 +51,7 @@ def evidence(
     settings = results.settings_of(arguments) | {
         "model": chosen.spelling,
         "branch_prior": prior.spelling,
+        **inputs.approximate_blocks(matrix, chosen),
     }
     files.finish("evidence", settings, found._asdict())
     results.show(

@@ -18,6 +18,7 @@ def fit(
     *,
     model: options.ModelName = None,
     partition: options.Partition = None,
+    gaps: options.Gaps,
     max_steps: Annotated[
         int, Option(min=1, help="The most gradients for each tree.")
     ] = defaults.FIT_STEPS,
@@ -38,7 +39,7 @@ def fit(
     from jaxphylo.models.stacked import stack
 
     matrix = inputs.load_matrix(data, reading, partition)
-    chosen = inputs.choose_model(matrix, model)
+    matrix, chosen = inputs.choose_model(matrix, model, gaps)
     files = results.Results(output, (".nwk", ".tsv"), [data, trees])
     prepared, chosen = bind(matrix, chosen, matrix.taxa)
     names = column_names(stack(chosen), fixed_too=True)
@@ -76,7 +77,8 @@ def fit(
         files.write(".nwk", fitted_trees())
     files.write(".tsv", table)
     best |= {"trees": len(table) - 1, "converged": not unfinished, "unconverged_trees": unfinished}
-    files.finish("fit", results.settings_of(arguments) | {"model": chosen.spelling}, best)
+    used = {"model": chosen.spelling, **inputs.approximate_blocks(matrix, chosen)}
+    files.finish("fit", results.settings_of(arguments) | used, best)
     if unfinished:
         terminal.say(
             f"warning: NOT converged for {len(unfinished)} of {best['trees']} trees; "

@@ -6,12 +6,15 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from jaxphylo.characters import inference
 from jaxphylo.characters.alphabets import GAP, KINDS, STANDARD
+from jaxphylo.characters.hierarchy import unplaced
 from jaxphylo.characters.matrix import Matrix, check_usable
-from jaxphylo.cli.options import Constraints, Reading
+from jaxphylo.cli.options import Constraints, Gaps, Reading, Weighting
 from jaxphylo.cli.terminal import say
+from jaxphylo.io.hierarchies import format_hierarchy, parse_hierarchy
 from jaxphylo.io.matrices import join_files
-from jaxphylo.io.nexus_lists import read_set, set_key
+from jaxphylo.io.nexus_lists import character_set
 from jaxphylo.io.nexus_writer import format_ranges
 from jaxphylo.io.partitions import with_partition
 from jaxphylo.io.settings import Settings
@@ -19,32 +22,19 @@ from jaxphylo.io.source import read_blocks, source_name
 from jaxphylo.io.tokens import LIST_WORD, Tokens
 from jaxphylo.io.tree_stream import TreeStream
 from jaxphylo.io.trees import stream_trees
+from jaxphylo.likelihood.choose import with_dependence
+from jaxphylo.likelihood.dependent import plan_of
 from jaxphylo.likelihood.prepared import part_sizes
 from jaxphylo.models import choice
 from jaxphylo.models.columns import column_names, column_values
-from jaxphylo.models.model import AnyModel
+from jaxphylo.models.model import AnyModel, submodels
 from jaxphylo.models.stacked import stack
-from jaxphylo.parsimony.treatment import treatment_of
+from jaxphylo.parsimony.scoring import Scoring
+from jaxphylo.parsimony.treatment import ON_HIERARCHY, treatment_of
 from jaxphylo.runtime.errors import InputError, listing
 from jaxphylo.trees.names import find_taxa
 from jaxphylo.trees.splits import count_splits
 from jaxphylo.trees.tree import Tree, concatenate
-
-
-def character_set(data: Matrix, text: str | None, option: str) -> list[int]:
-    """Read a NEXUS list, in which commas may stand for blanks."""
-    if text is None:
-        return []
-    tokens = Tokens(text.replace(",", " "), option)
-    try:
-        chosen = read_set(
-            tokens, data.characters, {set_key(n): c for n, c in data.charsets.items()}
-        )
-    except InputError as error:
-        raise InputError(str(error).replace(", line 1", "", 1)) from None
-    if tokens.peek() or not len(chosen):
-        raise InputError(f"{option} takes characters such as 1-5,9, not {text!r}")
-    return chosen.tolist()
 
 
 def reading_settings(reading: Reading) -> Settings:
@@ -138,32 +128,96 @@ def trees_for(
     return stream_trees(path, data.taxa, lengths, prune=bool(reading.drop_taxa), **options)
 
 
-def choose_model(data: Matrix, spelling: str | None) -> AnyModel:
+def with_hierarchy(data: Matrix, gaps: Gaps, needed: bool) -> Matrix:
+    """Apply the hierarchy given, or infer one if it is needed. `gaps` then holds its text."""
+    if not (gaps.hierarchy or needed):
+        return data
+    given = [entry.strip() for entry in gaps.hierarchy or ["auto"]]
+    if is_inferred := given == ["auto"]:
+        data = inference.with_hierarchy(data)
+    else:
+        data = parse_hierarchy(data, ";".join(given))
+    gaps.hierarchy = text = format_hierarchy(data)  # type: ignore[assignment]
+    if not text:
+        say("warning: no character depends on another, so every gap is missing data")
+    elif is_inferred:
+        say(f"inferred from the gaps; check it, and edit it if need be:\n  --hierarchy '{text}'")
+    else:
+        say(f"hierarchy: {text}")
+    if loose := unplaced(data):
+        say(
+            f"no controller for character {format_ranges(loose)}"
+            + ": gaps there are missing data" * needed
+        )
+    return data
+
+
+def choose_model(
+    data: Matrix, spelling: str | None, gaps: Gaps | None = None, samples: bool = False
+) -> tuple[Matrix, AnyModel]:
+    """Return the matrix with any hierarchy too. `samples` says that chains will run."""
+    gaps = gaps or Gaps()
+    if gaps.gaps not in (None, "missing", "inapplicable"):
+        raise InputError(
+            f"--gaps {gaps.gaps} is for parsimony; under a model a gap is missing or inapplicable"
+        )
     model = choice.model_for(data, spelling)
+    is_spelled = any(part.dependence for part in submodels(model))
+    if is_spelled and gaps.gaps == "missing":
+        raise InputError("+ED treats gaps as inapplicable, which contradicts --gaps missing")
+    is_dependent = is_spelled or gaps.gaps == "inapplicable"
+    if gaps.hierarchy and not is_dependent:
+        raise InputError("under a model, --hierarchy needs --gaps inapplicable")
+    if is_dependent:
+        data, gaps.gaps = with_hierarchy(data, gaps, True), "inapplicable"
+        model = with_dependence(data, model, samples)
     say(f"model: {model.spelling}{' (the default for these data)' * (spelling is None)}")
     standard = data.codes[:, data.kinds == KINDS.index(STANDARD)]
-    if standard.size:
+    if standard.size and not is_dependent:
         count = np.count_nonzero((data.masks == np.uint64(GAP))[standard])
-        say(f"under likelihood a gap is missing data, not inapplicable ({count} such cells)")
-    return model
+        hint = "; --gaps inapplicable changes that" * bool(count)
+        say(f"under likelihood a gap is missing data, not inapplicable ({count} such cells){hint}")
+    return data, model
 
 
-def choose_treatment(data: Matrix, gaps: str | None) -> str:
-    """Return a description of the treatment."""
-    name = treatment_of(data, gaps) or "inapplicable for morphology, missing for sequences"
+def approximate_blocks(data: Matrix, model: AnyModel) -> dict[str, list[int]]:
+    """Return a setting for P.json: the first controller of each block that is split."""
+    plans = (
+        plan_of(
+            data,
+            tuple(choice.used_characters(data, own).tolist()),
+            part.family == "ORDERED",
+            part.dependence,
+        )
+        for part, own in choice.parts_of(model)
+        if part.dependence
+    )
+    return {"approximate_blocks": sorted(top + 1 for plan in plans for top in plan.split)}
+
+
+def choose_scoring(
+    data: Matrix, gaps: Gaps, weighting: Weighting, resamples: bool = False
+) -> tuple[Matrix, Scoring]:
+    """Return the matrix with any hierarchy too. The options then hold what takes effect."""
+    scoring = Scoring(gaps.gaps, **vars(weighting)).checked(data.concavity)
+    needed = gaps.gaps in ON_HIERARCHY
+    if gaps.hierarchy and not (needed or resamples):
+        say("warning: --hierarchy has no bearing on this score, only on --gaps xform and hsj")
+    data, weighting.concavity = with_hierarchy(data, gaps, needed), scoring.concavity
+    name = treatment_of(data, scoring.gaps) or "inapplicable for morphology, missing for sequences"
+    gaps.gaps = name  # type: ignore[assignment]
     say(f"gaps: {name}")
-    return name
+    return data, scoring
 
 
-def check_criterion(
-    model: str | None, partition: str | None, gaps: str | None, concavity: float | None
-) -> None:
+def check_criterion(model: str | None, partition: str | None, weighting: Weighting) -> None:
     if model is None and partition is not None:
         raise InputError("--partition is for likelihood, so it needs --model")
-    if model is not None and gaps not in (None, "missing"):
-        raise InputError(f"--gaps {gaps} is for parsimony; under --model a gap is missing data")
-    if model is not None and concavity is not None:
-        raise InputError("--concavity is for parsimony, so it cannot go with --model")
+    given = [
+        name for name, value in vars(weighting).items() if value is not None and value is not False
+    ]
+    if model is not None and given:
+        raise InputError(f"--{given[0]} is for parsimony, so it cannot go with --model")
 
 
 def taxon_list(text: str | None, option: str) -> list[str]:
@@ -186,7 +240,7 @@ def clades(data: Matrix, constraints: Constraints) -> list[list[str] | Tree]:
     if path := constraints.constraint_tree:
         blocks, source = list(read_blocks(path)), source_name(path)
         other_taxa: list[list[str]] = []
-        trees = list(TreeStream(iter(blocks), source, data.taxa, "ignore", True, other_taxa.append))
+        trees = list(TreeStream(iter(blocks), source, data.taxa, "ignore", other_taxa.append))
         if other_taxa:
             tips = sorted(find_taxa(data.taxa, other_taxa[0], source))
             trees = list(TreeStream(iter(blocks), source, [data.taxa[t] for t in tips], "ignore"))

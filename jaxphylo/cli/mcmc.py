@@ -14,6 +14,7 @@ def mcmc(
     *,
     model: options.ModelName = None,
     partition: options.Partition = None,
+    gaps: options.Gaps,
     branch_prior: options.BranchPrior = None,
     moves: Annotated[
         str | None,
@@ -59,7 +60,7 @@ def mcmc(
 
     clock = Clock(max_seconds, runtime.started_at())
     matrix = inputs.load_matrix(data, reading, partition)
-    chosen = inputs.choose_model(matrix, model)
+    matrix, chosen = inputs.choose_model(matrix, model, gaps, samples=True)
     request = Request(
         branch_prior=branch_prior,
         moves=moves,
@@ -88,6 +89,8 @@ def mcmc(
             "data": data,
             "data_digest": found["settings"].pop("data"),
             **found["settings"],
+            **vars(gaps),
+            **inputs.approximate_blocks(matrix, chosen),
         }
         write_text(
             output.out + ".json", results.record("mcmc", results.settings_of(arguments), found)

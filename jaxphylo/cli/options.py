@@ -17,13 +17,6 @@ Trees = Annotated[
         metavar="TREES", help="Newick, NEXUS, TNT, PAML or RevBayes trees; - is standard input."
     ),
 ]
-Gaps = Annotated[
-    Literal["inapplicable", "missing", "state"] | None,
-    Option(help="What a gap means. Default: inapplicable for morphology, missing for sequences."),
-]
-Concavity = Annotated[
-    float | None, Option(metavar="K", help="Use implied weights with this concavity.")
-]
 ModelName = Annotated[
     str | None,
     Option("--model", metavar="M", help="Such as HKY+F, GTR+I+G4, LG+G4, MK+ASC or JC69+G4{0.5}."),
@@ -55,6 +48,43 @@ MaxTrees = Annotated[int, Option(help="The most best trees to keep.")]
 class Output:
     out: Annotated[str, Option(metavar="P", help="Results go to files that start with P.")]
     force: Annotated[bool, Option("--force", help="Replace existing results.")] = False
+
+
+Hierarchy = Annotated[
+    list[str] | None,
+    Option(
+        metavar="C:SET",
+        help="1:2-3 says that character 1 controls 2 and 3; 1=0:2-3 that its state 0 enables "
+        "them. Repeatable. Default, where one is needed: auto, which infers it from the gaps.",
+    ),
+]
+
+
+@dataclasses.dataclass
+class Gaps:
+    gaps: Annotated[
+        Literal["inapplicable", "missing", "state", "xform", "hsj"] | None,
+        Option(
+            help="What a gap means. Default: inapplicable for parsimony on morphology, else "
+            "missing. A model takes the first two."
+        ),
+    ] = None
+    hierarchy: Hierarchy = None
+
+
+@dataclasses.dataclass
+class Weighting:
+    concavity: Annotated[
+        float | None, Option(metavar="K", help="Use implied weights with this concavity.")
+    ] = None
+    extended: Annotated[
+        float | None,
+        Option(metavar="R", help="Extend them to missing cells, at this ratio; 0.5 is usual."),
+    ] = None
+    profile: Annotated[bool, Option("--profile", help="Use profile parsimony.")] = False
+    alpha: Annotated[
+        float | None, Option(help="For --gaps hsj: the dependents' joint weight. Default: 1.")
+    ] = None
 
 
 @dataclasses.dataclass

@@ -28,8 +28,8 @@ def score(
     data: options.Data,
     trees: options.Trees,
     *,
-    gaps: options.Gaps = None,
-    concavity: options.Concavity = None,
+    gaps: options.Gaps,
+    weighting: options.Weighting,
     model: options.ModelName = None,
     partition: options.Partition = None,
     details: Annotated[
@@ -53,21 +53,20 @@ def score(
     from jaxphylo.characters.matrix import active_weights
     from jaxphylo.cli import batches, inputs
     from jaxphylo.likelihood.prepared import bind
-    from jaxphylo.parsimony.score import concavity_for
     from jaxphylo.runtime import devices
 
-    inputs.check_criterion(model, partition, gaps, concavity)
+    inputs.check_criterion(model, partition, weighting)
     if details and model is not None:
         raise InputError("--details is for parsimony; under --model there is --per-character")
     matrix = inputs.load_matrix(data, reading, partition)
-    concavity = concavity_for(matrix, concavity)
     header = ["steps", "extra_regions", "consistency_index", "retention_index"] * details
     header += [f"character_{i + 1}" for i in range(matrix.characters * per_character)]
 
-    def by_parsimony(chunk: Any) -> list:
+    def by_parsimony(chunk: Any, polytomies: bool) -> list:
+        choices: Any = scoring._asdict() | {"polytomies": polytomies}
         if not header:
-            return [jp.parsimony_score(chunk, matrix, gaps, concavity=concavity)]
-        found = jp.parsimony_details(chunk, matrix, gaps, concavity=concavity)
+            return [jp.parsimony_score(chunk, matrix, **choices)]
+        found = jp.parsimony_details(chunk, matrix, **choices)
         counts = [
             (c * active_weights(matrix)).sum(axis=1) for c in (found.steps, found.extra_regions)
         ]
@@ -83,11 +82,11 @@ def score(
     columns: Callable[..., list]
     shared: tuple = ()
     if model is None:
-        inputs.choose_treatment(matrix, gaps)
+        matrix, scoring = inputs.choose_scoring(matrix, gaps, weighting)
         columns = by_parsimony
-        stream = inputs.trees_for(matrix, trees, reading, "ignore", polytomies=False)
+        stream = inputs.trees_for(matrix, trees, reading, "ignore")
     else:
-        chosen = inputs.choose_model(matrix, model)
+        matrix, chosen = inputs.choose_model(matrix, model, gaps)
         inputs.say_starting_values(matrix, chosen)
         shared = bind(matrix, chosen, matrix.taxa)
         columns, stream = by_likelihood, inputs.trees_for(matrix, trees, reading, "require")

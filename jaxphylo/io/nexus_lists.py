@@ -5,8 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from jaxphylo.characters.matrix import Matrix
 from jaxphylo.io.tokens import Token, Tokens, whole_number
-from jaxphylo.runtime.errors import shorten
+from jaxphylo.runtime.errors import InputError, shorten
 from jaxphylo.trees.names import name_key
 
 _SET_WORD = re.compile(r"\d+(?![^\s\[\]{,;)\\-])|\.(?!\w)|[-\\]|[^\s\[\](){},;:=]+")
@@ -51,3 +52,19 @@ def read_set(
                 raise tokens.error(f"the range {first}-{last} runs backwards", token.start)
             parts.append(np.arange(first - 1, last, step))
     return np.unique(np.concatenate(parts))
+
+
+def character_set(data: Matrix, text: str | None, option: str) -> list[int]:
+    """Read a NEXUS list, in which commas may stand for blanks."""
+    if text is None:
+        return []
+    tokens = Tokens(text.replace(",", " "), option)
+    try:
+        chosen = read_set(
+            tokens, data.characters, {set_key(n): c for n, c in data.charsets.items()}
+        )
+    except InputError as error:
+        raise InputError(str(error).replace(", line 1", "", 1)) from None
+    if tokens.peek() or not len(chosen):
+        raise InputError(f"{option} takes characters such as 1-5,9, not {text!r}")
+    return chosen.tolist()

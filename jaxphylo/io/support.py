@@ -1,16 +1,25 @@
 """Consensus trees and tables that carry each split's support."""
 
+import math
 from collections.abc import Iterator, Sequence
+
+import numpy as np
 
 from jaxphylo.io.newick import format_newick
 from jaxphylo.io.spelling import table_row
 from jaxphylo.io.tokens import quote, quote_for_newick
 from jaxphylo.trees.consensus import consensus_outline
-from jaxphylo.trees.splits import SplitCounts, smaller_side
+from jaxphylo.trees.outline import Outline, outline_of
+from jaxphylo.trees.rogues import Rogues
+from jaxphylo.trees.splits import SplitCounts, clade_bits, members, smaller_side
 
 
 def spell_split(side: int, taxa: tuple[str, ...]) -> str:
     return ",".join(map(quote, smaller_side(side, taxa)))
+
+
+def _newick(outline: Outline, labels: dict[int, str]) -> str:
+    return format_newick(outline, list(map(quote_for_newick, outline.taxa)), labels=labels) + "\n"
 
 
 def consensus_newick(
@@ -26,7 +35,7 @@ def consensus_newick(
         for node, key in keys.items()
         if support and node in outline.children
     }
-    return format_newick(outline, list(map(quote_for_newick, counts.taxa)), labels=labels) + "\n"
+    return _newick(outline, labels)
 
 
 def support_table(best: SplitCounts, resampled: SplitCounts, method: str) -> Iterator[str]:
@@ -36,3 +45,34 @@ def support_table(best: SplitCounts, resampled: SplitCounts, method: str) -> Ite
         resampled.frequencies() | {k: resampled.counts[k] / resampled.trees for k in in_best}
     ).items():
         yield table_row([spell_split(sides[key], best.taxa), in_best.get(key, 0), share])
+
+
+def bremer_newick(best: SplitCounts, costs: dict[int, float], outgroup: Sequence[int]) -> str:
+    outline, keys = consensus_outline(best, 1, outgroup or (0,))
+    labels = {
+        n: f"{costs[key]:.6g}" for n, key in keys.items() if math.isfinite(costs.get(key, math.inf))
+    }
+    return _newick(outline, labels)
+
+
+def bremer_table(best: SplitCounts, costs: dict[int, float]) -> Iterator[str]:
+    rows = ([spell_split(best.sides[key], best.taxa), cost] for key, cost in costs.items())
+    yield table_row(["split", "bremer"])
+    yield from map(table_row, rows)
+
+
+def rogue_table(found: Rogues) -> Iterator[str]:
+    rows = ([",".join(map(quote, names)), gain] for names, gain in zip(*found[:2], strict=True))
+    yield table_row(["taxa", "gain"])
+    yield from map(table_row, rows)
+
+
+def reduced_newick(found: Rogues) -> str:
+    """Inner nodes are labelled with their percentage."""
+    tree, taxa = found.consensus, found.consensus.taxa
+    outline, clades = outline_of(tree), clade_bits(np.asarray(tree.children))
+    sides = {n: clades[n] ^ clades[-1] if clades[n] & 1 else clades[n] for n in outline.children}
+    shares = {
+        n: found.frequencies.get(frozenset(taxa[t] for t in members(s))) for n, s in sides.items()
+    }
+    return _newick(outline, {node: f"{100 * share:.0f}" for node, share in shares.items() if share})

@@ -20,7 +20,7 @@ from jaxphylo.io.tree_headings import state_of, weight_of
 from jaxphylo.runtime.errors import InputError, error_at, listing, shorten, warn
 from jaxphylo.trees.names import NameIndex, is_plain_match, name_key
 from jaxphylo.trees.outline import tree_of
-from jaxphylo.trees.tree import Tree, has_polytomy, topologies
+from jaxphylo.trees.tree import Tree, topologies
 
 _NEXT_LINE = re.compile(rb";[ \t]*\n")
 _TREE_DEFINITION = re.compile(r"=\s*(?:\[[^\]]*\]\s*)*\(")
@@ -48,7 +48,6 @@ class TreeStream:
         source: str,
         taxa: Sequence[str] | None = None,
         lengths: str = "keep",
-        polytomies: bool = True,
         on_other_taxa: Callable[[list[str]], None] | None = None,
         prune: bool = False,
         headings: bool = False,
@@ -57,7 +56,7 @@ class TreeStream:
         self.states: list[int] = []
         self.weights: list[float] = []
         self.blocks, self.source, self.lengths = blocks, source, lengths
-        self.polytomies, self.on_other_taxa = polytomies, on_other_taxa
+        self.on_other_taxa = on_other_taxa
         self.index = None if taxa is None else NameIndex(tuple(taxa))
         self.count, self.format = 0, ""
         self._listed: list[str] = []  # a TAXA block's names
@@ -203,8 +202,6 @@ class TreeStream:
 
     def _refused(self, trees: Tree) -> np.ndarray:
         refused = np.zeros(len(trees), bool)
-        if not self.polytomies:
-            refused |= np.asarray(has_polytomy(trees))
         if self.lengths == "require":
             refused |= np.isnan(trees.lengths).any(axis=1)
         return refused
@@ -285,8 +282,6 @@ class TreeStream:
             if self.lengths != "signed":
                 raise refuse(f"negative branch length {least} (fit can estimate others)")
             warn(f"{self.source} has negative branch lengths")
-        if not self.polytomies and has_polytomy(tree)[0]:
-            raise refuse("it has a polytomy, and parsimony is scored on fully resolved trees only")
         if self._refused(tree)[0]:
             raise refuse("a likelihood needs a length on every branch (fit can estimate them)")
         self._learn(parsed, list(tips), tree.taxa)

@@ -129,6 +129,35 @@ class StepCharacters(NamedTuple):
     rooted: Bool[Any, "characters"]  # whether the root is a node with a state of its own
 
 
+class CostBlock(NamedTuple):
+    """Dependent characters. A *setting* is a combination of the controllers' states.
+
+    The others, the *leaves*, have step matrices, which count where they apply at both ends.
+    """
+
+    settings: Bool[Any, "taxa settings"]  # those that each tip allows
+    tips: Float[Any, "taxa states leaves"]  # 0 where a state is allowed, else large
+    costs: Float[Any, "states states leaves"]
+    applies: Bool[Any, "settings leaves"]
+    steps: Float[Any, "settings settings"]  # from an ancestor's to a descendant's
+    root: Float[Any, "settings"]
+    # The most by which a row's setting costs more than a column's, from any ancestor's.
+    margins: Float[Any, "settings settings"]
+
+
+class Climb(NamedTuple):
+    """A phase of a search. Its steps go round the first four arrays at different paces."""
+
+    cuts: Int[Array, "branches"]
+    allowances: Float[Array, "branches"]  # by which a step may worsen the score
+    offsets: Int[Array, "branches"]  # into the handicaps
+    handicaps: Float[Array, "twice_the_slots"]
+    slack: Float[Array, ""]  # by which the screen may think still worse of a step
+    checked: Bool[Array, ""]  # whether a step is then scored exactly
+    steps: Int[Array, ""]
+    mate: Int[Array, "slots"]
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Screen:

@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from jaxphylo.kernels.inputs import (
+    Climb,
+    CostBlock,
     Gradient,
     Likelihood,
     Planes,
@@ -24,6 +26,8 @@ from jaxphylo.trees.wiring import Wiring
 Partials = Any  # a pytree, laid out as the back end likes
 FusedSweep = Callable[[SweepInputs, Any, Sequence[Stack], Partials], tuple[SweepResult, Partials]]
 """Its second argument is a pytree of what only that move needs."""
+FusedClimb = Callable[[Climb, Screen, Planes, Array, Array], Array]
+"""It returns the slots. The last three are those of `total_changes`, and each level's weight."""
 
 
 class Backend(Protocol):
@@ -93,8 +97,11 @@ class Backend(Protocol):
     def total_changes(self, children: Array, planes: Planes, masks: np.ndarray) -> Array:
         """Return the steps and extra regions of the characters in each mask."""
 
-    def sankoff(self, children: Array, characters: StepCharacters) -> Array:
+    def sankoff(self, children: Array, characters: StepCharacters, collapsed: Array) -> Array:
         """Return each character's least cost within its regions, and its number of regions."""
+
+    def block_cost(self, children: Array, block: CostBlock, collapsed: Array) -> Array:
+        """Return the least cost of a hierarchy's block; NaN if that needs more room than it has."""
 
     def insertion_costs(self, screen: Screen, mate: Array, cut: Array) -> tuple[Array, Array]:
         """Return the cost of regrafting the subtree beyond `cut` at each slot, and its side."""
@@ -110,6 +117,9 @@ class Backend(Protocol):
         tbr: bool,
     ) -> tuple[Array, Array]:
         """Rank the other ways to rejoin the two parts of a tree."""
+
+    def fused_climb(self) -> FusedClimb | None:
+        """Return a kernel that makes all the steps of a search's phase, if there is one."""
 
     def postorder(self, mate: Array, root: Array) -> tuple[Int[Array, "joins 2"], Array]:
         """Return the joins of the tree rooted at a slot, and each node's slot to its parent."""

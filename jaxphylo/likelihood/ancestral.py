@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxphylo.characters.matrix import Data
+from jaxphylo.characters.matrix import Data, cells, observed_states
 from jaxphylo.kernels.portable.likelihood import ascend, send, tip_partials
 from jaxphylo.likelihood.batches import Case, case_of, map_cases
 from jaxphylo.likelihood.patterns import Patterns
@@ -14,7 +14,7 @@ from jaxphylo.likelihood.pipeline import each_block, sites_of
 from jaxphylo.likelihood.prepared import bind
 from jaxphylo.likelihood.validity import check_lengths, is_valid, nan_unless
 from jaxphylo.models.model import AnyModel
-from jaxphylo.models.process import Process, transition_matrices
+from jaxphylo.models.process import Process, exact_einsum, transition_matrices
 from jaxphylo.trees.tree import Tree, node_lengths
 
 
@@ -51,7 +51,11 @@ def _of_case(case: Case) -> Array:
     rows = [found.reshape(-1, *found.shape[2:]) for found in stacks]
     rows = [jnp.pad(found, ((0, 0), (0, 0), (0, states - found.shape[2]))) for found in rows]
     by_site = jnp.concatenate([*rows, jnp.zeros_like(rows[0][:1])])
-    return nan_unless(is_valid(tree, model), by_site[characters.places].swapaxes(0, 1))
+    found = by_site[characters.places]
+    if characters.states is not None:
+        own = jax.nn.one_hot(characters.states, states, dtype=found.dtype)
+        found = exact_einsum("cnj,cjs->cns", found, own)
+    return nan_unless(is_valid(tree, model), found.swapaxes(0, 1))
 
 
 @jax.jit
@@ -64,8 +68,13 @@ def ancestral_probabilities(
 ) -> Float[Array, "*trees nodes characters states"]:
     """Return the marginal posterior of each state at every node, tips included.
 
-    A character that is excluded, or left out under +ASC, gets zeros.
+    A character that is excluded, or left out under +ASC, gets zeros. Under +ED, what a
+    character's probabilities lack of 1 is the probability that it is inapplicable.
     """
     check_lengths(trees)
     prepared, model = bind(data, model, trees.taxa, batched=True)
-    return _probabilities(case_of(trees, prepared, model, True))[..., : prepared.characters, :]
+    found = _probabilities(case_of(trees, prepared, model, True))
+    if prepared.characterwise.states is not None and prepared.matrices:
+        shown = (observed_states(cells(data)).max() for data in prepared.matrices)
+        found = found[..., : max(2, *(int(mask).bit_length() for mask in shown))]
+    return found[..., : prepared.characters, :]

@@ -1,15 +1,39 @@
 """`model`, whose partition may come from a file."""
 
+import dataclasses
 from collections.abc import Sequence
 
-from jaxphylo.characters.matrix import Data, matrix_of
+from jaxphylo.characters.hierarchy import hierarchy_of
+from jaxphylo.characters.matrix import Data, Matrix, matrix_of
 from jaxphylo.io.partitions import with_partition
 from jaxphylo.io.source import PathLike
-from jaxphylo.models.choice import model_for, split_spelling
-from jaxphylo.models.model import AnyModel
-from jaxphylo.models.spelling import parse_model
+from jaxphylo.likelihood.dependent import affordable_size
+from jaxphylo.models.choice import model_for, parts_of, split_spelling, used_characters
+from jaxphylo.models.model import AnyModel, Dependence, with_submodels
+from jaxphylo.models.spelling import MOST_COMBINATIONS, parse_model
 from jaxphylo.models.substitutions import Substitution
 from jaxphylo.runtime.errors import InputError
+
+
+def with_dependence(data: Matrix, model: AnyModel, samples: bool = False) -> AnyModel:
+    """Give +ED to each part with dependent characters. For chains its size must be affordable."""
+    parts, links = [], hierarchy_of(data).links
+    for part, characters in parts_of(model):
+        columns = tuple(used_characters(data, characters).tolist())
+        if not part.dependence and not links.keys().isdisjoint(columns):
+            if part.family not in ("MK", "ORDERED") or part.substitution:
+                raise InputError(
+                    f"model {part.spelling} cannot follow a hierarchy; MK and ORDERED can"
+                )
+            most = (
+                affordable_size(data, columns, part.family == "ORDERED")
+                if samples
+                else MOST_COMBINATIONS
+            )
+            spelling = f"{part.spelling}+ED{most if most < MOST_COMBINATIONS else ''}"
+            part = dataclasses.replace(part, dependence=Dependence(most), spelling=spelling)
+        parts.append(part)
+    return with_submodels(model, parts)
 
 
 def model(
@@ -18,6 +42,7 @@ def model(
     *,
     partition: PathLike | None = None,
     substitutions: Sequence[Substitution] = (),
+    gaps: str | None = None,
 ) -> AnyModel:
     """Return a model, spelled as IQ-TREE spells it: "HKY+F", "GTR+I+G4", "JC69+G4{0.5}", "MK+ASC".
 
@@ -28,10 +53,16 @@ def model(
     or is "types". Joined loci are a part each, and mixed data with a single partition use that.
 
     `substitutions` are your own, which the spelling may then name.
+
+    With `gaps="inapplicable"`, on a matrix `with_hierarchy`, each part that has dependent
+    characters gets +ED, unless it is spelled with that. Otherwise gaps are missing data.
     """
+    if gaps not in (None, "missing", "inapplicable"):
+        raise InputError(f"under a model, gaps are 'missing' or 'inapplicable', not {gaps!r}")
     if data is not None:
-        return model_for(with_partition(matrix_of(data), partition), spelling, substitutions)
+        chosen = model_for(with_partition(matrix_of(data), partition), spelling, substitutions)
+        return with_dependence(matrix_of(data), chosen) if gaps == "inapplicable" else chosen
     given = split_spelling(spelling)
-    if list(given) != [""] or partition is not None:
-        raise InputError("a default or partitioned model needs the data")
+    if list(given) != [""] or partition is not None or gaps == "inapplicable":
+        raise InputError("a default or partitioned model, or a hierarchy, needs the data")
     return parse_model(given[""], substitutions)

@@ -20,6 +20,7 @@ from jaxphylo.likelihood.prepared import Observed
 from jaxphylo.models.model import Model
 from jaxphylo.models.process import (
     Process,
+    embedded_process,
     process_of,
     short_series,
     spectrum,
@@ -37,6 +38,8 @@ def each_block(
     speeds = model.speeds(observed.part_sizes)
 
     def with_process(block: Patterns, part: Model, speed: Array) -> Any:
+        if block.embedded is not None:
+            return function(block, embedded_process(part, block.embedded, speed))
         return function(block, process_of(part, block.states, block.ordered, speed))
 
     return [
@@ -136,4 +139,6 @@ def pattern_logs(
 ) -> Float[Array, "sites_and_one"]:
     """Return those of all stacks in a row, and then a 0 for the characters that are left out."""
     logs = each_block(functools.partial(_evaluate, tree, True, autodiff), observed, model)
-    return jnp.concatenate([*(x.ravel() for x in _conditioned(observed.stacks, logs)), jnp.zeros(1)])
+    return jnp.concatenate(
+        [*(x.ravel() for x in _conditioned(observed.stacks, logs)), jnp.zeros(1)]
+    )

@@ -14,6 +14,7 @@ from jaxphylo import kernels
 from jaxphylo.characters.alphabets import MISSING, SEQUENCE_STATES
 from jaxphylo.characters.matrix import Data, Matrix, in_taxon_order, taxon_order
 from jaxphylo.kernels.inputs import Screen
+from jaxphylo.likelihood.dependent import states_of
 from jaxphylo.likelihood.patterns import Block, Needs, Patterns, blocks_of, stack_blocks
 from jaxphylo.models.checks import check_model
 from jaxphylo.models.choice import (
@@ -49,6 +50,9 @@ class Characterwise(NamedTuple):
 
     places: Int[Array, "characters"]  # among all stacks' sites; one past them if it is left out
     weights: Float[Array, "characters"]
+    # Under +ED, characters share sites. The first of a group has one site's term less another's.
+    terms: Int[Array, "2 characters"] | None = None
+    states: Int[Array, "characters states"] | None = None  # its state in each of its site's
 
 
 class Layout(NamedTuple):
@@ -129,13 +133,21 @@ def _layout(model: AnyModel) -> Layout:
         subtracts = asc and jnp.result_type(float) == jnp.float64
         kind, symmetric = substitution.datatype, asc and plain and not part.counted_frequencies
         needs.append(
-            Needs(kind, fixed_states(part), substitution.ordered, asc, symmetric, subtracts)
+            Needs(
+                kind,
+                fixed_states(part),
+                substitution.ordered,
+                asc,
+                symmetric,
+                subtracts,
+                part.dependence,
+            )
         )
     return Layout(tuple(needs), tuple(c for _, c in parts_of(model)), group_members(model))
 
 
 def _arrange(loci: list[dict[tuple, Block]], members: Members) -> list[list[tuple]]:
-    """Return the keys of each stack's blocks. A key is a part, its states, and their ordering."""
+    """Return the keys of each stack's blocks. A key is a part, and then a `Form`."""
     group_of = {part: number for number, parts in enumerate(members) for part in parts}
     sizes = {
         key: max(len(blocks[key].weights) for blocks in loci if key in blocks)
@@ -143,7 +155,7 @@ def _arrange(loci: list[dict[tuple, Block]], members: Members) -> list[list[tupl
     }
     stacks: dict[tuple, list[list[tuple]]] = {}
     for key in sorted(sizes, key=lambda key: (-sizes[key], key)):
-        alike = stacks.setdefault((group_of[key[0]], *key[1:]), [[]])
+        alike = stacks.setdefault((group_of[key[0]], *key[1:3], bool(key[3])), [[]])
         if alike[-1] and sizes[alike[-1][0]] > _SIZE_RATIO * max(sizes[key], 64):
             alike.append([])
         alike[-1].append(key)
@@ -151,13 +163,30 @@ def _arrange(loci: list[dict[tuple, Block]], members: Members) -> list[list[tupl
 
 
 def _characterwise(
-    data: Matrix, blocks: dict[tuple, Block], starts: dict[tuple, int], end: int, size: int
+    data: Matrix,
+    blocks: dict[tuple, Block],
+    starts: dict[tuple, int],
+    end: int,
+    size: int,
+    most: int,
 ) -> Characterwise:
+    """`most` is the largest number of states under +ED, and otherwise 0."""
     places, weights = np.full(size, end, np.int32), np.zeros(size)
     for key, block in blocks.items():
-        places[block.characters] = starts[key] + block.sites
-        weights[block.characters] = data.weights[block.characters]
-    return Characterwise(places, weights)  # type: ignore[arg-type]
+        places[block.characters] = starts[key] + block.sites[: len(block.characters)]
+    terms = np.stack([places, np.full(size, end, np.int32)])
+    states = np.tile(np.arange(most, dtype=np.int32), (size, 1))
+    for key, block in blocks.items():
+        sites = starts[key] + block.sites
+        givens = iter(sites[len(block.groups) :])
+        for group, site in zip(block.groups, sites, strict=False):
+            places[group.own] = site
+            terms[:, group.own[0]] = site, end if group.given is None else next(givens)
+            for character in group.own:
+                states[character, : group.cells.shape[1]] = states_of(group, character)
+    counted = np.flatnonzero(places < end)
+    weights[counted] = data.weights[counted]
+    return Characterwise(places, weights, *[terms, states] * bool(most))  # type: ignore[arg-type]
 
 
 def part_sizes(data: Matrix, parts: Sequence[Characters]) -> Any:
@@ -180,6 +209,9 @@ def _each_locus(matrices: Sequence[Matrix], layout: Layout, merged: bool) -> lis
         for key in keys:
             starts[key], end = end, end + stacks[-1][0].weights.shape[1]
     size = 1 << math.ceil(math.log2(max(64, *(data.characters for data in matrices))))
+    most = max(stack[0].states for stack in stacks) * any(
+        n.dependence is not None for n in layout.needs
+    )
     prepared = []
     for number, (data, blocks) in enumerate(zip(matrices, loci, strict=True)):
         counted: Any = tuple(
@@ -189,7 +221,7 @@ def _each_locus(matrices: Sequence[Matrix], layout: Layout, merged: bool) -> lis
         observed = Observed(
             tuple(stack[number] for stack in stacks), part_sizes(data, layout.characters)
         )
-        by_character = _characterwise(data, blocks, starts, end, size)
+        by_character = _characterwise(data, blocks, starts, end, size, most)
         prepared.append(Prepared(observed, by_character, counted, None, None, data.taxa, layout))
     return prepared
 

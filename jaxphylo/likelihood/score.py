@@ -27,9 +27,17 @@ def _by_stack(observed: Observed, by_site: Array) -> list[Array]:
     return [piece.reshape(stack.weights.shape) for piece, stack in pieces]
 
 
+def _by_character(characters: Characterwise, logs: Array) -> Array:
+    if characters.terms is None:
+        return logs[characters.places]
+    return logs[characters.terms[0]] - logs[characters.terms[1]]
+
+
 def _with_weights(observed: Observed, characters: Characterwise) -> Observed:
     sites = sum(stack.weights.size for stack in observed.stacks)
-    totals = _by_stack(observed, jnp.zeros(sites + 1).at[characters.places].add(characters.weights))
+    by_character = functools.partial(_by_character, characters)
+    by_site = jax.linear_transpose(by_character, jnp.zeros(sites + 1))(characters.weights)[0]
+    totals = _by_stack(observed, by_site)
     pairs = zip(observed.stacks, totals, strict=True)
     return observed._replace(stacks=tuple(dataclasses.replace(s, weights=w) for s, w in pairs))
 
@@ -74,7 +82,7 @@ def _score(
             observed = _with_tips(observed, characters.places, tips)
         if per_site:
             logs = pipeline.pattern_logs(tree, observed, model, autodiff)
-            result = pipeline.weighted(characters.weights, logs[characters.places])
+            result = pipeline.weighted(characters.weights, _by_character(characters, logs))
         else:
             result = pipeline.total_log(tree, observed, model, autodiff)
         return nan_unless(is_valid(tree, model) & (tips is None or (tips >= 0).all()), result)
@@ -94,9 +102,11 @@ def _may_underflow(trees: Tree, data: Prepared) -> bool:
     """Whether the states of one node could differ by more than float32's range.
 
     That takes several changes in one place: steps of an ordered character on a very short branch,
-    or the many branches of a polytomy.
+    or the many branches of a polytomy. Dependent characters lose digits on short branches too.
     """
     lengths = np.asarray(trees.lengths)
+    if data.characterwise.terms is not None:
+        return bool(lengths.min() < 1e-3)
     steps = max((stack.states - 1 for stack in data.observed.stacks if stack.ordered), default=1)
     if not lengths.all():
         steps += np.count_nonzero(lengths[..., len(trees.taxa) :] == 0, axis=-1).max()
@@ -149,7 +159,7 @@ def log_likelihood(
     tips: ArrayLike | None = None,
     autodiff: bool = False,
 ) -> Float[Array, "*trees"]:
-    """Return each tree's log-likelihood. Gaps are missing data.
+    """Return each tree's log-likelihood. Gaps are missing data, except under +ED.
 
     `weights` [characters] multiply the matrix's own. `tips` [taxa, characters, states] replace its
     cells by the probability of the observation given each state.
@@ -173,5 +183,8 @@ def site_log_likelihoods(
     tips: ArrayLike | None = None,
     autodiff: bool = False,
 ) -> Float[Array, "*trees characters"]:
-    """Return each character's weighted term of `log_likelihood`, in the file's order."""
+    """Return each character's weighted term of `log_likelihood`, in the file's order.
+
+    Under +ED the first character of a group has the term of all, and its `weights` count for all.
+    """
     return _checked_score(trees, data, model, weights, tips, True, autodiff)

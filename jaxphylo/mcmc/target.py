@@ -118,6 +118,8 @@ def check_reversible(model: AnyModel) -> None:
         raise InputError(
             "the samplers need a reversible model, so not a custom rate matrix; see Substitution"
         )
+    if any(part.dependence and part.dependence.neomorphic for part in submodels(model)):
+        raise InputError("the samplers need a reversible model, so +ED or +EDO, but not +EDN")
 
 
 def make_target(

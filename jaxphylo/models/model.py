@@ -1,7 +1,7 @@
 """The model types."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,14 @@ from jaxphylo.models.substitutions import SUBSTITUTIONS, Substitution
 from jaxphylo.runtime.errors import InputError
 
 FIELDS = ("rates", "frequencies", "gamma_shape", "invariable", "rate_matrix")
+
+
+class Dependence(NamedTuple):
+    """How a model follows a hierarchy of characters."""
+
+    most: int  # combinations of states that are treated exactly
+    has_rates: bool = False  # whether gain and loss are parameters, and not Mk's rate
+    neomorphic: bool = False  # whether a nested controller arises absent
 
 
 def _static(default: Any = dataclasses.MISSING) -> Any:
@@ -43,6 +51,7 @@ class Model:
     others: dict[str, Array] = dataclasses.field(default_factory=dict)  # of a user's substitution
     # A user's; ours go by `family`.
     substitution: Substitution | None = dataclasses.field(default=None, metadata={"static": True})
+    dependence: Dependence | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def parameters(self) -> dict[str, Array]:
@@ -119,7 +128,8 @@ def declarations(model: Model) -> dict[str, Parameter]:
         known["gamma_shape"] = declared.GAMMA_SHAPE
     if not model.variable_only:
         known["invariable"] = declared.INVARIABLE
-    for parameter in substitution.parameters:
+    has_rates = model.dependence and model.dependence.has_rates
+    for parameter in (*substitution.parameters, *[declared.GAIN_AND_LOSS] * bool(has_rates)):
         if parameter.name not in model.parameters:
             raise InputError(f"model {model.spelling} needs its {parameter.name}")
         known[parameter.name] = parameter

@@ -66,6 +66,7 @@ class Parameter:
 
 GAMMA_SHAPE = Parameter("gamma_shape", 1.0, labels=["alpha"])
 INVARIABLE = Parameter("invariable", 0.1, "unit_interval", labels=["pinvar"])
+GAIN_AND_LOSS = Parameter("gain_and_loss", [1.0, 1.0], labels=["gain", "loss"])
 
 
 @functools.cache

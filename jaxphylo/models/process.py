@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxphylo.models.embedded import Solved, Structure, rates_and_frequencies
 from jaxphylo.models.gamma import gamma_rates
 from jaxphylo.models.model import Model, substitution_of
+from jaxphylo.models.parameters import GAIN_AND_LOSS
 from jaxphylo.runtime.errors import InputError
 
 # A GPU's default matrix product keeps only ten bits.
@@ -106,12 +108,28 @@ def process_of(
         matrix = _with_diagonal(matrix if exchange is None else matrix * exchange)
         matrix = matrix / -(frequencies * jnp.diagonal(matrix)).sum()
 
+    return Process(matrix, frequencies, _site_rates(model) * speed, model.invariable, form, modes)
+
+
+def embedded_process(model: Model, tables: Solved | Structure, speed: Array) -> Process:
+    """A unit of branch length is one expected change in each character that applies."""
+    rates = _site_rates(model) * speed
+    if isinstance(tables, Solved):
+        matrix, frequencies, values, projectors = (jnp.asarray(x, float) for x in tables)
+        return Process(
+            matrix, frequencies, rates, model.invariable, "reversible", (values, projectors)
+        )
+    neomorphic = bool(model.dependence and model.dependence.neomorphic)
+    matrix, root = rates_and_frequencies(tables, model.others[GAIN_AND_LOSS.name], neomorphic)
+    form = "general" if neomorphic else "reversible"
+    return Process(_with_diagonal(matrix), root, rates, model.invariable, form)
+
+
+def _site_rates(model: Model) -> Float[Array, "categories"]:
     rates = jnp.ones(1)
     if model.gamma_shape is not None:
         rates = gamma_rates(jnp.asarray(model.gamma_shape, float), model.categories)
-    if model.invariable is not None:
-        rates = rates / (1 - model.invariable)
-    return Process(matrix, frequencies, rates * speed, model.invariable, form, modes)
+    return rates if model.invariable is None else rates / (1 - model.invariable)
 
 
 def _eigensystem(matrix: Array, frequencies: Array) -> tuple[Array, Array, Array]:
@@ -241,9 +259,11 @@ def transition_matrices(
     process: Process, lengths: Float[Array, "branches"], any_derivative: bool = False
 ) -> Float[Array, "branches categories states states"]:
     times = lengths[:, None] * process.rates[None, :]
-    if process.form == "equal input":
+    if process.form == "equal input" or process.modes:
         values, projectors = spectrum(process)
-        return from_spectrum(times[..., None] * values[None, None], projectors)
+        matrices = from_spectrum(times[..., None] * values[None, None], projectors)
+        # Unlike `maximum`, this is smooth at a length of 0.
+        return matrices if len(values) == 1 else jnp.where(matrices < 0, 0, matrices)
     if process.form == "general" or any_derivative:
         return _series_exp(process.rate_matrix, times)
     matrices = _reversible_exp(process.rate_matrix, process.frequencies, times)

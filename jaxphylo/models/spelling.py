@@ -11,11 +11,13 @@ from jaxtyping import ArrayLike
 
 from jaxphylo.characters.alphabets import SEQUENCE_STATES, STANDARD
 from jaxphylo.models.gamma import LEAST_SHAPE, MOST_CATEGORIES, MOST_SHAPE
-from jaxphylo.models.model import FIELDS, Model
+from jaxphylo.models.model import FIELDS, Dependence, Model
+from jaxphylo.models.parameters import GAIN_AND_LOSS
 from jaxphylo.models.substitutions import ALIASES, SUBSTITUTIONS, Substitution
 from jaxphylo.runtime.errors import InputError, warn
 from jaxphylo.trees.tree import is_concrete
 
+MOST_COMBINATIONS = 64  # the most states that the kernels take
 _UNEQUAL_TWINS = {"JC69": "F81", "K80": "HKY"}
 _TERM = re.compile(r"([A-Z][A-Z0-9]*)(?:\{([^{}]*)\})?")
 
@@ -99,6 +101,22 @@ class _Speller:
         if values or name == "FQ":
             self.set("frequencies", values, np.full(states, 1 / states), "+F")
 
+    def dependence(self, term: re.Match, values: list[float] | None) -> None:
+        estimated, neomorphic, most = (
+            bool(term[1]),
+            bool(term[2]),
+            int(term[3] or MOST_COMBINATIONS),
+        )
+        if self.fields["family"] not in ("MK", "ORDERED") or self.fields["substitution"]:
+            raise self.error("+ED is for MK and ORDERED")
+        if not 3 <= most <= MOST_COMBINATIONS:
+            raise self.error(f"+ED takes 3 to {MOST_COMBINATIONS} combinations")
+        if values and (estimated or min(values) == 0):
+            raise self.error("braces after +ED fix its gain and loss, above 0; +EDO estimates them")
+        if has_rates := bool(estimated or neomorphic or values):
+            self.set(GAIN_AND_LOSS.name, None if estimated else values or [1, 1], [1, 1], "+ED")
+        self.fields["dependence"] = Dependence(most, has_rates, neomorphic)
+
     def modifier(self, name: str, values: list[float] | None) -> None:
         if name[0] in self.seen:
             raise self.error(f"+{name[0]} is given twice")
@@ -116,10 +134,12 @@ class _Speller:
             if values and not LEAST_SHAPE <= values[0] <= MOST_SHAPE:
                 raise self.error(f"the gamma shape must lie from {LEAST_SHAPE} to {MOST_SHAPE:g}")
             self.set("gamma_shape", values, 1.0, "+G")
+        elif term := re.fullmatch(r"ED(O?)(N?)(\d{0,3})", name):
+            self.dependence(term, values)
         elif name == "ASC" and values is None:
             self.fields["variable_only"] = True
         else:
-            raise self.error(f"+{name} is unknown; there are +F, +FO, +FQ, +I, +G and +ASC")
+            raise self.error(f"+{name} is unknown; there are +F, +FO, +FQ, +I, +G, +ASC and +ED")
         if {"A", "I"} <= self.seen:
             raise self.error("+ASC says that no site is constant, which contradicts +I")
 

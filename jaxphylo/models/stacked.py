@@ -54,7 +54,7 @@ def group_members(model: AnyModel) -> Members:
         names = {*part.parameters, *["frequencies"] * part.counted_frequencies}
         kind = (part.family, part.substitution, part.categories, part.variable_only, part.fixed)
         states = fixed_states(part) or np.shape(part.parameters.get("frequencies", 0))[-1:]
-        key = (kind, part.counted_frequencies, frozenset(names), states)
+        key = (kind, part.dependence, part.counted_frequencies, frozenset(names), states)
         groups.setdefault(key, []).append(number)
     return tuple(map(tuple, groups.values()))
 

@@ -12,10 +12,9 @@ from jaxphylo.characters.matrix import (
     state_flags,
     states_of,
 )
-from jaxphylo.parsimony.score import check_resolved
 from jaxphylo.parsimony.treatment import GAP_STATE, UNORDERED, Treated, treat
 from jaxphylo.runtime.errors import InputError
-from jaxphylo.trees.tree import Tree
+from jaxphylo.trees.tree import Tree, merged_nodes
 
 APPLICABLE, INAPPLICABLE = 1, 2
 _NONE = np.uint64(0)
@@ -53,18 +52,24 @@ def _joins(tree: Tree) -> Joins:
     ]
 
 
+def _merged(tree: Tree) -> np.ndarray:
+    """Flag the nodes that are one with their parents."""
+    return np.pad(np.asarray(merged_nodes(tree)), (len(tree.taxa), 1))
+
+
 def _sankoff_down(
-    joins: Joins, applicable: np.ndarray, treated: Treated, character: int
+    tree: Tree, applicable: np.ndarray, treated: Treated, character: int
 ) -> tuple[list[tuple[int, int, np.ndarray]], np.ndarray, dict[int, np.ndarray]]:
     """Return the branches within regions, and the least costs below nodes and branches."""
     states, costs = treated.state_list(character), treated.costs(character)
+    joins, merged = _joins(tree), _merged(tree)
     taxa, free = len(joins) + 1, np.where(np.eye(len(states)), 0, np.inf)
     # As a node, the root would let symmetric costs take a cheaper detour, and change the score.
     rootless = (costs == costs.T).all() and ((costs[:, :, None] + costs).min(axis=1) < costs).any()
     below = np.zeros((len(applicable), len(states)))
     below[:taxa] = np.where(state_flags(treated.states[:, character], states), 0, np.inf)
     edges = [
-        (node, child, free if child == 2 * taxa - 3 and rootless else costs)
+        (node, child, free if merged[child] or (child == 2 * taxa - 3 and rootless) else costs)
         for node, *pair in joins
         for child in pair
         if applicable[node] and applicable[child]
@@ -81,9 +86,7 @@ def changed_branches(
 ) -> list[int]:
     """Return the nodes below each change, in one most parsimonious history."""
     treated = treat(states.data, gaps)
-    edges, below, _ = _sankoff_down(
-        _joins(tree), states.applicable[:, character], treated, character
-    )
+    edges, below, _ = _sankoff_down(tree, states.applicable[:, character], treated, character)
     chosen = below.argmin(axis=1)
     for node, child, steps in reversed(edges):
         chosen[child] = (steps[chosen[node]] + below[child]).argmin()
@@ -91,10 +94,11 @@ def changed_branches(
 
 
 def _sankoff_sets(
-    joins: Joins, applicable: np.ndarray, treated: Treated, character: int
+    tree: Tree, applicable: np.ndarray, treated: Treated, character: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the states of least cost below each node, and in its whole region."""
-    edges, below, sent = _sankoff_down(joins, applicable, treated, character)
+    edges, below, sent = _sankoff_down(tree, applicable, treated, character)
+    joins = _joins(tree)
     states, taxa, outside = treated.state_list(character), len(joins) + 1, np.zeros_like(below)
     for node, child, steps in reversed(edges):
         others = sum(
@@ -113,26 +117,26 @@ def _sankoff_sets(
 def ancestral_states(tree: Tree, data: Data, gaps: str | None = None) -> AncestralStates:
     """Return the most parsimonious states of every node and character, for one tree.
 
-    In an unrooted tree, node 2n - 3 is the basal fork and node 2n - 2 a point on a branch.
+    In an unrooted tree, node 2n - 3 is the basal fork and node 2n - 2 a point on a branch. A
+    polytomy is hard, and the nodes that spell it all have its final states.
     """
     if tree.shape:
         raise InputError("ancestral_states takes one tree, such as trees[0]")
-    check_resolved(tree)
     data = in_taxon_order(data, tree.taxa)
     treated, taxa = treat(data, gaps), len(tree.taxa)
     joins, shape = _joins(tree), (2 * taxa - 1, data.characters)
 
-    # Rule 1.
-    first = np.zeros(shape, np.uint8)
-    first[:taxa] = APPLICABLE * (treated.states > 0) + INAPPLICABLE * treated.gaps
-    offered = first.copy()
-    for node, left, right in joins:
-        first[node], offered[node] = _fitch(first[left], first[right]), first[left] | first[right]
+    # Rule 1. A node's lean is how many more gains and losses its subtree needs if it is applicable.
+    leans, merged = np.zeros(shape, int), _merged(tree)
+    leans[:taxa] = np.where(treated.states > 0, np.where(treated.gaps, 0, -2), 2)
+    for node, *pair in joins:
+        leans[node] = np.where(merged[pair, None], leans[pair], leans[pair].clip(-1, 1)).sum(axis=0)
+    first = (APPLICABLE * (leans <= 0) + INAPPLICABLE * (leans >= 0)).astype(np.uint8)
     # Rule 2.
-    applicable = first & APPLICABLE > 0
+    applicable = leans <= 0
     for node, *pair in reversed(joins):
-        inherits = applicable[node] & (offered[pair] & APPLICABLE > 0)
-        applicable[pair] = (first[pair] == APPLICABLE) | inherits
+        own = leans[pair] <= np.where(applicable[node], 1, -1)
+        applicable[pair] = np.where(merged[pair, None], applicable[node], own)
     # Rule 3.
     down = np.zeros(shape, np.uint64)
     down[:taxa] = np.where(applicable[:taxa], treated.states, _NONE)
@@ -149,8 +153,8 @@ def ancestral_states(tree: Tree, data: Data, gaps: str | None = None) -> Ancestr
                 wider = own | np.where(left & right != 0, above & (left | right), above)
             within = applicable[node] & applicable[child]
             final[child] = np.where(within, np.where(above & ~own == 0, above, wider), own)
-    for character in np.flatnonzero(treated.types != UNORDERED).tolist():
-        sets = _sankoff_sets(joins, applicable[:, character], treated, character)
+    for character in np.flatnonzero((treated.types != UNORDERED) | merged.any()).tolist():
+        sets = _sankoff_sets(tree, applicable[:, character], treated, character)
         down[:, character], final[:, character] = sets
     gap_as_state = final >> np.uint64(GAP_STATE) != 0
     final = final & np.uint64((1 << GAP_STATE) - 1) | np.where(

@@ -46,7 +46,7 @@ def _cheapest_tree(groups: np.ndarray, costs: np.ndarray) -> float:
 def score_bounds(treated: Treated) -> tuple[np.ndarray, np.ndarray]:
     """Return both for each character, unweighted. docs/morphology.md says where they are exact."""
     least, most = np.zeros((2, len(treated.types)))
-    for character in np.flatnonzero(treated.weights > 0):
+    for character in np.flatnonzero(treated.alone):
         column, may_be_gap = treated.states[:, character], treated.gaps[:, character]
         splittable = treated.splittable[character]
         stated = column[(column > 0) & (column != treated.universe[character]) | ~may_be_gap]

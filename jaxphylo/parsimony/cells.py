@@ -37,13 +37,15 @@ class Cells:
     bounds: Float[Array, "2 characters"]
     concavity: float | None = dataclasses.field(metadata={"static": True})
 
-    def counts(self, backend: Backend, children: Array) -> Float[Array, "2 characters"]:
+    def counts(
+        self, backend: Backend, children: Array, collapsed: Array
+    ) -> Float[Array, "2 characters"]:
         """Return each character's steps and extra regions."""
         flags = jnp.unpackbits(self.tips, axis=1, count=1 + self.costs.shape[-1]) > 0
         costs = self.costs[self.cost_of].transpose(1, 2, 0)
         rooted = (costs != costs.swapaxes(0, 1)).any(axis=(0, 1))
         characters = StepCharacters(jnp.where(flags[:, 1:], 0, jnp.inf), flags[:, 0], costs, rooted)
-        steps, regions = backend.sankoff(children, characters)
+        steps, regions = backend.sankoff(children, characters, collapsed)
         return jnp.where(self.weights[None] > 0, jnp.stack([steps, jnp.maximum(regions - 1, 0)]), 0)
 
 

@@ -23,7 +23,6 @@ from jaxphylo.trees.wiring import branch_slots, next_slot, reconnect, wiring_of
 _BATCH = 256
 _PER_CUT = 32  # every reconnection, on up to eight taxa
 _SLACK = 2.0
-_NO_REPEATS = np.zeros(0)
 
 
 def ties(scores: np.ndarray, best: float) -> np.ndarray:
@@ -35,7 +34,7 @@ def _ranked(
     criterion: Criterion, count: int, k: Backend, mate: Array
 ) -> tuple[Array, Array, Array]:
     cuts = branch_slots(mate)
-    screen, typical = criterion.screen(k, mate, jnp.asarray(_NO_REPEATS))
+    screen, typical = criterion.screen(k, mate)
     limit = screen.values[-1] / 2 if criterion.screen_is_exact else _SLACK * typical
     if len(criterion.treated.states) <= 8 and not criterion.screen_is_exact:
         limit = screen.values[0] / 2 if criterion.rules else jnp.asarray(jnp.inf)
@@ -55,7 +54,7 @@ def _applied(
         return (
             mate,
             k.postorder(mate, jnp.int32(0))[0],
-            criterion.score(k, mate, jnp.asarray(_NO_REPEATS)),
+            criterion.score(k, mate),
         )
 
     return kernels.map_in_groups(one, (mates, cuts, targets), kernels.group_size(1024, 1))
@@ -80,7 +79,7 @@ class Collector:
             self._rankers[count] = Program(function)
         return self._rankers[count](mate)
 
-    def _evaluate(
+    def evaluate(
         self, mates: np.ndarray, cuts: np.ndarray, targets: np.ndarray
     ) -> list[np.ndarray]:
         """Return the slots, joins and exact score of each rearrangement."""
@@ -90,7 +89,7 @@ class Collector:
             parts.append(self._apply(mates[rows], cuts[rows], targets[rows]))
         return [np.concatenate(column)[: len(cuts)] for column in zip(*parts, strict=True)]
 
-    def _as_trees(self, children: np.ndarray) -> Tree:
+    def as_trees(self, children: np.ndarray) -> Tree:
         collapsed = np.zeros((len(children), len(self.taxa) - 2), bool)
         collapsed[:, -1] = True
         return topologies(children, collapsed, self.taxa)
@@ -110,16 +109,20 @@ class Collector:
                 deque(),
             )
         rows = np.flatnonzero(ties(scores, self.score))
-        for row, key in zip(rows, self._keys(self._as_trees(children[rows])).tolist(), strict=True):
+        for row, key in zip(rows, self._keys(self.as_trees(children[rows])).tolist(), strict=True):
             if key not in self.children and len(self.children) == self.cap:
                 self.capped = True
             elif key not in self.children:
                 self.children[key] = children[row].copy()
                 self.unexplored.append(mates[row].copy())
 
-    def offer(self, mates: np.ndarray) -> None:
+    def score_all(self, mates: np.ndarray) -> list[np.ndarray]:
+        """Like `evaluate`, with no rearrangement."""
         unmoved = np.stack([np.zeros(len(mates), np.int32), mates[:, 0]], axis=1)
-        self._keep(*self._evaluate(mates, unmoved[:, 0], unmoved))
+        return self.evaluate(mates, unmoved[:, 0], unmoved)
+
+    def offer(self, mates: np.ndarray) -> None:
+        self._keep(*self.score_all(mates))
 
     def explore(self, go_on: Callable[[], bool]) -> bool:
         """Add equally good TBR neighbours, and theirs. Return whether it ran out of them."""
@@ -134,11 +137,11 @@ class Collector:
                 cuts, changes, targets = map(np.asarray, self._rank(mate, count := 32 * count))
             rows, ranks = np.nonzero(np.isfinite(changes))
             if len(rows):
-                self._keep(*self._evaluate(mate, cuts[rows], targets[rows, ranks]))
+                self._keep(*self.evaluate(mate, cuts[rows], targets[rows, ranks]))
         return not (self.unexplored or self.capped)
 
     def trees(self, collapse: bool) -> Tree:
-        trees = self._as_trees(np.array(list(self.children.values())))
+        trees = self.as_trees(np.array(list(self.children.values())))
         if collapse and len(self.taxa) > 3:
             flags: Any = np.array([self._unsupported(tree) for tree in trees])
             trees = dataclasses.replace(trees, collapsed=flags)
@@ -148,7 +151,7 @@ class Collector:
     def _unsupported(self, tree: Tree) -> np.ndarray:
         """Flag each branch across which an interchange of neighbours gives an equal score."""
         taxa = len(self.taxa)
-        scores = self._evaluate(*map(np.asarray, _interchanges(tree)))[2]
+        scores = self.evaluate(*map(np.asarray, interchanges(tree)))[2]
         flags = ties(scores, self.score).reshape(2, -1).any(axis=0)
         tips = sides(self.criterion.rules, taxa).astype(int)
         counts = fold_up(np.asarray(tree.children)[None], tips, np.add)[0]
@@ -160,7 +163,7 @@ class Collector:
 
 
 @jax.jit
-def _interchanges(tree: Tree) -> tuple[Array, Array, Array]:
+def interchanges(tree: Tree) -> tuple[Array, Array, Array]:
     """Return the slots, and as regrafts the two interchanges across each inner branch."""
     taxa, mate = len(tree.taxa), wiring_of(tree).mate
     upward = taxa + 3 * jnp.arange(taxa - 3, dtype=jnp.int32)

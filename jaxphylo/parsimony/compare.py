@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxphylo.characters.hierarchy import hierarchy_of
 from jaxphylo.characters.matrix import Matrix
 from jaxphylo.parsimony.collect import ties
 from jaxphylo.parsimony.score import parsimony_details, parsimony_score
-from jaxphylo.parsimony.treatment import TREATMENTS
+from jaxphylo.parsimony.scoring import Scoring
+from jaxphylo.parsimony.treatment import ON_HIERARCHY
 from jaxphylo.trees.distances import quartet_distances
 from jaxphylo.trees.splits import SplitCounts, count_splits, split_keys, topology_keys
 from jaxphylo.trees.tree import Tree, concatenate
@@ -18,9 +20,9 @@ from jaxphylo.trees.tree import Tree, concatenate
 MAPPED_TREES = 30  # of each treatment
 _MOST_ITERATIONS = 500
 PATTERNS = {
-    "a": "every best tree is best under all three treatments",
-    "b": "some trees are best under all three treatments",
-    "c": "some trees are best under two treatments, but none under all three",
+    "a": "every best tree is best under all the treatments",
+    "b": "some trees are best under all the treatments",
+    "c": "some trees are best under several treatments, but none under all",
     "d": "no tree is best under more than one treatment",
 }
 
@@ -49,37 +51,43 @@ class Comparison:
     def pattern(self) -> str:
         """Which panel of the paper's Figure 7 this matrix is like."""
         sizes = {len(treatments) for treatments in self.shared_trees}
-        return "a" if sizes == {3} else "dcb"[max(sizes) - 1]
+        if max(sizes) == len(self.best_scores):
+            return "a" if len(sizes) == 1 else "b"
+        return "c" if max(sizes) > 1 else "d"
 
 
-def _by_character(data: Matrix, tree: Tree, gaps: str, concavity: float | None) -> np.ndarray:
-    return np.asarray(parsimony_details(tree, data, gaps, concavity=concavity).scores)
+def _by_character(data: Matrix, tree: Tree, scoring: Scoring, by_block: bool) -> np.ndarray:
+    scores = np.array(parsimony_details(tree, data, **scoring._asdict()).scores)
+    for top, *others in hierarchy_of(data).blocks if by_block else ():
+        scores[:, top] += scores[:, others].sum(axis=1)
+        scores[:, others] = 0
+    return scores
 
 
-def compare_treatments(data: Matrix, found: dict[str, Tree], concavity: float | None) -> Comparison:
+def compare_treatments(
+    data: Matrix, found: dict[str, Tree], scorings: dict[str, Scoring]
+) -> Comparison:
     everything = concatenate(list(found.values()))
     origin = np.repeat(list(found), [len(trees) for trees in found.values()])
     keys = split_keys(everything)[:, len(data.taxa) :]
     scores = {
-        g: np.asarray(parsimony_score(everything, data, g, concavity=concavity)) for g in TREATMENTS
+        g: np.asarray(parsimony_score(everything, data, **scorings[g]._asdict())) for g in found
     }
-    is_best = {g: ties(scores[g], scores[g].min()) for g in TREATMENTS}
-    above = {g: np.where(is_best[g], 0, scores[g] - scores[g].min()) for g in TREATMENTS}
+    is_best = {g: ties(scores[g], scores[g].min()) for g in found}
+    above = {g: np.where(is_best[g], 0, scores[g] - scores[g].min()) for g in found}
     distinct = np.unique(topology_keys(keys), return_index=True)[1]
-    shared_trees = Counter(tuple(g for g in TREATMENTS if is_best[g][row]) for row in distinct)
+    shared_trees = Counter(tuple(g for g in found if is_best[g][row]) for row in distinct)
     shared_trees.pop((), None)
 
     # A treatment's best trees are all that reach its best score, whichever search found them.
-    best_rows = {g: distinct[is_best[g][distinct]] for g in TREATMENTS}
-    splits = {g: count_splits(everything[best_rows[g]]) for g in TREATMENTS}
-    strict = {
-        g: [k for k, share in splits[g].frequencies().items() if share == 1] for g in TREATMENTS
-    }
+    best_rows = {g: distinct[is_best[g][distinct]] for g in found}
+    splits = {g: count_splits(everything[best_rows[g]]) for g in found}
+    strict = {g: [k for k, share in splits[g].frequencies().items() if share == 1] for g in found}
     every_split = dict.fromkeys(itertools.chain(*strict.values()))
-    shared_splits = Counter(tuple(g for g in TREATMENTS if key in strict[g]) for key in every_split)
+    shared_splits = Counter(tuple(g for g in found if key in strict[g]) for key in every_split)
 
     conflicts = []
-    for one, other in itertools.permutations(TREATMENTS, 2):
+    for one, other in itertools.permutations(found, 2):
         for key in (key for key in strict[one] if key not in strict[other]):
             # The closest pair of best trees with and without the clade leaves least else to differ.
             without = best_rows[other][~(keys[best_rows[other]] == key).any(axis=1)]
@@ -88,8 +96,10 @@ def compare_treatments(data: Matrix, found: dict[str, Tree], concavity: float | 
                 np.isin(keys[best_rows[one]], keys[lacking]).sum(axis=1).argmax()
             ]
             pair = everything[np.array([having, lacking])]
+            by_block = one in ON_HIERARCHY or other in ON_HIERARCHY
             gain = {
-                g: np.diff(_by_character(data, pair, g, concavity), axis=0)[0] for g in (one, other)
+                g: np.diff(_by_character(data, pair, scorings[g], by_block), axis=0)[0]
+                for g in (one, other)
             }
             shift = (gain[one] - gain[other]).round(9)
             causes = [
@@ -97,8 +107,8 @@ def compare_treatments(data: Matrix, found: dict[str, Tree], concavity: float | 
             ]
             frequency = splits[other].counts[key] / splits[other].trees
             conflicts.append(Conflict(splits[one].sides[key], one, other, frequency, causes))
-    excess = {(g, under): above[under][origin == g] for g in TREATMENTS for under in TREATMENTS}
-    best_scores = {g: float(scores[g].min()) for g in TREATMENTS}
+    excess = {(g, under): above[under][origin == g] for g in found for under in found}
+    best_scores = {g: float(scores[g].min()) for g in found}
     return Comparison(best_scores, excess, shared_trees, shared_splits, splits, conflicts)
 
 

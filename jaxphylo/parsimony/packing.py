@@ -101,12 +101,14 @@ def _step_characters(treated: Treated, chosen: np.ndarray) -> StepCharacters:
 
 
 @functools.lru_cache(maxsize=8)
-def pack(treated: Treated) -> Packed:
+def pack(treated: Treated, polytomies: bool = False) -> Packed:
+    """The bit planes' passes assume two children, so for polytomies all become step matrices."""
     # With at most two gaps there is one region, and plain Fitch gives the same score.
     states = np.where((treated.states == 0) & ~treated.splittable, treated.universe, treated.states)
     varies = treated.splittable | (np.bitwise_and.reduce(states, axis=0) == 0)
+    types = np.full_like(treated.types, STEPS) if polytomies else treated.types
     unordered, ordered, stepped = (
-        np.flatnonzero((treated.weights > 0) & varies & (treated.types == kind))
+        np.flatnonzero(treated.alone & varies & (types == kind))
         for kind in (UNORDERED, ORDERED, STEPS)
     )
     columns = columns_of(states, treated.universe, unordered, ordered)

@@ -10,32 +10,46 @@ from jaxtyping import Array
 
 from jaxphylo import kernels
 from jaxphylo.kernels import Backend
-from jaxphylo.parsimony.climb import Criterion, Phase, Replicate
+from jaxphylo.parsimony.climb import (
+    NO_VARIANT,
+    TAXA_FOR_SECTORS,
+    Criterion,
+    Phase,
+    Replicate,
+    Variant,
+)
 from jaxphylo.runtime import devices
 
 CLIMB = Phase(1, 0, 2)
-# A round: the parsimony ratchet (Nixon 1999), drift that cools, then sectors (Goloboff 1999).
-ROUND = (Phase(0.75, 0, 0.7), Phase(1, 0.45, 1.5), Phase(1, 0.3, 1.5), Phase(1, 0, 1, 2))
+# A round on a large tree: the parsimony ratchet (Nixon 1999), drift, then sectors (Goloboff 1999).
+WITH_SECTORS = (Phase(0.75, 0, 0.7), Phase(1, 0.45, 1.5), Phase(1, 0.3, 1.5), Phase(1, 0, 1, 2))
+# A smaller tree does better with drift alone, from hot to cold.
+COOLING = (*(Phase(1, drift, 1.4) for drift in (1.3, 0.9, 0.6, 0.35)), Phase(1, 0, 1))
+_PATIENCE = {WITH_SECTORS: 24, COOLING: 8}
 _PER_CPU_DEVICE, _PER_ACCELERATOR = 4, 64
 
 
-def _advance_share(criterion: Criterion, k: Backend, items: Any, phases: Phase) -> Replicate:
-    state, words, fresh, repeats = items
-    keys = jax.random.wrap_key_data(words, impl="threefry2x32")
+def _advance_one(criterion: Criterion, k: Backend, phases: Phase, item: Any) -> Replicate:
+    state, words, is_fresh, variant = item
+    key = jax.random.wrap_key_data(words, impl="threefry2x32")
 
     def start() -> Replicate:
-        mates = jax.vmap(functools.partial(criterion.start, k))(keys, repeats)
-        mate, best = (jnp.where(fresh[:, None], mates, old) for old in state[:2])
-        return Replicate(mate, best, jnp.where(fresh, jnp.inf, state.best_score))
+        mate = criterion.start(k, key, variant)
+        return Replicate(mate, mate, jnp.full_like(state.best_score, jnp.inf))
 
     def run(state: Replicate, row: tuple[Array, Phase]) -> tuple[Replicate, None]:
-        def one(state: Replicate, key: Array, repeats: Array) -> Replicate:
-            return criterion.run_phase(k, state, jax.random.fold_in(key, row[0]), repeats, row[1])
+        return criterion.run_phase(k, state, jax.random.fold_in(key, row[0]), variant, row[1]), None
 
-        return jax.vmap(one)(state, keys, repeats), None
-
-    state = jax.lax.cond(fresh.any(), start, lambda: state)
+    state = jax.lax.cond(is_fresh, start, lambda: state)
     return jax.lax.scan(run, state, (jnp.arange(jnp.size(phases.kept)), phases))[0]
+
+
+def _advance_share(criterion: Criterion, k: Backend, items: Any, phases: Phase) -> Replicate:
+    """A CPU takes them one at a time, and so can skip what one does not need."""
+    group = 1 if jax.default_backend() == "cpu" else _PER_ACCELERATOR
+    return kernels.map_in_groups(
+        functools.partial(_advance_one, criterion, k, phases), items, group
+    )
 
 
 class Replicates:
@@ -43,6 +57,8 @@ class Replicates:
 
     def __init__(self, criterion: Criterion, seed: int) -> None:
         self.criterion, self.seed = criterion, seed
+        self.round = WITH_SECTORS if len(criterion.treated.states) >= TAXA_FOR_SECTORS else COOLING
+        self.patience = _PATIENCE[self.round]  # rounds without a better tree that end one, at first
         share = functools.partial(_advance_share, criterion)
         self.spread = devices.Spread(functools.partial(kernels.run, share))
         each = _PER_CPU_DEVICE if jax.default_backend() == "cpu" else _PER_ACCELERATOR
@@ -51,20 +67,23 @@ class Replicates:
         mates = np.zeros((self.count, 4 * len(criterion.treated.states) - 6), np.int32)
         self.state: Any = Replicate(mates, mates, np.full(self.count, np.inf))  # type: ignore[arg-type]
 
-    def restart(self, finished: np.ndarray) -> None:
+    def restart(self, finished: np.ndarray, mates: np.ndarray | None = None) -> None:
+        """They start from random additions, unless trees are given for all."""
         self.numbers[finished] = self.numbers.max() + 1 + np.arange(finished.sum())
-        self.rounds[finished] = 0
+        self.rounds[finished] = mates is not None
+        if mates is not None:
+            self.state = Replicate(mates, mates, np.full(self.count, np.inf))  # type: ignore[arg-type]
 
-    def arguments(self, phases: tuple[Phase, ...], repeats: np.ndarray | None) -> tuple:
+    def arguments(self, phases: tuple[Phase, ...], variants: Variant | None) -> tuple:
         pairs = zip(self.numbers.tolist(), self.rounds.tolist(), strict=True)
         words = np.array(
             [np.random.SeedSequence([self.seed, *pair]).generate_state(2) for pair in pairs]
         )
-        repeats = np.zeros((self.count, 0)) if repeats is None else repeats
+        variants = variants or jax.tree.map(lambda x: np.tile(x, (self.count, 1)), NO_VARIANT)
         # Padding to one length keeps to one compiled program.
-        table = np.array([*phases, *[Phase(1, 0, 0)] * (len(ROUND) - len(phases))], float)
-        return (self.state, words, self.rounds == 0, repeats), Phase(*table.T)
+        table = np.array([*phases, *[Phase(1, 0, 0)] * (len(self.round) - len(phases))], float)
+        return (self.state, words, self.rounds == 0, variants), Phase(*table.T)
 
-    def advance(self, phases: tuple[Phase, ...] = ROUND, repeats: np.ndarray | None = None) -> None:
-        self.state = self.spread(*self.arguments(phases, repeats))
+    def advance(self, phases: tuple[Phase, ...] = (), variants: Variant | None = None) -> None:
+        self.state = self.spread(*self.arguments(phases or self.round, variants))
         self.rounds += 1

@@ -16,12 +16,12 @@ from jaxphylo.likelihood.prepared import Prepared
 from jaxphylo.parsimony.bounds import score_bounds
 from jaxphylo.parsimony.cells import Cells
 from jaxphylo.parsimony.packing import Packed, pack, to_words, weight_levels
-from jaxphylo.parsimony.treatment import Treated, check_treatment, treat
+from jaxphylo.parsimony.scoring import Scoring, costs_of, implied_costs, treated_for
+from jaxphylo.parsimony.treatment import ON_HIERARCHY, Treated
 from jaxphylo.runtime import native_code
-from jaxphylo.runtime.errors import InputError
-from jaxphylo.trees.tree import Tree, has_polytomy, is_concrete
+from jaxphylo.trees.tree import Tree, any_polytomy, has_polytomy, merged_nodes
 
-_MOST_LEVELS = 8  # beyond this many weights, unpacking each character is the cheaper way
+MOST_LEVELS = 8  # beyond this many weights, unpacking each character is the cheaper way
 
 
 class ParsimonyDetails(NamedTuple):
@@ -53,15 +53,21 @@ def _counters(k: Backend, children: Array, packed: Packed) -> Array:
     return jnp.stack([steps, _less_one(regions) & to_words(packed.leads)[None]])
 
 
-def _stepped(k: Backend, children: Array, packed: Packed) -> Array:
+def _flags(children: Array, collapsed: Array | None) -> Array:
+    return jnp.zeros(len(children) - 1, bool) if collapsed is None else collapsed
+
+
+def _stepped(k: Backend, children: Array, packed: Packed, collapsed: Array | None = None) -> Array:
     assert packed.stepped is not None
-    steps, regions = k.sankoff(children, packed.stepped)
+    steps, regions = k.sankoff(children, packed.stepped, _flags(children, collapsed))
     return jnp.stack([steps, jnp.maximum(regions - 1, 0)])
 
 
-def character_counts(k: Backend, children: Array, treated: Treated) -> Float[Array, "2 characters"]:
-    """Return each character's steps and extra regions."""
-    packed, counts = pack(treated), jnp.zeros((2, len(treated.weights)))
+def character_counts(
+    k: Backend, children: Array, treated: Treated, collapsed: Array | None = None
+) -> Float[Array, "2 characters"]:
+    """Return each character's steps and extra regions. A block's cost counts as its top's steps."""
+    packed, counts = pack(treated, collapsed is not None), jnp.zeros((2, len(treated.weights)))
     if packed.planes is not None:
         counters = _counters(k, children, packed)
         bits = counters[..., None] >> np.arange(32, dtype=np.uint32).reshape(1, 1, 1, 1, 32) & 1
@@ -74,29 +80,26 @@ def character_counts(k: Backend, children: Array, treated: Treated) -> Float[Arr
         else:
             counts = counts.at[:, packed.characters].add(columns)
     if packed.stepped is not None:
-        counts = counts.at[:, packed.stepped_characters].set(_stepped(k, children, packed))
+        stepped = _stepped(k, children, packed, collapsed)
+        counts = counts.at[:, packed.stepped_characters].set(stepped)
+    for blocks, tops in treated.blocks:
+        cost = functools.partial(k.block_cost, children, collapsed=_flags(children, collapsed))
+        counts = counts.at[0, tops].set(jax.vmap(cost)(blocks))
     return counts
 
 
-def _weighted(counts: Array, weights: Any, least: Any, concavity: float | None) -> Array:
-    """Under implied weights, homoplasy h costs h / (h + k) (Goloboff 1993)."""
-    scores = counts.sum(axis=0)
-    if concavity is not None:
-        homoplasy = jnp.maximum(scores - least, 0)
-        scores = jnp.where(homoplasy == jnp.inf, 1, homoplasy / (homoplasy + concavity))
-    return scores * weights
+def character_scores(counts: Array, treated: Treated) -> Array:
+    return costs_of(counts.sum(axis=0), treated) * treated.weights
 
 
-def character_scores(counts: Array, treated: Treated, concavity: float | None) -> Array:
-    least = None if concavity is None else score_bounds(treated)[0]
-    return _weighted(counts, treated.weights, least, concavity)
-
-
-def tree_score(k: Backend, children: Array, treated: Treated, concavity: float | None) -> Array:
+def tree_score(
+    k: Backend, children: Array, treated: Treated, collapsed: Array | None = None
+) -> Array:
     packed = pack(treated)
     values, levels = weight_levels(treated.weights[packed.characters])
-    if concavity is not None or len(values) > _MOST_LEVELS or packed.planes is None:
-        return character_scores(character_counts(k, children, treated), treated, concavity).sum()
+    is_plain = treated.is_linear and not treated.blocks and collapsed is None
+    if not is_plain or len(values) > MOST_LEVELS or packed.planes is None:
+        return character_scores(character_counts(k, children, treated, collapsed), treated).sum()
     masks = to_words(np.stack([levels, levels & packed.leads], axis=1))
     total = (k.total_changes(children, packed.planes, masks).astype(float) * values).sum()
     if packed.stepped is not None:
@@ -105,61 +108,30 @@ def tree_score(k: Backend, children: Array, treated: Treated, concavity: float |
     return total
 
 
-def concavity_for(data: Matrix | Cells, concavity: float | None) -> float | None:
-    """Return the one given, or else the matrix's own."""
-    concavity = data.concavity if concavity is None else concavity
-    if concavity is not None and not 0 < concavity < np.inf:
-        raise InputError(f"the concavity must be a number above 0, not {concavity}")
-    return concavity
+def score_trees(
+    treated: Treated, details: bool, polytomies: bool, trees: Tree
+) -> Array | ParsimonyDetails:
+    group = kernels.group_size(8 * treated.states.size, portable_cpu=1)
+    if kernels.name() != "portable" and not (polytomies or treated.blocks):
+        group = 1 << 30  # they keep little for a tree but the result
 
+    def one(k: Backend, tree: Tree) -> Any:
+        collapsed, unfit = (merged_nodes(tree), False) if polytomies else (None, has_polytomy(tree))
+        if not details:
+            return jnp.where(unfit, jnp.nan, tree_score(k, tree.children, treated, collapsed))
+        counts = jnp.where(unfit, jnp.nan, character_counts(k, tree.children, treated, collapsed))
+        length = (counts.sum(axis=0) * treated.weights * treated.alone).sum()
+        return character_scores(counts, treated), *counts, length
 
-def _has_polytomies(collapsed: np.ndarray) -> bool:
-    """Counting is many times faster than `any` along a short axis."""
-    return bool(np.count_nonzero(collapsed) > np.count_nonzero(collapsed[..., -1:]))
-
-
-def check_resolved(trees: Tree) -> None:
-    if is_concrete(trees.collapsed) and _has_polytomies(flags := np.asarray(trees.collapsed)):
-        number = flags[..., :-1].any(axis=-1).argmax() + 1
-        raise InputError(
-            f"tree {number} has a polytomy, and parsimony is scored on fully resolved trees only"
-        )
+    found = kernels.run(lambda k, t: kernels.map_trees(functools.partial(one, k), t, group), trees)
+    return _details(found, score_bounds(treated), treated.weights) if details else found
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
 def _score(
-    trees: Tree,
-    data: Matrix,
-    gaps: str | None,
-    concavity: float | None,
-    details: bool,
-    back_end: str,
+    trees: Tree, data: Matrix, scoring: Scoring, details: bool, polytomies: bool, back_end: str
 ) -> Array | ParsimonyDetails:
-    treated = treat(data, gaps)
-    group = kernels.group_size(8 * data.codes.size, portable_cpu=1)
-    if kernels.name() != "portable":
-        group = 1 << 30  # they keep little for a tree but the result
-
-    def total(k: Backend, tree: Tree) -> Array:
-        return jnp.where(
-            has_polytomy(tree), jnp.nan, tree_score(k, tree.children, treated, concavity)
-        )
-
-    def by_character(k: Backend, tree: Tree) -> tuple[Array, ...]:
-        counts = jnp.where(has_polytomy(tree), jnp.nan, character_counts(k, tree.children, treated))
-        return (
-            character_scores(counts, treated, concavity),
-            *counts,
-            (counts.sum(0) * treated.weights).sum(),
-        )
-
-    each = by_character if details else total
-    result: Any = kernels.run(
-        lambda k, t: kernels.map_trees(functools.partial(each, k), t, group), trees
-    )
-    if not details:
-        return result
-    return _details(result, score_bounds(treated), treated.weights)
+    return score_trees(treated_for(data, scoring), details, polytomies, trees)
 
 
 def _details(found: tuple, bounds: Any, weights: Any) -> ParsimonyDetails:
@@ -184,9 +156,10 @@ def _score_cells(
             jax.tree.map(lambda leaf, at=at: leaf[at], x)
             for x, at in zip((trees, cells), places, strict=True)
         )
-        counts = jnp.where(has_polytomy(tree), jnp.nan, own.counts(k, tree.children))
-        scores = _weighted(counts, own.weights, own.bounds[0], concavity)
-        length = (counts.sum(axis=0) * own.weights).sum()
+        counts = own.counts(k, tree.children, merged_nodes(tree))
+        lengths = counts.sum(axis=0)
+        costs = lengths if concavity is None else implied_costs(lengths, own.bounds[0], concavity)
+        scores, length = costs * own.weights, (lengths * own.weights).sum()
         found = (scores, *counts, length)
         return _details(found, own.bounds, own.weights) if details else scores.sum()
 
@@ -208,34 +181,62 @@ def _score_cells(
 
 
 def _checked_score(
-    trees: Tree, data: Data, gaps: str | None, concavity: float | None, details: bool
+    trees: Tree, data: Data, scoring: Scoring, polytomies: bool, details: bool
 ) -> Array | ParsimonyDetails:
-    check_resolved(trees)
-    if isinstance(data, Prepared) and data.cells and (data.shape or not data.matrices):
-        check_treatment(gaps)
-        cells, rows = data.cells[gaps or ""], np.array(taxon_order(data, trees.taxa))
+    is_plain = (
+        scoring == Scoring(scoring.gaps, scoring.concavity) and scoring.gaps not in ON_HIERARCHY
+    )
+    if is_plain and isinstance(data, Prepared) and data.cells and (data.shape or not data.matrices):
+        concavity = scoring.checked(data.cells[""].concavity).concavity
+        cells, rows = data.cells[scoring.gaps or ""], np.array(taxon_order(data, trees.taxa))
         cells = dataclasses.replace(cells, tips=cells.tips[..., rows, :, :])
-        concavity = concavity_for(cells, concavity)
         return _score_cells(trees, cells, concavity, details, native_code.requested())
-    concavity = concavity_for(matrix_of(data), concavity)
-    data = in_taxon_order(data, trees.taxa)
-    return _score(trees, data, gaps, concavity, details, native_code.requested())
+    scoring, data = scoring.checked(matrix_of(data).concavity), in_taxon_order(data, trees.taxa)
+    polytomies = polytomies or any_polytomy(trees)
+    return _score(trees, data, scoring, details, polytomies, native_code.requested())
 
 
 def parsimony_score(
-    trees: Tree, data: Data, gaps: str | None = None, *, concavity: float | None = None
+    trees: Tree,
+    data: Data,
+    gaps: str | None = None,
+    *,
+    concavity: float | None = None,
+    extended: float | None = None,
+    profile: bool = False,
+    alpha: float | None = None,
+    polytomies: bool = False,
 ) -> Float[Array, "*trees"]:
     """Return each tree's score, under the matrix's weights, exclusions and character types.
 
     `gaps` is "inapplicable" (Brazeau et al. 2019), "missing" or "state"; the default is the first
-    for standard characters and the second for sequences. `concavity` turns on implied weights.
-    Lower is better. A tree with a polytomy is refused; where trees are traced, it scores NaN.
+    for standard characters and the second for sequences. On a matrix `with_hierarchy` it may be
+    "xform", or "hsj", whose `alpha` is 1 unless given. Lower is better.
+
+    `concavity` turns on implied weights, and `extended` corrects them for missing cells: it is the
+    ratio of their homoplasy to the others', usually 0.5. `profile` turns on profile parsimony.
+
+    Polytomies are hard. They take slower code, so traced trees get it only if `polytomies` is set,
+    and otherwise score NaN.
     """
-    return _checked_score(trees, data, gaps, concavity, False)  # type: ignore[return-value]
+    scoring = Scoring(gaps, concavity, extended, profile, alpha)
+    return _checked_score(trees, data, scoring, polytomies, False)  # type: ignore[return-value]
 
 
 def parsimony_details(
-    trees: Tree, data: Data, gaps: str | None = None, *, concavity: float | None = None
+    trees: Tree,
+    data: Data,
+    gaps: str | None = None,
+    *,
+    concavity: float | None = None,
+    extended: float | None = None,
+    profile: bool = False,
+    alpha: float | None = None,
+    polytomies: bool = False,
 ) -> ParsimonyDetails:
-    """Return `parsimony_score` broken down by character, with the ensemble indices."""
-    return _checked_score(trees, data, gaps, concavity, True)  # type: ignore[return-value]
+    """Return `parsimony_score` broken down by character, with the ensemble indices.
+
+    A hierarchy's block counts as the steps of its first controller, and is left out of the indices.
+    """
+    scoring = Scoring(gaps, concavity, extended, profile, alpha)
+    return _checked_score(trees, data, scoring, polytomies, True)  # type: ignore[return-value]

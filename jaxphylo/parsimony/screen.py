@@ -58,6 +58,7 @@ def screen_columns(treated: Treated) -> ScreenColumns:
     columns = columns.take(np.argsort(-columns.counts, kind="stable"))
 
     weights = treated.weights.copy()
+    weights[list(treated.block_steps)] *= list(treated.block_steps.values())
     for character in np.flatnonzero(active & (treated.types == STEPS)):
         costs = treated.costs(character)
         cheapest = costs[~np.eye(len(costs), dtype=bool) & np.isfinite(costs)].min(initial=1e9)
@@ -68,7 +69,7 @@ def screen_columns(treated: Treated) -> ScreenColumns:
         tuple(chunk.shape[1] for chunk in planes),
         columns.characters,
         weights[columns.characters],
-        not (active & (treated.splittable | (treated.types == STEPS))).any(),
+        not (treated.blocks or (active & (treated.splittable | (treated.types == STEPS))).any()),
     )
 
 

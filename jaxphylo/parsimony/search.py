@@ -1,32 +1,30 @@
-"""Searching for the most parsimonious trees, and resampling support."""
+"""Searching for the most parsimonious trees."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxphylo import kernels
 from jaxphylo.characters.matrix import Data, in_taxon_order, matrix_of
 from jaxphylo.parsimony.climb import Criterion
 from jaxphylo.parsimony.collect import Collector, ties
 from jaxphylo.parsimony.packing import pack
 from jaxphylo.parsimony.replicates import CLIMB, Replicates
-from jaxphylo.parsimony.score import concavity_for
-from jaxphylo.parsimony.treatment import treat
+from jaxphylo.parsimony.score import ParsimonyDetails, score_trees
+from jaxphylo.parsimony.scoring import Scoring, treated_for
 from jaxphylo.runtime import defaults
 from jaxphylo.runtime.control import Clock, Reporter, check_positive, choose_seed, silent
 from jaxphylo.runtime.errors import InputError, warn
+from jaxphylo.runtime.programs import Program
 from jaxphylo.trees.consensus import consensus_outline, is_clade
 from jaxphylo.trees.constraints import Constraints, constraint_rules, find_outgroup
 from jaxphylo.trees.outline import tree_of
 from jaxphylo.trees.splits import count_splits
-from jaxphylo.trees.tree import Tree, concatenate, in_order, on_device, unrooted
+from jaxphylo.trees.tree import Tree, concatenate, in_order, on_device
 
-_PATIENCE = 24  # rounds without a better tree after which a replicate ends, at first
-_RESAMPLING_ROUNDS = 4
-_JACKKNIFE_KEEPS = 1 - np.exp(-1)  # Farris et al. 1996
 _COLLECTING_SHARE = 0.1  # of a time limit
 _SEEDS_PER_TREE = 2
 
@@ -49,14 +47,13 @@ class SearchResult(NamedTuple):
 
 def make_criterion(
     data: Data,
-    gaps: str | None,
-    concavity: float | None,
-    constraints: Constraints,
+    scoring: Scoring,
+    constraints: Constraints = (),
     outgroup: Sequence[int] = (),
 ) -> Criterion:
     """Trees are rooted on the first taxon's branch, so an outgroup's first taxon goes there."""
     data = matrix_of(data)
-    concavity = concavity_for(data, concavity)
+    scoring = scoring.checked(data.concavity)
     if outgroup:
         root = data.taxa[outgroup[0]]
         data = in_taxon_order(data, (root, *(name for name in data.taxa if name != root)))
@@ -64,7 +61,7 @@ def make_criterion(
         raise InputError(
             f"{data.source} has {len(data.taxa)} taxa, and a search needs at least four"
         )
-    return Criterion(treat(data, gaps), concavity, constraint_rules(data.taxa, constraints))
+    return Criterion(treated_for(data, scoring), constraint_rules(data.taxa, constraints))
 
 
 def _rooted_if_needed(trees: Tree, criterion: Criterion) -> Tree:
@@ -99,7 +96,8 @@ def find_trees(
     seed: int,
     clock: Clock,
     report: Reporter,
-) -> SearchResult:
+) -> tuple[SearchResult, Tree]:
+    """Also return the best trees as they were scored: resolved, and with the criterion's taxa."""
     check_positive(hits=hits, max_trees=max_trees)
     replicates, collector = Replicates(criterion, seed), Collector(criterion, max_trees)
     best, found_by, reason = np.inf, set[int](), ""
@@ -125,7 +123,7 @@ def find_trees(
             )
             # The more replicates have fallen short, the longer each is given.
             short = replicates.numbers.max() + 1 - replicates.count - len(found_by)
-            done = replicates.rounds - last_gain >= _PATIENCE * (1 + short / 8) ** 0.5
+            done = replicates.rounds - last_gain >= replicates.patience * (1 + short / 8) ** 0.5
             found_by.update(replicates.numbers[done & ties(scores, best)].tolist())
             report(min(len(found_by), hits), hits, f"best score {best:.10g}")
             seconds, previous = clock.tick(), scores
@@ -150,7 +148,13 @@ def find_trees(
     reason = "interrupt" if clock.interrupted else reason
     return SearchResult(
         trees, float(collector.score), reached, started, reason, collector.capped, explored, seed
-    )
+    ), collector.trees(False)
+
+
+def details_of(criterion: Criterion, tree: Tree) -> ParsimonyDetails:
+    """It is for one tree, so it is compiled in the quickest way."""
+    program = Program(functools.partial(score_trees, criterion.treated, True, False), is_glue=True)
+    return jax.device_get(program(tree))
 
 
 def search(
@@ -158,6 +162,9 @@ def search(
     gaps: str | None = None,
     *,
     concavity: float | None = None,
+    extended: float | None = None,
+    profile: bool = False,
+    alpha: float | None = None,
     constraints: Constraints = (),
     outgroup: Iterable[str] = (),
     hits: int = defaults.HITS,
@@ -174,65 +181,10 @@ def search(
     each branch across which swapping two neighbours gives an equally good tree.
     """
     tips = find_outgroup(data.taxa, outgroup)
-    criterion = make_criterion(data, gaps, concavity, constraints, tips)
-    result = find_trees(
+    criterion = make_criterion(
+        data, Scoring(gaps, concavity, extended, profile, alpha), constraints, tips
+    )
+    result, _ = find_trees(
         criterion, hits, max_trees, collapse, choose_seed(seed), Clock(max_seconds), silent
     )
     return result._replace(trees=on_device(rooted_on(result.trees, data.taxa, tips)))
-
-
-def resample_trees(
-    criterion: Criterion, method: str, count: int, seed: int, clock: Clock, report: Reporter
-) -> Tree:
-    """Return the best tree of a short search on each resampled matrix; fewer if time runs out."""
-    if method not in ("bootstrap", "jackknife"):
-        raise InputError(f"the method must be 'bootstrap' or 'jackknife', not {method!r}")
-    check_positive(**{method: count})
-    active = criterion.treated.weights > 0
-
-    def repeats(number: int) -> np.ndarray:
-        random = np.random.default_rng([seed, number])
-        if method == "jackknife":
-            return 1.0 * (random.random(len(active)) < _JACKKNIFE_KEEPS)
-        return 1.0 * random.multinomial(active.sum(), active / active.sum())
-
-    most = int(max(repeats(number).max() for number in range(count)))
-    replicates = Replicates(dataclasses.replace(criterion, most_repeats=max(most, 1)), seed)
-    mates: list[np.ndarray] = []
-    with clock.catching_interrupts():
-        while len(mates) < count and not (
-            mates and (clock.tick() > clock.remaining or clock.interrupted)
-        ):
-            table = np.array(
-                [repeats(min(number, count - 1)) for number in replicates.numbers.tolist()]
-            )
-            replicates.advance((CLIMB,), table)
-            for _ in range(_RESAMPLING_ROUNDS):
-                replicates.advance(repeats=table)
-            mates.extend(replicates.state.best_mate)
-            replicates.restart(np.ones(replicates.count, bool))
-            report(min(len(mates), count), count, method)
-    joins = jax.jit(jax.vmap(lambda m: kernels.run(lambda k, m: k.postorder(m, m[0] * 0)[0], m)))
-    children = np.asarray(joins(np.array(mates[:count])))
-    taxa = criterion.treated.data.taxa
-    return unrooted(children, np.full((len(children), 2 * len(taxa) - 3), np.nan), taxa)
-
-
-def resample(
-    data: Data,
-    gaps: str | None = None,
-    *,
-    method: str = "bootstrap",
-    replicates: int = 100,
-    concavity: float | None = None,
-    constraints: Constraints = (),
-    seed: int | None = None,
-) -> Tree:
-    """Return a best tree for each "bootstrap" or "jackknife" sample of the characters.
-
-    `split_frequencies` of the result gives each clade's support.
-    """
-    criterion = make_criterion(data, gaps, concavity, constraints)
-    return on_device(
-        resample_trees(criterion, method, replicates, choose_seed(seed), Clock(None), silent)
-    )

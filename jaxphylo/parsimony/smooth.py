@@ -15,10 +15,9 @@ from jaxphylo.characters.matrix import (
     taxon_order,
 )
 from jaxphylo.kernels.varying import vary_like
-from jaxphylo.parsimony.score import check_resolved
 from jaxphylo.parsimony.treatment import GAP_STATE, Treated, treat
 from jaxphylo.runtime.errors import InputError
-from jaxphylo.trees.tree import Tree, has_polytomy, is_concrete
+from jaxphylo.trees.tree import Tree, any_polytomy, has_polytomy, is_concrete
 
 _FORBIDDEN = 1e6  # stands for an infinite cost, whose gradient would be NaN
 
@@ -68,7 +67,8 @@ def smooth_parsimony(
         raise InputError(f"smooth parsimony treats gaps as 'missing' or 'state', not {gaps!r}")
     if is_concrete(temperature) and not np.all(np.asarray(temperature) > 0):
         raise InputError(f"the temperature must be above 0, not {temperature}")
-    check_resolved(trees)
+    if any_polytomy(trees):
+        raise InputError("smooth parsimony takes fully resolved trees, and one has a polytomy")
     taxa, heat = len(trees.taxa), jnp.asarray(temperature, float)
     treated = treat(in_taxon_order(data, trees.taxa), gaps)
     given = next((jnp.shape(array)[-1] for array in (costs, tips) if array is not None), None)

@@ -6,10 +6,12 @@ import numpy as np
 
 from jaxphylo.characters.alphabets import GAP, KINDS, MISSING, SEQUENCE_STATES, STANDARD
 from jaxphylo.characters.matrix import Matrix, active_weights, cells, observed_states
+from jaxphylo.parsimony.blocks import BlockStack
 from jaxphylo.runtime import caching
 from jaxphylo.runtime.errors import InputError
 
 TREATMENTS = ("inapplicable", "missing", "state")
+ON_HIERARCHY = ("xform", "hsj")
 GAP_STATE = 62  # the bit of the gap where it is a state like any other
 UNORDERED, ORDERED, STEPS = range(3)
 
@@ -24,6 +26,20 @@ class Treated:
     weights: np.ndarray
     data: Matrix
     name: str | None
+    # `treated_for` sets these.
+    blocks: tuple[BlockStack, ...] = ()
+    block_steps: dict[int, float] = dataclasses.field(default_factory=dict)  # by each member
+    implied: np.ndarray | None = None  # each character's concavity, and a factor for its cost
+    profiles: np.ndarray | None = None  # [characters, steps]
+
+    @property
+    def is_linear(self) -> bool:
+        return self.implied is None and self.profiles is None
+
+    @property
+    def alone(self) -> np.ndarray:
+        """Flag the characters that count, and not as part of a block."""
+        return (self.weights > 0) & ~np.isin(np.arange(len(self.weights)), list(self.block_steps))
 
     def state_list(self, character: int | np.integer) -> list[int]:
         return [bit for bit in range(GAP_STATE + 1) if int(self.universe[character]) >> bit & 1]
@@ -42,8 +58,8 @@ class Treated:
 
 
 def check_treatment(gaps: str | None) -> None:
-    if gaps is not None and gaps not in TREATMENTS:
-        raise InputError(f"gaps must be 'inapplicable', 'missing' or 'state', not {gaps!r}")
+    if gaps is not None and gaps not in (known := TREATMENTS + ON_HIERARCHY):
+        raise InputError(f"gaps must be one of {', '.join(map(repr, known))}, not {gaps!r}")
 
 
 def treatment_of(data: Matrix, gaps: str | None) -> str | None:
@@ -63,7 +79,8 @@ def _filled(masks: np.ndarray) -> np.ndarray:
 
 @caching.for_each_precision
 def treat(data: Matrix, gaps: str | None) -> Treated:
-    treatment_of(data, gaps)
+    if treatment_of(data, gaps) in ON_HIERARCHY:
+        raise InputError(f"gaps as {gaps!r} are for scores and searches only")
     table, standard = cells(data), data.kinds == KINDS.index(STANDARD)
     unknown = table == np.uint64(MISSING)
     has_gap = (table >= np.uint64(GAP)) & ~unknown

@@ -11,12 +11,12 @@ from jaxphylo.io.newick import format_newick
 from jaxphylo.io.spelling import table_row
 from jaxphylo.io.tokens import quote_for_newick
 from jaxphylo.likelihood.ancestral import ancestral_probabilities
-from jaxphylo.models.model import AnyModel
+from jaxphylo.models.model import AnyModel, submodels
 from jaxphylo.parsimony.ancestral import ancestral_states, changed_branches, spell_set
 from jaxphylo.report.drawing import Panel, draw_tree
 from jaxphylo.report.page import COLOURS
 from jaxphylo.trees.outline import Outline, outline_of
-from jaxphylo.trees.tree import Tree
+from jaxphylo.trees.tree import Tree, merged_nodes
 
 Numbered = Sequence[tuple[int, Tree]]
 
@@ -61,12 +61,22 @@ def state_table(trees: Numbered, data: Matrix, gaps: str | None) -> Iterator[str
             )
 
 
+def _probabilities(tree: Tree, data: Matrix, model: AnyModel) -> tuple[np.ndarray, dict[int, str]]:
+    """Also return the symbols of each character that counts. Under +ED the first is the gap."""
+    table = np.asarray(ancestral_probabilities(tree, data, model))
+    used = table.sum(axis=(0, 2)) > 0
+    symbols = {c: states_of(data, c)[: table.shape[2]] for c in np.flatnonzero(used).tolist()}
+    if not any(part.dependence for part in submodels(model)):
+        return table, symbols
+    rest = np.maximum(1 - table.sum(axis=2, keepdims=True), 0) * used[:, None]
+    return np.concatenate([rest, table], axis=2), {c: "-" + own for c, own in symbols.items()}
+
+
 def probability_table(trees: Numbered, data: Matrix, model: AnyModel) -> Iterator[str]:
     symbols: list[str] = []
     for number, tree in trees:
-        table = np.asarray(ancestral_probabilities(tree, data, model))
-        used = np.flatnonzero(table[0].any(axis=1)).tolist()
-        states = {character: states_of(data, character)[: table.shape[2]] for character in used}
+        table, states = _probabilities(tree, data, model)
+        used = list(states)
         if not symbols:
             symbols = list(dict.fromkeys("".join(states.values())))
             yield table_row(
@@ -93,7 +103,7 @@ def parsimony_figures(
 ) -> Iterator[str]:
     states = ancestral_states(tree, data, gaps)
     # The passes run on a rooted tree, so the figure shows the root that they used.
-    outline = outline_of(dataclasses.replace(tree, collapsed=np.zeros_like(tree.collapsed)))  # type: ignore[arg-type]
+    outline = outline_of(dataclasses.replace(tree, collapsed=merged_nodes(tree)))
     nodes = list(outline.preorder())
     parents = {child: node for node, below in outline.children.items() for child in below}
     for character in characters:
@@ -147,9 +157,9 @@ def parsimony_figures(
 def probability_figures(
     tree: Tree, data: Matrix, model: AnyModel, characters: list[int]
 ) -> Iterator[str]:
-    outline, table = _outline(tree), np.asarray(ancestral_probabilities(tree, data, model))
+    outline, (table, states) = _outline(tree), _probabilities(tree, data, model)
     for character in characters:
-        shares, symbols = table[:, character], states_of(data, character)
+        shares, symbols = table[:, character], states.get(character, "")
         best = {
             node: int(shares[node].argmax()) for node in outline.preorder() if shares[node].any()
         }

@@ -1,6 +1,7 @@
 """The tables and the page that compare treatments of gaps."""
 
 import functools
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,30 +14,38 @@ from jaxphylo.characters.matrix import Matrix
 from jaxphylo.io.spelling import table_row
 from jaxphylo.io.support import spell_split
 from jaxphylo.parsimony.compare import MAPPED_TREES, PATTERNS, Comparison
-from jaxphylo.parsimony.treatment import TREATMENTS
 from jaxphylo.report.drawing import Panel, draw_tree
 from jaxphylo.report.page import COLOURS, plot, render
 from jaxphylo.trees.consensus import consensus_outline
 from jaxphylo.trees.splits import smaller_side
 
 TABLES = (".scores.tsv", ".shared.tsv", ".clades.tsv", ".space.tsv")
-_COLOURS = dict(zip(TREATMENTS, COLOURS, strict=False))
-_SUBSETS = [
-    tuple(g for i, g in enumerate(TREATMENTS) if bits >> i & 1) for bits in (7, 3, 5, 6, 1, 2, 4)
-]
 Points = dict[str, np.ndarray]
+
+
+def _subsets(found: Comparison) -> list[tuple[str, ...]]:
+    """Of more than three treatments, only those that share something."""
+    names = list(found.best_scores)
+    subsets = (
+        own for size in range(len(names), 0, -1) for own in itertools.combinations(names, size)
+    )
+    return [
+        s for s in subsets if len(names) <= 3 or found.shared_trees[s] or found.shared_splits[s]
+    ]
 
 
 def tables(data: Matrix, found: Comparison, points: Points) -> Iterator[Iterator[str]]:
     """Yield the rows of each of TABLES."""
-    scores: list[list] = [["found_under", "tree", *TREATMENTS]]
-    for gaps in TREATMENTS:
-        columns = [found.excess[gaps, under] + found.best_scores[under] for under in TREATMENTS]
+    scores: list[list] = [["found_under", "tree", *found.best_scores]]
+    for gaps in found.best_scores:
+        columns = [
+            found.excess[gaps, under] + found.best_scores[under] for under in found.best_scores
+        ]
         scores += [[gaps, i, *row] for i, row in enumerate(zip(*columns, strict=True), 1)]
     shared: list[list] = [["treatments", "best_trees", "strict_consensus_splits"]]
     shared += [
         ["+".join(names), found.shared_trees[names], found.shared_splits[names]]
-        for names in _SUBSETS
+        for names in _subsets(found)
     ]
     clades: list[list] = [
         ["clade", "in_every_tree_under", "not_under", "frequency_there", "characters"]
@@ -51,9 +60,9 @@ def tables(data: Matrix, found: Comparison, points: Points) -> Iterator[Iterator
 
 def _excess(found: Comparison, figure: Any) -> None:
     grid = {"left": 0.07, "right": 0.99, "bottom": 0.2, "top": 0.88}
-    panels = figure.subplots(1, 3, sharey=True, gridspec_kw=grid)
-    for axes, under in zip(panels, TREATMENTS, strict=True):
-        groups = [found.excess[gaps, under] for gaps in TREATMENTS]
+    panels = figure.subplots(1, len(found.best_scores), sharey=True, gridspec_kw=grid)
+    for axes, under in zip(panels, found.best_scores, strict=True):
+        groups = [found.excess[gaps, under] for gaps in found.best_scores]
         most = max(group.max() for group in groups)
         whole = all((group == group.round()).all() for group in groups)
         step = max(np.ceil(most / 20), 1) if whole else most / 20
@@ -63,12 +72,12 @@ def _excess(found: Comparison, figure: Any) -> None:
             groups,
             edges,
             weights=weights,
-            color=COLOURS[:3],
-            label=[f"found under {g}" for g in TREATMENTS],
+            color=COLOURS[: len(groups)],
+            label=[f"found under {g}" for g in found.best_scores],
         )
         axes.set(
             title=f"scored under {under}",
-            xlabel=f"score above the best ({found.best_scores[under]:.6g})",
+            xlabel=f"score above {found.best_scores[under]:.6g}",
         )
         axes.locator_params(axis="x", integer=whole)
     panels[0].set_ylabel("share of the trees")
@@ -79,14 +88,14 @@ def _space(points: Points, figure: Any) -> None:
     axes = figure.add_axes((0.02, 0.02, 0.96, 0.88), xticks=[], yticks=[])
     axes.set_aspect("equal", "datalim")
     axes.spines[:].set_visible(False)
-    for (gaps, group), marker in zip(points.items(), "o+x", strict=True):
-        axes.plot(*group.T, marker, color=_COLOURS[gaps], mfc="none", ms=7, label=gaps)
+    for (gaps, group), marker, colour in zip(points.items(), "o+xs^", COLOURS, strict=False):
+        axes.plot(*group.T, marker, color=colour, mfc="none", ms=7, label=gaps)
         try:
             corners = group[ConvexHull(group).vertices]
         except QhullError:  # the points lie on a line
             corners = group
-        axes.fill(*corners.T, color=_COLOURS[gaps], alpha=0.15)
-    figure.legend(frameon=False, ncols=3, loc="upper center")
+        axes.fill(*corners.T, color=colour, alpha=0.15)
+    figure.legend(frameon=False, ncols=len(points), loc="upper center")
 
 
 def _consensus(found: Comparison, gaps: str) -> str:
@@ -103,22 +112,22 @@ def compare_page(
     searches: dict[str, Any],
     points: Points,
     stress: float,
-    concavity: float | None,
+    settings: dict[str, Any],
 ) -> str:
     return render(
         "compare.html",
-        title=f"Three treatments of gaps: {Path(data.source).name}",
+        title=f"Treatments of gaps: {Path(data.source).name}",
         data=data,
         found=found,
         searches=searches,
         pattern=PATTERNS[found.pattern],
-        subsets=_SUBSETS,
+        subsets=_subsets(found),
         excess=plot(functools.partial(_excess, found), 10, 2.8),
         space=plot(functools.partial(_space, points), 5.5, 4),
         stress=stress,
         mapped=MAPPED_TREES,
-        trees=[_consensus(found, gaps) for gaps in TREATMENTS],
+        trees=[_consensus(found, gaps) for gaps in found.best_scores],
         names=functools.partial(smaller_side, taxa=data.taxa),
-        concavity=concavity,
+        s=settings,
         version=jaxphylo.__version__,
     )

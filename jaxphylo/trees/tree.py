@@ -113,6 +113,19 @@ def has_polytomy(trees: Tree) -> Bool[Array, "*trees"]:
     return trees.collapsed[..., :-1].any(axis=-1)
 
 
+def any_polytomy(trees: Tree) -> bool:
+    """Whether one can be seen. Counting is many times faster than `any` along a short axis."""
+    if not is_concrete(trees.collapsed):
+        return False
+    flags = np.asarray(trees.collapsed)
+    return bool(np.count_nonzero(flags) > np.count_nonzero(flags[..., -1:]))
+
+
+def merged_nodes(tree: Tree) -> Array:
+    """In a resolved tree the root stays a node, which asymmetric costs can tell."""
+    return tree.collapsed & has_polytomy(tree)
+
+
 def node_lengths(tree: Tree) -> Float[Array, "nodes"]:
     """Return the branch above every node but the root, for one tree."""
     taxa = len(tree.taxa)

@@ -10,10 +10,10 @@ from jaxphylo.kernels.inputs import Screen, StepCharacters
 from jaxphylo.trees.wiring import taxa_of
 
 
-def sankoff(call: Call, children: Array, characters: StepCharacters) -> Array:
+def sankoff(call: Call, children: Array, characters: StepCharacters, collapsed: Array) -> Array:
     tips, costs = jnp.asarray(characters.tips, float), jnp.asarray(characters.costs, float)
     arguments = (children.astype("int32"), tips, characters.gaps, costs, characters.rooted)
-    return call("sankoff", [((2, tips.shape[-1]), tips.dtype)], *arguments)[0]
+    return call("sankoff", [((2, tips.shape[-1]), tips.dtype)], *arguments, collapsed)[0]
 
 
 def screen_arrays(screen: Screen) -> tuple[Any, ...]:

@@ -18,6 +18,7 @@ class CudaBackend(CompiledBackend):
     def __init__(self, emulated: bool) -> None:
         super().__init__(partial(call, emulated))
         self.best_reconnections = portable.best_reconnections
+        self.block_cost, self.fused_climb = portable.block_cost, portable.fused_climb
 
     def count_changes(self, children: Array, planes: Planes) -> Array:
         shape = (2, counter_digits(len(children) + 1), len(planes.layout), CHUNK_WORDS)

@@ -14,6 +14,7 @@ class NativeBackend(CompiledBackend):
         super().__init__(call)
         self.count_changes, self.total_changes = planes.count_changes, planes.total_changes
         self.best_reconnections = planes.best_reconnections
+        self.block_cost, self.fused_climb = planes.block_cost, lambda: planes.climb
 
     def room(self, shape: tuple[int, ...], dtype: Any) -> Array:
         """A batch lasts for one call, and filling it would take longer than many steps."""

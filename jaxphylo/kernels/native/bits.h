@@ -15,6 +15,15 @@ struct PlaneBox {
   Plane bits;
 };
 
+typedef uint32_t Half __attribute__((vector_size(16), aligned(4), may_alias));
+#if defined(__AVX2__)
+INLINE Half low_half(Plane plane) { return (Half)_mm256_castsi256_si128((__m256i)plane); }
+INLINE Plane widened(Half half) { return (Plane)_mm256_zextsi128_si256((__m128i)half); }
+#else
+INLINE Half low_half(Plane plane) { return *reinterpret_cast<const Half*>(&plane); }
+INLINE Plane widened(Half half) { return {half[0] | uint64_t(half[1]) << 32, half[2] | uint64_t(half[3]) << 32}; }
+#endif
+
 INLINE int count_bits(const Plane& plane) {
   return __builtin_popcountll(plane[0]) + __builtin_popcountll(plane[1]) +
          __builtin_popcountll(plane[2]) + __builtin_popcountll(plane[3]);
@@ -33,17 +42,11 @@ INLINE void fitch(const Plane* left, const Plane* right, Plane* out, int states)
 
 // Calls body(K), where K::value is `states` if that is small, and otherwise 0.
 template <class Body>
-INLINE void by_states(int states, Body body) {
+INLINE void by_few_states(int states, Body body) {
   switch (states) {
     case 2: return body(std::integral_constant<int, 2>{});
     case 3: return body(std::integral_constant<int, 3>{});
     case 4: return body(std::integral_constant<int, 4>{});
-    case 5: return body(std::integral_constant<int, 5>{});
-    case 6: return body(std::integral_constant<int, 6>{});
-    case 7: return body(std::integral_constant<int, 7>{});
-    case 8: return body(std::integral_constant<int, 8>{});
-    case 9: return body(std::integral_constant<int, 9>{});
-    case 10: return body(std::integral_constant<int, 10>{});
     default: return body(std::integral_constant<int, 0>{});
   }
 }

@@ -7,6 +7,12 @@
 namespace jaxphylo {
 namespace {
 
+template <class T>
+Score log_of(Score chance) {
+  const double slope = chance.slope / chance.value;
+  return {chance.value > kLeastChance<T> ? std::log(chance.value) : NAN, slope, chance.bend / chance.value - slope * slope};
+}
+
 // A chunk of a message is [categories, vectors, states + 1 (the exponent), lanes].
 template <class T, int K>
 class Scorer {
@@ -34,15 +40,17 @@ class Scorer {
     for (Place from : plan_.root) tabulate(from, spare);
     if (with_derivatives) block_.rate_matrices(spare);
 
-    Score total{};
+    Score total{}, chance{1, 0, 0};
     for (first_ = block_.first_site / L; first_ < sites_.count / L; first_ += chunk_) {
       count_ = std::min(chunk_, sites_.count / L - first_);
       for (size_t i = 0; i < steps; ++i) send(plan_.steps[i], matrices + i * size);
-      if (with_derivatives) meet<3>(spare, total);
-      else meet<1>(nullptr, total);
+      if (with_derivatives) meet<3>(spare, total, chance);
+      else meet<1>(nullptr, total, chance);
     }
-    if (!block_.variable_only) return total;
-    const Score variable = ConstantPatterns<T, K>(block_, plan_).log_variable(matrices, with_derivatives ? spare : nullptr);
+    if (!block_.factors) return total;
+    const Score variable = block_.variable_only
+                               ? log_of<double>(ConstantPatterns<T, K>(block_, plan_).variable(matrices, with_derivatives ? spare : nullptr))
+                               : log_of<T>(chance);
     const double weight = block_.weight;
     return {total.value - weight * variable.value, total.slope - weight * variable.slope, total.bend - weight * variable.bend};
   }
@@ -203,7 +211,7 @@ class Scorer {
 
   // Joins the root's three messages. Each derivative multiplies the last by Q once more.
   template <int kOrders>
-  void meet(const T* rates, Score& total) const {
+  void meet(const T* rates, Score& total, Score& chance) const {
     Place ends[3] = {plan_.root[0], plan_.root[1], plan_.root[2]};
     if (kOrders == 1 && ends[2].kind == Place::kTip) std::swap(ends[2], ends[ends[0].kind == Place::kTip]);
     const T* const last = written_out(ends[2], 2);
@@ -245,6 +253,11 @@ class Scorer {
         EACH(order, kOrders) sums[order] = order ? Vec{} : frozen * factor(-top);
         EACH(c, categories_) EACH(order, kOrders) sums[order] += terms[c * count + v][order] * factor(scales[c * count + v] - top);
       }
+      EACH(lane, std::min(L, block_.constant_sites - site)) {
+        const double scale = block_.factors[site + lane] * double(factor(top)[lane]);
+        chance.value += scale * sums[0][lane];
+        if constexpr (kOrders > 1) chance.slope += scale * sums[1][lane], chance.bend += scale * sums[2][lane];
+      }
       const Vec weight = S::load(sites_.weights + site);
       const Ints shift = S::exponent(sums[0] * T(1.4142135623730951));
       const Vec log = sums[0] == 0 ? S::all(-INFINITY) : S::log_near_one(sums[0] * S::power(-shift));
@@ -277,6 +290,7 @@ Score score_block(const Block<T>& block, const Plan<T>& plan, bool with_derivati
     case 2: return Scorer<T, 2>(block, plan).run(with_derivatives);
     case 3: return Scorer<T, 3>(block, plan).run(with_derivatives);
     case 4: return Scorer<T, 4>(block, plan).run(with_derivatives);
+    case 5: return Scorer<T, 5>(block, plan).run(with_derivatives);
     case 20: return Scorer<T, 20>(block, plan).run(with_derivatives);
     default: return Scorer<T, 0>(block, plan).run(with_derivatives);
   }

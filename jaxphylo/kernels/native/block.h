@@ -14,9 +14,13 @@ struct Block {
   Block(const Array* in, const Array* stored)
       : sites(in, in[kDecay].dim(1) == 1), projectors(in[kProjectors].as<T>()), series(in[kSeries].as<T>()),
         messages(stored ? stored->as<T>() : nullptr), room(stored ? stored->dim(1) : 0), modes(in[kDecay].dim(1)),
-        terms(in[kSeries].dim(0)), part(*in[kPart].as<int32_t>()), first_site(in[kProbes].dim(0) / 16 * 16),
-        variable_only(in[kProbes].dim(0)), given_decay_(in[kDecay].as<T>()) {
-    for (int site = 0; site < sites.count && variable_only; ++site) weight += sites.weights[site];
+        terms(in[kSeries].dim(0)), part(*in[kPart].as<int32_t>()), given_decay_(in[kDecay].as<T>()) {
+    const int probes = in[kProbes].dim(0);
+    if (!probes) return;
+    factors = in[kProbes].as<T>();
+    if (factors[0] < 0) constant_sites = std::min(probes, sites.count);
+    else variable_only = true, first_site = probes / L * L;
+    EACH(site, sites.count) weight += sites.weights[site];
   }
 
   size_t table_size() const { return size_t(sites.categories) * sites.states * sites.width; }
@@ -51,8 +55,18 @@ struct Block {
         EACH(i, k * k) p[i] *= damping;
         continue;
       }
-      EACH(s, k) EACH(j, k) p[s * k + j] = s == j;
-      EACH(m, modes) EACH(i, k * k) p[i] += changes[c * modes + m] * projectors[m * k * k + i];
+      const T* const own = changes + c * modes;
+      if (k * k < L) {
+        EACH(i, k * k) p[i] = own[0] * projectors[i];
+        EACH(m, modes - 1) EACH(i, k * k) p[i] += own[m + 1] * projectors[(m + 1) * k * k + i];
+      }
+      for (int next = 0; k * k >= L && next < k * k; next += L) {
+        const int i = std::min(next, k * k - L);  // the last vector overlaps the one before
+        typename S::Vec sum = own[0] * S::load(projectors + i);
+        EACH(m, modes - 1) sum += own[m + 1] * S::load(projectors + (m + 1) * k * k + i);
+        S::store(p + i, sum);
+      }
+      EACH(s, k) p[s * k + s] += 1;
       EACH(i, k * k) p[i] = p[i] < 0 ? 0 : p[i];
     }
   }
@@ -69,8 +83,12 @@ struct Block {
   T *messages, *decay, *tip_tables, *tip_matrices, *tabulated_lengths;
   size_t room;
   int modes, terms, part;
-  int first_site;  // it skips the probes of +ASC, for which constant_patterns.h has a cheaper way
-  bool variable_only;
+  // Under +ASC the first sites are constant patterns, to be taken from 1 with these factors.
+  const T* factors = nullptr;
+  int constant_sites = 0;
+  // Or they are variable ones, and are skipped, since constant_patterns.h has a cheaper way.
+  bool variable_only = false;
+  int first_site = 0;
   double weight = 0;
 
  private:

@@ -18,7 +18,7 @@ class ConstantPatterns {
   }
 
   // `matrices` are those of the steps. With `rates`, it gives the derivatives too.
-  Score log_variable(const T* matrices, const T* rates) const {
+  Score variable(const T* matrices, const T* rates) const {
     const int k = K ? K : sites_.states;
     double x[K ? K : kMostStates], changed[2][K ? K : kMostStates];
     for (const auto& step : plan_.steps) {
@@ -45,8 +45,7 @@ class ConstantPatterns {
         if (rates) slope -= share * x[s] * changed[1][s], bend -= share * changed[0][s] * changed[1][s];
       }
     }
-    slope /= chance;
-    return {chance > 1e-11 ? std::log(chance) : NAN, slope, bend / chance - slope * slope};
+    return {chance, slope, bend};
   }
 
  private:

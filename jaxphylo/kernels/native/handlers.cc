@@ -97,6 +97,8 @@ HANDLER(sweep_jumps);
 HANDLER(count_changes);
 HANDLER(total_changes);
 HANDLER(sankoff);
+HANDLER(block_cost);
+HANDLER(climb);
 HANDLER(insertion_costs);
 HANDLER(best_reconnections);
 HANDLER(postorder);

@@ -22,7 +22,7 @@ struct Sites {
       : codes(in[0].as<uint8_t>()), soft(in[0].item_bytes > 1 ? in[0].as<T>() : nullptr), alphabet(in[1].as<T>()),
         spans(in[2].as<int32_t>()), weights(in[3].as<T>()), invariant(in[4].dim(0) ? in[4].as<T>() : nullptr),
         root(in[5].as<T>()), taxa(in[0].dim(0)), stride(in[3].dim(0)),
-        count(std::clamp(*in[6].as<int32_t>(), 0, stride) / 16 * 16), categories(in[5].dim(0)), states(in[5].dim(1)),
+        count((std::clamp(*in[6].as<int32_t>(), 0, stride / 16 * 16) + Simd<T>::kLanes - 1) & -Simd<T>::kLanes), categories(in[5].dim(0)), states(in[5].dim(1)),
         width(in[1].dim(1)), equal_input(equal_input),
         uniform(equal_input && std::equal(root + 1, root + states, root) && root[0] > 0) {}
 
@@ -87,6 +87,20 @@ struct Messages {
     if constexpr (kInRegisters) p = static_cast<const T*>(std::memcpy(local, p, sizeof local));
     const int row = kTransposed ? 1 : k, column = kTransposed ? k : 1;
     for (int v = 0; v < count; ++v, x.data += x.vector_step) {
+      if constexpr (!K) {
+        if (k >= 5) {
+          // A few rows at a time keep their sums in registers. The last few overlap those before.
+          constexpr int kRows = 5;
+          for (int next = 0; next < k; next += kRows) {
+            const int top = std::min(next, k - kRows);
+            Vec sums[kRows] = {};
+            EACH(j, k) EACH(s, kRows) sums[s] += p[(top + s) * row + j * column] * S::load(x.data + j * x.state_step);
+            EACH(s, kRows) out[top + s] = sums[s];
+          }
+          sink(v, out);
+          continue;
+        }
+      }
       const Vec first = S::load(x.data);
       each_state(k, [&](int s) INLINE_LAMBDA { out[s] = p[s * row] * first; });
       for (int j = 1; j < k; ++j) {

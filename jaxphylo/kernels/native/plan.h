@@ -6,6 +6,9 @@ namespace jaxphylo {
 
 constexpr int kMostStates = 64, kMostCategories = 32;
 constexpr int kSiteInputs = 7;
+// Below this, rounding decides a chance that is left over from 1.
+template <class T>
+constexpr double kLeastChance = sizeof(T) == 4 ? 1e-4 : 1e-11;
 
 // A node's message is its partial likelihood, sent along the branch that leads towards the root.
 struct Place {

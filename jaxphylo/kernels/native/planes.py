@@ -1,16 +1,18 @@
-"""Calls into parsimony.cc, and the search's into rearrange.cc."""
+"""The parsimony kernels that only this back end has in this form."""
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxphylo.kernels.compiled.parsimony import cut_arrays
-from jaxphylo.kernels.inputs import CHUNK_WORDS, Planes, Screen, counter_digits
+from jaxphylo.kernels.compiled.calling import typed
+from jaxphylo.kernels.compiled.parsimony import cut_arrays, screen_arrays
+from jaxphylo.kernels.inputs import CHUNK_WORDS, Climb, CostBlock, Planes, Screen, counter_digits
 from jaxphylo.kernels.native.library import call
+from jaxphylo.trees.wiring import taxa_of
 
 
 def fold(planes: Planes, taxa: int) -> tuple[np.ndarray, np.ndarray]:
-    """Lay the chunks out as parsimony.cc says."""
+    """Lay the chunks out as chunk.h says."""
     rows, layout = [], []
     for tips, gapped in planes.chunks(taxa):
         states = tips[:, :-2]
@@ -49,3 +51,14 @@ def best_reconnections(
         options=tbr,
     )
     return changes, targets
+
+
+def climb(phase: Climb, screen: Screen, planes: Planes, masks: Array, values: Array) -> Array:
+    exact = (*fold(planes, taxa_of(phase.mate)), masks, jnp.asarray(values, float))
+    arguments = (*typed("float32", *phase), *screen_arrays(screen), *exact)
+    return call("climb", [(phase.mate.shape, "int32")], *arguments)[0]
+
+
+def block_cost(children: Array, block: CostBlock, collapsed: Array) -> Array:
+    dtype = jnp.result_type(float)
+    return call("block_cost", [((), dtype)], *typed(dtype, children, *block, collapsed))[0]

@@ -10,7 +10,7 @@ namespace jaxphylo {
 namespace {
 
 // Inputs: children; tip costs [taxa, states, characters]; gaps [taxa, characters]; step costs
-// [from, to, characters]; whether the root is a real node [characters].
+// [from, to, characters]; whether the root is a real node [characters]; `collapsed` [taxa - 2].
 // Result: [(steps, regions), characters]. K is the number of states, or 0 for any.
 template <class T, int K>
 void sankoff_scores(const Call& call) {
@@ -21,7 +21,8 @@ void sankoff_scores(const Call& call) {
     Vec of;
   };
   struct Node {
-    Mask may_apply, may_gap, applies_below, applies;
+    Vec lean;  // how many more gains and losses its subtree needs if it is applicable than if not
+    Mask applies;
   };
   const int32_t* children = call.in[0].as<int32_t>();
   const int taxa = call.in[1].dim(0), k = K ? K : call.in[1].dim(1), width = call.in[1].dim(2), root = 2 * taxa - 2;
@@ -29,6 +30,7 @@ void sankoff_scores(const Call& call) {
   static thread_local Scratch<Node> node_space;
   Costs *cost = cost_space.reserve(size_t(root + 1 + k) * k), *step = cost + size_t(root + 1) * k;
   Node* nodes = node_space.reserve(root + 1);
+  const auto is_collapsed = [&](int node) INLINE_LAMBDA { return node >= taxa && call.in[5].as<bool>()[node - taxa]; };
   const auto least = [k](auto term) INLINE_LAMBDA {
     Vec best = term(0);
     for (int s = 1; s < k; ++s) best = S::min(best, term(s));
@@ -51,18 +53,19 @@ void sankoff_scores(const Call& call) {
     for (int tip = 0; tip < taxa; ++tip) {
       for (int s = 0; s < k; ++s) cost[tip * k + s].of = row(call.in[1].as<T>(), tip * k + s, size_t(taxa) * k);
       const Mask open = least([&](int s) { return cost[tip * k + s].of; }) < std::numeric_limits<T>::infinity();
-      nodes[tip] = {open, row(call.in[2].as<uint8_t>(), tip, taxa) > 0, open, open};
+      const Mask gap = row(call.in[2].as<uint8_t>(), tip, taxa) > 0;
+      nodes[tip].lean = open ? (gap ? Vec{} : S::all(-2)) : S::all(2);
     }
-    for (int node = taxa; node <= root; ++node) {
-      const Node &left = nodes[children[2 * (node - taxa)]], &right = nodes[children[2 * (node - taxa) + 1]];
-      const Mask apply = left.may_apply & right.may_apply, gap = left.may_gap & right.may_gap;
-      nodes[node] = {apply | ~gap, gap | ~apply, left.may_apply | right.may_apply, apply | ~gap};
-    }
+    const auto pull = [&](int node) INLINE_LAMBDA {
+      return is_collapsed(node) ? nodes[node].lean : S::min(S::max(nodes[node].lean, S::all(-1)), S::all(1));
+    };
+    for (int i = 0; i < taxa - 1; ++i) nodes[taxa + i].lean = pull(children[2 * i]) + pull(children[2 * i + 1]);
+    nodes[root].applies = nodes[root].lean <= 0;
     Mask regions = -nodes[root].applies;  // true is -1
     for (int i = 2 * (taxa - 1); i--;) {
       Node& node = nodes[children[i]];
       const Mask above = nodes[taxa + i / 2].applies;
-      node.applies = (node.may_apply & ~node.may_gap) | (above & node.applies_below);
+      node.applies = is_collapsed(children[i]) ? above : node.lean <= (above ? S::all(1) : S::all(-1));
       regions -= node.applies & ~above;
     }
     const Mask unrooted = row(call.in[4].as<uint8_t>(), 0, 1) == 0;
@@ -75,6 +78,7 @@ void sankoff_scores(const Call& call) {
       for (int s = 0; s < k; ++s) {
         Vec sent = least([&](int t) { return step[s * k + t].of + from[t].of; });
         if (child == root - 1) sent = unrooted ? from[s].of : sent;
+        if (is_collapsed(child)) sent = from[s].of;
         Vec& total = cost[parent * k + s].of;
         total = (i & 1 ? total : Vec{}) + (linked ? sent : apart);
       }

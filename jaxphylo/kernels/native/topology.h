@@ -66,6 +66,21 @@ struct Wiring {
     }
     return count;
   }
+
+  // Gives the joins of the tree rooted at a slot's branch, and the slot by which each node but the
+  // root faces its parent. `space` holds 6 taxa items.
+  bool postorder(int root, int32_t* children, int32_t* facing, int* space) const {
+    int *const order = space, *const number = space + 2 * taxa;
+    if (preorder(root, order, preorder(mate[root], order, 0, order + taxa), order + taxa) != taxa - 2) return false;
+    for (int tip = 0; tip < taxa; ++tip) number[tip] = facing[tip] = tip;
+    for (int i = 0; i < taxa - 2; ++i) {
+      const int slot = order[taxa - 3 - i], next = turn(slot);
+      children[2 * i] = number[mate[next]], children[2 * i + 1] = number[mate[turn(next)]];
+      number[slot] = taxa + i, facing[taxa + i] = slot;
+    }
+    children[2 * taxa - 4] = number[root], children[2 * taxa - 3] = number[mate[root]];
+    return true;
+  }
 };
 
 }  // namespace jaxphylo

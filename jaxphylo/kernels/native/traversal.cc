@@ -11,18 +11,7 @@ bool postorder(const Call& call) {
   const int taxa = wiring.taxa, root = *call.in[1].as<int32_t>();
   if (unsigned(root) >= unsigned(wiring.slots()) || !wiring.in_range()) return false;
   static thread_local Scratch<int> space;
-  int *order = space.reserve(2 * taxa + wiring.slots()), *number = order + 2 * taxa;
-  int count = wiring.preorder(wiring.mate[root], order, 0, order + taxa);
-  if (wiring.preorder(root, order, count, order + taxa) != taxa - 2) return false;
-  int32_t *children = call.out[0].as<int32_t>(), *slots = call.out[1].as<int32_t>();
-  for (int tip = 0; tip < taxa; ++tip) number[tip] = slots[tip] = tip;
-  for (int i = 0; i < taxa - 2; ++i) {
-    const int slot = order[taxa - 3 - i], next = wiring.turn(slot);
-    children[2 * i] = number[wiring.mate[next]], children[2 * i + 1] = number[wiring.mate[wiring.turn(next)]];
-    number[slot] = taxa + i, slots[taxa + i] = slot;
-  }
-  children[2 * taxa - 4] = number[root], children[2 * taxa - 3] = number[wiring.mate[root]];
-  return true;
+  return wiring.postorder(root, call.out[0].as<int32_t>(), call.out[1].as<int32_t>(), space.reserve(6 * taxa));
 }
 
 // Inputs: children, and words [taxa, width]. Result: their sums over the tips below each node.

@@ -1,5 +1,6 @@
 """The kernels in plain JAX. They run on any device, and define what the native ones compute."""
 
+from jaxphylo.kernels.portable.block_cost import block_cost
 from jaxphylo.kernels.portable.chain import (
     KEEPS_PARTIALS,
     branch_derivatives,
@@ -13,16 +14,23 @@ from jaxphylo.kernels.portable.chain import (
 )
 from jaxphylo.kernels.portable.likelihood import padded_sites, prune, prune_gradient
 from jaxphylo.kernels.portable.parsimony import clade_sums, count_changes, sankoff, total_changes
-from jaxphylo.kernels.portable.rearrange import best_reconnections, insertion_costs, postorder
+from jaxphylo.kernels.portable.rearrange import (
+    best_reconnections,
+    fused_climb,
+    insertion_costs,
+    postorder,
+)
 
 __all__ = [
     "KEEPS_PARTIALS",
     "best_reconnections",
+    "block_cost",
     "branch_derivatives",
     "clade_sums",
     "count_changes",
     "face_cursor",
     "forget",
+    "fused_climb",
     "fused_sweep",
     "insertion_costs",
     "new_partials",

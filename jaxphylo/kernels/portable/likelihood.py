@@ -94,7 +94,8 @@ def log_observable(probes: Float[Array, "probes"], site_logs: Array) -> Array:
     logs, are_constant = site_logs[: len(probes)], probes[0] < 0
     top = jnp.where(are_constant, 0, jax.lax.stop_gradient(logs.max()))
     chance = are_constant + (probes * jnp.exp(logs - top)).sum()
-    return top + jnp.log(jnp.where(are_constant & ~(chance > 1e-11), jnp.nan, chance))
+    least = 1e-11 if chance.dtype == jnp.float64 else 1e-4
+    return top + jnp.log(jnp.where(are_constant & ~(chance > least), jnp.nan, chance))
 
 
 def partial_of(node: Array, tips: Array, inner: Array) -> Partial:

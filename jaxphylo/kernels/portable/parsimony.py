@@ -175,21 +175,50 @@ def total_changes(
     return ones.sum(axis=(1, 2), dtype=jnp.int32) - first_regions(planes, len(children) + 1, masks)
 
 
-def sankoff(children: Array, characters: StepCharacters) -> Float[Array, "2 characters"]:
+def applicability_with_polytomies(
+    children: Array, tips: Array, merged: Array
+) -> tuple[Array, Array]:
+    """Return where each node is applicable, and the number of regions, by rules 1, 2 and 4.
+
+    A node's lean is how many more gains and losses its subtree needs if it is applicable than if
+    not. `merged` flags the nodes that are one with their parents.
+    """
+    taxa = len(tips)
+
+    def join(node: Array, *leans: Array) -> Array:
+        pairs = zip(at(children, node - taxa), leans, strict=True)
+        return sum(jnp.where(at(merged, c), x, jnp.clip(x, -1, 1)) for c, x in pairs)  # type: ignore[return-value]
+
+    def pass_up(step: Array, applicable: Array) -> Array:
+        edge = 2 * taxa - 3 - step
+        node, above = at(children.ravel(), edge), at(applicable, taxa + (edge >> 1))
+        own = at(leans, node) <= jnp.where(above, 1, -1)
+        return set_row(applicable, node, jnp.where(at(merged, node), above, own))
+
+    leans = pass_down(children, jnp.where(tips[:, 0], jnp.where(tips[:, 1], 0, -2), 2), join)
+    applicable = jax.lax.fori_loop(0, 2 * taxa - 2, pass_up, leans <= 0)
+    starts = at(applicable, children) & ~applicable[taxa:, None]
+    return applicable, starts.sum(axis=(0, 1)) + applicable[-1]
+
+
+def sankoff(
+    children: Array, characters: StepCharacters, collapsed: Array
+) -> Float[Array, "2 characters"]:
     """Return each character's least cost within its regions, and its number of regions."""
     tips, costs = jnp.asarray(characters.tips, float), jnp.asarray(characters.costs, float)
     taxa = len(tips)
     flags = jnp.stack([jnp.isfinite(tips).any(axis=1), jnp.asarray(characters.gaps)], axis=1)
-    applicable, _, tops = applicability(children, flags)
+    merged = jnp.pad(collapsed, (taxa, 1))
+    applicable, regions = applicability_with_polytomies(children, flags, merged)
 
     def join(node: Array, left: Array, right: Array) -> Array:
         total = jnp.zeros_like(left)
         for child, below in zip(at(children, node - taxa), (left, right), strict=True):
-            sent = (costs + below[None]).min(axis=1)
-            sent = jnp.where(((child == 2 * taxa - 3) & ~characters.rooted)[None], below, sent)
+            stays = at(merged, child) | (child == 2 * taxa - 3) & ~characters.rooted
+            sent = jnp.where(stays[None], below, (costs + below[None]).min(axis=1))
             linked = at(applicable, node) & at(applicable, child)
             total += jnp.where(linked[None], sent, below.min(axis=0, keepdims=True))
         return total
 
     root = pass_down(children, jnp.where(applicable[:taxa, None], tips, 0), join)[-1]
-    return jnp.stack([root.min(axis=0), tops.sum(axis=0).astype(root.dtype)])
+    return jnp.stack([root.min(axis=0), regions.astype(root.dtype)])

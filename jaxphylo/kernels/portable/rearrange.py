@@ -144,3 +144,7 @@ def best_reconnections(
     index = jnp.where(found, index, 0)
     targets = jnp.stack([near[index // size], far[index % size]], axis=1)
     return jnp.where(found, changes.ravel()[index], jnp.inf), targets
+
+
+def fused_climb() -> None:
+    """The search's own loop is the portable one."""

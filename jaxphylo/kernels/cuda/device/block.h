@@ -48,7 +48,7 @@ INLINE Score score_block(const Block<T>& block, const Plan<T>& plan, bool with_d
   if (!block.probes) return {sums[kValue], sums[kSlope], sums[kBend]};
   const bool are_constant = block.factors[0] < 0;
   const double chance = are_constant + sums[kChance], slope = sums[kChanceSlope] / chance, weight = sums[kWeight];
-  const double log = are_constant && !(chance > 1e-11) ? NAN : std::log(chance);
+  const double log = are_constant && !(chance > kLeastChance<T>) ? NAN : std::log(chance);
   return {sums[kValue] - weight * log, sums[kSlope] - weight * slope, sums[kBend] - weight * (sums[kChanceBend] / chance - slope * slope)};
 }
 

@@ -1,4 +1,4 @@
-// Parsimony with step matrices. The inputs are the children and the arrays of `StepCharacters`.
+// Parsimony with step matrices. The inputs are the children, the arrays of `StepCharacters`, and `collapsed`.
 #include "characters.h"
 
 using namespace jaxphylo;
@@ -7,7 +7,7 @@ KERNEL(kWorkers) {
   const Array shape = Item{launch, 0}[1];
   const int taxa = shape.dim(0), states = shape.dim(1), characters = shape.dim(2);
   Space space = space_of(launch);
-  const Column<uint32_t> applicable(space, 2 * taxa), spare(space, 2 * taxa);
+  const Column<int> applicable(space, 2 * taxa), lean(space, 2 * taxa);  // as in portable/parsimony.py
   const Column<Real> least(space, 2 * taxa * states);
   each_lane(launch, characters, [&](const Item& item, int character) {
     const Joins joins(item[0]);
@@ -21,20 +21,27 @@ KERNEL(kWorkers) {
     const auto nothing = [](int) { return Real(0); };
     EACH(tip, taxa) {
       EACH(s, states) least[tip * states + s] = tips[size_t(tip * states + s) * characters];
-      applicable[tip] = std::isfinite(best(tip, nothing)), spare[tip] = applicable[tip] & !gaps[size_t(tip) * characters];
+      lean[tip] = !std::isfinite(best(tip, nothing)) ? 2 : gaps[size_t(tip) * characters] ? 0 : -2;
     }
-    find_applicable(joins, applicable, spare);
+    const auto is_collapsed = [&](int node) { return node >= taxa && item[5].as<bool>()[node - taxa]; };
+    const auto pull = [&](int node) { return is_collapsed(node) ? lean[node] : std::min(std::max(lean[node], -1), 1); };
+    for (int node = taxa; node <= joins.top(); ++node) lean[node] = pull(joins.child(node, 0)) + pull(joins.child(node, 1));
+    int regions = applicable[joins.top()] = lean[joins.top()] <= 0;
+    for (int node = joins.top(); node >= taxa; --node)
+      EACH(side, 2) {
+        const int child = joins.child(node, side), above = applicable[node];
+        applicable[child] = is_collapsed(child) ? above : lean[child] <= 2 * above - 1;
+        regions += applicable[child] > above;
+      }
     EACH(tip, taxa) if (!applicable[tip]) EACH(s, states) least[tip * states + s] = 0;
 
-    int regions = applicable[joins.top()];
     for (int node = taxa; node <= joins.top(); ++node) {
-      regions += (applicable[joins.child(node, 0)] ^ applicable[joins.child(node, 1)]) & ~applicable[node];
       EACH(s, states) {
         Real total = 0;
         EACH(side, 2) {
           const int child = joins.child(node, side);
           if (!(applicable[node] & applicable[child])) total += best(child, nothing);
-          else if (child == joins.top() - 1 && !is_rooted) total += least[child * states + s];
+          else if (is_collapsed(child) || (child == joins.top() - 1 && !is_rooted)) total += least[child * states + s];
           else total += best(child, [&](int to) { return costs[size_t(s * states + to) * characters]; });
         }
         least[node * states + s] = total;

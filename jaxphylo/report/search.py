@@ -1,0 +1,99 @@
+"""The page and the table of characters for a parsimony search."""
+
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import jaxphylo
+from jaxphylo.io.spelling import table_row
+from jaxphylo.parsimony.score import ParsimonyDetails
+from jaxphylo.parsimony.treatment import Treated
+from jaxphylo.report.drawing import Panel, draw_tree
+from jaxphylo.report.page import render
+from jaxphylo.trees.consensus import consensus_outline
+from jaxphylo.trees.rogues import Rogues
+from jaxphylo.trees.splits import SplitCounts
+
+_MOST_ROWS = 1000
+
+
+class Fit(NamedTuple):
+    """Of one character, or of a block under its first controller, on one tree."""
+
+    character: int  # from 1
+    label: str
+    weight: float
+    steps: float
+    extra_regions: float
+    least: float | None
+    consistency_index: float | None
+    retention_index: float | None
+    score: float
+
+
+def character_fits(treated: Treated, found: ParsimonyDetails) -> list[Fit]:
+    tops, rows, alone = (
+        {top for stack in treated.blocks for top in stack.tops.tolist()},
+        [],
+        treated.alone,
+    )
+    columns = (found.steps, found.extra_regions, found.least, found.most, found.scores)
+    for c, (steps, regions, least, most, score) in enumerate(np.stack(columns, axis=1).tolist()):
+        label, length = treated.data.labels.get(c, ""), steps + regions
+        indices = (
+            least / length if length else None,
+            (most - length) / (most - least) if most > least else None,
+        )
+        if alone[c]:
+            rows.append(
+                Fit(c + 1, label, treated.weights[c], steps, regions, least, *indices, score)
+            )
+        elif c in tops:
+            label = f"{label} (with its dependents)".strip()
+            rows.append(Fit(c + 1, label, treated.weights[c], steps, 0, None, None, None, score))
+    return rows
+
+
+def fit_table(fits: list[Fit]) -> Iterator[str]:
+    return map(table_row, [Fit._fields, *fits])
+
+
+def search_page(
+    treated: Treated,
+    figures: dict[str, Any],
+    settings: dict[str, Any],
+    best: SplitCounts,
+    outgroup: Sequence[int],
+    fits: list[Fit],
+    resampled: SplitCounts | None,
+    bremer: dict[int, float],
+    rogues: Rogues,
+) -> str:
+    outline, keys = consensus_outline(best, 1, outgroup or (0,))
+
+    def support(key: int) -> str:
+        texts = [f"{100 * resampled.counts[key] / resampled.trees:.0f}"] if resampled else []
+        if bremer:
+            cost = bremer.get(key, math.nan)
+            texts.append(f"{cost:.3g}" if math.isfinite(cost) else "-")
+        return "/".join(texts)
+
+    texts = {node: support(key) for node, key in keys.items() if node in outline.children}
+    return render(
+        "search.html",
+        title=f"Most parsimonious trees: {Path(treated.data.source).name}",
+        data=treated.data,
+        found=figures,
+        s=settings,
+        tree=draw_tree(outline, [Panel(texts=texts)], 620),
+        resampled=resampled.trees if resampled else 0,
+        bremer=bool(bremer),
+        rogues=list(zip(rogues.groups, rogues.gains, strict=True)),
+        fits=fits[:_MOST_ROWS],
+        omitted=max(len(fits) - _MOST_ROWS, 0),
+        has_regions=any(fit.extra_regions for fit in fits),
+        version=jaxphylo.__version__,
+    )
