@@ -9,6 +9,7 @@ import common
 common.require("Rscript")
 common.one_core()
 
+import numpy as np  # noqa: E402
 import phangorn  # noqa: E402
 
 import jaxphylo as jp  # noqa: E402
@@ -31,29 +32,37 @@ def search(folder: Path, path: Path, gaps: str, *options: object) -> tuple[float
     return seconds, json.loads((folder / "out.json").read_text())
 
 
-def tally(folder: Path, gaps: str, target: int, *options: object) -> None:
-    reached = 0
-    for row in MATRICES:
-        if options:
-            search(folder, path_of(row), gaps, "--max-seconds", 0.1)  # fills the cache
-        seconds, found = search(folder, path_of(row), gaps, *options)
-        known = int(row[f"best_{gaps}"])
-        reached += found["best_score"] <= known
-        print(
-            f"  {row['matrix']}: {found['best_score']:g} against {known}, "
-            f"{found['hits']} hits, {seconds:.0f} s",
-            flush=True,
-        )
-    print(f"{gaps}: {reached} of {len(MATRICES)} (target {target})", flush=True)
-
-
 def defaults(folder: Path) -> None:
     for gaps in ("inapplicable", "missing", "state"):
-        tally(folder, gaps, 30)
+        reached = 0
+        for row in MATRICES:
+            seconds, found = search(folder, path_of(row), gaps)
+            known = int(row[f"best_{gaps}"])
+            reached += found["best_score"] <= known
+            print(
+                f"  {row['matrix']}: {found['best_score']:g} against {known}, "
+                f"{found['hits']} hits, {seconds:.0f} s",
+                flush=True,
+            )
+        print(f"{gaps}: {reached} of {len(MATRICES)}", flush=True)
 
 
 def ten_seconds(folder: Path) -> None:
-    tally(folder, "inapplicable", 27, "--max-seconds", 10)
+    """Each command starts from an empty cache."""
+    for seed in range(1, 6):
+        missed, times = [], []
+        for row in MATRICES:
+            with common.empty_cache():
+                options = ("--max-seconds", 10, "--seed", seed)
+                seconds, found = search(folder, path_of(row), "inapplicable", *options)
+            missed += [row["matrix"]] * (found["best_score"] > int(row["best_inapplicable"]))
+            times.append((found["seconds_to_best"], found["search_seconds"], seconds))
+        medians, longest = np.median(times, axis=0).round(2), np.max(times, axis=0).round(2)
+        print(
+            f"seed {seed}: missed {missed or 'none'}. Seconds to the best score, to the last hit, "
+            f"and for the command: medians {medians}, longest {longest}",
+            flush=True,
+        )
 
 
 def pratchet(folder: Path) -> None:

@@ -76,7 +76,7 @@ def compare(
         # The last share of a time limit is for the comparison.
         clock = whole.until(number / (len(criteria) + 1))
         with terminal.progress("hits") as progress:
-            result, _ = find_trees(criterion, hits, max_trees, False, seed, clock, progress)
+            result, *_ = find_trees(criterion, hits, max_trees, False, seed, clock, progress)
         found[name], searches[name] = result.trees, describe(result)
         files.write(f".{name}.nwk", (line + "\n" for line in newick_lines(result.trees)))
         if clock.interrupted:

@@ -84,11 +84,11 @@ def search(
     files = results.Results(output, _PATTERNS, [data])
     clock = whole.until(1 / stages)
     with terminal.progress("hits") as progress:
-        found, resolved = find_trees(
+        found, resolved, times = find_trees(
             criterion, hits, max_trees, collapse, choose_seed(seed), clock, progress
         )
     found = found._replace(trees=rooted_on(found.trees, matrix.taxa, root))
-    figures, best = describe(found), count_splits(found.trees)
+    figures, best = describe(found) | times, count_splits(found.trees)
     del figures["score"]
     files.write(".nwk", (line + "\n" for line in newick_lines(found.trees)))
     files.write(".strict.tre", written.consensus_newick(best, 1, None, root))

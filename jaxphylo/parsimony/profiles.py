@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import gammaln
 
 _MOST_WORK = 3e7  # multiplications, for an exact count of more than two states
-_TREES_PER_LEVEL = 400
+_TREES_PER_LEVEL = 200
 
 
 def _log_trees(tips: int) -> float:
@@ -93,7 +93,11 @@ def _by_sampling(counts: tuple[int, ...]) -> np.ndarray:
             own = np.flatnonzero(lengths == level)
             top = logs[own // size].max()
             sums = np.cumsum(np.exp(logs[own // size] - top))
-            points = (np.arange(_TREES_PER_LEVEL) + random.random()) / _TREES_PER_LEVEL * sums[-1]
+            points = (
+                (np.arange(_TREES_PER_LEVEL) + random.random(_TREES_PER_LEVEL))
+                / _TREES_PER_LEVEL
+                * sums[-1]
+            )
             chosen.append(own[np.searchsorted(sums, points)])
             weights.append(top + math.log(sums[-1] / _TREES_PER_LEVEL / size))
         kept, logs = np.concatenate(chosen), np.repeat(weights, _TREES_PER_LEVEL)

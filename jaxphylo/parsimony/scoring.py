@@ -54,7 +54,7 @@ def _for_profiles(plain: Treated) -> Treated:
         raise InputError(
             f"{source}: profile parsimony needs unordered characters, unlike {numbers}"
         )
-    single = np.where(np.bitwise_count(cells(plain.data)) == 1, plain.states, np.uint64(0))
+    single = np.where(np.bitwise_count(plain.states) == 1, plain.states, np.uint64(0))
     bits = np.arange(int(plain.universe.max()).bit_length(), dtype=np.uint64)
     counts = sum(state_flags(row, bits) * 1 for row in single) * active[:, None]
     kept = ((counts > 1) * np.uint64(1) << bits).sum(axis=1, dtype=np.uint64)

@@ -25,6 +25,7 @@ from jaxphylo.trees.outline import tree_of
 from jaxphylo.trees.splits import count_splits
 from jaxphylo.trees.tree import Tree, concatenate, in_order, on_device
 
+_GROWTH = 72  # of the squared patience, with each replicate that falls short
 _COLLECTING_SHARE = 0.1  # of a time limit
 _SEEDS_PER_TREE = 2
 
@@ -43,6 +44,12 @@ class SearchResult(NamedTuple):
     explored: bool
     """Whether the search looked at the neighbours of every tree that it returns."""
     seed: int
+
+
+class Searched(NamedTuple):
+    result: SearchResult
+    resolved: Tree  # the best trees as they were scored, with the criterion's order of taxa
+    seconds: dict[str, float]  # after compiling, to the best score and to the last round
 
 
 def make_criterion(
@@ -96,8 +103,7 @@ def find_trees(
     seed: int,
     clock: Clock,
     report: Reporter,
-) -> tuple[SearchResult, Tree]:
-    """Also return the best trees as they were scored: resolved, and with the criterion's taxa."""
+) -> Searched:
     check_positive(hits=hits, max_trees=max_trees)
     replicates, collector = Replicates(criterion, seed), Collector(criterion, max_trees)
     best, found_by, reason = np.inf, set[int](), ""
@@ -109,8 +115,9 @@ def find_trees(
         replicates.advance((CLIMB,))
         collector.offer(replicates.state.best_mate)  # compiles now, not against the deadline
         clock.tick()
+        began = improved = clock.elapsed
         while not reason:
-            scores = replicates.state.best_score
+            scores, record = replicates.state.best_score, best
             if scores.min() < best and not (seeds and ties(scores, best)[scores.argmin()]):
                 best, found_by, seeds = scores.min(), set(), {}
             for row in np.flatnonzero(ties(scores, best)):
@@ -123,10 +130,11 @@ def find_trees(
             )
             # The more replicates have fallen short, the longer each is given.
             short = replicates.numbers.max() + 1 - replicates.count - len(found_by)
-            done = replicates.rounds - last_gain >= replicates.patience * (1 + short / 8) ** 0.5
+            done = replicates.rounds - last_gain >= (replicates.patience**2 + _GROWTH * short) ** 0.5
             found_by.update(replicates.numbers[done & ties(scores, best)].tolist())
             report(min(len(found_by), hits), hits, f"best score {best:.10g}")
             seconds, previous = clock.tick(), scores
+            improved = clock.elapsed if best < record else improved
             if len(found_by) >= hits:
                 reason = "hits"
             elif clock.interrupted or clock.remaining < reserve + seconds:
@@ -135,6 +143,7 @@ def find_trees(
                 replicates.restart(done)
                 replicates.advance()
         found_by.update(replicates.numbers[ties(scores, best)].tolist())
+        times = {"seconds_to_best": improved - began, "search_seconds": clock.elapsed - began}
         collector.offer(np.array(list(seeds.values())))
 
         def go_on() -> bool:
@@ -146,9 +155,10 @@ def find_trees(
     reached = len(found_by) if ties(np.array([best]), collector.score)[0] else 1
     started = int(replicates.numbers.max() + 1)
     reason = "interrupt" if clock.interrupted else reason
-    return SearchResult(
+    result = SearchResult(
         trees, float(collector.score), reached, started, reason, collector.capped, explored, seed
-    ), collector.trees(False)
+    )
+    return Searched(result, collector.trees(False), times)
 
 
 def details_of(criterion: Criterion, tree: Tree) -> ParsimonyDetails:
@@ -184,7 +194,7 @@ def search(
     criterion = make_criterion(
         data, Scoring(gaps, concavity, extended, profile, alpha), constraints, tips
     )
-    result, _ = find_trees(
+    result, *_ = find_trees(
         criterion, hits, max_trees, collapse, choose_seed(seed), Clock(max_seconds), silent
     )
     return result._replace(trees=on_device(rooted_on(result.trees, data.taxa, tips)))

@@ -21,7 +21,7 @@ INLINE Half low_half(Plane plane) { return (Half)_mm256_castsi256_si128((__m256i
 INLINE Plane widened(Half half) { return (Plane)_mm256_zextsi128_si256((__m128i)half); }
 #else
 INLINE Half low_half(Plane plane) { return *reinterpret_cast<const Half*>(&plane); }
-INLINE Plane widened(Half half) { return {half[0] | uint64_t(half[1]) << 32, half[2] | uint64_t(half[3]) << 32}; }
+INLINE Plane widened(Half half) { return Plane{half[0] | uint64_t(half[1]) << 32, half[2] | uint64_t(half[3]) << 32}; }
 #endif
 
 INLINE int count_bits(const Plane& plane) {
