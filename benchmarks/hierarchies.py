@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -12,6 +13,7 @@ import common
 
 common.require()
 common.one_core()
+os.environ.setdefault("JAXPHYLO_BACKEND", "native")  # as commands do, so that only one is traced
 
 import jax  # noqa: E402
 import numpy as np  # noqa: E402
@@ -132,7 +134,9 @@ def _calibrate(matrices: list[jp.Matrix], spelling: str, trees: jp.Tree, shapes:
     def sample(item: tuple) -> tuple:
         data, key = item
         prior = f"exp:{1 / MEAN_LENGTH}"
-        init, step = jp.sampler(data, model, "default", estimate=True, branch_prior=prior)
+        init, step = jp.sampler(
+            data, model, "default", generations=400, estimate=True, branch_prior=prior
+        )
 
         def advance(state: Any, key: jax.Array) -> tuple:
             state = step(key, state)[0]

@@ -37,6 +37,10 @@ _PUBLIC = {
     "mcmc.ladder": ("adapted", "tempered"),
     "mcmc.target": ("log_posterior",),
     "analysis.run": ("run_mcmc",),
+    "analysis.ml.search": ("ml_search",),
+    "analysis.ml.supports": ("branch_supports",),
+    "analysis.ml.tree_tests": ("tree_tests",),
+    "analysis.ml.model_choice": ("choose_model",),
     "analysis.evidence": ("evidence",),
     "analysis.summary": ("read_samples",),
 }

@@ -1,7 +1,6 @@
 """A whole Bayesian analysis, from its settings to its summary."""
 
 import dataclasses
-import hashlib
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,7 +15,7 @@ from jaxphylo.analysis.checkpoint import Checkpoint
 from jaxphylo.analysis.driver import Driver
 from jaxphylo.analysis.fleet import Fleet, check_fits
 from jaxphylo.analysis.problem import Problem
-from jaxphylo.analysis.settings import ladder_sizes, layout, merged, sampling_interval
+from jaxphylo.analysis.settings import ladder_sizes, layout, merged, model_digest, sampling_interval
 from jaxphylo.analysis.summary import Summary, summarize
 from jaxphylo.characters.matrix import Data, Matrix, fingerprint, matrix_of
 from jaxphylo.io.files import claim, existing
@@ -59,11 +58,6 @@ class Request:
     force: bool = False
 
 
-def _digest(model: AnyModel) -> str:
-    leaves = [np.asarray(leaf, float).round(5).tolist() for leaf in jax.tree.leaves(model)]
-    return hashlib.sha256(repr((leaves, getattr(model, "characters", None))).encode()).hexdigest()
-
-
 def _asked(data: Matrix, model: AnyModel, request: Request) -> dict[str, Any]:
     prior = request.branch_prior
     names = ("chains", "temperatures", "runs", "sample_every", "seed", "prior_only")
@@ -74,7 +68,7 @@ def _asked(data: Matrix, model: AnyModel, request: Request) -> dict[str, Any]:
     return {name: getattr(request, name) for name in names} | {
         "data": fingerprint(data),
         "model": model.spelling.upper(),
-        "parameters": _digest(model),
+        "parameters": model_digest(model),
         "precision": jnp.dtype(jnp.result_type(float)).name,
         "branch_prior": _OWN if callable(prior) else prior and prior_named(prior).spelling,
         "priors": sorted(request.priors or ()) or None,

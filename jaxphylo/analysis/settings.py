@@ -1,11 +1,14 @@
 """Settling a run's settings: what was asked, what a checkpoint holds, and the defaults."""
 
+import hashlib
 import math
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxphylo.models.model import AnyModel, submodels
+from jaxphylo.models.process import process_of
 from jaxphylo.runtime.errors import InputError
 
 DEFAULT_RUNGS, DEFAULT_RUNS = 4, 4
@@ -70,3 +73,10 @@ def ladder_sizes(chains: int, most: int) -> np.ndarray:
 
 def even_parts(count: int, parts: int) -> np.ndarray:
     return count // parts + (np.arange(parts) < count % parts)
+
+
+def model_digest(model: AnyModel) -> str:
+    leaves = [np.asarray(leaf, float).round(5).tolist() for leaf in jax.tree.leaves(model)]
+    files = [process_of(part, 20).rate_matrix for part in submodels(model) if part.family == "PAML"]
+    leaves += [np.asarray(matrix, float).round(4).tolist() for matrix in files]
+    return hashlib.sha256(repr((leaves, getattr(model, "characters", None))).encode()).hexdigest()

@@ -50,7 +50,7 @@ def _start_share(
     )
 
 
-def _typical_length(data: Matrix) -> float:
+def typical_length(data: Matrix) -> float:
     """Guess a branch's length from how often consecutive taxa differ."""
     masks = treat(data, "missing").states[:50]
     return float(max((masks[1:] & masks[:-1] == 0).mean() / 4, 1e-3))
@@ -74,7 +74,7 @@ def starting_chains(fleet: Fleet) -> Rungs:
 
     prior, across = problem.target.priors.lengths, np.take_along_axis(jitter, mates, axis=1)
     low, high = prior.bounds if isinstance(prior, BranchPrior) else (0, np.inf)
-    lengths = _typical_length(problem.data) * (0.5 + np.minimum(jitter, across))
+    lengths = typical_length(problem.data) * (0.5 + np.minimum(jitter, across))
     lengths = (low + np.minimum(lengths, (high - low) * np.maximum(jitter, across))).astype(dtype)
     wirings = [
         shuffle_slots(Wiring(*pair), own < 0.5)

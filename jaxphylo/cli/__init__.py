@@ -16,7 +16,7 @@ from jaxphylo.runtime.errors import InputError, InputWarning
 
 COMMANDS = (
     *("demo", "mcmc", "evidence", "summarize", "score", "ancestral", "search", "compare"),
-    *("rogues", "fit", "simulate", "recode", "info", "bench"),
+    *("rogues", "test", "fit", "simulate", "recode", "info", "bench"),
 )
 app = typer.Typer(
     no_args_is_help=True,

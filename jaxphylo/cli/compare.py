@@ -31,7 +31,7 @@ def compare(
     arguments = dict(locals())
     runtime.start(hardware)
     from jaxphylo.cli import inputs, results
-    from jaxphylo.cli.search import describe
+    from jaxphylo.cli.parsimony_search import describe
     from jaxphylo.io.trees import newick_lines
     from jaxphylo.parsimony.compare import PATTERNS, compare_treatments, tree_space
     from jaxphylo.parsimony.scoring import Scoring

@@ -41,10 +41,11 @@ def evidence(
 
     clock = Clock(max_seconds, runtime.started_at())
     matrix = inputs.load_matrix(data, reading, partition)
-    matrix, chosen = inputs.choose_model(matrix, model, gaps, samples=True)
+    matrix, chosen, tables = inputs.choose_model_or_find(matrix, model, gaps, samples=True)
     prior = priors.branch_prior() if branch_prior is None else priors.branch_prior(branch_prior)
     rules = constraint_rules(matrix.taxa, inputs.clades(matrix, constraints))
-    files = results.Results(output, (), [data])
+    files = results.Results(output, (results.MODELS,), [data])
+    files.write_models(tables)
     with terminal.progress("generations") as progress:
         problem = Problem(matrix, chosen, prior, None, rules)
         found = estimate_evidence(problem, standard_error, stepping_stones, seed, clock, progress)

@@ -1,5 +1,6 @@
 """jaxphylo fit."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Annotated, Any
 
@@ -39,8 +40,11 @@ def fit(
     from jaxphylo.models.stacked import stack
 
     matrix = inputs.load_matrix(data, reading, partition)
-    matrix, chosen = inputs.choose_model(matrix, model, gaps)
-    files = results.Results(output, (".nwk", ".tsv"), [data, trees])
+    files = results.Results(output, (".nwk", ".tsv", results.MODELS), [data, trees])
+    stream = iter(inputs.trees_for(matrix, trees, reading, "signed"))
+    first = next(stream)
+    matrix, chosen, tables = inputs.choose_model_or_find(matrix, model, gaps, tree=first[0])
+    files.write_models(tables)
     prepared, chosen = bind(matrix, chosen, matrix.taxa)
     names = column_names(stack(chosen), fixed_too=True)
     figures = ("aic", "bic", "converged", "log_likelihood")
@@ -54,8 +58,9 @@ def fit(
 
     def fitted_trees() -> Iterator[str]:
         size = batches.chunk_size(len(matrix.taxa), matrix.codes.size, _CHUNK_CELLS)
-        stream = inputs.trees_for(matrix, trees, reading, "signed")
-        for arrays, values in batches.evaluate(fit_chunk, stream, size, (prepared, chosen)):
+        for arrays, values in batches.evaluate(
+            fit_chunk, itertools.chain([first], stream), size, (prepared, chosen)
+        ):
             found = describe_fit(prepared, chosen, arrays)
             for i, newick in enumerate(newick_lines(found.trees)):
                 row = {name: getattr(found, name)[i].item() for name in figures}

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,7 +12,7 @@ from jaxphylo.characters.alphabets import GAP, KINDS, STANDARD
 from jaxphylo.characters.hierarchy import unplaced
 from jaxphylo.characters.matrix import Matrix, check_usable
 from jaxphylo.cli.options import Constraints, Gaps, Reading, Weighting
-from jaxphylo.cli.terminal import say
+from jaxphylo.cli.terminal import progress, say
 from jaxphylo.io.hierarchies import format_hierarchy, parse_hierarchy
 from jaxphylo.io.matrices import join_files
 from jaxphylo.io.nexus_lists import character_set
@@ -153,15 +154,37 @@ def with_hierarchy(data: Matrix, gaps: Gaps, needed: bool) -> Matrix:
 
 
 def choose_model(
-    data: Matrix, spelling: str | None, gaps: Gaps | None = None, samples: bool = False
+    data: Matrix, spelling: str | None, gaps: Gaps, samples: bool = False
 ) -> tuple[Matrix, AnyModel]:
     """Return the matrix with any hierarchy too. `samples` says that chains will run."""
-    gaps = gaps or Gaps()
+    model = choice.model_for(data, spelling)
+    return _with_gaps(data, model, gaps, samples, spelling is None)
+
+
+def choose_model_or_find(
+    data: Matrix, spelling: str | None, gaps: Gaps, samples: bool = False, tree: Tree | None = None
+) -> tuple[Matrix, AnyModel, dict[str, Any]]:
+    """Like `choose_model`, but it takes "auto", and then returns each part's table of candidates."""
+    if not choice.is_auto(spelling):
+        return *choose_model(data, spelling, gaps, samples), {}
+    from jaxphylo.analysis.ml.model_choice import choose
+
+    with progress("models") as report:
+        model, tables = choose(data, spelling or "", tree, report)
+    for part, rows in tables.items():
+        say(f"{'candidates' if len(tables) == 1 else part}: log-likelihood, parameters, AIC, BIC")
+        for name, total, count, aic, bic in rows[:5]:
+            say(f"  {name:<16}{total:14.3f}{count:6d}{aic:14.3f}{bic:14.3f}")
+    return *_with_gaps(data, model, gaps, samples, False), tables
+
+
+def _with_gaps(
+    data: Matrix, model: AnyModel, gaps: Gaps, samples: bool, is_default: bool
+) -> tuple[Matrix, AnyModel]:
     if gaps.gaps not in (None, "missing", "inapplicable"):
         raise InputError(
             f"--gaps {gaps.gaps} is for parsimony; under a model a gap is missing or inapplicable"
         )
-    model = choice.model_for(data, spelling)
     is_spelled = any(part.dependence for part in submodels(model))
     if is_spelled and gaps.gaps == "missing":
         raise InputError("+ED treats gaps as inapplicable, which contradicts --gaps missing")
@@ -171,7 +194,7 @@ def choose_model(
     if is_dependent:
         data, gaps.gaps = with_hierarchy(data, gaps, True), "inapplicable"
         model = with_dependence(data, model, samples)
-    say(f"model: {model.spelling}{' (the default for these data)' * (spelling is None)}")
+    say(f"model: {model.spelling}{' (the default for these data)' * is_default}")
     standard = data.codes[:, data.kinds == KINDS.index(STANDARD)]
     if standard.size and not is_dependent:
         count = np.count_nonzero((data.masks == np.uint64(GAP))[standard])
@@ -252,12 +275,17 @@ def clades(data: Matrix, constraints: Constraints) -> list[list[str] | Tree]:
     return groups
 
 
+def estimates(data: Matrix, model: AnyModel, fixed_too: bool = True) -> dict[str, float]:
+    """Return the parameters under the names of their columns."""
+    if not (names := column_names(stacked := stack(model), fixed_too)):
+        return {}
+    sizes = part_sizes(data, [characters for _, characters in choice.parts_of(model)])
+    values = jax.jit(column_values, static_argnums=2)(stacked, sizes, fixed_too)[0]
+    return dict(zip(names, np.asarray(values).tolist(), strict=True))
+
+
 def say_starting_values(data: Matrix, model: AnyModel) -> None:
     """A command that estimates nothing uses these as they are."""
-    if names := column_names(stacked := stack(model)):
-        values = jax.jit(column_values)(
-            stacked, part_sizes(data, [c for _, c in choice.parts_of(model)])
-        )[0]
-        pairs = zip(names, np.asarray(values).tolist(), strict=True)
-        listed = listing([f"{name} = {value:.4g}" for name, value in pairs], 12)
+    if values := estimates(data, model, fixed_too=False):
+        listed = listing([f"{name} = {value:.4g}" for name, value in values.items()], 12)
         say(f"parameters not fixed in braces keep their starting values: {listed}")

@@ -60,7 +60,7 @@ def mcmc(
 
     clock = Clock(max_seconds, runtime.started_at())
     matrix = inputs.load_matrix(data, reading, partition)
-    matrix, chosen = inputs.choose_model(matrix, model, gaps, samples=True)
+    matrix, chosen, tables = inputs.choose_model_or_find(matrix, model, gaps, samples=True)
     request = Request(
         branch_prior=branch_prior,
         moves=moves,
@@ -82,7 +82,7 @@ def mcmc(
         )
     with terminal.progress("generations") as progress:
         found, summary = analyse(
-            matrix, chosen, output.out, request, clock, progress, (".json", ".html")
+            matrix, chosen, output.out, request, clock, progress, (".json", ".html", results.MODELS)
         )
     if summary:
         found["settings"] = {
@@ -95,6 +95,8 @@ def mcmc(
         write_text(
             output.out + ".json", results.record("mcmc", results.settings_of(arguments), found)
         )
+        if tables:
+            write_text(output.out + results.MODELS, results.model_table(tables))
         if report:
             from jaxphylo.report.mcmc import mcmc_page
 

@@ -8,6 +8,8 @@ from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
+from jaxphylo.runtime import defaults
+
 Data = Annotated[
     str, Argument(metavar="DATA", help="A matrix in any common format, or a folder of loci.")
 ]
@@ -19,7 +21,9 @@ Trees = Annotated[
 ]
 ModelName = Annotated[
     str | None,
-    Option("--model", metavar="M", help="Such as HKY+F, GTR+I+G4, LG+G4, MK+ASC or JC69+G4{0.5}."),
+    Option(
+        "--model", metavar="M", help="Such as HKY+F, GTR+I+G4, LG+G4, MK+ASC, JC69+G4{0.5} or auto."
+    ),
 ]
 Partition = Annotated[
     str | None,
@@ -85,6 +89,29 @@ class Weighting:
     alpha: Annotated[
         float | None, Option(help="For --gaps hsj: the dependents' joint weight. Default: 1.")
     ] = None
+
+
+@dataclasses.dataclass
+class Likelihood:
+    """What `search` takes only with a model."""
+
+    model: ModelName = None
+    partition: Partition = None
+    starts: Annotated[
+        int | None,
+        Option(min=1, help=f"With --model: the most starts. Default: {defaults.ML_STARTS}."),
+    ] = None
+    ufboot: Annotated[
+        int | None,
+        Option(min=1, help="With --model: ultrafast bootstrap replicates, such as 1000."),
+    ] = None
+    alrt: Annotated[
+        int | None, Option(min=1, help="With --model: SH-aLRT replicates, such as 1000.")
+    ] = None
+    abayes: Annotated[bool, Option("--abayes", help="With --model: add aBayes support.")] = False
+    resume: Annotated[
+        bool, Option("--resume", help="With --model: carry on from the checkpoint.")
+    ] = False
 
 
 @dataclasses.dataclass

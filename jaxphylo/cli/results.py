@@ -5,7 +5,7 @@ import dataclasses
 import json
 import math
 import platform
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +18,12 @@ from jaxphylo import kernels
 from jaxphylo.cli.options import Output
 from jaxphylo.cli.terminal import say
 from jaxphylo.io.files import claim, write_text
+from jaxphylo.io.spelling import table_row
 from jaxphylo.runtime import devices
 from jaxphylo.runtime.errors import listing
 
 FORMAT_VERSION = 1
+MODELS = ".models.tsv"
 
 
 def plain(value: Any) -> Any:
@@ -41,6 +43,12 @@ def settings_of(arguments: dict[str, Any]) -> dict[str, Any]:
     for name, value in arguments.items():
         settings |= vars(value) if dataclasses.is_dataclass(value) else {name: value}
     return settings
+
+
+def model_table(tables: dict[str, Any]) -> Iterator[str]:
+    """Spell the candidates of --model auto."""
+    yield table_row(["part", *next(iter(tables.values()))[0]._fields])
+    yield from (table_row([part, *row]) for part, rows in tables.items() for row in rows)
 
 
 def record(command: str, settings: dict[str, Any], results: dict[str, Any]) -> str:
@@ -79,6 +87,10 @@ class Results:
             self.written.append(self.prefix + suffix)
         else:
             collections.deque(pieces, maxlen=0)  # making them may take every process
+
+    def write_models(self, tables: dict[str, Any]) -> None:
+        if tables:
+            self.write(MODELS, model_table(tables))
 
     def finish(self, command: str, settings: dict[str, Any], results: dict[str, Any]) -> None:
         self.write(".json", record(command, settings, results))

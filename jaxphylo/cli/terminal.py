@@ -26,7 +26,7 @@ def counted(count: float, plural: str) -> str:
 
 def _describe(unit: str, done: float, total: float | None, status: str) -> str:
     count = f"{done:,.0f} of {counted(total, unit)}" if total else counted(done, unit)
-    return ", ".join(filter(None, (count, status)))
+    return ", ".join(filter(None, (count.strip(), status)))
 
 
 @contextlib.contextmanager

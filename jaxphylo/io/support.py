@@ -18,7 +18,7 @@ def spell_split(side: int, taxa: tuple[str, ...]) -> str:
     return ",".join(map(quote, smaller_side(side, taxa)))
 
 
-def _newick(outline: Outline, labels: dict[int, str]) -> str:
+def labelled_newick(outline: Outline, labels: dict[int, str]) -> str:
     return format_newick(outline, list(map(quote_for_newick, outline.taxa)), labels=labels) + "\n"
 
 
@@ -35,7 +35,7 @@ def consensus_newick(
         for node, key in keys.items()
         if support and node in outline.children
     }
-    return _newick(outline, labels)
+    return labelled_newick(outline, labels)
 
 
 def support_table(best: SplitCounts, resampled: SplitCounts, method: str) -> Iterator[str]:
@@ -52,7 +52,7 @@ def bremer_newick(best: SplitCounts, costs: dict[int, float], outgroup: Sequence
     labels = {
         n: f"{costs[key]:.6g}" for n, key in keys.items() if math.isfinite(costs.get(key, math.inf))
     }
-    return _newick(outline, labels)
+    return labelled_newick(outline, labels)
 
 
 def bremer_table(best: SplitCounts, costs: dict[int, float]) -> Iterator[str]:
@@ -75,4 +75,6 @@ def reduced_newick(found: Rogues) -> str:
     shares = {
         n: found.frequencies.get(frozenset(taxa[t] for t in members(s))) for n, s in sides.items()
     }
-    return _newick(outline, {node: f"{100 * share:.0f}" for node, share in shares.items() if share})
+    return labelled_newick(
+        outline, {node: f"{100 * share:.0f}" for node, share in shares.items() if share}
+    )

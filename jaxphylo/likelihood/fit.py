@@ -17,10 +17,11 @@ from jaxphylo.likelihood.batches import Case, case_of, map_cases
 from jaxphylo.likelihood.pipeline import total_log
 from jaxphylo.likelihood.prepared import Prepared, bind
 from jaxphylo.models.free import free_size, from_free, to_free
-from jaxphylo.models.model import AnyModel, submodels
+from jaxphylo.models.model import AnyModel, Model, submodels, substitution_of
 from jaxphylo.models.stacked import StackedModel, labels_of, unstack
 from jaxphylo.runtime import defaults, native_code
 from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime.programs import Program
 from jaxphylo.trees.tree import Tree
 
 SHORTEST = 1e-9
@@ -56,7 +57,10 @@ class _Search(NamedTuple):
 
 
 def minimise(
-    loss: Callable[[Array], Array], start: Array, most_steps: int
+    loss: Callable[[Array], Array],
+    start: Array,
+    most_steps: int | Array,
+    tolerance: float = _TOLERANCE,
 ) -> tuple[Array, Array, Array, Array]:
     """L-BFGS. Return the point, its loss, whether it converged, and the evaluations used.
 
@@ -77,12 +81,12 @@ def minimise(
         direction, memory = jax.tree.map(
             functools.partial(jnp.where, downhill), (direction, memory), fresh
         )
-        calm = ((gradient * direction).sum() < _TOLERANCE) & (old.loss - value < _TOLERANCE)
+        calm = ((gradient * direction).sum() < tolerance) & (old.loss - value < tolerance)
         size = jnp.minimum(1, 20 / jnp.abs(direction).max())
         new = _Search(
             point, value, gradient, direction, size, memory, calm * (old.calm + 1), old.steps + 1
         )
-        stuck = old.calm + (slope < _TOLERANCE)
+        stuck = old.calm + (slope < tolerance)
         backed = old._replace(size=old.size / 4, calm=stuck, steps=old.steps + 1)
         return jax.tree.map(functools.partial(jnp.where, better), new, backed)
 
@@ -104,7 +108,12 @@ def minimise(
     return last.point, last.loss, (last.calm >= _CALM_STEPS) & jnp.isfinite(last.loss), last.steps
 
 
-def _fit_one(most_steps: int, case: Case) -> tuple:
+def starting_lengths(tree: Tree) -> Array:
+    least, default, most = _FIRST_LENGTHS
+    return jnp.clip(jnp.nan_to_num(tree.lengths, nan=default), least, most)
+
+
+def _fit_case(most_steps: int | Array, case: Case) -> tuple:
     tree, model, (observed, _) = case.tree, case.model, case.data
     # On these scales the surface is about equally curved in every direction, and a length of
     # zero is an ordinary minimum, not a wall.
@@ -119,8 +128,7 @@ def _fit_one(most_steps: int, case: Case) -> tuple:
         tree, fitted = unpack(point)
         return -total_log(tree, observed, fitted)
 
-    least, default, most = _FIRST_LENGTHS
-    lengths = jnp.clip(jnp.nan_to_num(tree.lengths, nan=default), least, most)
+    lengths = starting_lengths(tree)
     start = jnp.concatenate([jnp.sqrt(lengths) * length_scale, to_free(model) * model_scale])
     point, value, converged, steps = minimise(loss, start, most_steps)
     return *unpack(point), -value, converged, steps
@@ -131,7 +139,7 @@ def _fit(cases: Case, most_steps: int, back_end: str) -> tuple:
     cells = sum(stack.tips.size for stack in cases.data[0].stacks)
     group = _GROUP if kernels.name() == "native" else kernels.group_size(512 * cells, 1)
     cases = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, cases)
-    return map_cases(functools.partial(_fit_one, most_steps), cases, group)
+    return map_cases(functools.partial(_fit_case, most_steps), cases, group)
 
 
 def fit_arrays(trees: Tree, data: Prepared, model: AnyModel, most_steps: int) -> tuple:
@@ -140,15 +148,34 @@ def fit_arrays(trees: Tree, data: Prepared, model: AnyModel, most_steps: int) ->
     return dataclasses.replace(fitted, taxa=trees.taxa), *others
 
 
+def _counted_frequencies(part: Model) -> int:
+    coding, each = substitution_of(part).coding, part.parameters["frequencies"].shape[-1] - 1
+    return {"F1X4": 3, "F3X4": 9}.get(coding.counted, each) if coding else each
+
+
 def describe_fit(data: Prepared, model: AnyModel, arrays: tuple) -> Fit:
     trees, fitted, values, converged, steps = arrays
     sites = np.asarray(data.characterwise.weights).sum(axis=-1)
     held = (m for m in submodels(model) if m.counted_frequencies and "frequencies" in m.fixed)
     count = trees.lengths.shape[-1] - np.asarray(trees.collapsed)[..., :-1].sum(axis=-1)
-    count = count + free_size(fitted) + sum(m.parameters["frequencies"].shape[-1] - 1 for m in held)
+    count = count + free_size(fitted) + sum(map(_counted_frequencies, held))
     aic, bic = 2 * count - 2 * values, count * np.log(sites) - 2 * values
     fitted = unstack(fitted, labels_of(model), len(trees.shape))
     return Fit(trees, fitted, values, aic, bic, count, converged, steps)
+
+
+def fit_one(tree: Tree, data: Data, model: AnyModel, most_steps: int) -> Fit:
+    """Like `fit`, on the host, by a program that compiles quickly and is kept."""
+    with jax.enable_x64():
+        prepared, model = bind(data, model, tree.taxa)
+        case = jax.tree.map(
+            lambda x: np.asarray(x, float if x.dtype.kind == "f" else None),
+            case_of(tree, prepared, model),
+        )
+        fitted, *others = jax.device_get(
+            Program(_fit_case, is_glue=True)(np.array(most_steps), case)
+        )
+        return describe_fit(prepared, model, (dataclasses.replace(fitted, taxa=tree.taxa), *others))
 
 
 def fit(trees: Tree, data: Data, model: AnyModel, *, max_steps: int = defaults.FIT_STEPS) -> Fit:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt8
 
 from jaxphylo.characters.alphabets import GAP, KINDS, SEQUENCE_STATES
+from jaxphylo.characters.codons import Coding, codon_cells, triplets
 from jaxphylo.characters.combinations import Shape
 from jaxphylo.characters.matrix import Matrix, cells, observed_states, state_flags, unique_columns
 from jaxphylo.kernels.inputs import ALPHABET_MULTIPLE, SITE_MULTIPLE
@@ -39,6 +40,7 @@ class Needs(NamedTuple):
     symmetric: bool
     subtracts: bool  # whether the precision allows taking the constant patterns from 1
     dependence: Dependence | None
+    coding: Coding | None
 
 
 class Form(NamedTuple):
@@ -188,6 +190,17 @@ def _dependent_blocks(
     return blocks, taken + constant, constant
 
 
+def _codon_block(data: Matrix, sites: np.ndarray, needs: Needs) -> Block:
+    """A codon counts as the character of its first position."""
+    assert needs.coding is not None
+    if needs.variable_only:
+        raise InputError("+ASC is not for codon models")
+    codes, allowed = codon_cells(data, sites, needs.coding.code)
+    probes = probes_for(len(codes), needs.states, False, needs)
+    block = _compress(codes, allowed, data.weights[sites[:, 0]], probes, True)
+    return block._replace(characters=sites[:, 0])
+
+
 def _allowed(data: Matrix, states: int) -> np.ndarray:
     """Under likelihood a gap is missing data."""
     return state_flags(data.masks, range(states)) | (data.masks >= np.uint64(GAP))[:, None]
@@ -202,9 +215,11 @@ def blocks_of(
     if not len(columns):
         return {}
     kind, blocks, constant = KINDS[data.kinds[columns[0]]], dict[Form, Block](), list[int]()
+    if not merged and (needs.dependence or needs.coding):
+        raise InputError("`tips` replace single cells, so they cannot go with +ED or codons")
+    if needs.coding:
+        return {Form(needs.states, False): _codon_block(data, triplets(data, columns), needs)}
     if needs.dependence:
-        if not merged:
-            raise InputError("`tips` replace single cells, so they cannot go with +ED")
         blocks, taken, constant = _dependent_blocks(data, needs, columns)
         columns = np.setdiff1d(columns, taken).astype(int)
     counts = np.full(len(columns), len(SEQUENCE_STATES.get(kind, "")))

@@ -142,3 +142,35 @@ def pattern_logs(
     return jnp.concatenate(
         [*(x.ravel() for x in _conditioned(observed.stacks, logs)), jnp.zeros(1)]
     )
+
+
+def mixed_log(
+    tree: Tree,
+    observed: Observed,
+    model: StackedModel,
+    rates: Array,
+    weights: Array,
+    invariable: Array,
+) -> Array:
+    """Like `total_log`, with a model's one category replaced by these. Unweighted ones cost nothing."""
+
+    def at_rate(pair: tuple[Array, Array]) -> list[Array]:
+        def scored() -> list[Array]:
+            scaled = tree.with_lengths(tree.lengths * pair[0])
+            return each_block(functools.partial(_evaluate, scaled, True, False), observed, model)
+
+        return jax.lax.cond(pair[1] > 0, scored, lambda: [0.0 * s.weights for s in observed.stacks])
+
+    def mixed(logs: Array, constant: Array) -> Array:
+        terms = jnp.concatenate([logs, jnp.log(jax.lax.stop_gradient(constant))[None]])
+        shares = jnp.append(weights, invariable)[:, None, None]
+        return jax.nn.logsumexp(
+            jnp.where(shares > 0, terms + jnp.log(shares + (shares == 0)), -jnp.inf), axis=0
+        )
+
+    constants = each_block(
+        lambda b, p: (p.frequencies[:, None] * b.constant).sum(axis=0), observed, model
+    )
+    logs = list(map(mixed, jax.lax.map(at_rate, (rates, weights)), constants))
+    pairs = zip(observed.stacks, _conditioned(observed.stacks, logs), strict=True)
+    return sum((weighted(stack.weights, own).sum() for stack, own in pairs), jnp.zeros(()))

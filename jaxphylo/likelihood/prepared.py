@@ -1,6 +1,7 @@
 """Data as arguments: site patterns in arrays of a few sizes, so that one program serves many."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -32,6 +33,7 @@ from jaxphylo.parsimony.cells import Cells, padded_cells
 from jaxphylo.parsimony.screen import padded_screens, plain_screen, screen_columns
 from jaxphylo.parsimony.treatment import treat
 from jaxphylo.runtime import caching
+from jaxphylo.runtime.arrays import namespace
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.names import name_key
 
@@ -53,6 +55,33 @@ class Characterwise(NamedTuple):
     # Under +ED, characters share sites. The first of a group has one site's term less another's.
     terms: Int[Array, "2 characters"] | None = None
     states: Int[Array, "characters states"] | None = None  # its state in each of its site's
+
+
+def by_stack(observed: Observed, by_site: Array) -> list[Array]:
+    """Cut an array over all stacks' sites, and one more, into one for each stack."""
+    ends = np.cumsum([stack.weights.size for stack in observed.stacks])
+    pieces = zip(namespace(by_site).split(by_site, ends), observed.stacks, strict=False)
+    return [piece.reshape(stack.weights.shape) for piece, stack in pieces]
+
+
+def by_character(characters: Characterwise, logs: Array) -> Array:
+    if characters.terms is None:
+        return logs[characters.places]
+    return logs[characters.terms[0]] - logs[characters.terms[1]]
+
+
+def with_weights(observed: Observed, characters: Characterwise) -> Observed:
+    """Give the sites these characters' weights."""
+    sites, weights = sum(stack.weights.size for stack in observed.stacks) + 1, characters.weights
+    count = functools.partial(jnp.bincount, length=sites)
+    if namespace(characters) is np:
+        count = functools.partial(np.bincount, minlength=sites)  # type: ignore[assignment]
+    if characters.terms is None:
+        totals = count(characters.places, weights)
+    else:
+        totals = count(characters.terms[0], weights) - count(characters.terms[1], weights)
+    pairs = zip(observed.stacks, by_stack(observed, totals), strict=True)
+    return observed._replace(stacks=tuple(dataclasses.replace(s, weights=w) for s, w in pairs))
 
 
 class Layout(NamedTuple):
@@ -141,6 +170,7 @@ def _layout(model: AnyModel) -> Layout:
                 symmetric,
                 subtracts,
                 part.dependence,
+                substitution.coding,
             )
         )
     return Layout(tuple(needs), tuple(c for _, c in parts_of(model)), group_members(model))
@@ -215,7 +245,9 @@ def _each_locus(matrices: Sequence[Matrix], layout: Layout, merged: bool) -> lis
     prepared = []
     for number, (data, blocks) in enumerate(zip(matrices, loci, strict=True)):
         counted: Any = tuple(
-            counted_frequencies(data, c, needs.kind) if needs.kind in SEQUENCE_STATES else None
+            counted_frequencies(data, c, needs.kind, needs.coding)
+            if needs.kind in SEQUENCE_STATES
+            else None
             for needs, c in parts
         )
         observed = Observed(

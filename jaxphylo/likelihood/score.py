@@ -12,7 +12,14 @@ from jaxphylo import kernels
 from jaxphylo.characters.matrix import Data, taxon_order
 from jaxphylo.likelihood import pipeline
 from jaxphylo.likelihood.batches import Case, case_of, map_cases
-from jaxphylo.likelihood.prepared import Characterwise, Observed, Prepared, bind
+from jaxphylo.likelihood.prepared import (
+    Observed,
+    Prepared,
+    bind,
+    by_character,
+    by_stack,
+    with_weights,
+)
 from jaxphylo.likelihood.validity import check_lengths, is_valid, nan_unless
 from jaxphylo.models.model import AnyModel
 from jaxphylo.runtime import native_code
@@ -20,34 +27,12 @@ from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.tree import Tree, is_concrete
 
 
-def _by_stack(observed: Observed, by_site: Array) -> list[Array]:
-    """Cut an array over all stacks' sites, and one more, into one for each stack."""
-    ends = np.cumsum([stack.weights.size for stack in observed.stacks])
-    pieces = zip(jnp.split(by_site, ends), observed.stacks, strict=False)
-    return [piece.reshape(stack.weights.shape) for piece, stack in pieces]
-
-
-def _by_character(characters: Characterwise, logs: Array) -> Array:
-    if characters.terms is None:
-        return logs[characters.places]
-    return logs[characters.terms[0]] - logs[characters.terms[1]]
-
-
-def _with_weights(observed: Observed, characters: Characterwise) -> Observed:
-    sites = sum(stack.weights.size for stack in observed.stacks)
-    by_character = functools.partial(_by_character, characters)
-    by_site = jax.linear_transpose(by_character, jnp.zeros(sites + 1))(characters.weights)[0]
-    totals = _by_stack(observed, by_site)
-    pairs = zip(observed.stacks, totals, strict=True)
-    return observed._replace(stacks=tuple(dataclasses.replace(s, weights=w) for s, w in pairs))
-
-
 def _with_tips(observed: Observed, places: Array, tips: Array) -> Observed:
     """Each character has a site of its own; the other sites keep their cells."""
     sites, count = sum(stack.weights.size for stack in observed.stacks), tips.shape[1]
     origins = jnp.full(sites + 1, -1).at[places[:count]].set(jnp.arange(count))
     stacks = []
-    for stack, origin in zip(observed.stacks, _by_stack(observed, origins), strict=True):
+    for stack, origin in zip(observed.stacks, by_stack(observed, origins), strict=True):
         if tips.shape[2] < stack.states:
             raise InputError(f"tips need {stack.states} states, not {tips.shape[2]}")
         given = tips[:, origin, : stack.states].transpose(1, 0, 3, 2)
@@ -77,12 +62,12 @@ def _score(
             characters = characters._replace(
                 weights=characters.weights * jnp.pad(weights, (0, spare))
             )
-            observed = _with_weights(observed, characters)
+            observed = with_weights(observed, characters)
         if tips is not None:
             observed = _with_tips(observed, characters.places, tips)
         if per_site:
             logs = pipeline.pattern_logs(tree, observed, model, autodiff)
-            result = pipeline.weighted(characters.weights, _by_character(characters, logs))
+            result = pipeline.weighted(characters.weights, by_character(characters, logs))
         else:
             result = pipeline.total_log(tree, observed, model, autodiff)
         return nan_unless(is_valid(tree, model) & (tips is None or (tips >= 0).all()), result)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxphylo.characters.alphabets import DEFAULT_SYMBOLS, KINDS, STANDARD
+from jaxphylo.characters.codons import bases_of
 from jaxphylo.characters.matrix import Matrix, plain_matrix
 from jaxphylo.likelihood.validity import check_lengths
 from jaxphylo.models.checks import check_model
@@ -26,6 +27,8 @@ def _evolve(key: Array, tree: Tree, model: Model, sites: int, states: int) -> Ar
     cumulative = transition_matrices(process, node_lengths(tree)).cumsum(axis=-1)[..., :-1]
     keys = jax.random.split(key, 4)
     category = jax.random.randint(keys[0], (sites,), 0, len(process.rates))
+    if process.weights is not None:
+        category = jax.random.choice(keys[0], len(process.rates), (sites,), p=process.weights)
     root = jax.random.choice(keys[1], states, (sites,), p=process.frequencies).astype(jnp.uint8)
     frozen = jax.random.uniform(keys[2], (sites,)) < (
         0 if model.invariable is None else model.invariable
@@ -47,7 +50,7 @@ def simulate(
     """Evolve `sites` characters down one tree. Under +ASC all are variable.
 
     `states` is for MK and ORDERED, and defaults to 2. Frequencies that the model leaves open are
-    equal. A custom model gives standard characters.
+    equal. A custom model gives standard characters, and a codon model `sites` codons.
     """
     if tree.shape or not isinstance(model, Model):
         raise InputError("simulate takes one tree, such as trees[0], and an unpartitioned model")
@@ -58,7 +61,8 @@ def simulate(
     kind = substitution_of(model).datatype or STANDARD
     own = fixed_states(model)
     count = own or (2 if states is None else states)
-    if states not in (None, count) or not 2 <= count <= len(DEFAULT_SYMBOLS):
+    coding = substitution_of(model).coding
+    if states not in (None, count) or not (coding or 2 <= count <= len(DEFAULT_SYMBOLS)):
         raise InputError(f"model {model.spelling} cannot have {states} states")
     batches, found = [], 0
     for attempt in range(_MOST_ROUNDS):
@@ -66,6 +70,8 @@ def simulate(
         batches.append(codes[:, (codes != codes[0]).any(axis=0)] if model.variable_only else codes)
         if (found := found + batches[-1].shape[1]) >= sites:
             codes = np.concatenate(batches, axis=1)[:, :sites]
+            if coding:
+                codes, count = bases_of(coding.code)[codes].reshape(len(codes), -1), 4
             masks = [1 << s for s in range(count)]
             return plain_matrix(tree.taxa, codes, masks, KINDS.index(kind), source="the simulation")
     raise InputError("the tree is too short to give variable characters, which +ASC asks for")

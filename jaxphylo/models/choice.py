@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxphylo.characters.alphabets import DNA, GAP, KINDS, PROTEIN, SEQUENCE_STATES, STANDARD
+from jaxphylo.characters.codons import Coding, counted_codons
 from jaxphylo.characters.join import PARTITION
 from jaxphylo.characters.matrix import Matrix, active_weights, default_parts, has_data, state_flags
 from jaxphylo.models.checks import check_model
@@ -25,6 +26,7 @@ from jaxphylo.runtime import caching
 from jaxphylo.runtime.errors import InputError, listing, shorten, warn
 
 DEFAULTS = {DNA: "GTR+G4", PROTEIN: "LG+G4", STANDARD: "MK+ASC+G4"}
+AUTO = "auto"
 LEAST_FREQUENCY = 1e-4
 Characters = tuple[int, ...] | None  # None is all of them
 
@@ -42,9 +44,13 @@ def parts_of(model: AnyModel) -> Iterator[tuple[Model, Characters]]:
 
 
 @caching.for_each_precision
-def counted_frequencies(data: Matrix, characters: Characters, kind: str) -> np.ndarray:
+def counted_frequencies(
+    data: Matrix, characters: Characters, kind: str, coding: Coding | None = None
+) -> np.ndarray:
     """An ambiguous cell is shared among its states in proportion to their frequencies."""
     columns = used_characters(data, characters)
+    if coding:
+        return counted_codons(data, columns, coding)
     weights = data.weights[columns]
     counts = sum(np.bincount(row[columns], weights, len(data.masks)) for row in data.codes)
     allowed = state_flags(data.masks, range(len(SEQUENCE_STATES[kind])))
@@ -99,7 +105,10 @@ def bound_to(data: Matrix, model: AnyModel) -> AnyModel:
     parts = [(m.spelling, substitution_of(m).datatype, members) for m, members in parts_of(model)]
     for part in parts:
         check_suits(data, *part)
-    return with_frequencies(model, lambda i: counted_frequencies(data, parts[i][2], parts[i][1]))
+    codings = [substitution_of(part).coding for part in submodels(model)]
+    return with_frequencies(
+        model, lambda i: counted_frequencies(data, parts[i][2], parts[i][1], codings[i])
+    )
 
 
 def _parts(data: Matrix, named: set[str]) -> tuple[str, dict[str, np.ndarray]]:
@@ -124,9 +133,25 @@ def split_spelling(spelling: str | None) -> dict[str, str]:
     return given
 
 
+def is_auto(spelling: str | None) -> bool:
+    return any(text.strip().lower() == AUTO for text in split_spelling(spelling).values())
+
+
 def model_for(
     data: Matrix, spelling: str | None = None, substitutions: Sequence[Substitution] = ()
 ) -> AnyModel:
+    model, is_open = model_with_defaults(data, spelling, substitutions)
+    if any(is_open):
+        raise InputError(
+            f"model {AUTO!r} is for search, fit, mcmc, evidence and test, or `choose_model`"
+        )
+    return model
+
+
+def model_with_defaults(
+    data: Matrix, spelling: str | None, substitutions: Sequence[Substitution] = ()
+) -> tuple[AnyModel, list[bool]]:
+    """Also flag the parts that are spelled "auto". They get their type's default."""
     given = split_spelling(spelling)
     partition, parts = _parts(data, set(given) - {""})
     parts = {name: used_characters(data, tuple(members)) for name, members in parts.items()}
@@ -146,6 +171,7 @@ def model_for(
             f"{data.source}: part {listing(list(map(shorten, empty)))} has data for fewer than two "
             "taxa. Its rate is arbitrary, and so is the scale of the branch lengths; exclude it"
         )
+    is_open = []
     models, unused, from_file = [], set(given), data.part_models.get(partition, {})
     for name, members in parts.items():
         kind = KINDS[data.kinds[members[0]]]
@@ -155,7 +181,8 @@ def model_for(
             warn(f"the model that is given replaces those of partition {shorten(partition)}")
         try:
             text = from_file.get(name, DEFAULTS[kind]) if key is None else given[key]
-            models.append(parse_model(text, substitutions))
+            is_open.append(text.strip().lower() == AUTO)
+            models.append(parse_model(DEFAULTS[kind] if is_open[-1] else text, substitutions))
         except InputError as error:
             raise InputError(f"{partition}, part {name}: " * (key is None) + str(error)) from None
     if unused and parts:
@@ -164,9 +191,9 @@ def model_for(
             f"no part of {data.source}; the parts are {listing(list(parts))}"
         )
     if len(models) <= 1:
-        return bound_to(data, models[0] if models else Model())
+        return bound_to(data, models[0] if models else Model()), is_open
     characters = tuple(tuple(members.tolist()) for members in parts.values())
     whole = PartitionedModel(
         tuple(models), jnp.asarray(np.ones(len(models))), tuple(parts), characters
     )
-    return bound_to(data, whole)
+    return bound_to(data, whole), is_open

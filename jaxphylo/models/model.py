@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxphylo.characters.codons import sense_codons
 from jaxphylo.models import parameters as declared
 from jaxphylo.models.parameters import Parameter
 from jaxphylo.models.substitutions import SUBSTITUTIONS, Substitution
@@ -68,7 +69,7 @@ class Model:
         for name in parameters.keys() & {*FIELDS, *self.others}:
             if isinstance(parameters[name], list | tuple):
                 parameters[name] = jnp.asarray(parameters[name], float)
-        if self.family == "GTR" and np.shape(parameters.get("rates", 0))[-1:] == (6,):
+        if self.family in ("GTR", "SYM") and np.shape(parameters.get("rates", 0))[-1:] == (6,):
             parameters["rates"] = parameters["rates"][..., :5] / parameters["rates"][..., 5:]
         others = {name: parameters.pop(name, value) for name, value in self.others.items()}
         changes: dict[str, Any] = {"others": others} | parameters
@@ -121,10 +122,13 @@ def declarations(model: Model) -> dict[str, Parameter]:
     """Declare each of `model.parameters`. Fitting, sampling, checks and logs all read this."""
     substitution = substitution_of(model)
     states = fixed_states(model) or (*np.shape(model.parameters.get("frequencies", 0)), 0)[-2:][0]
-    known = {"frequencies": declared.frequencies(substitution.datatype, states)}
+    codons = tuple(sense_codons(substitution.coding.code)) if substitution.coding else ()
+    known = {"frequencies": declared.frequencies(substitution.datatype, states, codons)}
     if not substitution.parameters:
         known["rate_matrix"] = declared.rate_matrix(states)
-    if model.categories > 1:
+    if model.categories > 1 and "free_rates" in model.others:
+        known["free_rates"] = declared.free_rates(model.categories)
+    elif model.categories > 1:
         known["gamma_shape"] = declared.GAMMA_SHAPE
     if not model.variable_only:
         known["invariable"] = declared.INVARIABLE

@@ -70,8 +70,17 @@ GAIN_AND_LOSS = Parameter("gain_and_loss", [1.0, 1.0], labels=["gain", "loss"])
 
 
 @functools.cache
-def frequencies(datatype: str | None, states: int) -> Parameter:
-    symbols = SEQUENCE_STATES.get(datatype or "") or range(states)
+def free_rates(categories: int) -> Parameter:
+    """Each category's weight, and then its rate."""
+    labels = [f"{kind}({i + 1})" for kind in ("weight", "rate") for i in range(categories)]
+    rates = (np.arange(categories) + 0.5) ** 2
+    start = np.stack([np.full(categories, 1 / categories), rates / rates.mean()])
+    return Parameter("free_rates", start, "categories", labels=labels)
+
+
+@functools.cache
+def frequencies(datatype: str | None, states: int, codons: tuple[str, ...] = ()) -> Parameter:
+    symbols = codons or SEQUENCE_STATES.get(datatype or "") or range(states)
     labels = [f"pi({s})" for s in (_AMINO_ACIDS.split() if datatype == PROTEIN else symbols)]
     return Parameter("frequencies", np.ones(len(labels)), "simplex", labels=labels)
 

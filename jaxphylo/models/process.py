@@ -18,6 +18,7 @@ from jaxphylo.runtime.errors import InputError
 
 # A GPU's default matrix product keeps only ten bits.
 exact_einsum = functools.partial(jnp.einsum, precision="highest")
+_MOST_UNROLLED = 64
 
 
 @jax.tree_util.register_dataclass
@@ -32,11 +33,14 @@ class Process:
     # "equal input" (a change draws from the frequencies), "reversible", "ordered" or "general"
     form: str = dataclasses.field(metadata={"static": True})
     modes: tuple[Array, Array] | None = None  # its `spectrum`, where no parameter changes that
+    weights: Float[Array, "categories"] | None = None  # equal, unless given
 
     @property
     def root(self) -> Float[Array, "categories states"]:
         """The joint probability of a variable category and a state at the root."""
         share = 1 if self.invariable is None else 1 - self.invariable
+        if self.weights is not None:
+            return jnp.outer(self.weights * share, self.frequencies)
         return jnp.tile(self.frequencies * share / len(self.rates), (len(self.rates), 1))
 
 
@@ -80,6 +84,8 @@ def process_of(
     """Except under a custom matrix, a unit of branch length is one expected change at speed 1."""
     substitution = substitution_of(model)
     values = {p.name: model.parameters[p.name] for p in substitution.parameters}
+    if substitution.coding:
+        values["frequencies"] = model.parameters.get("frequencies", jnp.ones(states))
     result = substitution.process(**values)
     exchange, frequencies = _checked(model.family, result, states) if model.substitution else result
     ordered &= exchange is None
@@ -104,32 +110,41 @@ def process_of(
         matrix, form = _with_diagonal(model.rate_matrix), "general"
     else:
         form = "equal input" if exchange is None else "ordered" if ordered else "reversible"
+        if substitution.coding and frequencies.dtype == jnp.float32:
+            form = "ordered"  # codons too can be several steps apart
         matrix = jnp.tile(frequencies, (states, 1))
         matrix = _with_diagonal(matrix if exchange is None else matrix * exchange)
         matrix = matrix / -(frequencies * jnp.diagonal(matrix)).sum()
 
-    return Process(matrix, frequencies, _site_rates(model) * speed, model.invariable, form, modes)
+    rates, weights = site_rates(model)
+    return Process(matrix, frequencies, rates * speed, model.invariable, form, modes, weights)
 
 
 def embedded_process(model: Model, tables: Solved | Structure, speed: Array) -> Process:
     """A unit of branch length is one expected change in each character that applies."""
-    rates = _site_rates(model) * speed
-    if isinstance(tables, Solved):
-        matrix, frequencies, values, projectors = (jnp.asarray(x, float) for x in tables)
-        return Process(
-            matrix, frequencies, rates, model.invariable, "reversible", (values, projectors)
-        )
+    (rates, weights), modes = site_rates(model), None
     neomorphic = bool(model.dependence and model.dependence.neomorphic)
-    matrix, root = rates_and_frequencies(tables, model.others[GAIN_AND_LOSS.name], neomorphic)
+    if isinstance(tables, Solved):
+        matrix, root, values, projectors = (jnp.asarray(table, float) for table in tables)
+        modes = values, projectors
+    else:
+        matrix, root = rates_and_frequencies(tables, model.others[GAIN_AND_LOSS.name], neomorphic)
     form = "general" if neomorphic else "reversible"
-    return Process(_with_diagonal(matrix), root, rates, model.invariable, form)
+    return Process(
+        _with_diagonal(matrix), root, rates * speed, model.invariable, form, modes, weights
+    )
 
 
-def _site_rates(model: Model) -> Float[Array, "categories"]:
-    rates = jnp.ones(1)
+def site_rates(model: Model) -> tuple[Float[Array, "categories"], Array | None]:
+    """Also return the categories' weights, if they differ. All sites' rates average 1."""
+    rates, weights = jnp.ones(1), None
     if model.gamma_shape is not None:
         rates = gamma_rates(jnp.asarray(model.gamma_shape, float), model.categories)
-    return rates if model.invariable is None else rates / (1 - model.invariable)
+    elif model.categories > 1:
+        weights, rates = jnp.asarray(model.others["free_rates"], float)
+        weights /= weights.sum()
+        rates /= (weights * rates).sum()
+    return rates if model.invariable is None else rates / (1 - model.invariable), weights
 
 
 def _eigensystem(matrix: Array, frequencies: Array) -> tuple[Array, Array, Array]:
@@ -201,6 +216,12 @@ def with_short_series(matrices: Array, x: Float[Array, "..."], series: Array) ->
     reach = series_reach(series.shape[-1])
     within = jnp.minimum(x, reach)[..., None, None]
     total = jnp.zeros_like(matrices)
+    if len(series) > _MOST_UNROLLED:
+        factors = jnp.where(np.arange(len(series)) > 0, within[..., 0] / reach, 1)
+        total, series = (
+            exact_einsum("...m,mij->...ij", jnp.cumprod(factors, -1), series),
+            series[:0],
+        )
     for term in series[::-1]:
         total = total * (within / reach) + jnp.broadcast_to(term, total.shape)
     return jnp.where(within < reach, total * jnp.exp(-within), matrices)

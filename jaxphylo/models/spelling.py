@@ -1,6 +1,8 @@
 """Model names, spelled as IQ-TREE spells them."""
 
+import functools
 import math
+import os
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -10,16 +12,28 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxphylo.characters.alphabets import SEQUENCE_STATES, STANDARD
+from jaxphylo.characters.codons import CODES, Coding
+from jaxphylo.models import codon
 from jaxphylo.models.gamma import LEAST_SHAPE, MOST_CATEGORIES, MOST_SHAPE
 from jaxphylo.models.model import FIELDS, Dependence, Model
-from jaxphylo.models.parameters import GAIN_AND_LOSS
-from jaxphylo.models.substitutions import ALIASES, SUBSTITUTIONS, Substitution
+from jaxphylo.models.parameters import GAIN_AND_LOSS, free_rates
+from jaxphylo.models.protein import read_paml
+from jaxphylo.models.substitutions import (
+    ALIASES,
+    DNA_FAMILIES,
+    SUBSTITUTIONS,
+    Substitution,
+    empirical,
+)
 from jaxphylo.runtime.errors import InputError, warn
 from jaxphylo.trees.tree import is_concrete
 
 MOST_COMBINATIONS = 64  # the most states that the kernels take
-_UNEQUAL_TWINS = {"JC69": "F81", "K80": "HKY"}
+_UNEQUAL_TWINS = {equal: unequal for equal, unequal in DNA_FAMILIES}
 _TERM = re.compile(r"([A-Z][A-Z0-9]*)(?:\{([^{}]*)\})?")
+
+
+Term = tuple[str, list[float] | None]
 
 
 def _array(values: Any) -> Any:
@@ -36,9 +50,9 @@ class _Speller:
     def error(self, cause: str) -> InputError:
         return InputError(f"model {self.spelling!r}: {cause}")
 
-    def terms(self) -> list[tuple[str, list[float] | None]]:
+    def terms(self, spelling: str) -> list[Term]:
         terms = []
-        for text in re.split(r"\+(?![^{]*\})", self.fields["spelling"].upper()):
+        for text in re.split(r"\+(?![^{]*\})", "".join(spelling.split()).upper()):
             if not (term := _TERM.fullmatch(text)):
                 raise self.error(
                     f"cannot read {text!r}; write it like GTR+F+I+G4 or JC69+G4{{0.5}}"
@@ -65,14 +79,15 @@ class _Speller:
         known = {s.name.upper(): s for s in (*SUBSTITUTIONS.values(), *own) if s.name != "custom"}
         if (found := known.get(name) or known.get(ALIASES.get(name, ""))) is None:
             raise self.error(
-                f"{name} is unknown; the models are {', '.join(s.name for s in known.values())}"
+                f"{name} is neither a model nor a file; the models are "
+                f"{', '.join([*(s.name for s in known.values()), 'GY', 'MG', 'MGK'])}"
             )
         self.substitution = found
         self.fields.update(family=found.name, counted_frequencies=found.counted_frequencies)
         self.fields["substitution"] = found if found in own else None
-        if values and min(values) == 0 and found not in own:
+        if values and min(values) == 0 and (found.coding or found not in own):
             raise self.error("rates must be above 0")
-        if name == "GTR" and values and len(values) == 6:
+        if found.name in ("GTR", "SYM") and values and len(values) == 6:
             values = [value / values[5] for value in values[:5]]
         sizes = [math.prod(parameter.shape) for parameter in found.parameters]
         if values and len(values) != sum(sizes):
@@ -87,7 +102,7 @@ class _Speller:
             return
         if kind not in SEQUENCE_STATES or (values and name != "F"):
             raise self.error(f"+{name} does not apply here")
-        states, family = len(SEQUENCE_STATES[kind]), self.fields["family"]
+        states, family = self.substitution.state_count, self.fields["family"]
         if family in _UNEQUAL_TWINS and name != "FQ":
             warn(
                 f"model {self.spelling!r} has unequal frequencies, as {_UNEQUAL_TWINS[family]} "
@@ -100,6 +115,20 @@ class _Speller:
             raise self.error("frequencies must be above 0 and sum to 1")
         if values or name == "FQ":
             self.set("frequencies", values, np.full(states, 1 / states), "+F")
+
+    def free_rates(self, categories: int, values: list[float] | None) -> None:
+        if not 2 <= categories <= MOST_CATEGORIES:
+            raise self.error(f"+R takes 2 to {MOST_CATEGORIES} categories")
+        if (
+            values
+            and len(values) == 2 * categories
+            and (abs(sum(values[::2]) - 1) > 0.01 or not max(values[1::2]))
+        ):
+            raise self.error("+R takes each category's weight and rate, and the weights sum to 1")
+        self.fields["categories"] = categories
+        self.set(
+            "free_rates", values and values[::2] + values[1::2], free_rates(categories).start, "+R"
+        )
 
     def dependence(self, term: re.Match, values: list[float] | None) -> None:
         estimated, neomorphic, most = (
@@ -121,8 +150,13 @@ class _Speller:
         if name[0] in self.seen:
             raise self.error(f"+{name[0]} is given twice")
         self.seen.add(name[0])
-        if name in ("F", "FO", "FQ"):
+        is_codon = self.substitution.coding is not None
+        if name in ("F", "FO", "FQ") or (is_codon and name in ("F1X4", "F3X4")):
             self.frequencies(name, values)
+        elif is_codon and name.startswith("CODON"):
+            pass  # `_codon_model` has read it
+        elif re.fullmatch(r"R\d{0,3}", name):
+            self.free_rates(int(name[1:] or 4), values)
         elif name == "I":
             if values and values[0] >= 1:
                 raise self.error("the invariable share must be below 1")
@@ -139,20 +173,51 @@ class _Speller:
         elif name == "ASC" and values is None:
             self.fields["variable_only"] = True
         else:
-            raise self.error(f"+{name} is unknown; there are +F, +FO, +FQ, +I, +G, +ASC and +ED")
+            raise self.error(
+                f"+{name} is unknown; there are +F, +FO, +FQ, +I, +G, +R, +ASC and +ED"
+            )
+        if {"G", "R"} <= self.seen:
+            raise self.error("+G and +R are two ways for rates to vary; choose one")
         if {"A", "I"} <= self.seen:
             raise self.error("+ASC says that no site is constant, which contradicts +I")
 
-    def finish(self, modifiers: list[tuple[str, list[float] | None]]) -> Model:
+    def finish(self, modifiers: list[Term]) -> Model:
         for term in modifiers:
             self.modifier(*term)
         return Model(**self.fields, fixed=frozenset(self.fixed))
 
 
+def _codon_model(speller: _Speller, name: str, modifiers: list[Term]) -> Substitution:
+    """As in IQ-TREE, GY counts codons by default, and MG the bases at each position."""
+    names = [modifier for modifier, _ in modifiers]
+    code = next((n.removeprefix("CODON") or "1" for n in names if n.startswith("CODON")), "1")
+    if not code.isdigit() or int(code) not in CODES:
+        raise speller.error(f"the genetic codes are +CODON{', '.join(map(str, CODES))}")
+    given = next((term for term in modifiers if term[0].startswith("F")), None)
+    if name != "GY" and given and given[0] in ("F", "FO"):
+        raise speller.error("MG goes by the frequencies of bases: +F3X4, +F1X4 or +FQ")
+    if not given:
+        modifiers.append(given := ("F" if name == "GY" else "F3X4", None))
+    counted = given[0] if given[0] in ("F1X4", "F3X4") else "F"
+    return codon.codon_substitution(name, Coding(int(code), counted))
+
+
+_from_table = functools.cache(functools.partial(empirical, "PAML"))
+
+
 def parse_model(spelling: str, substitutions: Sequence[Substitution] = ()) -> Model:
-    speller = _Speller(spelling)
-    base, *modifiers = speller.terms()
-    speller.base(*base, substitutions)
+    speller, (first, plus, rest) = _Speller(spelling), spelling.strip().partition("+")
+    names = {name.upper() for name in (*SUBSTITUTIONS, *ALIASES, *(s.name for s in substitutions))}
+    if first.upper() not in {*names, *codon.NAMES} and os.path.isfile(first):
+        speller.fields["spelling"] = first + plus + "".join(rest.split())
+        substitutions, spelling = [_from_table(read_paml(first))], "PAML" + plus + rest
+    elif "{" not in first and re.search(r"[./\\]", first):
+        raise speller.error(f"there is no file {first!r}")
+    (name, values), *modifiers = speller.terms(spelling)
+    if name in codon.NAMES and name not in names:
+        name = codon.NAMES[name]
+        substitutions = [_codon_model(speller, name, modifiers)]
+    speller.base(name, values, substitutions)
     return speller.finish(modifiers)
 
 
@@ -171,4 +236,4 @@ def custom_model(rate_matrix: ArrayLike, frequencies: ArrayLike, modifiers: str 
         raise InputError("rates off the diagonal, and frequencies, cannot be negative")
     speller = _Speller("custom" + modifiers)
     speller.fields.update(family="custom", rate_matrix=matrix, frequencies=root)
-    return speller.finish(speller.terms()[1:])
+    return speller.finish(speller.terms(speller.spelling)[1:])

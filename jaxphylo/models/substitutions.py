@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxphylo.characters.alphabets import DNA, KINDS, PROTEIN, SEQUENCE_STATES, STANDARD
+from jaxphylo.characters.codons import Coding, sense_codons
 from jaxphylo.models.parameters import Parameter
-from jaxphylo.models.protein import TABLES
+from jaxphylo.models.protein import process_of_table, published
 from jaxphylo.runtime.errors import InputError
 
 _RESERVED = {"gamma_shape", "invariable", "rate_matrix", "part_rates", "tree"}
@@ -43,6 +44,7 @@ class Substitution:
     counted_frequencies: bool = False
     states: int = 0
     ordered: bool = False  # whether every character moves only between neighbouring states
+    coding: Coding | None = None  # of our codon models, whose process also takes the frequencies
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*", self.name):
@@ -59,6 +61,8 @@ class Substitution:
 
     @property
     def state_count(self) -> int:
+        if self.coding:
+            return len(sense_codons(self.coding.code))
         return len(SEQUENCE_STATES.get(self.datatype or "", "")) or self.states
 
     @property
@@ -77,12 +81,12 @@ def _as_shares(rates: Array) -> tuple[Array, Array]:
     return jnp.append(rates, 1) / total, (len(rates) + 1) * jnp.log(total)
 
 
-def _dna(name: str, pairs: tuple[int, ...], rates: Parameter, counted: bool = True) -> Substitution:
+def _dna(name: str, pairs: tuple[int, ...], rates: Parameter, counted: bool) -> Substitution:
     return Substitution(name, DNA, functools.partial(_by_pairs, pairs), [rates], counted)
 
 
-def _published(name: str) -> Any:
-    return tuple(np.array(text.split(), float) for text in TABLES[name])
+def empirical(name: str, numbers: Sequence[Any]) -> Substitution:
+    return Substitution(name, PROTEIN, functools.partial(process_of_table, tuple(numbers)))
 
 
 _KAPPA = Parameter("rates", [2.0], "ratios", labels=["kappa"])
@@ -90,20 +94,55 @@ _KAPPAS = Parameter("rates", [2.0, 2.0], "ratios", labels=["kappa(A<->G)", "kapp
 _SIX_LABELS = [f"r({a}<->{b})" for a, b in ("AC", "AG", "AT", "CG", "CT", "GT")]
 _FIVE_RATES = Parameter("rates", [1.0] * 5, "ratios", labels=_SIX_LABELS, to_columns=_as_shares)
 
+# The names with equal frequencies and with unequal ones, and the rate that each pair of bases takes.
+DNA_FAMILIES = {
+    ("JC69", "F81"): (-1,) * 6,
+    ("K80", "HKY"): (-1, 0, -1, -1, 0, -1),
+    ("TNe", "TN93"): (-1, 0, -1, -1, 1, -1),
+    ("K81", "K81u"): (-1, 0, 1, 1, 0, -1),
+    ("TPM2", "TPM2u"): (0, 1, 0, -1, 1, -1),
+    ("TPM3", "TPM3u"): (0, 1, -1, 0, 1, -1),
+    ("TIMe", "TIM"): (-1, 0, 1, 1, 2, -1),
+    ("TIM2e", "TIM2"): (0, 1, 0, -1, 2, -1),
+    ("TIM3e", "TIM3"): (0, 1, -1, 0, 2, -1),
+    ("TVMe", "TVM"): (0, 1, 2, 3, 1, -1),
+    ("SYM", "GTR"): (0, 1, 2, 3, 4, -1),
+}
+
+
+def _dna_models() -> Iterator[Substitution]:
+    usual = {"K80": _KAPPA, "TNe": _KAPPAS, "SYM": _FIVE_RATES}
+    for names, pairs in DNA_FAMILIES.items():
+        firsts = [pairs.index(rate) for rate in range(max(pairs) + 1)]
+        labels = [f"{_SIX_LABELS[first]}/{_SIX_LABELS[-1]}" for first in firsts]
+        rates = usual.get(names[0]) or Parameter(
+            "rates", [1.0] * len(firsts), "ratios", labels=labels
+        )
+        for name, counted in zip(names, (False, True), strict=True):
+            yield (
+                _dna(name, pairs, rates, counted)
+                if firsts
+                else Substitution(name, DNA, counted_frequencies=counted)
+            )
+
+
 SUBSTITUTIONS = {
     substitution.name: substitution
     for substitution in (
-        Substitution("JC69", DNA),
-        Substitution("F81", DNA, counted_frequencies=True),
-        _dna("K80", (-1, 0, -1, -1, 0, -1), _KAPPA, counted=False),
-        _dna("HKY", (-1, 0, -1, -1, 0, -1), _KAPPA),
-        _dna("TN93", (-1, 0, -1, -1, 1, -1), _KAPPAS),
-        _dna("GTR", (0, 1, 2, 3, 4, -1), _FIVE_RATES),
+        *_dna_models(),
         Substitution("Poisson", PROTEIN),
-        *(Substitution(name, PROTEIN, functools.partial(_published, name)) for name in TABLES),
+        *(empirical(name, numbers) for name, numbers in published().items()),
         Substitution("MK", STANDARD),
         Substitution("ORDERED", STANDARD, ordered=True),
         Substitution("custom", None),
     )
 }
-ALIASES = {"JC": "JC69", "K2P": "K80", "HKY85": "HKY", "TN": "TN93", "TRN": "TN93"}
+ALIASES = {"JC": "JC69", "K2P": "K80", "HKY85": "HKY", "TN": "TN93", "TRN": "TN93", "K3P": "K81"}
+ALIASES |= {
+    "K3PU": "K81U",
+    "TPM1": "K81",
+    "TPM1U": "K81U",
+    "TIM1": "TIM",
+    "TIM1E": "TIME",
+    "REV": "GTR",
+}

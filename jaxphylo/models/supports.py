@@ -33,6 +33,19 @@ def _to_rate_matrix(x: Array) -> tuple[Array, Array]:
     return matrix - jnp.diag(matrix.sum(axis=1)), x.sum()
 
 
+def _to_categories(x: Array) -> tuple[Array, Array]:
+    """Rates are the running sums of a second simplex, so they ascend; then they are scaled."""
+    (weights, first), (increments, second) = _to_simplex(x[0]), _to_simplex(x[1])
+    rates = jnp.cumsum(increments)
+    return jnp.stack([weights, rates / (weights * rates).sum()]), first + second
+
+
+def _from_categories(value: Array) -> Array:
+    weights, rates = value[:, jnp.argsort(value[1])]
+    shares = jnp.stack([weights, jnp.maximum(jnp.diff(rates, prepend=0), 1e-12)])
+    return jnp.log(shares[:, :-1] / shares[:, -1:])
+
+
 positive = Transform(lambda x: (jnp.exp(x), jnp.sum(x)), jnp.log)
 """For branch lengths, rates and shapes."""
 unit_interval = Transform(
@@ -84,6 +97,14 @@ SUPPORTS = {
     ),
     "ratios": Support(
         positive, _are_amounts, "finite, and none negative", _flat_ratios, has_reference=True
+    ),
+    # Its density is that of the two simplexes, each of which is flat by default.
+    "categories": Support(
+        Transform(_to_categories, _from_categories),
+        lambda x: _are_amounts(x).all(axis=(-2, -1)) & (x.prod(axis=-2).sum(axis=-1) > 0),
+        "weights and rates, finite, none negative, and not all 0",
+        lambda x: 2 * math.lgamma(x.shape[-1]),
+        lambda shape: (2, shape[-1] - 1),
     ),
     "rate_matrix": Support(
         Transform(_to_rate_matrix, lambda matrix: jnp.log(_off_diagonal(matrix))),

@@ -18,6 +18,7 @@ from jaxphylo.runtime.arrays import namespace
 from jaxphylo.trees.constraints import Rules, sides
 from jaxphylo.trees.wiring import link, regraft
 
+_REPEAT_BITS = 2
 WEIGHT_BITS = 6  # the precision of the screen's weights where they are not small whole numbers
 
 
@@ -126,6 +127,13 @@ def plain_screen(columns: ScreenColumns, rules: Rules = ()) -> Screen:
     """Return a screen on the host."""
     unit, bits, _ = weight_grid(columns.weights)
     return make_screen(columns, np.round(columns.weights / unit), unit, bits, rules)
+
+
+def weighted_screen(columns: ScreenColumns, repeats: np.ndarray, rules: Rules) -> Screen:
+    """Return one on the host in which columns count several times. Its shape does not vary."""
+    unit, bits, _ = weight_grid(columns.weights)
+    multiples = np.round(columns.weights / unit) * np.minimum(repeats, 2**_REPEAT_BITS - 1)
+    return make_screen(columns, multiples, unit, bits + _REPEAT_BITS, rules)
 
 
 def padded_screens(screens: Sequence[Screen], matrices: Sequence[Matrix]) -> list[Screen]:

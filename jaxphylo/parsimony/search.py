@@ -130,7 +130,9 @@ def find_trees(
             )
             # The more replicates have fallen short, the longer each is given.
             short = replicates.numbers.max() + 1 - replicates.count - len(found_by)
-            done = replicates.rounds - last_gain >= (replicates.patience**2 + _GROWTH * short) ** 0.5
+            done = (
+                replicates.rounds - last_gain >= (replicates.patience**2 + _GROWTH * short) ** 0.5
+            )
             found_by.update(replicates.numbers[done & ties(scores, best)].tolist())
             report(min(len(found_by), hits), hits, f"best score {best:.10g}")
             seconds, previous = clock.tick(), scores

@@ -2,16 +2,19 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from jaxphylo.characters.codons import sense_codons
 from jaxphylo.characters.matrix import Matrix, states_of
 from jaxphylo.io.newick import format_newick
 from jaxphylo.io.spelling import table_row
 from jaxphylo.io.tokens import quote_for_newick
 from jaxphylo.likelihood.ancestral import ancestral_probabilities
-from jaxphylo.models.model import AnyModel, submodels
+from jaxphylo.models.choice import parts_of
+from jaxphylo.models.model import AnyModel, submodels, substitution_of
 from jaxphylo.parsimony.ancestral import ancestral_states, changed_branches, spell_set
 from jaxphylo.report.drawing import Panel, draw_tree
 from jaxphylo.report.page import COLOURS
@@ -61,15 +64,21 @@ def state_table(trees: Numbered, data: Matrix, gaps: str | None) -> Iterator[str
             )
 
 
-def _probabilities(tree: Tree, data: Matrix, model: AnyModel) -> tuple[np.ndarray, dict[int, str]]:
+def _probabilities(
+    tree: Tree, data: Matrix, model: AnyModel
+) -> tuple[np.ndarray, dict[int, list[str]]]:
     """Also return the symbols of each character that counts. Under +ED the first is the gap."""
     table = np.asarray(ancestral_probabilities(tree, data, model))
     used = table.sum(axis=(0, 2)) > 0
-    symbols = {c: states_of(data, c)[: table.shape[2]] for c in np.flatnonzero(used).tolist()}
+    symbols = {c: list(states_of(data, c)[: table.shape[2]]) for c in np.flatnonzero(used).tolist()}
+    for part, characters in parts_of(model):
+        if coding := substitution_of(part).coding:
+            own = [c for c in characters or symbols if c in symbols]
+            symbols |= dict.fromkeys(own, list(sense_codons(coding.code)))
     if not any(part.dependence for part in submodels(model)):
         return table, symbols
     rest = np.maximum(1 - table.sum(axis=2, keepdims=True), 0) * used[:, None]
-    return np.concatenate([rest, table], axis=2), {c: "-" + own for c, own in symbols.items()}
+    return np.concatenate([rest, table], axis=2), {c: ["-", *own] for c, own in symbols.items()}
 
 
 def probability_table(trees: Numbered, data: Matrix, model: AnyModel) -> Iterator[str]:
@@ -78,7 +87,7 @@ def probability_table(trees: Numbered, data: Matrix, model: AnyModel) -> Iterato
         table, states = _probabilities(tree, data, model)
         used = list(states)
         if not symbols:
-            symbols = list(dict.fromkeys("".join(states.values())))
+            symbols = list(dict.fromkeys(itertools.chain(*states.values())))
             yield table_row(
                 ["tree", "node", "taxon", "character", "state", *(f"p_{s}" for s in symbols)]
             )
@@ -159,7 +168,7 @@ def probability_figures(
 ) -> Iterator[str]:
     outline, (table, states) = _outline(tree), _probabilities(tree, data, model)
     for character in characters:
-        shares, symbols = table[:, character], states.get(character, "")
+        shares, symbols = table[:, character], states.get(character, [])
         best = {
             node: int(shares[node].argmax()) for node in outline.preorder() if shares[node].any()
         }

@@ -4,14 +4,16 @@ Tip i owns slot i, and inner node k owns slots n + 3k to n + 3k + 2. A branch is
 and both hold its length. A rearrangement rewrites a few pairs, whatever the size of the tree.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxphylo.runtime.arrays import namespace
-from jaxphylo.trees.tree import Tree
+from jaxphylo.trees.tree import Tree, unrooted
 
 
 class Wiring(NamedTuple):
@@ -117,3 +119,34 @@ def shuffle_slots(wiring: Wiring, flips: Array) -> Wiring:
     inner = xp.stack([first, first + 1 + flips, first + 2 - flips], axis=1).ravel()
     swap = xp.concatenate([xp.arange(taxa, dtype=xp.int32), inner])
     return Wiring(swap[wiring.mate[swap]], wiring.lengths[swap])
+
+
+def host_wiring(tree: Tree) -> Wiring:
+    """`wiring_of` on the host."""
+    taxa, children, lengths = len(tree.taxa), np.asarray(tree.children), np.asarray(tree.lengths)
+    up = np.append(np.arange(taxa), taxa + 3 * np.arange(taxa - 2))
+    below = np.append(children[:-1].ravel(), children[-1].min())
+    above = np.append(up[taxa:, None] + [1, 2], up[-1])
+    wiring: Any = Wiring(np.zeros(4 * taxa - 6, np.int32), np.zeros(4 * taxa - 6))  # type: ignore[arg-type]
+    wiring.mate[above], wiring.mate[up[below]] = up[below], above
+    wiring.lengths[above] = wiring.lengths[up[below]] = lengths[below]
+    return wiring
+
+
+def trees_of(wirings: Sequence[Wiring], taxa: tuple[str, ...]) -> Tree:
+    """Return a batch on the host, each tree rooted on the first taxon's branch."""
+    count, joins, lengths = len(taxa), [], []
+    for wiring in wirings:
+        mate, order = wiring.mate.tolist(), [int(wiring.mate[0])]
+        pairs = {}
+        for slot in order:
+            first = slot - (slot - count) % 3
+            pairs[slot] = [mate[other] for other in range(first, first + 3) if other != slot]
+            order += [below for below in pairs[slot] if below >= count]
+        slots = [*range(count), *reversed(order)]
+        node = {slot: number for number, slot in enumerate(slots)}
+        joins.append(
+            [[node[s] for s in pair] for pair in (*map(pairs.get, slots[count:]), (0, order[0]))]
+        )  # type: ignore[union-attr]
+        lengths.append(wiring.lengths[slots[:-1]])
+    return unrooted(np.array(joins, np.int32), np.array(lengths), taxa)

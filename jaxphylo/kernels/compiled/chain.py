@@ -1,4 +1,4 @@
-"""Calls into native/chain.cc, sweeps.cc and jumps.cc, which also run on a GPU."""
+"""Calls into native/chain.cc, sweeps.cc, jumps.cc and ascent.cc, which also run on a GPU."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -17,7 +17,7 @@ from jaxphylo.trees.wiring import Wiring
 
 KEEPS_PARTIALS = True
 Partials = list[Array]  # a record of what each node's came from, then each stack's; or nothing
-_FUSED = ("quartets", "curvature", "walks", "guided", "jumps")
+_FUSED = ("quartets", "curvature", "walks", "guided", "jumps", "ascent")
 
 
 def new_partials(

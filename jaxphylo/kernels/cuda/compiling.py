@@ -21,7 +21,9 @@ _LED = {
     **dict.fromkeys(("sweep_quartets", "sweep_curvature", "sweep_walks"), "sweeps.cc"),
     "sweep_guided": "sweeps.cc",
     "sweep_jumps": "jumps.cc",
+    "sweep_ascent": "ascent.cc",
 }
+SCREENED_SWEEPS = ("sweep_guided", "sweep_ascent")
 KERNELS = ("prune", "prune_gradient", "count_changes", "sankoff", *_LED)
 _REALS = {"float32": "float", "float64": "double"}
 
@@ -54,7 +56,7 @@ class Variant(NamedTuple):
             "STATES": ",".join(map(str, self.states)),
             "BUFFERS": self.buffers,
             "LEAD": self.kernel,
-            "INSERTS": int(self.kernel in ("insertion_costs", "sweep_guided")),
+            "INSERTS": int(self.kernel in ("insertion_costs", *SCREENED_SWEEPS)),
             **({"SOURCE": f'"{_LED[self.kernel]}"'} if _LED.get(self.kernel) else {}),
         }
         lines = "".join(f"#define JAXPHYLO_{name} {value}\n" for name, value in macros.items())

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from jaxphylo.kernels.cuda.compiling import SCREENED_SWEEPS
 from jaxphylo.kernels.inputs import CHUNK_WORDS
 
 WORKERS, WARP = 128, 32
@@ -75,5 +76,5 @@ def demand_of(kernel: str, arrays: Sequence[Any], real: Any, options: int, store
         return Demand("float32", [], 128 * len(arrays[0]) + 4 * _SLACK, threads=1)
     if kernel == "insertion_costs":
         return _led(kernel, arrays, 0, 0, "float32", options)
-    most_states = arrays[_OWN + 4].shape[1] if kernel == "sweep_guided" else 0
+    most_states = arrays[_OWN + 4].shape[1] if kernel in SCREENED_SWEEPS else 0
     return _led(kernel, arrays, options, stored, real, most_states)

@@ -29,6 +29,7 @@ KERNELS = (
     "chain",
     "sweeps",
     "jumps",
+    "ascent",
 )
 _CUDA_HOSTS = ("launcher", "emulator")
 FLAGS = ["-std=c++17", "-fPIC", "-fvisibility=hidden", "-ffp-contract=fast", "-Wno-psabi"]

@@ -94,6 +94,7 @@ HANDLER(sweep_quartets);
 HANDLER(sweep_walks);
 HANDLER(sweep_guided);
 HANDLER(sweep_jumps);
+HANDLER(sweep_ascent);
 HANDLER(count_changes);
 HANDLER(total_changes);
 HANDLER(sankoff);

@@ -68,7 +68,9 @@ def _totals(
     totals, kept = jnp.zeros((parts, 2)), []
     for stack, cache in zip(stacks, caches, strict=True):
         found, cache = over_rows_keeping(of_block, cache, stack)
-        totals = totals + found if parts == 1 else totals.at[stack.part].add(found)
+        totals = (
+            totals + found.sum(0, keepdims=True) if parts == 1 else totals.at[stack.part].add(found)
+        )
         kept.append(cache)
     return totals, kept
 

@@ -1,0 +1,89 @@
+"""jaxphylo search, with --model. Its module is imported only when that runs."""
+
+import os
+from typing import Any
+
+from typer import Exit
+
+from jaxphylo.analysis.ml import progress as checkpoints
+from jaxphylo.analysis.ml.search import run_starts, search_from
+from jaxphylo.analysis.ml.supports import Supporter
+from jaxphylo.characters.matrix import Matrix
+from jaxphylo.cli import inputs, options, results, terminal
+from jaxphylo.io.trees import newick_lines
+from jaxphylo.report import ml as report
+from jaxphylo.runtime.control import Clock
+from jaxphylo.runtime.errors import InputError, warn
+from jaxphylo.trees.constraints import constraint_rules
+from jaxphylo.trees.splits import count_splits
+
+_PATTERNS = (".nwk", ".support.t[sr][ve]", ".ufboot.nwk", ".bootstrap.nwk", results.MODELS, ".html")
+
+
+def search_by_likelihood(
+    matrix: Matrix, root: tuple[int, ...], whole: Clock, arguments: dict[str, Any]
+) -> None:
+    """`arguments` are the command's."""
+    output, own, bootstrap = (
+        arguments["output"],
+        arguments["likelihood"],
+        arguments["bootstrap"] or 0,
+    )
+    path, rules = (
+        output.out + checkpoints.SUFFIX,
+        constraint_rules(matrix.taxa, inputs.clades(matrix, arguments["constraints"])),
+    )
+    resumes = own.resume and os.path.exists(path)
+    if own.resume and not resumes:
+        warn(f"{path} does not exist, so the search starts from the beginning")
+    claimed = options.Output(output.out, output.force or resumes)
+    files = results.Results(claimed, (*_PATTERNS, checkpoints.SUFFIX), [arguments["data"]])
+    matrix, model, tables = inputs.choose_model_or_find(matrix, own.model, arguments["gaps"])
+    supported = bool(own.ufboot or bootstrap or own.alrt or own.abayes)
+    if supported and arguments["gaps"].gaps == "inapplicable":
+        raise InputError(
+            "supports resample sites, which under --gaps inapplicable depend on each other"
+        )
+    climbs, state = search_from(matrix, model, rules, arguments["seed"], path, resumes)
+    clock = whole.until(0.5 if own.ufboot or bootstrap else 1)
+    with terminal.progress("hits") as progress:
+        found = run_starts(climbs, state, arguments["hits"], own.starts, clock, progress)
+    files.written.append(path)
+    tree, supports = count_splits(found.tree), dict[str, Any]()
+    files.write(".nwk", report.support_newick(tree, {}, root))
+    figures = {
+        name: value for name, value in found._asdict().items() if name not in ("tree", "model")
+    }
+    figures |= {
+        "tree_length": found.tree.lengths.sum(),
+        "parameters": inputs.estimates(matrix, found.model),
+    }
+    if supported and not clock.interrupted:
+        climbs.model, clock = found.model, whole
+        with terminal.progress("trees") as progress:
+            wanted = (own.ufboot or 0, bootstrap, own.alrt or 0, own.abayes)
+            supports, resampled = Supporter(climbs, found.tree).all(*wanted, state, clock, progress)
+        files.write(".support.tre", report.support_newick(tree, supports, root))
+        files.write(".support.tsv", report.support_table(tree, supports))
+        for name, trees in resampled.items():
+            files.write(f".{name}.nwk", (line + "\n" for line in newick_lines(trees)))
+            figures[f"{name}_replicates"] = len(trees)
+        figures["support_labels"] = list(supports)
+    settings = results.settings_of(arguments) | {"model": model.spelling}
+    settings |= inputs.approximate_blocks(matrix, model)
+    files.write_models(tables)
+    if arguments["report"]:
+        files.write(
+            ".html",
+            report.ml_page(matrix, results.plain(figures), settings, tree, supports, root, tables),
+        )
+    files.finish("search", settings, figures)
+    if found.stopped_by != "hits":
+        cause = "--starts" if found.stopped_by == "starts" else found.stopped_by
+        terminal.say(f"warning: stopped by {cause}, so better trees may exist; --resume carries on")
+    results.show(
+        f"log-likelihood {found.log_likelihood:.4f}: {found.hits} of {len(found.starts)} "
+        "independent starts reached this tree"
+    )
+    if clock.interrupted:
+        raise Exit(130)

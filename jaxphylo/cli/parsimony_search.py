@@ -1,0 +1,112 @@
+"""jaxphylo search, without --model. Its module is imported only when that runs."""
+
+from typing import Any
+
+from typer import Exit
+
+from jaxphylo.characters.matrix import Matrix
+from jaxphylo.cli import inputs, results, terminal
+from jaxphylo.io import support as written
+from jaxphylo.io.trees import newick_lines
+from jaxphylo.parsimony.search import (
+    SearchResult,
+    details_of,
+    find_trees,
+    make_criterion,
+    rooted_on,
+)
+from jaxphylo.parsimony.support import decay_indices, resample_trees
+from jaxphylo.report.search import character_fits, fit_table, search_page
+from jaxphylo.runtime.control import Clock, choose_seed
+from jaxphylo.trees.rogues import rogue_taxa
+from jaxphylo.trees.splits import count_splits
+from jaxphylo.trees.tree import in_order
+
+_PATTERNS = (
+    *(".nwk", ".strict.tre", ".majority.tre", ".support.t[sr][ve]", ".bremer.t[sr][ve]"),
+    *(".characters.tsv", ".html"),
+)
+
+
+def describe(found: SearchResult) -> dict[str, Any]:
+    """Return the figures for P.json, and say what is incomplete."""
+    if found.capped:
+        terminal.say(
+            f"warning: there are more best trees than --max-trees; {len(found.trees)} are kept"
+        )
+    elif not found.explored:
+        terminal.say("warning: the search stopped while it was still finding equally good trees")
+    if found.stopped_by != "hits":
+        terminal.say(
+            f"warning: stopped by {found.stopped_by} with {terminal.counted(found.hits, 'hits')}, "
+            "so better trees may exist"
+        )
+    return {"best_score": found.score} | found._asdict() | {"trees": len(found.trees)}
+
+
+def search_by_parsimony(
+    matrix: Matrix, root: tuple[int, ...], whole: Clock, arguments: dict[str, Any]
+) -> None:
+    """`arguments` are the command's."""
+    method = "bootstrap" if arguments["bootstrap"] else "jackknife"
+    count, bremer = arguments[method], arguments["bremer"]
+    stages = 1 + bool(count) + bremer
+    matrix, scoring = inputs.choose_scoring(
+        matrix, arguments["gaps"], arguments["weighting"], resamples=bool(count)
+    )
+    settings = results.settings_of(arguments)
+    criterion = make_criterion(
+        matrix, scoring, inputs.clades(matrix, arguments["constraints"]), root
+    )
+    files = results.Results(arguments["output"], _PATTERNS, [arguments["data"]])
+    clock = whole.until(1 / stages)
+    with terminal.progress("hits") as progress:
+        found, resolved, times = find_trees(
+            criterion,
+            arguments["hits"],
+            arguments["max_trees"],
+            arguments["collapse"],
+            choose_seed(arguments["seed"]),
+            clock,
+            progress,
+        )
+    found = found._replace(trees=rooted_on(found.trees, matrix.taxa, root))
+    figures, best = describe(found) | times, count_splits(found.trees)
+    del figures["score"]
+    files.write(".nwk", (line + "\n" for line in newick_lines(found.trees)))
+    files.write(".strict.tre", written.consensus_newick(best, 1, None, root))
+    files.write(".majority.tre", written.consensus_newick(best, 0.5, best, root))
+    support, costs = None, dict[int, float]()
+    if count and not clock.interrupted:
+        clock = whole.until(2 / stages)
+        with terminal.progress("replicates") as progress:
+            resampled = resample_trees(criterion, method, count, found.seed, clock, progress)
+        support = count_splits(in_order(resampled, matrix.taxa))
+        if support.trees < count:
+            terminal.say(f"warning: only {support.trees} of {count} {method} replicates were done")
+        files.write(".support.tre", written.consensus_newick(best, 1, support, root))
+        files.write(".support.tsv", written.support_table(best, support, method))
+        figures[f"{method}_replicates"] = support.trees
+    if bremer and not clock.interrupted:
+        clock = whole
+        with terminal.progress("searches") as progress:
+            costs = decay_indices(criterion, resolved, matrix.taxa, found.seed, clock, progress)
+        files.write(".bremer.tre", written.bremer_newick(best, costs, root))
+        files.write(".bremer.tsv", written.bremer_table(best, costs))
+    if arguments["report"] and not clock.interrupted:
+        details = details_of(criterion, resolved[0])
+        fits, rogues = character_fits(criterion.treated, details), rogue_taxa(found.trees, 1)
+        figures |= {
+            name: getattr(details, name) for name in ("consistency_index", "retention_index")
+        }
+        figures["rogues"] = rogues.groups
+        files.write(".characters.tsv", fit_table(fits))
+        shown = (best, root, fits, support, costs, rogues)
+        files.write(
+            ".html", search_page(criterion.treated, results.plain(figures), settings, *shown)
+        )
+    files.finish("search", settings, figures)
+    counts = terminal.counted(len(found.trees), "trees"), terminal.counted(found.hits, "hits")
+    results.show(f"best score {found.score:.10g}: {', '.join(counts)}")
+    if clock.interrupted:
+        raise Exit(130)

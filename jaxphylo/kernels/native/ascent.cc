@@ -1,0 +1,129 @@
+// The twin of mcmc/moves/ascent.py. Its own inputs start with a screen's four arrays.
+#include "sweep.h"
+
+namespace jaxphylo {
+namespace {
+
+template <class T>
+class Ascent {
+  using Proposal = typename Sweep<T>::Proposal;
+  enum { kLength, kInterchange, kRegraft };
+  enum { kMargin, kLeastStart, kTargets, kReach };
+  static constexpr int kStages = 7, kMostTargets = 12;
+
+ public:
+  static bool run(const Call& call) {
+    Ascent ascent(call);
+    return ascent.sweep_.run([](T) { return 0; }, [&](const T* u) { return ascent.propose(u); });
+  }
+
+ private:
+  explicit Ascent(const Call& call) : sweep_(call), w_(sweep_.wiring), chain_(sweep_.chain), costs_(sweep_.slots), sides_(sweep_.slots) {}
+
+  Proposal propose(const T* u) {
+    const int slot = int(u[0]), kind = int(u[1]);
+    if (unsigned(slot) >= unsigned(sweep_.slots) || unsigned(kind) > kRegraft) return {};
+    sweep_.cursor = inner_end(slot);
+    if (kind == kLength) {
+      const T old = sweep_.lengths[slot];
+      const Fitted found = fitted(slot);
+      if (!(found.hope > T(1e-5) && old > 0)) return {};
+      set_length(slot, old + u[2] * (found.length - old));
+      return {kind, true, 0, sweep_.cursor};
+    }
+    int slots[kStages];
+    if (w_.is_tip(slot) || !(kind == kInterchange ? interchange(slot, u[2], slots) : regraft(slot, u[2], slots))) return {kind};
+    const T lags[kStages] = {1, T(0.6), T(0.4), T(0.25), T(0.15), T(0.1), T(0.05)};
+    EACH(stage, kStages) {
+      const Fitted found = fitted(slots[stage]);
+      if (!(found.gain + found.hope + sweep_.shares[kMargin] * lags[stage] > std::log(u[3]))) return {kind};
+      set_length(slots[stage], found.length);
+    }
+    return {kind, true, 0, slot};
+  }
+
+  int inner_end(int slot) const { return w_.is_tip(slot) ? sweep_.mate[slot] : slot; }
+  void set_length(int slot, T length) { chain_.join(slot, sweep_.mate[slot], length); }
+
+  Score gain_at(int slot, bool with_derivatives) {
+    Score sum{};
+    for (const Score& part : chain_.score(inner_end(slot), with_derivatives)) sum.value += part.value, sum.slope += part.slope, sum.bend += part.bend;
+    EACH(i, 2 * chain_.parts) sum.value -= sweep_.call.out[kTotals].template as<T>()[i];
+    return sum;
+  }
+
+  struct Fitted {
+    T gain, length, hope;
+  };
+  Fitted fitted(int slot) {
+    const Score found = gain_at(slot, true);
+    const T old = sweep_.lengths[slot], slope = found.slope, bend = found.bend;
+    const T reach = bend < 0 ? slope / -bend : slope > 0 ? old + T(0.01) : -3 * old;
+    const T moved = std::min(old + reach / (1 - std::min(reach / old, T(0.5))), 2 * old + T(0.1));
+    const T length = std::min(std::max(moved, T(1e-6)), T(10));
+    return {T(found.value), length, T(0.75) * slope * (length - old)};
+  }
+
+  bool interchange(int slot, T choice, int* slots) {
+    const int32_t* const mate = sweep_.mate;
+    if (w_.is_tip(mate[slot])) return false;
+    const int near = w_.turn(slot), once = w_.turn(mate[slot]), far = choice < T(0.5) ? once : w_.turn(once);
+    const int order[kStages] = {slot, slot, near, w_.turn(near), once, w_.turn(once), slot}, beyond = mate[near];
+    const T length = sweep_.lengths[near];
+    chain_.join(near, mate[far], sweep_.lengths[far]), chain_.join(far, beyond, length);
+    set_length(slot, std::max(sweep_.lengths[slot], sweep_.shares[kLeastStart]));
+    return std::copy_n(order, kStages, slots), true;
+  }
+
+  void move_to(int cut, int target) {
+    const int32_t* const mate = sweep_.mate;
+    const int first = w_.turn(cut), second = w_.turn(first), beyond = mate[target];
+    const T half = std::max(sweep_.lengths[target] / 2, sweep_.shares[kLeastStart]);
+    chain_.join(mate[first], mate[second], std::min(sweep_.lengths[first] + sweep_.lengths[second], T(10)));
+    chain_.join(first, target, half), chain_.join(second, beyond, half);
+  }
+
+  bool regraft(int cut, T choice, int* slots) {
+    const Call& call = sweep_.call;
+    const Operand a(costs_.data(), sweep_.slots), b(sides_.data(), sweep_.slots);
+    const Array *screen = call.in + kOwn, in[] = {call.out[kMate], call.out[kCursor], screen[0], screen[1], screen[2], screen[3]}, out[] = {a, b};
+    if (!insertion_costs({in, out, 6, 2, 0, 0})) return false;
+    const float spread = std::sqrt(costs_[cut] + 1);
+    const T limit = costs_[cut] + spread * sweep_.shares[kReach];
+    EACH(slot, sweep_.slots) {
+      const uint32_t mixed = (slot + uint32_t(choice * (1 << 20))) * 2654435761u;
+      costs_[slot] = slot == cut ? INFINITY : costs_[slot] + spread * (float((mixed ^ mixed >> 15) * 2246822519u >> 16) / (1 << 16));
+    }
+    int targets[kMostTargets], count = 0;
+    for (const int most = std::min(int(sweep_.shares[kTargets]), +kMostTargets); count < most; ++count) {
+      int best = 0;
+      EACH(slot, sweep_.slots) best = costs_[slot] < costs_[best] ? slot : best;
+      if (!(costs_[best] <= limit)) break;
+      targets[count] = best, costs_[best] = INFINITY;
+    }
+    if (!count) return false;
+    int target = targets[0];
+    double most = -INFINITY;
+    EACH(i, count > 1 ? count : 0) {
+      move_to(cut, targets[i]);
+      if (const double gain = gain_at(cut, false).value; gain > most) most = gain, target = targets[i];
+      chain_.undo();
+    }
+    const int first = w_.turn(cut), second = w_.turn(first);
+    const int order[kStages] = {cut, first, second, sweep_.mate[first], cut, first, second};
+    move_to(cut, target);
+    return std::copy_n(order, kStages, slots), true;
+  }
+
+  Sweep<T> sweep_;
+  const Wiring& w_;
+  Chain<T>& chain_;
+  std::vector<float> costs_;
+  std::vector<int32_t> sides_;
+};
+
+}  // namespace
+
+bool sweep_ascent(const Call& call) { return by_type<Ascent>(call, call.in[1]); }
+
+}  // namespace jaxphylo

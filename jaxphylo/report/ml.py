@@ -1,0 +1,75 @@
+"""The page and the tables for a likelihood search."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jaxphylo
+from jaxphylo.analysis.ml.model_choice import Row
+from jaxphylo.characters.matrix import Matrix
+from jaxphylo.io.spelling import table_row
+from jaxphylo.io.support import labelled_newick, spell_split
+from jaxphylo.report.drawing import Panel, draw_tree
+from jaxphylo.report.page import render
+from jaxphylo.trees.consensus import consensus_outline
+from jaxphylo.trees.outline import Outline
+from jaxphylo.trees.splits import SplitCounts
+
+Supports = dict[str, dict[int, float]]
+_NAMES = {
+    "sh_alrt": "SH-aLRT",
+    "abayes": "aBayes",
+    "ufboot": "ultrafast bootstrap",
+    "bootstrap": "bootstrap",
+}
+_MOST_MODELS = 12
+
+
+def _labelled(
+    tree: SplitCounts, supports: Supports, outgroup: Sequence[int]
+) -> tuple[Outline, dict[int, str]]:
+    """As in IQ-TREE, labels are parted by slashes, and are percentages but for aBayes."""
+    outline, keys = consensus_outline(tree, 1, outgroup or (0,))
+    return outline, {
+        node: "/".join(
+            f"{own[key]:.3f}" if name == "abayes" else f"{100 * own[key]:.0f}"
+            for name, own in supports.items()
+        )
+        for node, key in keys.items()
+        if node in outline.children and supports
+    }
+
+
+def support_newick(tree: SplitCounts, supports: Supports, outgroup: Sequence[int]) -> str:
+    return labelled_newick(*_labelled(tree, supports, outgroup))
+
+
+def support_table(tree: SplitCounts, supports: Supports) -> Iterator[str]:
+    yield table_row(["split", *supports])
+    for key in tree.frequencies():
+        yield table_row(
+            [spell_split(tree.sides[key], tree.taxa), *(own[key] for own in supports.values())]
+        )
+
+
+def ml_page(
+    data: Matrix,
+    figures: dict[str, Any],
+    settings: dict[str, Any],
+    tree: SplitCounts,
+    supports: Supports,
+    outgroup: Sequence[int],
+    tables: dict[str, list[Row]],
+) -> str:
+    outline, labels = _labelled(tree, supports, outgroup)
+    return render(
+        "ml.html",
+        title=f"Maximum-likelihood tree: {Path(data.source).name}",
+        data=data,
+        found=figures,
+        s=settings,
+        tree=draw_tree(outline, [Panel(texts=labels)], 620, to_scale=True),
+        supports=[_NAMES[name] for name in supports],
+        tables={part: rows[:_MOST_MODELS] for part, rows in tables.items()},
+        version=jaxphylo.__version__,
+    )
