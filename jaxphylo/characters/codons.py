@@ -34,7 +34,7 @@ CODES = {
     24: "AGAS AGGK TGAW",
     25: "TGAG",
 }
-LEAST_FREQUENCY = 1e-4
+_LEAST_FREQUENCY = 1e-7  # for a codon that is never seen
 
 
 class Coding(NamedTuple):
@@ -78,8 +78,8 @@ def codon_cells(data: Matrix, sites: np.ndarray, code: int) -> tuple[np.ndarray,
         places = [f"{shorten(data.taxa[t])} at site {sites[c, 0] + 1}" for t, c in stops]
         if (stops[:, 1] < len(sites) - 1).any():
             raise InputError(
-                f"{data.source}: under genetic code {code} there is a stop codon in {listing(places, 4)}; "
-                "check the reading frame, or give another code, such as +CODON2"
+                f"{data.source}: under genetic code {code} there is a stop codon in "
+                f"{listing(places, 4)}; check the frame, or give another code, such as +CODON2"
             )
         warn(f"{data.source}: the final stop codon is missing data in {listing(places, 4)}")
     return codes, allowed | is_stop[:, None]
@@ -96,10 +96,8 @@ def counted_codons(data: Matrix, columns: np.ndarray, coding: Coding) -> np.ndar
     if coding.counted != "F":
         by_place = np.stack([np.bincount(column, counts, 4) for column in bases.T])
         by_place = np.tile(by_place.sum(axis=0), (3, 1)) if coding.counted == "F1X4" else by_place
-        by_place = np.maximum(by_place / by_place.sum(axis=1, keepdims=True), LEAST_FREQUENCY)
+        by_place = np.maximum(by_place / by_place.sum(axis=1, keepdims=True), 1e-3)
         counts = by_place[np.arange(3), bases].prod(axis=1)
         return counts / counts.sum()
-    # As in IQ-TREE, the commonest codon gives up what unseen ones get.
-    shares = np.maximum(counts / counts.sum(), LEAST_FREQUENCY)
-    shares[shares.argmax()] += 1 - shares.sum()
-    return shares
+    shares = np.maximum(counts / counts.sum(), _LEAST_FREQUENCY)
+    return shares / shares.sum()

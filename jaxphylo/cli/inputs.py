@@ -164,7 +164,7 @@ def choose_model(
 def choose_model_or_find(
     data: Matrix, spelling: str | None, gaps: Gaps, samples: bool = False, tree: Tree | None = None
 ) -> tuple[Matrix, AnyModel, dict[str, Any]]:
-    """Like `choose_model`, but it takes "auto", and then returns each part's table of candidates."""
+    """Like `choose_model`, but it takes "auto", and then returns each part's candidates."""
     if not choice.is_auto(spelling):
         return *choose_model(data, spelling, gaps, samples), {}
     from jaxphylo.analysis.ml.model_choice import choose

@@ -54,7 +54,7 @@ def test(
         )
     count, best = len(found.au), int(found.log_likelihood.argmax())
     terminal.say(f"the model was fitted on the first tree; the seed was {found.seed}")
-    if copies := np.count_nonzero(found.first_copy != np.arange(count)):
+    if copies := int(np.sum(found.first_copy != np.arange(count))):
         terminal.say(
             f"{terminal.counted(copies, 'trees')} repeat an earlier topology, and so its results"
         )
@@ -73,7 +73,7 @@ def test(
     )
     if files:
         files.write(".tsv", rows())
-        figures = {
+        figures: dict[str, object] = {
             "trees": count,
             "best_tree": best + 1,
             "not_rejected_by_au": kept,

@@ -152,7 +152,7 @@ def mixed_log(
     weights: Array,
     invariable: Array,
 ) -> Array:
-    """Like `total_log`, with a model's one category replaced by these. Unweighted ones cost nothing."""
+    """Like `total_log`, with these for a model's one category. Those of weight 0 cost nothing."""
 
     def at_rate(pair: tuple[Array, Array]) -> list[Array]:
         def scored() -> list[Array]:
@@ -169,7 +169,7 @@ def mixed_log(
         )
 
     constants = each_block(
-        lambda b, p: (p.frequencies[:, None] * b.constant).sum(axis=0), observed, model
+        lambda b, p: (p.frequencies[:, None] * jnp.asarray(b.constant)).sum(axis=0), observed, model
     )
     logs = list(map(mixed, jax.lax.map(at_rate, (rates, weights)), constants))
     pairs = zip(observed.stacks, _conditioned(observed.stacks, logs), strict=True)

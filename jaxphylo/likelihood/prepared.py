@@ -73,9 +73,8 @@ def by_character(characters: Characterwise, logs: Array) -> Array:
 def with_weights(observed: Observed, characters: Characterwise) -> Observed:
     """Give the sites these characters' weights."""
     sites, weights = sum(stack.weights.size for stack in observed.stacks) + 1, characters.weights
-    count = functools.partial(jnp.bincount, length=sites)
-    if namespace(characters) is np:
-        count = functools.partial(np.bincount, minlength=sites)  # type: ignore[assignment]
+    size = {"minlength" if (xp := namespace(characters)) is np else "length": sites}
+    count = functools.partial(xp.bincount, **size)
     if characters.terms is None:
         totals = count(characters.places, weights)
     else:

@@ -38,7 +38,7 @@ def read_paml(path: str) -> tuple[float, ...]:
         except ValueError:
             values.append(np.nan)
         if not 0 <= values[-1] < np.inf:
-            cause = f"{shorten(word)} is not a rate or a frequency, and {len(values) - 1} came before it"
+            cause = f"{shorten(word)} is no rate or frequency, and {len(values) - 1} precede it"
             raise error_at(path, line, f"{cause}; a PAML matrix has {_PAIRS} and {_STATES}")
     if len(values) < _PAIRS + _STATES:
         raise InputError(f"{path} has {len(values)} numbers, and a PAML matrix {_PAIRS + _STATES}")

@@ -94,7 +94,7 @@ _KAPPAS = Parameter("rates", [2.0, 2.0], "ratios", labels=["kappa(A<->G)", "kapp
 _SIX_LABELS = [f"r({a}<->{b})" for a, b in ("AC", "AG", "AT", "CG", "CT", "GT")]
 _FIVE_RATES = Parameter("rates", [1.0] * 5, "ratios", labels=_SIX_LABELS, to_columns=_as_shares)
 
-# The names with equal frequencies and with unequal ones, and the rate that each pair of bases takes.
+# The names with equal and with unequal frequencies, and the rate that each pair of bases takes.
 DNA_FAMILIES = {
     ("JC69", "F81"): (-1,) * 6,
     ("K80", "HKY"): (-1, 0, -1, -1, 0, -1),

@@ -26,7 +26,7 @@ from jaxphylo.trees.splits import count_splits
 from jaxphylo.trees.tree import Tree, concatenate, in_order, on_device
 
 _GROWTH = 72  # of the squared patience, with each replicate that falls short
-_COLLECTING_SHARE = 0.1  # of a time limit
+_COLLECTING_SHARE = 0.12  # of a time limit; most of that is left for writing results
 _SEEDS_PER_TREE = 2
 
 
@@ -150,7 +150,7 @@ def find_trees(
 
         def go_on() -> bool:
             report(hits, hits, f"{len(collector.children)} trees of score {collector.score:.10g}")
-            return 2 * clock.tick() < clock.remaining - reserve / 2 and not clock.interrupted
+            return 2 * clock.tick() < clock.remaining - 0.8 * reserve and not clock.interrupted
 
         explored = collector.explore(go_on)
     trees = _rooted_if_needed(collector.trees(collapse), criterion)

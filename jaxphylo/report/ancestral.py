@@ -74,7 +74,7 @@ def _probabilities(
     for part, characters in parts_of(model):
         if coding := substitution_of(part).coding:
             own = [c for c in characters or symbols if c in symbols]
-            symbols |= dict.fromkeys(own, list(sense_codons(coding.code)))
+            symbols |= {c: list(sense_codons(coding.code)) for c in own}
     if not any(part.dependence for part in submodels(model)):
         return table, symbols
     rest = np.maximum(1 - table.sum(axis=2, keepdims=True), 0) * used[:, None]

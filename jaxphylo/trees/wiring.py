@@ -145,8 +145,7 @@ def trees_of(wirings: Sequence[Wiring], taxa: tuple[str, ...]) -> Tree:
             order += [below for below in pairs[slot] if below >= count]
         slots = [*range(count), *reversed(order)]
         node = {slot: number for number, slot in enumerate(slots)}
-        joins.append(
-            [[node[s] for s in pair] for pair in (*map(pairs.get, slots[count:]), (0, order[0]))]
-        )  # type: ignore[union-attr]
+        rows = [*(pairs[slot] for slot in slots[count:]), [0, order[0]]]
+        joins.append([[node[slot] for slot in pair] for pair in rows])
         lengths.append(wiring.lengths[slots[:-1]])
     return unrooted(np.array(joins, np.int32), np.array(lengths), taxa)

@@ -113,9 +113,10 @@ class Fitter:
             kind,
             dataclasses.replace(tree, taxa=numbered(len(tree.taxa))),
         )
-        prepared, bound = bind(data, parse_model(first), data.taxa)
+        self._plain = parse_model(first)
+        prepared = bind(data, self._plain, data.taxa)[0]
         self.observed, self.counted = jax.device_get((prepared.observed, prepared.frequencies[0]))
-        self.sites, self._plain = float(np.sum(prepared.characterwise.weights)), bound
+        self.sites = float(np.sum(prepared.characterwise.weights))
         self._program = Program(_fit, is_glue=True)
         roots = np.sqrt(np.clip(np.nan_to_num(tree.lengths, nan=0.03), 1e-4, 1))
         fields: Any = (
@@ -174,6 +175,5 @@ def with_categories(values: Values, count: int, fewer: Values | None) -> Values:
         weights[widest] -= np.log(2)
         weights, rates = np.append(weights, weights[widest]), np.append(rates, rates[widest] + 0.35)
         rates[widest] -= 0.5
-    return values._replace(
-        categories=np.pad([weights, rates], ((0, 0), (0, MOST_FREE_RATES - count)))
-    )  # type: ignore[arg-type]
+    padded: Any = np.pad([weights, rates], ((0, 0), (0, MOST_FREE_RATES - count)))
+    return values._replace(categories=padded)

@@ -25,20 +25,12 @@ from jaxphylo.trees.wiring import Wiring, at, next_slot, taxa_of
 
 FLAT_PRIOR = "uniform:0,100"
 REGION_NODES = 20
+_MARGIN, _TARGETS, _REACH = 10.0, 6.0, 1.5
 _COOLING = (1, 0.5, 0.2, 0, 0)
 _TIE = 0.02  # a region's result may be worse by this much, since its surroundings are not refitted
 # What a visit to a node does: the kind of each step, and at which of the node's slots.
 _KINDS = np.array([REGRAFT, REGRAFT, REGRAFT, INTERCHANGE, INTERCHANGE, LENGTH, LENGTH])
 _SLOTS = np.array([1, 2, 0, 0, 0, 1, 2])
-
-
-class Effort(NamedTuple):
-    """As `Ascent.effort`."""
-
-    margin: float
-    least_start: float
-    targets: float
-    reach: float
 
 
 class Work(NamedTuple):
@@ -94,10 +86,9 @@ def region(backend: Backend, wiring: Wiring, key: Array) -> Array:
 class Climber:
     """A chain under orders, inside a traced program."""
 
-    def __init__(
-        self, backend: Backend, target: Target, model: StackedModel, effort: Array
-    ) -> None:
-        self.backend, self.target, self.model, self.effort = backend, target, model, effort
+    def __init__(self, backend: Backend, target: Target, model: StackedModel) -> None:
+        self.backend, self.target, self.model = backend, target, model
+        self.effort = jnp.array([_MARGIN, 1 / jnp.maximum(target.weight, 20), _TARGETS, _REACH])
         self.stacks, self.taxa = target.stacks(model), len(target.taxa)
 
     def chain(self, wiring: Wiring) -> Chain:
@@ -112,10 +103,12 @@ class Climber:
         )
         return Ascent(len(orders), self.effort).sweep(chain, turn)[0]
 
-    def fit_lengths(self, chain: Chain, tolerance: float, most_passes: int) -> Chain:
-        """A length of 0 stays, as a polytomy needs. Steps are halved in turn, in case they overshoot."""
-        slots = self.backend.postorder(chain.wiring.mate, jnp.int32(0))
-        order = at(slots[1], slots[0].ravel()[:-1])
+    def fit_lengths(self, chain: Chain, tolerance: float, most_passes: Any) -> Chain:
+        children, slots = self.backend.postorder(chain.wiring.mate, jnp.int32(0))
+        return self.fit_branches(chain, at(slots, children.ravel()[:-1]), tolerance, most_passes)
+
+    def fit_branches(self, chain: Chain, order: Array, tolerance: float, most_passes: Any) -> Chain:
+        """A length of 0 stays, for polytomies. Every other pass is damped, against overshooting."""
         rows = [jnp.stack(jnp.broadcast_arrays(order, LENGTH, share, 1), 1) for share in (1.0, 0.6)]
         return self._repeat(
             chain, lambda *_: jnp.concatenate(rows).astype(float), tolerance, most_passes
@@ -171,8 +164,8 @@ class Climber:
 
 
 def _do_one(backend: Backend, shared: tuple, item: tuple[Work, Any]) -> tuple[Wiring, Array]:
-    (target, model, effort, free), (work, own) = shared, item
-    return Climber(backend, own or target, model, effort).do(free, work)
+    (target, model, free), (work, own) = shared, item
+    return Climber(backend, own or target, model).do(free, work)
 
 
 def _do_share(backend: Backend, items: tuple[Work, Any], *shared: Any) -> Any:
@@ -183,6 +176,6 @@ def _do_share(backend: Backend, items: tuple[Work, Any], *shared: Any) -> Any:
 def climbers() -> devices.Spread:
     """Return the program that does each `Work`, on its own target if it has one.
 
-    They share a target, a model, an effort, and flags for the taxa outside any backbone.
+    They share a target, a model, and flags for the taxa outside any backbone.
     """
     return devices.Spread(functools.partial(kernels.run, _do_share), is_glue=True)

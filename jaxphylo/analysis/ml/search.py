@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxphylo.analysis.ml.climbing import FLAT_PRIOR, REGION_NODES, Effort, Work, climbers
+from jaxphylo.analysis.ml.climbing import FLAT_PRIOR, REGION_NODES, Work, climbers
 from jaxphylo.analysis.ml.progress import Progress, Start, read_progress, settings_of
 from jaxphylo.analysis.problem import Problem
 from jaxphylo.analysis.starts import typical_length
@@ -78,7 +78,6 @@ class Climbs:
                 jnp.result_type(float),
             )
         self.data, self.model, self.seed, self.taxa = data, self.problem.model, seed, len(data.taxa)
-        self.effort = Effort(10, 1 / max(float(self.problem.target.weight), 20), 6, 1.5)
         self.program = climbers()
         self.width = self.program.count * (
             1 if jax.default_backend() == "cpu" else _PER_ACCELERATOR
@@ -109,13 +108,14 @@ class Climbs:
             np.int32(passes),
             float(pass_heat),
         )
-        return Work(self.blank if wiring is None else wiring, *map(np.asarray, fields))
+        arrays: Any = map(np.asarray, fields)
+        return Work(self.blank if wiring is None else wiring, *arrays)
 
     def do(self, works: list[Work], targets: Sequence[Target] = ()) -> list[tuple[Wiring, float]]:
         """Return each tree and its log-likelihood."""
         found, free = [], free_taxa(self.problem.rules, self.taxa)
         with precision_for(self.model):
-            shared = (self.problem.target, stack(self.model), np.array(self.effort), free)
+            shared = (self.problem.target, stack(self.model), free)
             pairs = list(itertools.zip_longest(works, targets))
             for first in range(0, len(works), self.width):
                 items = jax.tree.map(lambda *x: np.stack(x), *pairs[first : first + self.width])
@@ -146,7 +146,7 @@ class Climbs:
         return self.do([self.work(None, *name, passes=2)])[0][0]
 
     def fit_model(self) -> Wiring:
-        """Its parameters hardly depend on the tree, so all starts share a quick one's. Return that."""
+        """Return a quick tree. All starts share its parameters, which hardly depend on it."""
         rough = self.fit(self.quick_tree(0, 0, 1), _ROUGH_STEPS)
         self.model = rough.model
         wiring, _ = self.do([self.work(self.wiring(rough.trees), 0, 0, 2, passes=2)])[0]
@@ -229,8 +229,10 @@ def run_starts(
                 progress.save(clock)
                 left = _forecast(starts, hits, most) * np.mean(pace) / count
                 best = max(start.log_likelihood for start in starts)
-                status = f"start {len(starts)}, best {best:.2f}, about {min(left, clock.remaining):.0f} s left"
-                report(_hits(starts), hits, status)
+                status = f"start {len(starts)}, best {best:.2f}"
+                report(
+                    _hits(starts), hits, f"{status}, about {min(left, clock.remaining):.0f} s left"
+                )
     progress.save()
     top = max(starts, key=lambda start: start.log_likelihood)
     found = climbs.fit(top.wiring, defaults.FIT_STEPS)

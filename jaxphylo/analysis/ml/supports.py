@@ -5,6 +5,7 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -30,11 +31,12 @@ from jaxphylo.runtime.errors import InputError, warn
 from jaxphylo.trees.constraints import Constraints, constraint_rules
 from jaxphylo.trees.splits import count_splits, members, split_keys, topology_keys
 from jaxphylo.trees.tree import Tree, any_polytomy
-from jaxphylo.trees.wiring import Wiring, trees_of
+from jaxphylo.trees.wiring import Wiring, at, next_slot, trees_of
 
 Supports = dict[int, float]  # by split key
 _UFBOOT, _ALRT, _BOOTSTRAP = range(1, 4)  # they name streams of random numbers
 _TREES_AT_ONCE = 64
+_LOCAL_TOLERANCE, _LOCAL_PASSES = 1e-3, 10
 _ALRT_MARGIN = 0.05  # as in IQ-TREE
 _UFBOOT_TIE, _UFBOOT_AGREEMENT = 0.5, 0.99  # as in IQ-TREE
 _WALKERS, _STAGE_STEPS, _MOST_STAGES = 4, 50, 20
@@ -47,14 +49,17 @@ def _neighbours(
     wiring: Wiring,
     target: Target,
     model: StackedModel,
-    effort: Array,
 ) -> Wiring:
     """Make each interchange on the one tree, whatever it costs, with the five lengths fitted."""
-    climber = Climber(backend, target, model, effort)
+    climber = Climber(backend, target, model)
     first = climber.chain(wiring)
 
     def one(chain: Any, order: Array) -> tuple[Any, Wiring]:
         moved = climber.follow(chain, order[None])
+        near, across = order[0].astype(jnp.int32), at(wiring.mate, order[0].astype(jnp.int32))
+        around = [end := next_slot(near, climber.taxa), next_slot(end, climber.taxa), near]
+        around += [end := next_slot(across, climber.taxa), next_slot(end, climber.taxa)]
+        moved = climber.fit_branches(moved, jnp.stack(around), _LOCAL_TOLERANCE, _LOCAL_PASSES)
         return first._replace(partials=moved.partials), moved.wiring
 
     return jax.lax.scan(one, first, orders)[1]
@@ -67,11 +72,8 @@ class Supporter:
         self.climbs, self.wiring, self.taxa = climbs, climbs.wiring(tree), climbs.data.taxa
         self.tree, self.target = trees_of([self.wiring], self.taxa), climbs.problem.target
         self.keys = split_keys(self.tree)[0, len(self.taxa) :].tolist()
+        self.patterns = Patterns.of(self.target.observed)
         self._logs = devices.Spread(logs_at, is_glue=True)
-
-    @functools.cached_property
-    def patterns(self) -> Patterns:
-        return Patterns(self.target.observed)
 
     def _random(self, *name: int) -> np.random.Generator:
         return np.random.default_rng([self.climbs.seed, 1 << 20, *name])
@@ -96,7 +98,7 @@ class Supporter:
         free = dataclasses.replace(self.target, rules=self.target.rules[:, :0])
         with precision_for(self.climbs.model):
             program = devices.Spread(functools.partial(kernels.run, _neighbours), is_glue=True)
-            shared = (self.wiring, free, stack(self.climbs.model), np.array(self.climbs.effort))
+            shared = (self.wiring, free, stack(self.climbs.model))
             trees = trees_of(
                 list(map(Wiring, *program(*self.climbs.typed(orders, *shared)))), self.taxa
             )
@@ -108,7 +110,7 @@ class Supporter:
         lost = [set(self.keys) - set(own) for own in split_keys(trees[::2]).tolist()]
         observed = (logs @ self.patterns.weights).reshape(-1, 2)
         counts = self.patterns.draw(self._random(_ALRT), replicates)
-        alrt, abayes = {}, {}
+        alrt, abayes = Supports(), Supports()
         for keys, pair, own in zip(lost, observed, logs.reshape(len(lost), 2, -1), strict=True):
             centred = np.sort(np.pad(own @ counts - pair[:, None], ((0, 1), (0, 0))), axis=0)
             alrt |= dict.fromkeys(
@@ -176,7 +178,6 @@ class Supporter:
     ) -> Tree:
         """Search each resampled matrix from a fresh start. The model's parameters stay."""
         climbs, data, found = self.climbs, self.climbs.data, progress.bootstraps
-        self.patterns  # noqa: B018 (it refuses what cannot be resampled)
         with precision_for(climbs.model):
             prepared = jax.device_get(bind(data, climbs.model, data.taxa)[0])
         columns, weights = screen_columns(treat(data, "missing")), prepared.characterwise.weights

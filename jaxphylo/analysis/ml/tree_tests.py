@@ -3,7 +3,6 @@
 Site log-likelihoods wait in a temporary file, so memory holds only a few numbers for each tree.
 """
 
-import dataclasses
 import functools
 import itertools
 import tempfile
@@ -61,7 +60,7 @@ class TreeTests(NamedTuple):
 def _fitted_logs(
     backend: Backend, trees: Tree, target: Target, model: StackedModel, places: Array
 ) -> Array:
-    climber = Climber(backend, target, model, jnp.zeros(4))
+    climber = Climber(backend, target, model)
 
     def fit(tree: Tree) -> Tree:
         lengths = jnp.where(
@@ -76,7 +75,7 @@ def _fitted_logs(
     return logs_at(fitted, target.observed, model, places)
 
 
-class _Spool:
+class Spool:
     """Rows of site logs, less the first tree's, so that float32 holds them closely."""
 
     def __init__(self, file: IO[bytes], patterns: int) -> None:
@@ -148,8 +147,8 @@ def approximately_unbiased(shares: np.ndarray) -> np.ndarray:
     return found
 
 
-def _resample(
-    spool: _Spool,
+def resample(
+    spool: Spool,
     patterns: Patterns,
     totals: np.ndarray,
     replicates: int,
@@ -187,9 +186,7 @@ def _resample(
                 )
             for numbers, rows in spool.chunks(everyone, best):
                 tallies[:, numbers] += _tally(extremes, rows, np.float32(lags[numbers]), counts)
-            beaten += np.count_nonzero(
-                runner_up @ np.asarray(counts) + 2 * lags[order[:2]].max() >= 0
-            )
+            beaten += np.sum(runner_up @ np.asarray(counts) + 2 * lags[order[:2]].max() >= 0)
     kh, sh, elw = tallies[:, :-1] / replicates
     kh[order[0]] = beaten / replicates  # the best tree is held against the next
     return [
@@ -217,9 +214,9 @@ def run_tests(
     model = fit_one(head[0], data, model, defaults.FIT_STEPS).model
     with jax.enable_x64(), tempfile.TemporaryFile() as file:
         problem = Problem(data, model, FLAT_PRIOR)
-        patterns = Patterns(problem.target.observed)
+        patterns = Patterns.of(problem.target.observed)
         spool, program = (
-            _Spool(file, len(patterns.places)),
+            Spool(file, len(patterns.places)),
             devices.Spread(functools.partial(kernels.run, _fitted_logs), is_glue=True),
         )
         places: dict[int, int] = {}  # by topology, its row in the spool
@@ -232,21 +229,18 @@ def run_tests(
             rows += (own := [places.setdefault(key, len(places)) for key in keys])
             distinct, firsts = np.unique(own, return_index=True)
             if len(fresh := chunk[firsts[distinct >= known]]):
-                fresh = dataclasses.replace(
-                    fresh, lengths=fresh.lengths.astype(float), root_share=np.zeros(len(fresh))
-                )
+                fresh = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, fresh)
                 logs = program(fresh, problem.target, problem.stacked, patterns.places, size=size)
                 first = logs[0] if first is None else first
                 spool.append(logs - first)
                 totals += (logs @ patterns.weights).tolist()
             report(len(rows), None, "fitting trees")
         if not np.isfinite(totals).all():
-            raise InputError(
-                f"tree {rows.index(int(np.argmin(np.isfinite(totals)))) + 1} has no finite likelihood"
-            )
+            number = rows.index(int(np.argmin(np.isfinite(totals)))) + 1
+            raise InputError(f"tree {number} has no finite likelihood")
         found = [
             np.array(totals),
-            *_resample(spool, patterns, np.array(totals), replicates, seed, report),
+            *resample(spool, patterns, np.array(totals), replicates, seed, report),
         ]
     copies = np.unique(rows, return_index=True)[1]
     return TreeTests(*(column[rows] for column in (*found, copies)), model, seed)  # type: ignore[call-arg, arg-type]

@@ -8,7 +8,7 @@ template <class T>
 class Ascent {
   using Proposal = typename Sweep<T>::Proposal;
   enum { kLength, kInterchange, kRegraft };
-  enum { kMargin, kLeastStart, kTargets, kReach };
+  enum { kMargin, kPerSite, kTargets, kReach };
   static constexpr int kStages = 7, kMostTargets = 12;
 
  public:
@@ -59,7 +59,8 @@ class Ascent {
     const Score found = gain_at(slot, true);
     const T old = sweep_.lengths[slot], slope = found.slope, bend = found.bend;
     const T reach = bend < 0 ? slope / -bend : slope > 0 ? old + T(0.01) : -3 * old;
-    const T moved = std::min(old + reach / (1 - std::min(reach / old, T(0.5))), 2 * old + T(0.1));
+    const T factor = std::max(1 / (1 - std::min(reach / old, T(0.5))), slope > 0 ? 1 + slope * sweep_.shares[kPerSite] : 0);
+    const T moved = std::min(old + reach * factor, 2 * old + T(0.1));
     const T length = std::min(std::max(moved, T(1e-6)), T(10));
     return {T(found.value), length, T(0.75) * slope * (length - old)};
   }
@@ -71,14 +72,14 @@ class Ascent {
     const int order[kStages] = {slot, slot, near, w_.turn(near), once, w_.turn(once), slot}, beyond = mate[near];
     const T length = sweep_.lengths[near];
     chain_.join(near, mate[far], sweep_.lengths[far]), chain_.join(far, beyond, length);
-    set_length(slot, std::max(sweep_.lengths[slot], sweep_.shares[kLeastStart]));
+    set_length(slot, std::max(sweep_.lengths[slot], sweep_.shares[kPerSite]));
     return std::copy_n(order, kStages, slots), true;
   }
 
   void move_to(int cut, int target) {
     const int32_t* const mate = sweep_.mate;
     const int first = w_.turn(cut), second = w_.turn(first), beyond = mate[target];
-    const T half = std::max(sweep_.lengths[target] / 2, sweep_.shares[kLeastStart]);
+    const T half = std::max(sweep_.lengths[target] / 2, sweep_.shares[kPerSite]);
     chain_.join(mate[first], mate[second], std::min(sweep_.lengths[first] + sweep_.lengths[second], T(10)));
     chain_.join(first, target, half), chain_.join(second, beyond, half);
   }

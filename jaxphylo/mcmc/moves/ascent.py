@@ -18,16 +18,20 @@ from jaxphylo.trees.wiring import Wiring, at, next_slot, rewire, taxa_of
 LENGTH, INTERCHANGE, REGRAFT = range(3)
 SHORTEST, LONGEST = 1e-6, 10.0
 MOST_TARGETS = 12
-# After fitting each of its seven branches, a proposal is given up if it lags by this much of the margin.
+# After each of its seven fits, a proposal is given up if it lags by this share of the margin.
 _LAGS = (1, 0.6, 0.4, 0.25, 0.15, 0.1, 0.05)
 _LEAST_GAIN = 1e-5
 
 
-def newton_step(length: Array, slope: Array, bend: Array) -> Array:
-    """Return the peak of a log(t) - b t with this slope and bend, within cautious limits."""
+def newton_step(length: Array, slope: Array, bend: Array, per_site: Array) -> Array:
+    """Return the peak of a log(t) - b t with this slope and bend, within cautious limits.
+
+    That is slow to leave a length near 0, so a rise is at least that of a log(c + t) - sites t.
+    """
     reach = jnp.where(bend < 0, slope / -bend, jnp.where(slope > 0, length + 0.01, -3 * length))
-    moved = length + reach / (1 - jnp.minimum(reach / length, 0.5))
-    return jnp.clip(jnp.minimum(moved, 2 * length + 0.1), SHORTEST, LONGEST)
+    factor = 1 / (1 - jnp.minimum(reach / length, 0.5))
+    factor = jnp.where(slope > 0, jnp.maximum(factor, 1 + slope * per_site), factor)
+    return jnp.clip(jnp.minimum(length + reach * factor, 2 * length + 0.1), SHORTEST, LONGEST)
 
 
 def _inner_end(mate: Array, slot: Array) -> Array:
@@ -54,8 +58,9 @@ def _jitter(slots: int, choice: Array) -> Array:
 class Ascent(PathMove):
     """`effort` holds four numbers.
 
-    They are the margin of log-likelihood; the least length at which a new branch starts; how many
-    targets a regraft scores; and by how many roots of its present parsimony cost a target may be worse.
+    They are the margin of log-likelihood; the length of one change, at which a new branch starts; how
+    many targets a regraft scores; and how much worse a target may be by parsimony, in square roots of
+    the present cost.
     """
 
     generations: int
@@ -81,7 +86,7 @@ class Ascent(PathMove):
             turn.stacks, chain.partials, _inner_end(wiring.mate, slot), wiring, len(chain.totals)
         )
         (slope, bend), old = derivatives.sum(axis=0), at(wiring.lengths, slot)
-        new = newton_step(old, slope, bend)
+        new = newton_step(old, slope, bend, self.effort[1])
         return gains(totals, chain.totals).sum(), new, 0.75 * slope * (new - old)
 
     def _interchange(
@@ -98,10 +103,8 @@ class Ascent(PathMove):
         self, chain: Chain, turn: Turn, cut: Array, choice: Array
     ) -> tuple[Wiring, Array, Array]:
         wiring, (mate, lengths) = chain.wiring, chain.wiring
-        costs, others = (
-            turn.backend.insertion_costs(turn.target.screen, mate, cut)[0],
-            _others(cut, taxa_of(mate)),
-        )  # type: ignore[arg-type]
+        screen, others = self.own_arrays(turn), _others(cut, taxa_of(mate))
+        costs = turn.backend.insertion_costs(screen, mate, cut)[0]
         spread = jnp.sqrt(costs[cut] + 1)
         ranks = (costs + spread * _jitter(len(mate), choice)).at[cut].set(jnp.inf)
         best, targets = jax.lax.top_k(-ranks, min(MOST_TARGETS, len(mate)))

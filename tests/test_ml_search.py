@@ -1,0 +1,140 @@
+"""The likelihood search, its supports, tests of trees, and model choice."""
+
+import tempfile
+
+import jax
+import numpy as np
+import pytest
+from helpers import DNA, TRUE_TREE, all_trees, keys_of, matrix, random_trees
+
+import jaxphylo as jp
+from jaxphylo.analysis.ml import tree_tests
+from jaxphylo.analysis.ml.climbing import FLAT_PRIOR, Climber, upward_slots, visits
+from jaxphylo.analysis.ml.resampling import Patterns
+from jaxphylo.analysis.problem import Problem
+from jaxphylo.kernels import BACKENDS
+from jaxphylo.runtime.control import silent
+from jaxphylo.trees.wiring import wiring_of
+
+DATA = jp.read_matrix(DNA)
+SIX = jp.simulate(jax.random.key(2), random_trees(2, 6, 1, 0.05)[0], jp.model("K80{3}"), 60)
+
+
+@pytest.mark.parametrize("back_end", ["native", "cuda-emulated"], indirect=True)
+def test_fused_steps_follow_the_portable_ones(x64, back_end):
+    problem = Problem(DATA, jp.model("K80{4}+G2{1}"), FLAT_PRIOR)
+    wiring = wiring_of(jp.random_trees(jax.random.key(1), DATA.taxa, 1)[0])
+
+    def climbed(name):
+        def run(target, model, wiring):
+            climber = Climber(BACKENDS[name], target, model)
+            upward = upward_slots(BACKENDS["native"], wiring.mate, wiring.mate[0] * 0)[1]
+            first = climber.chain(wiring)
+            last = climber.follow(first, visits(upward, 10, np.array([3.0, 0]), jax.random.key(0)))
+            return last.wiring, (last.totals - first.totals).sum()
+
+        return jax.jit(run)(problem.target, problem.stacked, wiring)
+
+    (fused, gain), (twin, _) = climbed(back_end), climbed("portable")
+    np.testing.assert_array_equal(fused.mate, twin.mate)
+    np.testing.assert_allclose(fused.lengths, twin.lengths, rtol=1e-6)
+    assert gain > 100
+
+
+def test_search_and_tests_agree_with_fitting_every_tree():
+    trees, model = all_trees(6), jp.model("K80{3}")
+    totals = jp.fit(trees, SIX, model).log_likelihood
+    found = jp.ml_search(SIX, model, seed=1)
+    assert found.log_likelihood == pytest.approx(totals.max(), abs=2e-3)
+    assert (found.hits, found.stopped_by) == (3, "hits")
+    worst = next(iter(jp.split_frequencies(trees[int(totals.argmin())])))
+    kept = [worst in jp.split_frequencies(tree) for tree in jax.device_get(trees)]
+    held = jp.ml_search(SIX, model, constraints=[worst], seed=1)
+    assert keys_of(held.tree) == keys_of(trees)[kept][totals[kept].argmax()]
+    tested = jp.tree_tests(trees[np.append(np.arange(105), 7)], SIX, model, replicates=2000, seed=1)
+    # One of these trees has two peaks in its lengths.
+    assert np.count_nonzero(np.abs(tested.log_likelihood[:105] - totals) > 5e-3) <= 1
+    assert (tested.first_copy[105], tested.au[105]) == (7, tested.au[7])
+    assert tested.bootstrap[:105].sum() == pytest.approx(1) == tested.elw[:105].sum()
+    # Close trees share a replicate there, and not here.
+    among_all = jp.split_frequencies(trees, weights=tested.bootstrap[:105])
+    ultrafast = jp.branch_supports(found.tree, SIX, model, ufboot=2000, seed=1)["ufboot"]
+    assert ultrafast == pytest.approx({split: among_all[split] for split in ultrafast}, abs=0.15)
+
+
+def test_a_polytomy_is_tested_as_it_is():
+    trees = jp.parse_trees("((t1,t2),(t3,t4),(t5,t6)); (t1,t2,t3,t4,(t5,t6));")
+    found = jp.tree_tests(trees, SIX, jp.model("K80{3}"), replicates=200, seed=1).log_likelihood
+    np.testing.assert_allclose(
+        found, jp.fit(trees, SIX, jp.model("K80{3}")).log_likelihood, atol=5e-3
+    )
+
+
+@pytest.fixture
+def turtles(shared):
+    data = jp.read_matrix(shared / "sequences/turtle.fasta")
+    return data, jp.read_trees(shared / "sequences/turtle_4trees.nwk", data.taxa)
+
+
+def test_p_values_from_iqtree_s_site_likelihoods(shared):
+    lines = (shared / "sequences/turtle_4trees.sitelh").read_text().splitlines()[1:]
+    logs, counts = np.unique(
+        np.array([line.split()[1:] for line in lines], float), axis=1, return_counts=True
+    )
+    patterns = Patterns(np.arange(len(counts)), 1.0 * counts, 0 * counts)
+    with tempfile.TemporaryFile() as file:
+        spool = tree_tests.Spool(file, len(counts))
+        spool.chunk = 3
+        spool.append(logs - logs[0])
+        _, kh, sh, au, _ = tree_tests.resample(spool, patterns, logs @ counts, 10_000, 1, silent)
+    np.testing.assert_allclose(kh, [0.766, 0.171, 0.234, 0], atol=0.015)
+    # These have a sampling error of 0.01 themselves.
+    np.testing.assert_allclose(sh, [1, 0.543, 0.591, 0], atol=0.025)
+    np.testing.assert_allclose(au, [0.810, 0.088, 0.286, 0], atol=0.02)
+
+
+def test_the_turtles_model_tree_and_local_supports(turtles):
+    data, trees = turtles
+    best, *_ = jp.choose_model(data, trees[0]).tables["all"]
+    assert (best.model, best.parameters) == ("TIM2+F+I+G4", 29)
+    assert best.bic == pytest.approx(10941.323, abs=0.5)
+    found = jp.ml_search(data, jp.model("GTR+F+G4"), seed=1)
+    assert found.log_likelihood == pytest.approx(-5377.945, abs=0.005)
+    assert keys_of(found.tree) == keys_of(trees[0])
+    (split,) = jp.split_frequencies(trees[0]).keys() - jp.split_frequencies(trees[1]).keys()
+    supports = jp.branch_supports(found.tree, data, found.model, alrt=10_000, seed=1)
+    assert supports["sh_alrt"][split] == pytest.approx(0.80, abs=0.015)
+    assert (
+        0.831 <= supports["abayes"][split] <= 0.841
+    )  # with all lengths fitted again, and IQ-TREE's
+
+
+def test_the_bootstrap_gives_the_chance_of_drawing_the_one_informative_site():
+    data = matrix(["A" * 10] * 2 + ["C" + "A" * 9] * 2, "dna")
+    tree, model = jp.parse_trees("(t1:1e-6,t2:1e-6,(t3:1e-6,t4:1e-6):0.107);")[0], jp.model("JC69")
+    found = jp.branch_supports(tree, data, model, bootstrap=300, seed=1)
+    chance, split = 1 - 0.9**10, frozenset({"t3", "t4"})
+    assert found["bootstrap"][split] == pytest.approx(chance + (1 - chance) / 3, abs=0.08)
+
+
+def test_the_command_chooses_searches_and_resumes(command, tmp_path):
+    (tmp_path / "parts").write_text("DNA, a = 1-250\nDNA, b = 251-500\n")
+    options = ["--partition", "parts", "--model", "a=auto,b=K80", "--seed", 1, "--out", "out"]
+    assert command("search", DNA, *options, "--starts", 1).results()["stopped_by"] == "starts"
+    assert "other seed" in command("search", DNA, *options, "--seed", 2, "--resume").err
+    found = command("search", DNA, *options, "--resume", "--alrt", 100, "--ufboot", 100).results()
+    assert (found["hits"], found["support_labels"]) == (3, ["sh_alrt", "ufboot"])
+    assert found["settings"]["model"].endswith("+F,b=K80")
+    truth = jp.read_trees(TRUE_TREE, DATA.taxa)
+    for name in ("out.nwk", "out.support.tre"):
+        assert jp.robinson_foulds(jp.read_trees(name, DATA.taxa), truth) <= 2
+    assert "SH-aLRT / ultrafast bootstrap" in (tmp_path / "out.html").read_text()
+    assert "a\tHKY+F" in (tmp_path / "out.models.tsv").read_text()
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [(["--ufboot", 9], "needs --model"), (["--model", "JC", "--bremer"], "cannot go with --model")],
+)
+def test_options_of_the_other_criterion_are_refused(command, options, cause):
+    assert cause in command("search", DNA, *options, "--out", "out").err
