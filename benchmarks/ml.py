@@ -121,8 +121,8 @@ def models(folder: Path) -> None:
         (best, least), (model, *_, bic) = rows[0], text.split()
         behind = float(dict(rows).get(model, "nan")) - float(least)
         print(
-            f"{name}: {model} (BIC {float(bic):.1f}) against {best} ({least}), {behind:.1f} behind in "
-            f"its table; {seconds:.1f} s against {peer_seconds:.0f} s: {seconds / peer_seconds:.2f}",
+            f"{name}: {model} ({float(bic):.1f}) against {best} ({least}), {behind:.1f} behind "
+            f"there; {seconds:.1f} s against {peer_seconds:.0f} s: {seconds / peer_seconds:.2f}",
             flush=True,
         )
 

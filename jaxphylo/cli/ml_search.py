@@ -82,8 +82,8 @@ def search_by_likelihood(
         cause = "--starts" if found.stopped_by == "starts" else found.stopped_by
         terminal.say(f"warning: stopped by {cause}, so better trees may exist; --resume carries on")
     results.show(
-        f"log-likelihood {found.log_likelihood:.4f}: {found.hits} of {len(found.starts)} "
-        "independent starts reached this tree"
+        f"log-likelihood {found.log_likelihood:.4f}: of {len(found.starts)} independent starts, "
+        f"{found.same_tree} reached it and {found.hits} came within 1"
     )
     if clock.interrupted:
         raise Exit(130)

@@ -5,10 +5,10 @@ import itertools
 import math
 
 import numpy as np
-from scipy.special import gammaln
 
 _MOST_WORK = 3e7  # multiplications, for an exact count of more than two states
 _TREES_PER_LEVEL = 200
+_lgamma = np.vectorize(math.lgamma)
 
 
 def _log_trees(tips: int) -> float:
@@ -20,10 +20,10 @@ def _two_states(a: int, b: int) -> np.ndarray:
     """Carter et al. (1990)."""
     n, s = a + b, np.arange(1, min(a, b) + 1)
     forests = (
-        gammaln(2 * x - s) - gammaln(x - s + 1) - gammaln(s) - (x - s) * math.log(2) for x in (a, b)
+        _lgamma(2 * x - s) - _lgamma(x - s + 1) - _lgamma(s) - (x - s) * math.log(2) for x in (a, b)
     )
     others = np.array([_log_trees(n - steps + 2) for steps in s.tolist()])
-    return gammaln(s) + np.log(2 * n - 3 * s) + sum(forests) - others
+    return _lgamma(s) + np.log(2 * n - 3 * s) + sum(forests) - others
 
 
 def _by_recursion(counts: tuple[int, ...]) -> np.ndarray:

@@ -160,6 +160,7 @@ class Climber:
             )
 
         chain = self._repeat(chain, whole_pass, 0.5, work.passes)
+        chain = self.fit_lengths(chain, 0.01, 10 * (work.pass_heat == 0))
         return chain.wiring, chain.totals
 
 

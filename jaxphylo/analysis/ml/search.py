@@ -36,8 +36,9 @@ from jaxphylo.trees.constraints import (
 from jaxphylo.trees.tree import Tree
 from jaxphylo.trees.wiring import Wiring, host_wiring, trees_of
 
-SAME = 0.1  # log-likelihoods this close count as one
+SAME, NEAR = 0.1, 1.0  # log-likelihoods this close count as one, and as a hit
 _HEAT = (1.5, 10.0)
+_PATIENCE = 2  # rounds without a gain that end a start, at first
 _MOST_PASSES, _ROUGH_STEPS = 10, 60
 _LAST_FIT_SHARE = 0.1  # of a time limit
 _PER_ACCELERATOR = 16
@@ -51,7 +52,9 @@ class MLResult(NamedTuple):
     aic: float
     bic: float
     hits: int
-    """The independent starts that reached the best tree, or came within 0.1 of it."""
+    """The independent starts that came within 1 of the best log-likelihood."""
+    same_tree: int
+    """Those that came within 0.1, which is all but the same tree."""
     starts: list[float]
     """How far each start ended below the best."""
     stopped_by: str
@@ -82,7 +85,7 @@ class Climbs:
         self.width = self.program.count * (
             1 if jax.default_backend() == "cpu" else _PER_ACCELERATOR
         )
-        self.coverage = -(-self.taxa // REGION_NODES) + 1  # the regions in a round
+        self.coverage = -(-self.taxa // REGION_NODES)  # the regions in a round
 
     @functools.cached_property
     def blank(self) -> Wiring:
@@ -154,33 +157,37 @@ class Climbs:
         return wiring
 
 
-def _patience(start: Start) -> int:
-    """The longer a start has gone on gaining, the longer it is given."""
-    return 2 + start.last_gain // 2
+def _rounds_left(starts: list[Start]) -> list[int]:
+    """The longer a start has gone on gaining, the longer it is given.
+
+    One that comes near the best that has ended would only repeat that one's rounds.
+    """
+    left = [max(s.last_gain + _PATIENCE + s.last_gain // 2 - s.rounds, 0) for s in starts]
+    ended = (start.log_likelihood for start, own in zip(starts, left, strict=True) if not own)
+    best = max(ended, default=math.inf)
+    return [
+        own * (abs(s.log_likelihood - best) > NEAR) for s, own in zip(starts, left, strict=True)
+    ]
 
 
-def _rounds_left(start: Start) -> int:
-    return max(start.last_gain + _patience(start) - start.rounds, 0)
-
-
-def _hits(starts: Iterable[Start]) -> int:
-    best = max(start.log_likelihood for start in starts)
-    return sum(start.log_likelihood >= best - SAME and not _rounds_left(start) for start in starts)
+def _hits(starts: list[Start]) -> int:
+    best, left = max(start.log_likelihood for start in starts), _rounds_left(starts)
+    return sum(
+        s.log_likelihood >= best - NEAR and not own for s, own in zip(starts, left, strict=True)
+    )
 
 
 def _forecast(starts: list[Start], hits: int, most: int) -> float:
     """Return the rounds still to come, if each new start takes as long as the others have."""
-    ends = [start.rounds + _rounds_left(start) + 1 for start in starts]
-    finished = sum(not _rounds_left(start) for start in starts)
-    needed = (hits - _hits(starts)) * (finished + 1) / (_hits(starts) + 1) + finished
-    return sum(map(_rounds_left, starts)) + max(min(needed, most) - len(starts), 0) * float(
-        np.mean(ends)
-    )
+    left, found = _rounds_left(starts), _hits(starts)
+    each, finished = np.mean([start.rounds for start in starts]) + np.mean(left) + 1, left.count(0)
+    needed = min(finished + (hits - found) * (finished + 1) / (found + 1), most)
+    return float(sum(left) + max(needed - len(starts), 0) * each)
 
 
 def _advance(climbs: Climbs, starts: list[Start], most: int) -> int:
     """Give a round to as many starts as run at once, and return how many that was."""
-    numbers = [n for n, start in enumerate(starts) if _rounds_left(start)]
+    numbers = [n for n, left in enumerate(_rounds_left(starts)) if left]
     numbers = [*numbers, *range(len(starts), most)][: climbs.width]
     works = [
         climbs.work(starts[n].wiring, n, starts[n].rounds + 1, regions=climbs.coverage)
@@ -217,7 +224,7 @@ def run_starts(
         while not reason:
             if starts and _hits(starts) >= hits:
                 reason = "hits"
-            elif len(starts) >= most and not any(map(_rounds_left, starts)):
+            elif len(starts) >= most and not any(_rounds_left(starts)):
                 reason = "starts"
             elif starts and (
                 clock.interrupted or clock.remaining < reserve + max(pace[-3:], default=0)
@@ -238,8 +245,8 @@ def run_starts(
     found = climbs.fit(top.wiring, defaults.FIT_STEPS)
     lags = [top.log_likelihood - start.log_likelihood for start in starts]
     figures = map(float, (found.log_likelihood, found.aic, found.bic))
-    reached = sum(lag <= SAME for lag in lags)
-    return MLResult(found.trees, found.model, *figures, reached, lags, reason, climbs.seed)  # type: ignore[call-arg, arg-type]
+    reached = [sum(lag <= most for lag in lags) for most in (NEAR, SAME)]
+    return MLResult(found.trees, found.model, *figures, *reached, lags, reason, climbs.seed)  # type: ignore[call-arg, arg-type]
 
 
 def search_from(
@@ -272,9 +279,9 @@ def ml_search(
 ) -> MLResult:
     """Find the tree of greatest likelihood, and fit the model on it.
 
-    It stops once `hits` independent starts have ended at the best tree, after `starts` of them, at
-    `max_seconds`, or on Ctrl-C. Constraints and `outgroup` are as for `search`. Progress is kept in
-    the file `checkpoint`, from which a later call carries on.
+    It stops once `hits` independent starts are within 1 of the best log-likelihood, after `starts`
+    of them, at `max_seconds`, or on Ctrl-C. Constraints and `outgroup` are as for `search`.
+    Progress is kept in the file `checkpoint`, from which a later call carries on.
     """
     clock, data, outgroup = Clock(max_seconds), matrix_of(data), list(outgroup)
     find_outgroup(data.taxa, outgroup)

@@ -58,9 +58,9 @@ def _jitter(slots: int, choice: Array) -> Array:
 class Ascent(PathMove):
     """`effort` holds four numbers.
 
-    They are the margin of log-likelihood; the length of one change, at which a new branch starts; how
-    many targets a regraft scores; and how much worse a target may be by parsimony, in square roots of
-    the present cost.
+    They are the margin of log-likelihood; the length of one change, at which a new branch starts;
+    how many targets a regraft scores; and how much worse a target may be by parsimony, in square
+    roots of the present cost.
     """
 
     generations: int
