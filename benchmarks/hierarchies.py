@@ -134,9 +134,7 @@ def _calibrate(matrices: list[jp.Matrix], spelling: str, trees: jp.Tree, shapes:
     def sample(item: tuple) -> tuple:
         data, key = item
         prior = f"exp:{1 / MEAN_LENGTH}"
-        init, step = jp.sampler(
-            data, model, "default", generations=400, estimate=True, branch_prior=prior
-        )
+        init, step = jp.sampler(data, model, "default", estimate=True, branch_prior=prior)
 
         def advance(state: Any, key: jax.Array) -> tuple:
             state = step(key, state)[0]

@@ -51,6 +51,7 @@ def exercise(folder: Path) -> None:
     jax.block_until_ready(step(jax.random.key(2), init(trees[0])))
     kernels.default().clade_sums(trees.children[0], np.ones((8, 2), np.uint32)).block_until_ready()
     rules = [dna.taxa[:3]]
+    jp.ml_search(dna, model, starts=1, seed=1)
     jp.run_mcmc(
         dna, model, out=folder / "run", chains=4, generations=4000, seed=1, constraints=rules
     )

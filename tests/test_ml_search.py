@@ -1,11 +1,12 @@
 """The likelihood search, its supports, tests of trees, and model choice."""
 
+import shutil
 import tempfile
 
 import jax
 import numpy as np
 import pytest
-from helpers import DNA, TRUE_TREE, all_trees, keys_of, matrix, random_trees
+from helpers import DNA, ROOT, TRUE_TREE, all_trees, keys_of, matrix, random_trees
 
 import jaxphylo as jp
 from jaxphylo.analysis.ml import tree_tests
@@ -138,3 +139,11 @@ def test_the_command_chooses_searches_and_resumes(command, tmp_path):
 )
 def test_options_of_the_other_criterion_are_refused(command, options, cause):
     assert cause in command("search", DNA, *options, "--out", "out").err
+
+
+def test_a_stored_checkpoint_resumes(tmp_path):
+    path = shutil.copy(ROOT / "tests/stored/search-v1.ckpt", tmp_path)
+    found = jp.ml_search(DATA, jp.model("K80"), hits=2, checkpoint=path)
+    assert (found.seed, found.hits, len(found.starts)) == (7, 2, 2)
+    with pytest.raises(jp.InputError, match="other model"):
+        jp.ml_search(DATA, jp.model("JC69"), checkpoint=path)

@@ -29,7 +29,7 @@ from jaxphylo.runtime.errors import InputError, warn
 from jaxphylo.trees.tree import is_concrete
 
 MOST_COMBINATIONS = 64  # the most states that the kernels take
-_UNEQUAL_TWINS = {names[0]: names[1] for names in DNA_FAMILIES}
+_UNEQUAL_TWINS = {names[0]: names[1] for names in DNA_FAMILIES if "TPM" not in names[0]}
 _TERM = re.compile(r"([A-Z][A-Z0-9]*)(?:\{([^{}]*)\})?")
 
 

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-_MOST_WORK = 3e7  # multiplications, for an exact count of more than two states
-_TREES_PER_LEVEL = 200
+_MOST_WORK = 1.5e8  # multiplications, for an exact count of more than two states
+_TREES_PER_LEVEL = 100
 _lgamma = np.vectorize(math.lgamma)
 
 
@@ -50,7 +50,8 @@ def _by_recursion(counts: tuple[int, ...]) -> np.ndarray:
 
 
 def _fitch(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return np.where(left & right, left & right, left | right)
+    both = left & right
+    return both | (left | right) * (both == 0)
 
 
 def _branch_sets(trees: np.ndarray, first: int) -> np.ndarray:
@@ -58,18 +59,19 @@ def _branch_sets(trees: np.ndarray, first: int) -> np.ndarray:
 
     A tree is a column, in prefix order: a tip is its state's bit, and an inner node 0.
     """
-    size, columns = len(trees), np.arange(trees.shape[1])
-    down, ends = np.pad(trees, ((0, 1), (0, 0))), np.full((size + 1, len(columns)), size)
+    (size, count), is_inner = trees.shape, trees == 0
+    down = np.pad(trees, ((0, 1), (0, 0)))
+    # Each subtree's end, as a flat index of the next cell in its column.
+    ends = np.minimum(np.arange(1, size + 2), size)[:, None] * count + np.arange(count)
     for node in reversed(range(size)):
-        right, is_tip = ends[node + 1], trees[node] > 0
-        down[node] = np.where(is_tip, trees[node], _fitch(down[node + 1], down[right, columns]))
-        ends[node] = np.where(is_tip, node + 1, ends[right, columns])
+        right = ends[node + 1]
+        down[node] |= _fitch(down[node + 1], down.take(right)) * is_inner[node]
+        np.copyto(ends[node], ends.take(right), where=is_inner[node])
     up = np.full_like(down, first)
     for node in range(size - 1):
-        inner = np.flatnonzero(trees[node] == 0)
-        right, above = ends[node + 1, inner], up[node, inner]
-        up[node + 1, inner] = _fitch(above, down[right, inner])
-        up[right, inner] = _fitch(above, down[node + 1, inner])
+        right = np.where(is_inner[node], ends[node + 1], ends[-1])
+        np.copyto(up[node + 1], _fitch(up[node], down.take(right)), where=is_inner[node])
+        up.put(right, _fitch(up[node], down[node + 1]))
     return _fitch(down, up)[:-1]
 
 
@@ -87,24 +89,24 @@ def _by_sampling(counts: tuple[int, ...]) -> np.ndarray:
         np.zeros(1),
     )
     for tip in others:
-        lengths = (steps[None] + (_branch_sets(trees, first) & tip == 0)).T.ravel()
-        size, chosen, weights = len(trees), [], []
-        for level in np.unique(lengths):
-            own = np.flatnonzero(lengths == level)
-            top = logs[own // size].max()
-            sums = np.cumsum(np.exp(logs[own // size] - top))
-            points = (
-                (np.arange(_TREES_PER_LEVEL) + random.random(_TREES_PER_LEVEL))
-                / _TREES_PER_LEVEL
-                * sums[-1]
-            )
-            chosen.append(own[np.searchsorted(sums, points)])
-            weights.append(top + math.log(sums[-1] / _TREES_PER_LEVEL / size))
-        kept, logs = np.concatenate(chosen), np.repeat(weights, _TREES_PER_LEVEL)
-        (parents, places), steps = np.divmod(kept, size), lengths[kept]
-        rows = np.arange(size + 2)[:, None]
-        moved = trees[np.where(rows < places, rows, rows - 2).clip(0, size - 1), parents]
-        trees = np.where(rows == places, 0, np.where(rows == places + 1, tip, moved)).astype(kind)
+        size, is_free = len(trees), _branch_sets(trees, first) & tip != 0
+        # A tree has two kinds of offspring: those with no more steps, and those with one more.
+        ways = np.append(free := is_free.sum(axis=0), size - free)
+        lengths, weights = np.append(steps, steps + 1), np.tile(logs, 2)
+        chosen, totals = [], []
+        for level in np.unique(lengths[ways > 0]):
+            own = np.flatnonzero((lengths == level) & (ways > 0))
+            sums = np.cumsum(ways[own] * np.exp(weights[own] - weights[own].max()))
+            points = (np.arange(_TREES_PER_LEVEL) + random.random()) / _TREES_PER_LEVEL
+            chosen.append(own[np.searchsorted(sums, points * sums[-1])])
+            totals.append(weights[own].max() + math.log(sums[-1] / _TREES_PER_LEVEL / size))
+        kept, logs = np.concatenate(chosen), np.repeat(totals, _TREES_PER_LEVEL)
+        (costs, parents), steps = np.divmod(kept, len(steps)), lengths[kept]
+        ranks = (is_free[:, parents] != (costs > 0)).cumsum(axis=0, dtype=np.int16)
+        places = (ranks <= random.integers(ways[kept]).astype(np.int16)).sum(axis=0)
+        rows, old = np.arange(size + 2)[:, None], np.pad(trees[:, parents], ((2, 2), (0, 0)))
+        trees = np.where(rows < places, old[2:], old[:-2])
+        trees[places, np.arange(len(kept))], trees[places + 1, np.arange(len(kept))] = 0, tip
     levels = range(len(counts) - 1, steps.max() + 1)
     return np.array([np.logaddexp.reduce(logs[steps == s], initial=-np.inf) for s in levels])
 

@@ -13,6 +13,7 @@ import jaxphylo
 from jaxphylo.characters.matrix import Matrix
 from jaxphylo.io.spelling import table_row
 from jaxphylo.io.support import spell_split
+from jaxphylo.parsimony.climb import TAXA_FOR_SECTORS
 from jaxphylo.parsimony.compare import MAPPED_TREES, PATTERNS, Comparison
 from jaxphylo.report.drawing import Panel, draw_tree
 from jaxphylo.report.page import COLOURS, plot, render
@@ -129,5 +130,6 @@ def compare_page(
         trees=[_consensus(found, gaps) for gaps in found.best_scores],
         names=functools.partial(smaller_side, taxa=data.taxa),
         s=settings,
+        has_sectors=len(data.taxa) >= TAXA_FOR_SECTORS,
         version=jaxphylo.__version__,
     )

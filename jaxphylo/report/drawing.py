@@ -63,7 +63,10 @@ def draw_tree(
     top = _MARGIN + _ROW * (1 + len(caption) + any(panel.title for panel in panels))
     drawn: list[dict[str, Any]] = []
     for panel in panels:
-        left += _LETTER * len(panel.texts.get(outline.root, "")) + 4
+        inner = (node for node in outline.children if node in panel.texts)
+        left += 4 + math.ceil(
+            max([0, *(_LETTER * len(panel.texts[n]) - scale * depths[n] for n in inner)])
+        )
         points = {
             node: (round(left + scale * depths[node], 1), top + _ROW * rows[node])
             for node in depths

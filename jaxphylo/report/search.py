@@ -9,6 +9,7 @@ import numpy as np
 
 import jaxphylo
 from jaxphylo.io.spelling import table_row
+from jaxphylo.parsimony.climb import TAXA_FOR_SECTORS
 from jaxphylo.parsimony.score import ParsimonyDetails
 from jaxphylo.parsimony.treatment import Treated
 from jaxphylo.report.drawing import Panel, draw_tree
@@ -90,6 +91,7 @@ def search_page(
         s=settings,
         tree=draw_tree(outline, [Panel(texts=texts)], 620),
         resampled=resampled.trees if resampled else 0,
+        has_sectors=len(best.taxa) >= TAXA_FOR_SECTORS,
         bremer=bool(bremer),
         rogues=list(zip(rogues.groups, rogues.gains, strict=True)),
         fits=fits[:_MOST_ROWS],

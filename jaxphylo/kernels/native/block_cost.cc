@@ -1,5 +1,7 @@
 // The least cost of a block of dependent characters. portable/block_cost.py explains the terms.
 // Here a node keeps as many as it needs, and a term may also outdo one of another setting.
+#include <memory>
+
 #include "call.h"
 #include "simd.h"
 #include "topology.h"
@@ -26,18 +28,23 @@ class Terms {
  public:
   static bool run(const Call& call) {
     if (!is_postorder(call.in[kChildren].as<int32_t>(), call.in[kTips].dim(0)) || call.in[kTips].dim(2) % 4) return false;
-    static thread_local Terms terms;
-    *call.out[0].as<T>() = terms.least_cost(call.in);
+    static thread_local const auto terms = std::make_unique<Terms>();  // so that its fields are plain memory
+    *call.out[0].as<T>() = terms->least_cost(call.in);
     return true;
   }
 
  private:
   T least_cost(const Array* in) {
     const int taxa = in[kTips].dim(0), root = 2 * taxa - 2;
-    states_ = in[kTips].dim(1), width_ = in[kTips].dim(2) / 4, settings_ = in[kRoot].dim(0), size_ = states_ * width_;
+    states_ = in[kTips].dim(1), width_ = in[kTips].dim(2) / 4, settings_ = in[kRoot].dim(0);
     steps_ = in[kSteps].as<T>(), margins_ = in[kMargins].as<T>(), costs_ = reinterpret_cast<const Vec*>(in[kCosts].data);
     const Vec* const tips = reinterpret_cast<const Vec*>(in[kTips].data);
     nodes_.resize(root + 1), used_ = 0;
+    // Padding is skipped: it has no finite cost at the root, or for staying in its state.
+    stride_ = settings_, all_states_ = states_;
+    while (settings_ > 1 && in[kRoot].as<T>()[settings_ - 1] == kNever) --settings_;
+    while (states_ > 1 && costs_[(states_ - 1) * (all_states_ + 1) * width_][0] > 0) --states_;
+    size_ = states_ * width_;
     EACH(setting, settings_) {
       T* const flags = reinterpret_cast<T*>(table(new_table()));
       EACH(i, 4 * width_) flags[i] = in[kApplies].as<bool>()[setting * 4 * width_ + i];
@@ -48,9 +55,9 @@ class Terms {
       own.clear();
       if (node < taxa) {
         EACH(setting, settings_) {
-          if (!in[kSettings].as<bool>()[node * settings_ + setting]) continue;
+          if (!in[kSettings].as<bool>()[node * stride_ + setting]) continue;
           own.push_back({0, setting, new_table()});
-          EACH(s, states_) EACH(v, width_) table(own.back().table)[s * width_ + v] = tips[node * size_ + s * width_ + v] * applies(setting)[v];
+          EACH(s, states_) EACH(v, width_) table(own.back().table)[s * width_ + v] = tips[(node * all_states_ + s) * width_ + v] * applies(setting)[v];
         }
       } else {
         const int32_t* const pair = in[kChildren].as<int32_t>() + 2 * (node - taxa);
@@ -76,7 +83,7 @@ class Terms {
     T ceiling = kNever;  // of the first term, whatever the leaves' states
     for (const Term& bound : order_) {
       const int setting = bound.setting;
-      if (sends && out.size() && ceiling + margins_[first_setting_ * settings_ + setting] <= bound.cost) continue;
+      if (sends && out.size() && ceiling + margins_[first_setting_ * stride_ + setting] <= bound.cost) continue;
       arrive(left, left_stays, setting, arrived_[0]), arrive(right, right_stays, setting, arrived_[1]);
       for (const Term& one : arrived_[0])
         for (const Term& other : arrived_[1]) {
@@ -90,7 +97,7 @@ class Terms {
   }
 
   T step(const Term& term, bool stays, int setting) const {
-    return stays ? (term.setting == setting ? 0 : kNever) : steps_[setting * settings_ + term.setting];
+    return stays ? (term.setting == setting ? 0 : kNever) : steps_[setting * stride_ + term.setting];
   }
   T cheapest(const List& terms, bool stays, int setting) const {
     T least = kNever;
@@ -122,7 +129,7 @@ class Terms {
       EACH(s, states_) before[s] = own[s * width_ + v];
       EACH(s, states_) {
         Vec least = before[s];
-        EACH(j, states_) least = min(least, before[j] + costs_[(s * states_ + j) * width_ + v]);
+        EACH(j, states_) least = min(least, before[j] + costs_[(s * all_states_ + j) * width_ + v]);
         own[s * width_ + v] = least;
       }
     }
@@ -141,7 +148,7 @@ class Terms {
 
   bool outdoes(const Term& one, const Term& other, bool across_settings) {
     if (one.setting != other.setting && !across_settings) return false;
-    const T spare = other.cost - one.cost - margins_[one.setting * settings_ + other.setting] + kRounding;
+    const T spare = other.cost - one.cost - margins_[one.setting * stride_ + other.setting] + kRounding;
     return spare >= 0 && excess(table(one.table), table(other.table), applies(one.setting)) <= spare;
   }
 
@@ -162,7 +169,7 @@ class Terms {
     return std::exchange(used_, used_ + size_);
   }
 
-  int states_, width_, settings_, size_, first_setting_;
+  int states_, width_, settings_, size_, stride_, all_states_, first_setting_;
   const T *steps_, *margins_;
   const Vec* costs_;
   size_t used_;
