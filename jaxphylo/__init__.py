@@ -37,6 +37,7 @@ _PUBLIC = {
     "mcmc.ladder": ("adapted", "tempered"),
     "mcmc.target": ("log_posterior",),
     "analysis.run": ("run_mcmc",),
+    "mrbayes.running": ("run_mrbayes",),
     "analysis.ml.search": ("ml_search",),
     "analysis.ml.supports": ("branch_supports",),
     "analysis.ml.tree_tests": ("tree_tests",),
@@ -44,7 +45,7 @@ _PUBLIC = {
     "analysis.evidence": ("evidence",),
     "analysis.summary": ("read_samples",),
 }
-_MODULES = {"moves": "mcmc.moves", "transforms": "models.transforms"}
+_MODULES = {"dating": "dating", "moves": "mcmc.moves", "transforms": "models.transforms"}
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
 __all__ = sorted([*_HOMES, *_MODULES])
 

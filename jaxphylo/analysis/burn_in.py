@@ -1,6 +1,7 @@
 """The rounds in which a run tunes its steps, temperatures and schedule, and learns its clades."""
 
 import math
+import sys
 from typing import Any
 
 import numpy as np
@@ -38,12 +39,18 @@ def round_around(generation: int, cycle: int) -> tuple[int, int]:
     return start, end
 
 
+def _latest_tuning(settings: dict[str, Any], cycle: int) -> int:
+    most = settings.get("most_generations")
+    return most // 4 // cycle * cycle if most else sys.maxsize
+
+
 def first_state(fleet: Fleet, settings: dict[str, Any], least: int = 0) -> Checkpoint:
     pooled = LEAST_GENERATIONS * _USUAL_LADDERS // max(len(fleet.sizes), _USUAL_LADDERS)
     least = max(least or pooled, _LEAST_CYCLES * fleet.cycle)
     tuned_by = round_around(least - 1, fleet.cycle)[1]
     if total := settings.get("generations"):
         tuned_by = total // 4 // fleet.cycle * fleet.cycle
+    tuned_by = min(tuned_by, _latest_tuning(settings, fleet.cycle))
     seen = Seen.nothing(len(fleet.problem.data.taxa), 1 + free_size(fleet.problem.stacked))
     ladders = starting_chains(fleet)
     state = Checkpoint(settings, ladders, fleet.first_tuning(), fleet.blank_tally(), tuned_by, seen)
@@ -59,7 +66,9 @@ class BurnIn:
 
     def __init__(self, fleet: Fleet, state: Checkpoint, every: int, extends: bool = False) -> None:
         self.fleet, self.state, self.every, self.extends = fleet, state, every, extends
-        self.learning = any(isinstance(move, Jumps) for move in fleet.ladder.move.leaves())
+        self.learns_clades = any(isinstance(move, Jumps) for move in fleet.ladder.move.leaves())
+        self.is_dated = fleet.problem.settled is not None
+        self.learning = self.learns_clades or self.is_dated
         self.taxa, self.expected_end = len(fleet.problem.data.taxa), 0.0
         self._teach()
 
@@ -87,10 +96,17 @@ class BurnIn:
             self.state.tuned_by = self.state.generation
             self._end_round(may_go_on=False)
 
-    def reopen(self) -> None:
-        """Tune again, beginning with all that has been sampled since."""
-        self.state.tuned_by = round_around(self.state.generation, self.fleet.cycle)[1]
-        self._end_round(may_go_on=True)
+    def _add_round(self) -> bool:
+        end = round_around(self.state.generation, self.fleet.cycle)[1]
+        if fits := end <= _latest_tuning(self.state.settings, self.fleet.cycle):
+            self.state.tuned_by = end
+        return fits
+
+    def reopen(self) -> bool:
+        """Tune again if there is room, beginning with all that has been sampled since."""
+        if fits := self._add_round():
+            self._end_round(may_go_on=True)
+        return fits
 
     def _next_stops(self) -> tuple[float, float]:
         """Return the next look and the end of the round, which is a look too."""
@@ -132,11 +148,12 @@ class BurnIn:
         ladder = self.state.effort.applied_to(self.fleet.ladder)
         if self.learning:
             seen = self.state.seen.take(slice(self.state.learned_from))
-            ladder = taught(ladder, clade_learning.learn(seen, self.state.aim))
+            if self.learns_clades:
+                ladder = taught(ladder, clade_learning.learn(seen, self.state.aim))
             recent = seen.generations >= seen.generations.max(initial=0) / 2
             recent &= np.isfinite(seen.points).all(axis=1)
-            if recent.sum() > 1:
-                points = seen.points[recent].astype(float)
+            points = seen.points[recent, int(self.is_dated) :].astype(float)
+            if len(points) > 1 and points.size:
                 ladder = taught(ladder, Law.fitted(points, seen.betas[recent]))
         self.fleet.ladder = ladder
 
@@ -168,7 +185,7 @@ class BurnIn:
             need *= min(MOST_LADDERS / len(self.fleet.sizes), 1)
             self.expected_end = need * now / 2 / 0.75
             if may_go_on and now == state.tuned_by and self.expected_end > _FINAL_GROWTH * now:
-                state.tuned_by = round_around(now, cycle)[1]
+                self._add_round()
         is_final = now == state.tuned_by
         state.effort.is_climbing = not is_final and now < _CLIMBING_ROUNDS * _shortest_round(cycle)
         if not state.effort.is_climbing:

@@ -17,6 +17,7 @@ from jaxphylo.analysis.effort import Effort
 from jaxphylo.analysis.fleet import Fleet
 from jaxphylo.analysis.migration import from_version_1
 from jaxphylo.analysis.seen import Seen
+from jaxphylo.dating.timing import Dates
 from jaxphylo.io.files import replacing
 from jaxphylo.mcmc.chain import Chain
 from jaxphylo.mcmc.ladder import Rungs
@@ -69,6 +70,8 @@ def save(path: str, state: Checkpoint, fleet: Fleet) -> None:
     chains, rungs, _ = state.ladders
     arrays: dict[str, Any] = {"cursor": chains.cursor, "totals": chains.totals, "rungs": rungs}
     arrays |= chains.wiring._asdict() | state.tuning._asdict() | state.tally._asdict()
+    if chains.dates is not None:
+        arrays |= {f"dated_{name}": array for name, array in chains.dates._asdict().items()}
     arrays |= dict(_named_parameters(chains.model))
     arrays |= {f"seen_{name}": array for name, array in state.seen._asdict().items()}
     arrays |= {f"aim_{name}": array for name, array in state.aim._asdict().items()}
@@ -116,11 +119,12 @@ def _restore(header: dict[str, Any], arrays: dict[str, Any], fleet: Fleet) -> Ch
             old = places[counter.name].pop(0)
             steps[:, new], counts[..., new] = arrays["steps"][:, old], arrays["counts"][..., old]
     mate, cursor, taxa = arrays["mate"], arrays["cursor"], len(fleet.problem.data.taxa)
-    if header["cycle"] != fleet.cycle:
+    dates = fleet.problem.settled and Dates(*(arrays[f"dated_{name}"] for name in Dates._fields))
+    if header["cycle"] != fleet.cycle and not dates:
         # It may resume within any sweep, and an inner branch suits all.
         cursor = (taxa + np.argmax(mate[..., taxa:] >= taxa, axis=-1)).astype(np.int32)
     model = _model(arrays, fleet.problem.stacked)
-    chains = Chain(Wiring(mate, arrays["lengths"]), cursor, model, arrays["totals"])
+    chains = Chain(Wiring(mate, arrays["lengths"]), cursor, model, arrays["totals"], dates=dates)
     return Checkpoint(
         ladders=Rungs(chains, arrays["rungs"]),
         tuning=Tuning(arrays["betas"], steps),

@@ -13,12 +13,14 @@ from jaxphylo.trees.splits import topology_keys
 
 MOST_DRAWS = 32_768
 LEAST_TIMES = 50
+CREDIBILITY = 0.95
 # The standard error decides most runs. It is the largest of many noisy estimates, so the worst
 # split's real error is usually about as large, not twice that.
 LIMITS = {"split_standard_error": 0.012, "mean_split_deviation": 0.01, "rhat": 1.02}
 LEAST_ESS = 200
 _BATCHES = 5
 _FOCAL_TREES = 5
+_ROUNDING = 1e-5  # of a ratio of two logged numbers
 
 
 @dataclasses.dataclass
@@ -29,6 +31,28 @@ class Draws:
     values: np.ndarray  # [chains, times, columns]
     columns: list[str]
     runs: np.ndarray  # the run that each chain belongs to
+
+    def column(self, name: str) -> np.ndarray | None:
+        """Return a column, whichever parts its braces name."""
+        places = (i for i, own in enumerate(self.columns) if own.partition("{")[0] == name)
+        return next((self.values[..., place] for place in places), None)
+
+    def with_root_age(self) -> "Draws":
+        """MrBayes logs only a clock tree's height and rate, but it is ages that must converge."""
+        height, rate = self.column("TH"), self.column("clockrate")
+        if height is None or rate is None or "root_age" in self.columns or not np.ptp(rate):
+            return self
+        ages = height / rate
+        if np.ptp(ages) < _ROUNDING * ages.max():
+            return self
+        values = np.concatenate([self.values, ages[..., None]], axis=-1)
+        return dataclasses.replace(self, values=values, columns=[*self.columns, "root_age"])
+
+
+def shortest_interval(values: np.ndarray) -> tuple[float, float]:
+    ordered, inside = np.sort(values), int(np.ceil(CREDIBILITY * len(values)))
+    start = np.argmin(ordered[inside - 1 :] - ordered[: len(values) - inside + 1])
+    return ordered[start], ordered[start + inside - 1]
 
 
 def share_of(count: int, fraction: float) -> int:
@@ -147,7 +171,7 @@ def diagnose(draws: Draws) -> dict[str, Any]:
         # ESS and R-hat do not notice a trace that never moves.
         if (
             times > 1
-            and (np.ptp(series) > 0 or name == "TL")
+            and (np.ptp(series) > 0 or name in ("TL", "TL{all}"))
             and (np.ptp(series, axis=1) == 0).any()
         ):
             problems.append(f"a chain never changed {name}")

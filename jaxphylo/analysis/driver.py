@@ -18,6 +18,7 @@ from jaxphylo.analysis.summary import SampleFiles
 from jaxphylo.io.samples import SampleWriter
 from jaxphylo.runtime import devices
 from jaxphylo.runtime.control import Clock, Reporter
+from jaxphylo.trees.rooted import with_root_tip
 from jaxphylo.trees.splits import split_keys
 from jaxphylo.trees.tree import Tree, flatten
 
@@ -54,7 +55,7 @@ class Monitor:
 
     def draws(self) -> Draws:
         splits, values = (np.stack(side, axis=1) for side in zip(*self.held.values(), strict=True))
-        return Draws(splits, values, self.columns, self.runs)
+        return Draws(splits, values, self.columns, self.runs).with_root_age()
 
 
 def _was_an_excursion(draws: Draws, error: float) -> bool:
@@ -75,19 +76,20 @@ class Driver:
     ) -> None:
         self.fleet, self.state, self.clock, self.report = fleet, state, clock, report
         self.path, settings = prefix + checkpoint.SUFFIX, state.settings
-        self.every, self.last = settings["sample_every"], settings["generations"]
+        self.every, self.exact = settings["sample_every"], settings["generations"]
+        self.last = self.exact or settings.get("most_generations")
         self.cycle = fleet.cycle
         self.pooled = even_parts(len(fleet.sizes), settings["runs"])
-        is_new = not state.file_sizes
+        is_new, is_dated = not state.file_sizes, fleet.problem.settled is not None
         sizes = state.file_sizes or [[0, 0]] * len(self.pooled)
         self.writers = [
-            SampleWriter(prefix, run, 0 if is_new else self.times * int(chains), sizes[run])
+            SampleWriter(prefix, run, self.times * int(chains) * (not is_new), sizes[run], is_dated)
             for run, chains in enumerate(self.pooled if devices.is_leader() else ())
         ]
         self.monitor = Monitor(np.repeat(np.arange(len(self.pooled)), self.pooled), fleet.columns)
-        self.watching = not self.last and len(self.pooled) > 1
+        self.watching = not self.exact and len(self.pooled) > 1
         self.level = self.agreement = ""
-        self.burn_in = BurnIn(fleet, state, self.every, extends=not self.last)
+        self.burn_in = BurnIn(fleet, state, self.every, extends=not self.exact)
         if is_new:
             self._begin()
         elif self.watching and self.writers:
@@ -97,8 +99,9 @@ class Driver:
     def times(self) -> int:
         return self.state.generation // self.every + 1
 
-    def files(self) -> SampleFiles:
-        return SampleFiles([w.paths[0] for w in self.writers], rows=[w.rows for w in self.writers])
+    def files(self, burn_in: float | None = None) -> SampleFiles:
+        paths, rows = [w.paths[0] for w in self.writers], [w.rows for w in self.writers]
+        return SampleFiles(paths, burn_in, rows)
 
     def _begin(self) -> None:
         settings = self.state.settings
@@ -137,14 +140,12 @@ class Driver:
             trees, values = jax.tree.map(
                 lambda x, a=end - chains, b=end: x[a:b].swapaxes(0, 1), progress[:2]
             )
-            writer.write(flatten(trees), values.reshape(-1, values.shape[-1]), self.every)
+            rows = values.reshape(-1, values.shape[-1])
+            writer.write(flatten(trees), rows, self.every, self.fleet.columns)
         if self.watching:
-            self.monitor.add(
-                np.arange(self.times - taken, self.times),
-                progress.trees,
-                progress.values,
-                self.times,
-            )
+            times, trees = np.arange(self.times - taken, self.times), progress.trees
+            trees = with_root_tip(trees) if self.fleet.problem.settled else trees
+            self.monitor.add(times, trees, progress.values, self.times)
         self.level = f"lnL {progress.values[:, -1, 0].mean():.1f}"
 
     def _next_check(self) -> float:
@@ -172,8 +173,7 @@ class Driver:
             f", split error {error:.3f}",
             state.generation * growth,
         )
-        if retunes and self.clock.limit > 8 * self.clock.elapsed:
-            self.burn_in.reopen()
+        if retunes and self.clock.limit > 8 * self.clock.elapsed and self.burn_in.reopen():
             self.agreement = ", tuning again"
         return bool(shared)
 
@@ -224,13 +224,13 @@ class Driver:
                         rate * min(call_seconds, (clock.remaining - reserve) / 2)
                     )
                     rate, reason = count / max(clock.tick(), 1e-4), "convergence" * converged
-                    if not self.last and clock.elapsed - began > tuning_seconds:
+                    if not self.exact and clock.elapsed - began > tuning_seconds:
                         self.burn_in.cut_short()
                     mean_rate = (state.generation - first) / max(clock.elapsed - began, 1e-4)
                     status = (
                         self.level + self.agreement + self._forecast(mean_rate) * (not converged)
                     )
-                    self.report(state.generation, self.last, status)
+                    self.report(state.generation, self.exact, status)
                 if reason or clock.elapsed - saved > _CHECKPOINT_SECONDS:
                     self.save()
                     saved = clock.elapsed

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +30,8 @@ from jaxphylo.trees.tree import Tree, numbered
 # Chains in lockstep on a CPU: enough to share XLA's overhead, few enough for the cache.
 _LEAST_PORTABLE_GROUP, _MOST_CPU_GROUP, _CPU_GROUP_BYTES = 8, 64, 1 << 20
 _MOST_SAMPLES = 128
+Arrangement = Callable[[list[str]], tuple[list[int], list[str]]]
+"""From the columns' names to the places of those that are logged, and their names there."""
 
 
 class Progress(NamedTuple):
@@ -68,11 +70,23 @@ def _sample(state: Rungs) -> tuple[Chain, Array]:
     return jax.tree.map(lambda leaf: leaf[coldest], chains), by_rung(state.rungs, by_chain)
 
 
+def _tree(backend: Backend, target: Target, chain: Chain) -> Tree:
+    """A time tree has the lengths of a strict clock, as in MrBayes' files."""
+    if chain.dates is not None:
+        return chain.dates.tree.to_tree(target.taxa, chain.dates.expected)
+    return kernels.tree_of_wiring(backend, chain.wiring, target.taxa)
+
+
 def _describe(backend: Backend, target: Target, chain: Chain) -> tuple[Tree, Array]:
-    tree = kernels.tree_of_wiring(backend, chain.wiring, target.taxa)
+    tree = _tree(backend, target, chain)
+    if target.timing is None or chain.dates is None:
+        log_prior, before, after = target.log_tree_prior(tree), tree.lengths.sum(), jnp.zeros(0)
+    else:
+        log_prior = target.timing.log_prior(chain.dates)
+        before, after = target.timing.column_values(chain.dates)
     columns, log_jacobian = column_values(chain.model, target.observed.part_sizes)
-    log_prior = target.log_tree_prior(tree) + target.log_model_prior(chain.model) + log_jacobian
-    return tree, jnp.append(jnp.stack([chain.totals.sum(), log_prior, tree.lengths.sum()]), columns)
+    log_prior += target.log_model_prior(chain.model) + log_jacobian
+    return tree, jnp.hstack([chain.totals.sum(), log_prior, before, columns, after])
 
 
 def _advance_group(
@@ -131,7 +145,7 @@ def _advance_group(
     coldest, log_likelihoods = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), samples)
     trees, values = _each_chain(functools.partial(_describe, backend, target), coldest)
     chains = state.chains
-    latest = _each_chain(lambda c: kernels.tree_of_wiring(backend, c.wiring, target.taxa), chains)
+    latest = _each_chain(functools.partial(_tree, backend, target), chains)
     both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=1), coldest, chains)
     points: Any = jnp.split(_each_chain(joint_coordinates, both), [most_samples], axis=1)
     progress = Progress(trees, values, log_likelihoods, points[0], tally, latest, points[1])
@@ -144,6 +158,10 @@ def _advance_share(
     return kernels.map_groups(
         functools.partial(_advance_group, backend, most_samples, *shared), items, group
     )
+
+
+def _as_they_are(names: list[str]) -> tuple[list[int], list[str]]:
+    return list(range(len(names))), names
 
 
 def check_fits(problem: Problem, chains: int, rungs: int) -> None:
@@ -169,16 +187,20 @@ class Fleet:
         extras: Sequence[Move] = (),
         reweighs: bool = False,
         rests: bool = False,
+        arrange: Arrangement | None = None,
     ) -> None:
         self.problem, self.sizes = problem, sizes
         taxa, rungs, ladders = len(problem.data.taxa), int(sizes.max()), len(sizes)
         check_fits(problem, int(sizes.sum()), rungs)
         reweighs &= jax.default_backend() == "cpu"  # elsewhere a move costs the most it could take
-        setting = Setting(taxa, problem.stacked, learns=True, tunes=True, reweighs=reweighs)
+        timing = problem.target.timing
+        setting = Setting(taxa, problem.stacked, True, True, reweighs, timing and timing.process)
         kind = RestingLadder if rests and rungs > 1 else Ladder
         self.ladder = kind(complete_move(as_move(move), setting, True, extras), rungs)
         self.cycle = self.ladder.move.generations
-        self.columns = ["LnL", "LnPr", "TL", *column_names(problem.stacked)]
+        before, after = timing.column_names() if timing else (["TL"], [])
+        names: Any = ["LnL", "LnPr", *before, *column_names(problem.stacked), *after]
+        self.column_order, self.columns = (arrange or _as_they_are)(names)
         states = (np.random.SeedSequence([seed, i]).generate_state(2) for i in range(ladders))
         self.keys = np.array(list(states))
 
@@ -227,6 +249,7 @@ class Fleet:
         ladders, progress = self.spread(*self.arguments(ladders, tuning, generation, count, every))
         taken = (generation + count) // every - generation // every if count else 1
         trees, *numbers = jax.tree.map(lambda leaf: leaf[:, :taken], progress[:4])
+        numbers[0] = numbers[0][..., self.column_order]
         trees, latest = (
             dataclasses.replace(t, taxa=self.problem.data.taxa) for t in (trees, progress.latest)
         )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxphylo.characters.matrix import Matrix
+from jaxphylo.dating.choice import Dating, settle
 from jaxphylo.likelihood.prepared import bind
 from jaxphylo.mcmc.target import check_reversible, make_target
 from jaxphylo.models.model import AnyModel, submodels
@@ -29,6 +30,7 @@ class Problem:
         priors: Mapping[str, LogDensity] | None = None,
         rules: Rules = (),
         prior_only: bool = False,
+        dating: Dating | None = None,
     ) -> None:
         prepared, self.model = bind(data, model, data.taxa)
         check_reversible(self.model)
@@ -38,6 +40,13 @@ class Problem:
         screen = plain_screen(columns._replace(weights=columns.weights * (not prior_only)), rules)
         target = make_target(prepared, self.model, branch_prior, priors, rules, prior_only)
         target = dataclasses.replace(target, screen=padded_screens([screen], [data])[0])
+        self.settled = None
+        if dating:
+            clocks = [role.clock for role in self.stacked.roles]
+            self.settled = settle(dating, data.taxa, clocks)
+            of_stacks = tuple(clocks[stack.parts[0]] for stack in target.observed.stacks)
+            timing = dataclasses.replace(self.settled.timing, stack_clocks=of_stacks)
+            target = dataclasses.replace(target, timing=timing)
         self.target = jax.tree.map(np.asarray, target)
 
     @property

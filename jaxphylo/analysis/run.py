@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,18 +13,20 @@ from jaxphylo.analysis import checkpoint, effort, summary_files
 from jaxphylo.analysis.burn_in import first_state
 from jaxphylo.analysis.checkpoint import Checkpoint
 from jaxphylo.analysis.driver import Driver
-from jaxphylo.analysis.fleet import Fleet, check_fits
+from jaxphylo.analysis.fleet import Arrangement, Fleet, check_fits
 from jaxphylo.analysis.problem import Problem
 from jaxphylo.analysis.settings import ladder_sizes, layout, merged, model_digest, sampling_interval
 from jaxphylo.analysis.summary import Summary, summarize
 from jaxphylo.characters.matrix import Data, Matrix, fingerprint, matrix_of
+from jaxphylo.dating import applying
+from jaxphylo.dating.choice import Dating, settle, spell_dating
 from jaxphylo.io.files import claim, existing
 from jaxphylo.io.source import PathLike
 from jaxphylo.mcmc.moves.combinators import Repeat
 from jaxphylo.mcmc.moves.schedule import AnyMove, as_move, check_complete
 from jaxphylo.models import choice
-from jaxphylo.models.model import AnyModel
-from jaxphylo.models.priors import BranchPrior, LogDensity
+from jaxphylo.models.model import AnyModel, submodels
+from jaxphylo.models.priors import TREE, BranchPrior, LogDensity
 from jaxphylo.models.priors import branch_prior as prior_named
 from jaxphylo.runtime import devices
 from jaxphylo.runtime.control import Clock, Reporter, check_positive, choose_seed, silent
@@ -34,7 +36,7 @@ from jaxphylo.trees.tree import Tree
 
 _OWN = "custom"  # stands in the settings for a user's function, which cannot be stored
 _TRIES_OF_A_FUNCTION = 4
-PATTERNS = (".run[0-9]*.[tp]", checkpoint.SUFFIX, *summary_files.SUFFIXES)
+PATTERNS = (".run[0-9]*.[tp]", checkpoint.SUFFIX, *summary_files.PATTERNS)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,8 +56,36 @@ class Request:
     prior_only: bool | None = None
     constraints: Constraints = ()
     outgroup: Sequence[str] = ()
+    dating: Dating | None = None
     resume: bool = False
     force: bool = False
+    script: "Script | None" = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Script:
+    """What a MrBayes file adds to a request."""
+
+    commands: list[str]  # the model, as it was understood
+    arrange: Arrangement
+    most_generations: int | None
+    burn_in: float = 0.25  # of the summary trees; the verdict always drops a quarter
+    threshold: float = 0.5
+
+
+def _dated(data: Matrix, model: AnyModel, request: Request) -> tuple[Matrix, AnyModel, Request]:
+    """Constraints and the outgroup become clades of the dating."""
+    if not (dating := request.dating):
+        return data, model, request
+    for name in ("branch_prior", "moves", "extra_moves"):
+        if getattr(request, name) not in (None, (), [], "default"):
+            raise InputError(f"a time tree has its own prior and moves, so it takes no {name}")
+    if TREE in (request.priors or ()):
+        raise InputError(f"a time tree has its own prior, so priors cannot have {TREE!r}")
+    data = applying.with_dated_taxa(data, dating)
+    dating = applying.with_clades(dating, data.taxa, request.constraints, request.outgroup)
+    request = dataclasses.replace(request, dating=dating, constraints=(), outgroup=())
+    return data, applying.with_clocks(model, dating), request
 
 
 def _asked(data: Matrix, model: AnyModel, request: Request) -> dict[str, Any]:
@@ -65,7 +95,10 @@ def _asked(data: Matrix, model: AnyModel, request: Request) -> dict[str, Any]:
     given = [request.constraints] if isinstance(request.constraints, Tree) else request.constraints
     clades = [*given, *[request.outgroup] * (1 < len(outgroup) < len(data.taxa) - 1)]
     rules = constraint_rules(data.taxa, clades)
+    clocks = [part.role.clock for part in submodels(model)]
     return {name: getattr(request, name) for name in names} | {
+        "dating": request.dating and settle(request.dating, data.taxa, clocks).description,
+        "commands": request.script and request.script.commands,
         "data": fingerprint(data),
         "model": model.spelling.upper(),
         "parameters": model_digest(model),
@@ -80,14 +113,15 @@ def _asked(data: Matrix, model: AnyModel, request: Request) -> dict[str, Any]:
     }
 
 
-def _with_defaults(asked: dict[str, Any]) -> dict[str, Any]:
+def _with_defaults(asked: dict[str, Any], is_scripted: bool) -> dict[str, Any]:
     defaults = {"branch_prior": prior_named().spelling, "moves": "default", "prior_only": False}
     settings = asked | {name: asked[name] or value for name, value in defaults.items()}
     shape = layout(
         asked["chains"], asked["temperatures"], asked["runs"], settings["moves"] == "local"
     )
     # Chains that were asked for are all kept moving, and an accelerator moves them at no cost.
-    is_open = not (asked["chains"] or asked["temperatures"]) and jax.default_backend() == "cpu"
+    is_open = is_scripted or not (asked["chains"] or asked["temperatures"])
+    is_open &= jax.default_backend() == "cpu"
     return settings | shape | {"heating_is_tuned": is_open, "seed": choose_seed(asked["seed"])}
 
 
@@ -111,6 +145,12 @@ def _fleet(data: Matrix, model: AnyModel, request: Request, settings: dict[str, 
             raise InputError(
                 f"cannot resume: the run had its own {name}, which must be given again"
             )
+    if settings.get("commands") and not request.script:
+        raise InputError(
+            "cannot resume: `run` began this from a MrBayes file, and must carry it on"
+        )
+    if settings.get("dating") and not request.dating:
+        raise InputError("cannot resume: the run's clock, tree prior and dates must be given again")
     rules = (
         *(Rule.of(clade, range(len(data.taxa))) for clade in settings["constraints"] or ()),
         *(Rule(*map(tuple, pair)) for pair in settings.get("backbone") or ()),
@@ -125,7 +165,8 @@ def _fleet(data: Matrix, model: AnyModel, request: Request, settings: dict[str, 
         else as_move(move)
         for i, move in enumerate(request.extra_moves, 1)
     ]
-    problem = Problem(data, model, prior, request.priors, rules, settings["prior_only"])
+    only = settings["prior_only"]
+    problem = Problem(data, model, prior, request.priors, rules, only, request.dating)
     check_fits(problem, settings["chains"], settings["temperatures"])
     sizes = ladder_sizes(settings["chains"], settings["temperatures"])
     return Fleet(
@@ -136,6 +177,7 @@ def _fleet(data: Matrix, model: AnyModel, request: Request, settings: dict[str, 
         extras,
         True,
         bool(settings.get("heating_is_tuned")),
+        request.script.arrange if request.script else None,
     )
 
 
@@ -147,22 +189,33 @@ def analyse(
     clock: Clock,
     report: Reporter,
     own_patterns: Sequence[str] = (),
+    say: Callable[[str], None] = lambda _: None,
 ) -> tuple[dict[str, Any], Summary | None]:
     """Run, and write the summary's files. A process other than the leader gets no summary."""
     counted = ("chains", "temperatures", "runs", "generations", "sample_every")
     check_positive(**{name: getattr(request, name) for name in counted})
-    if len(data.taxa) < 4:
+    data, model, request = _dated(data, model, request)
+    if len(data.taxa) < (3 if request.dating else 4):
         raise InputError(
             f"{data.source} has {len(data.taxa)} taxa, and a tree search by MCMC needs "
-            "at least four"
+            f"at least {'three' if request.dating else 'four'}"
         )
     model, path = choice.bound_to(data, model), prefix + checkpoint.SUFFIX
     asked = _asked(data, model, request)
+    if asked["dating"] and not request.script:
+        say("\n".join(spell_dating(asked["dating"])))
     stored = checkpoint.read(path) if request.resume and os.path.exists(path) else None
-    settings = merged(asked, stored.header["settings"], path) if stored else _with_defaults(asked)
+    script = request.script
+    if stored:
+        settings = merged(asked, stored.header["settings"], path)
+    else:
+        settings = _with_defaults(asked, bool(script))
+    settings["most_generations"] = script and script.most_generations
     settings["generations"] = request.generations or settings.get("generations")
-    if stored and (settings["generations"] or np.inf) < (reached := stored.header["generation"]):
-        raise InputError(f"{path} is at generation {reached} already, past --generations")
+    last = settings["generations"] or settings["most_generations"] or np.inf
+    if stored and last < (reached := stored.header["generation"]):
+        asked_by = "--generations" if settings["generations"] else "ngen"
+        raise InputError(f"{path} is at generation {reached} already, past {asked_by}")
     if settings["runs"] == 1 and not settings["generations"] and clock.limit == np.inf:
         raise InputError(
             "one run cannot show convergence; add chains, --generations or --max-seconds"
@@ -196,7 +249,13 @@ def analyse(
         return results, None
     report(state.generation, state.generation, "summarizing")
     summary = summarize(driver.files())
-    figures = summary_files.write_summary(prefix, summary, settings["outgroup"] or ())
+    if script:
+        settings |= {"burn_in": script.burn_in, "threshold": script.threshold}
+    if script and script.burn_in != 0.25:
+        judged, summary = summary, summarize(driver.files(script.burn_in))
+        summary.diagnostics = judged.diagnostics
+    threshold = settings.get("threshold", 0.5)
+    figures = summary_files.write_summary(prefix, summary, settings["outgroup"] or (), threshold)
     if state.generation < 4 * state.tuned_by:
         figures["problems"].append(
             "the run ended so early that tuning reaches past its first quarter"
@@ -223,6 +282,7 @@ def run_mcmc(
     prior_only: bool | None = None,
     constraints: Constraints = (),
     outgroup: Sequence[str] = (),
+    dating: Dating | None = None,
     resume: bool = False,
     force: bool = False,
 ) -> dict[str, Any]:
@@ -230,12 +290,11 @@ def run_mcmc(
 
     The arguments are that command's options. `moves` may be any move of `jaxphylo.moves`, and
     `extra_moves` join its cycle: a function is tried four times, and a `cycle` as often as it says.
-    Priors are as for `log_posterior`. `read_samples` loads the sample files.
+    Priors are as for `log_posterior`. With a `jaxphylo.dating.Dating`, the trees are time trees.
+    `read_samples` loads the sample files.
     """
     arguments = locals()
-    request = Request(
-        **{field.name: arguments[field.name] for field in dataclasses.fields(Request)}
-    )
+    request = Request(**{f.name: arguments[f.name] for f in dataclasses.fields(Request)[:-1]})
     data = matrix_of(data)
     chosen = choice.model_for(data) if model is None else model
     results, _ = analyse(data, chosen, os.fspath(out), request, Clock(max_seconds), silent)

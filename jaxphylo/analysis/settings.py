@@ -19,9 +19,8 @@ def merged(asked: dict[str, Any], stored: dict[str, Any], path: str) -> dict[str
     """A resumed run takes what was left unsaid from its checkpoint, and refuses any change."""
     for name, value in asked.items():
         if value is not None and value != stored.get(name):
-            detail = (
-                "" if name in ("data", "parameters") else f" ({stored.get(name)!r}, not {value!r})"
-            )
+            is_long = name in ("data", "parameters", "dating", "commands")
+            detail = "" if is_long else f" ({stored.get(name)!r}, not {value!r})"
             raise InputError(
                 f"cannot resume: {path} was made with other {name.replace('_', ' ')}{detail}"
             )

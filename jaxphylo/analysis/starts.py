@@ -10,7 +10,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxphylo import kernels
 from jaxphylo.analysis.fleet import Fleet
+from jaxphylo.analysis.problem import Problem
 from jaxphylo.characters.matrix import Matrix
+from jaxphylo.dating.starts import first_dates
+from jaxphylo.dating.timing import Dates, Timing
 from jaxphylo.kernels import Backend
 from jaxphylo.kernels.inputs import Screen
 from jaxphylo.mcmc.chain import Chain
@@ -56,6 +59,36 @@ def typical_length(data: Matrix) -> float:
     return float(max((masks[1:] & masks[:-1] == 0).mean() / 4, 1e-3))
 
 
+def _may_shift(problem: Problem) -> bool:
+    """A shift could cross a prior's bounds."""
+    priors = (prior for role in problem.stacked.roles for _, prior in role.priors)
+    return all(getattr(prior, "bounds", (0, np.inf)) == (0, np.inf) for prior in priors)
+
+
+def _first_wirings(
+    problem: Problem, mates: np.ndarray, jitter: np.ndarray, flips: np.ndarray
+) -> list[Wiring]:
+    prior, across = problem.target.priors.lengths, np.take_along_axis(jitter, mates, axis=1)
+    low, high = prior.bounds if isinstance(prior, BranchPrior) else (0, np.inf)
+    lengths = typical_length(problem.data) * (0.5 + np.minimum(jitter, across))
+    lengths = low + np.minimum(lengths, (high - low) * np.maximum(jitter, across))
+    return [
+        shuffle_slots(Wiring(*pair), own < 0.5)
+        for *pair, own in zip(mates, lengths.astype(jnp.result_type(float)), flips, strict=True)
+    ]
+
+
+def _stacked(rows: list[Any]) -> Any:
+    def join(*leaves: np.ndarray) -> np.ndarray:
+        return np.stack(leaves).astype(jax.dtypes.canonicalize_dtype(leaves[0].dtype))
+
+    return jax.tree.map(join, *rows)
+
+
+def _dated_wirings(backend: Backend, dates: Dates, timing: Timing) -> Wiring:
+    return jax.vmap(timing.wiring)(dates)
+
+
 def starting_chains(fleet: Fleet) -> Rungs:
     """Their likelihoods are NaN, which the fleet's first call fills in."""
     problem, shape = fleet.problem, (len(fleet.sizes), fleet.ladder.temperatures)
@@ -66,25 +99,25 @@ def starting_chains(fleet: Fleet) -> Rungs:
         np.concatenate(list(by_ladder)), sizes[:-1], axis=1
     )
     order = np.argsort(order + free_taxa(problem.rules, taxa)).astype(np.int32)
-    draws: Any = (ties.astype(dtype), order, (shifts - 0.5).astype(dtype))
+    draws: Any = (ties.astype(dtype), order, ((shifts - 0.5) * _may_shift(problem)).astype(dtype))
 
     share = functools.partial(_start_share, fleet.group * shape[1])
     spread = devices.Spread(functools.partial(kernels.run, share), len(fleet.sizes), is_glue=True)
     mates, models = spread(_Draws(*draws), problem.target.screen, problem.stacked)
 
-    prior, across = problem.target.priors.lengths, np.take_along_axis(jitter, mates, axis=1)
-    low, high = prior.bounds if isinstance(prior, BranchPrior) else (0, np.inf)
-    lengths = typical_length(problem.data) * (0.5 + np.minimum(jitter, across))
-    lengths = (low + np.minimum(lengths, (high - low) * np.maximum(jitter, across))).astype(dtype)
-    wirings = [
-        shuffle_slots(Wiring(*pair), own < 0.5)
-        for *pair, own in zip(mates, lengths, flips, strict=True)
-    ]
+    if problem.settled:
+        randoms = (np.random.default_rng(own.view(np.uint64)) for own in jitter)
+        dates = _stacked([*map(functools.partial(first_dates, problem.settled), mates, randoms)])
+        wire = functools.partial(kernels.run, _dated_wirings)
+        wirings = devices.Spread(wire, len(fleet.sizes), is_glue=True)(dates, problem.target.timing)
+    else:
+        dates, wirings = None, _stacked(_first_wirings(problem, mates, jitter, flips))
     fields: Any = (
-        jax.tree.map(lambda *leaves: np.stack(leaves), *wirings),
+        wirings,
         np.full(len(mates), taxa, np.int32),
         models,
         np.full((len(mates), problem.stacked.parts, 2), np.nan, dtype),
     )
-    chains = jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), Chain(*fields))
+    chains = Chain(*fields)._replace(dates=dates)
+    chains = jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), chains)
     return Rungs(chains, np.tile(np.arange(shape[1], dtype=np.int32), (shape[0], 1)))  # type: ignore[arg-type]

@@ -10,11 +10,19 @@ import jax
 import numpy as np
 
 from jaxphylo.analysis.advice import advise, find_blame
+from jaxphylo.analysis.ages import Ages
 from jaxphylo.analysis.diagnostics import Draws, diagnose, kept_times, share_of
-from jaxphylo.io.samples import parameter_file, pooled_chains, read_parameters, read_states
+from jaxphylo.io.samples import (
+    holds_time_trees,
+    parameter_file,
+    pooled_chains,
+    read_parameters,
+    read_states,
+)
 from jaxphylo.io.source import PathLike
 from jaxphylo.io.trees import in_chunks, stream_trees
 from jaxphylo.runtime.errors import InputError, warn
+from jaxphylo.trees.rooted import ROOT_TIP, with_root_tip
 from jaxphylo.trees.splits import SplitCounts, split_keys, topology_keys
 from jaxphylo.trees.tree import Tree, concatenate, on_device
 
@@ -40,6 +48,7 @@ class Summary:
     branch_keys: np.ndarray  # with `branch_lengths`: every branch of the draws
     branch_lengths: np.ndarray
     diagnostics: dict[str, Any]
+    ages: Ages | None  # of rooted trees
 
 
 def _paired(states: np.ndarray, logged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -58,7 +67,8 @@ def _paired(states: np.ndarray, logged: np.ndarray) -> tuple[np.ndarray, np.ndar
 class SampleFiles:
     """One tree file for each run. `rows` saves a pass over our own files, whose lengths are known.
 
-    `burn_in` defaults to a quarter; weighted trees are no chain, so they have none.
+    `burn_in` defaults to a quarter; weighted trees are no chain, so they have none. Trees that are
+    `rooted`, as our time trees are by default, get a tip at the root.
     """
 
     def __init__(
@@ -66,13 +76,18 @@ class SampleFiles:
         paths: Sequence[PathLike],
         burn_in: float | None = None,
         rows: Sequence[int] | None = None,
+        rooted: bool | None = None,
     ) -> None:
         if not 0 <= (burn_in or 0) < 1:
             raise InputError(f"the burn-in is a fraction from 0 up to 1, not {burn_in}")
         if not paths or "-" in paths:
             raise InputError("samples are read twice, so give files, not standard input")
         self.paths, self.weights = paths, list[np.ndarray]()
-        self.taxa = next(iter(stream_trees(paths[0], None, "ignore"))).taxa
+        first = next(iter(stream_trees(paths[0], None, "ignore")))
+        self.rooted = holds_time_trees(paths[0]) if rooted is None else rooted
+        if self.rooted and first.collapsed[0, -1:].any():
+            raise InputError(f"{paths[0]} holds unrooted trees")
+        self.names, self.taxa = first.taxa, (ROOT_TIP,) * self.rooted + first.taxa
         self.chains = [pooled_chains(path) for path in paths]
         self.logs = [log for path in paths if (log := parameter_file(path))]
         # For each file, the rows whose numbers are known, and where those stand in its log.
@@ -90,7 +105,7 @@ class SampleFiles:
             )
 
     def _survey(self) -> list[int]:
-        streams = [stream_trees(path, self.taxa, "ignore", headings=True) for path in self.paths]
+        streams = [stream_trees(path, self.names, "ignore", headings=True) for path in self.paths]
         counts = [sum(map(len, stream)) for stream in streams]
         if any(len(set(stream.weights)) > 1 for stream in streams):
             self.weights, self.logs = [np.array(stream.weights) for stream in streams], []
@@ -125,9 +140,9 @@ class SampleFiles:
     def chunks(self, run: int) -> Iterator[tuple[np.ndarray, Tree]]:
         """Yield trees with their row numbers."""
         start, size = 0, max((1 << 18) // len(self.taxa), 1)
-        for chunk in in_chunks(stream_trees(self.paths[run], self.taxa, "signed"), size):
+        for chunk in in_chunks(stream_trees(self.paths[run], self.names, "signed"), size):
             chunk = chunk[: max(self.rows[run] - start, 0)]  # a live run's file may have grown
-            yield start + np.arange(len(chunk)), chunk
+            yield start + np.arange(len(chunk)), with_root_tip(chunk) if self.rooted else chunk
             start += len(chunk)
 
     def by_chain(self, per_run: Sequence[Any]) -> Any:
@@ -159,7 +174,8 @@ class SampleFiles:
         known = np.isfinite(values).all(axis=(0, 1))
         runs = np.repeat(np.arange(len(self.paths)), self.chains)
         names = [name for name, keep in zip(columns, known, strict=True) if keep]
-        return Draws(keys[..., len(self.taxa) :], values[..., known], names, runs)
+        draws = Draws(keys[..., len(self.taxa) :], values[..., known], names, runs)
+        return draws.with_root_age() if self.rooted else draws
 
     def select(self, chosen: list[np.ndarray]) -> Tree:
         return self.by_chain(
@@ -180,7 +196,8 @@ def read_samples(paths: Sequence[PathLike], *, burn_in: float | None = None) -> 
 
     Chains that a run pools come apart again. Longer files are thinned to the shortest's length.
     """
-    files = SampleFiles([paths] if isinstance(paths, str | os.PathLike) else list(paths), burn_in)
+    paths = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    files = SampleFiles(paths, burn_in, rooted=False)
     chosen = files.choose(np.arange(share_of(min(files.times), files.burn_in), min(files.times)))
     columns, values = files.parameters(chosen) or ([], np.zeros((0, 0, 0)))
     if files.weights:
@@ -239,4 +256,5 @@ def summarize(files: SampleFiles) -> Summary:
         keys.ravel()[: len(lengths)],
         lengths,
         figures,
+        Ages(trees, keys, draws) if files.rooted else None,
     )

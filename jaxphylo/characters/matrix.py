@@ -18,7 +18,7 @@ from jaxphylo.characters.alphabets import (
     spell,
 )
 from jaxphylo.runtime.errors import InputError, listing, shorten, warn
-from jaxphylo.trees.names import NameIndex, find_taxa
+from jaxphylo.trees.names import NameIndex, find_taxa, name_key
 
 
 @jax.tree_util.register_static
@@ -264,6 +264,17 @@ def in_taxon_order(data: Data, taxa: tuple[str, ...]) -> Matrix:
 @functools.lru_cache(maxsize=8)
 def _reordered(data: Matrix, taxa: tuple[str, ...]) -> Matrix:
     return dataclasses.replace(data, taxa=taxa, codes=data.codes[taxon_order(data, taxa)])
+
+
+def with_taxa(data: Matrix, taxa: tuple[str, ...]) -> Matrix:
+    """Return a row for each of these names. Those that the matrix lacks are missing data."""
+    if taxa == data.taxa:
+        return data
+    rows = {name_key(name): row for row, name in enumerate(data.taxa)}
+    missing = np.full((1, data.characters), len(data.masks), np.min_scalar_type(len(data.masks)))
+    codes = np.concatenate([data.codes, missing])[[rows.get(name_key(name), -1) for name in taxa]]
+    masks = np.append(data.masks, np.uint64(MISSING))
+    return dataclasses.replace(data, taxa=taxa, codes=codes, masks=masks)
 
 
 def fingerprint(data: Matrix) -> str:

@@ -15,7 +15,7 @@ from jaxphylo.cli.terminal import say
 from jaxphylo.runtime.errors import InputError, InputWarning
 
 COMMANDS = (
-    *("demo", "mcmc", "evidence", "summarize", "score", "ancestral", "search", "compare"),
+    *("demo", "mcmc", "run", "evidence", "summarize", "score", "ancestral", "search", "compare"),
     *("rogues", "test", "fit", "simulate", "recode", "info", "bench"),
 )
 app = typer.Typer(

@@ -11,8 +11,9 @@ from jaxphylo.characters import inference
 from jaxphylo.characters.alphabets import GAP, KINDS, STANDARD
 from jaxphylo.characters.hierarchy import unplaced
 from jaxphylo.characters.matrix import Matrix, check_usable
-from jaxphylo.cli.options import Constraints, Gaps, Reading, Weighting
+from jaxphylo.cli.options import Clocks, Constraints, Gaps, Reading, Weighting
 from jaxphylo.cli.terminal import progress, say
+from jaxphylo.dating.choice import Clade, Dating
 from jaxphylo.io.hierarchies import format_hierarchy, parse_hierarchy
 from jaxphylo.io.matrices import join_files
 from jaxphylo.io.nexus_lists import character_set
@@ -20,6 +21,7 @@ from jaxphylo.io.nexus_writer import format_ranges
 from jaxphylo.io.partitions import with_partition
 from jaxphylo.io.settings import Settings
 from jaxphylo.io.source import read_blocks, source_name
+from jaxphylo.io.tip_dates import read_tip_dates
 from jaxphylo.io.tokens import LIST_WORD, Tokens
 from jaxphylo.io.tree_stream import TreeStream
 from jaxphylo.io.trees import stream_trees
@@ -273,6 +275,25 @@ def clades(data: Matrix, constraints: Constraints) -> list[list[str] | Tree]:
             raise InputError(f"{source} must hold one tree, with at least one inner branch")
         groups.append(tree)
     return groups
+
+
+def dating(clocks: Clocks) -> Dating | None:
+    given = {n: v for n, v in vars(clocks).items() if v != getattr(Clocks, n)}
+    if not given:
+        return None
+    if given.pop("years", None) is not None and not clocks.tip_dates:
+        raise InputError("--years and --no-years are for --tip-dates")
+    if clocks.tip_dates:
+        given["tip_dates"] = read_tip_dates(clocks.tip_dates, years=clocks.years)
+    entries = [text.rpartition("=") for text in given.pop("calibrate", ())]
+    if any(not names for names, _, _ in entries):
+        raise InputError("--calibrate takes taxa and an age, such as 'A,B=uniform(10,15)'")
+    given["clades"] = [Clade(taxon_list(names, "--calibrate"), age) for names, _, age in entries]
+    try:
+        given["shifts"] = [float(age) for age in clocks.shifts.split(",")] if clocks.shifts else ()
+    except ValueError:
+        raise InputError(f"--shifts takes ages such as 66,252, not {clocks.shifts!r}") from None
+    return Dating(variance=given.pop("clock_variance", None), **given)
 
 
 def estimates(data: Matrix, model: AnyModel, fixed_too: bool = True) -> dict[str, float]:

@@ -1,7 +1,7 @@
 """jaxphylo mcmc."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Exit, Option
 
@@ -43,6 +43,7 @@ def mcmc(
         ),
     ] = None,
     constraints: options.Constraints,
+    clocks: options.Clocks,
     resume: Annotated[bool, Option("--resume", help="Carry on from P.ckpt.")] = False,
     report: Annotated[bool, Option(help="Write P.html.")] = True,
     precision: options.Precision = "float32",
@@ -54,7 +55,6 @@ def mcmc(
     runtime.start(hardware, precision)
     from jaxphylo.analysis.run import Request, analyse
     from jaxphylo.cli import inputs, results
-    from jaxphylo.cli.summarize import verdict
     from jaxphylo.io.files import write_text
     from jaxphylo.runtime.control import Clock
 
@@ -73,6 +73,7 @@ def mcmc(
         prior_only=prior_only or None,
         constraints=inputs.clades(matrix, constraints),
         outgroup=inputs.taxon_list(outgroup, "--outgroup"),
+        dating=inputs.dating(clocks),
         resume=resume,
         force=output.force,
     )
@@ -81,31 +82,43 @@ def mcmc(
             f"the outgroup {', '.join(request.outgroup)} is enforced as a clade in every tree"
         )
     with terminal.progress("generations") as progress:
+        patterns = (".json", ".html", results.MODELS)
         found, summary = analyse(
-            matrix, chosen, output.out, request, clock, progress, (".json", ".html", results.MODELS)
+            matrix, chosen, output.out, request, clock, progress, patterns, terminal.say
         )
     if summary:
-        found["settings"] = {
-            "data": data,
-            "data_digest": found["settings"].pop("data"),
-            **found["settings"],
-            **vars(gaps),
-            **inputs.approximate_blocks(matrix, chosen),
-        }
-        write_text(
-            output.out + ".json", results.record("mcmc", results.settings_of(arguments), found)
-        )
+        found["settings"] |= vars(gaps) | inputs.approximate_blocks(matrix, chosen)
         if tables:
             write_text(output.out + results.MODELS, results.model_table(tables))
+    conclude("mcmc", arguments, output.out, matrix.source, found, summary)
+
+
+def conclude(
+    command: str,
+    arguments: dict[str, Any],
+    prefix: str,
+    source: str,
+    found: dict[str, Any],
+    summary: Any,
+) -> None:
+    """Write P.json and the report, and give the verdict."""
+    from jaxphylo.cli import results
+    from jaxphylo.cli.summarize import verdict
+    from jaxphylo.io.files import write_text
+
+    if summary:
+        settings, report = found["settings"], arguments["report"]
+        found["settings"] = {"data_digest": settings["data"], **settings, "data": arguments["data"]}
+        write_text(prefix + ".json", results.record(command, results.settings_of(arguments), found))
         if report:
             from jaxphylo.report.mcmc import mcmc_page
 
-            write_text(output.out + ".html", mcmc_page(matrix.source, summary, found))
+            write_text(prefix + ".html", mcmc_page(source, summary, found))
         else:
-            Path(output.out + ".html").unlink(missing_ok=True)  # of the run before it resumed
+            Path(prefix + ".html").unlink(missing_ok=True)  # of the run before it resumed
         terminal.say(
-            f"wrote {output.out}.*: samples, .con.tre, .splits.tsv, .trprobs, "
-            f".json{', .html' * report}"
+            f"wrote {prefix}.*: samples, .con.tre, {'.mcc.tre, ' * bool(summary.ages)}.splits.tsv, "
+            f".trprobs, .json{', .html' * report}"
         )
         results.show(
             f"{verdict(found)}\nStopped by {found['stopped_by']} at generation "

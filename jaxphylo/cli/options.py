@@ -168,6 +168,52 @@ class Constraints:
     ] = None
 
 
+def _prior(text: str, metavar: str = "PRIOR") -> Any:
+    return Option(metavar=metavar, help=text)
+
+
+@dataclasses.dataclass
+class Clocks:
+    """Any of these makes the trees time trees."""
+
+    clock: Annotated[
+        Literal["strict", "igr", "iln", "tk02", "gamma", "brownian"] | None,
+        Option(help="Sample time trees under this clock. Default, with dates: strict."),
+    ] = None
+    tree_prior: Annotated[
+        Literal["uniform", "birth-death", "fossilized", "coalescent"] | None,
+        Option(help="Of time trees. Default: uniform."),
+    ] = None
+    tip_dates: Annotated[
+        str | None, _prior("A table of taxa with an age, a range of ages or a date.", "FILE")
+    ] = None
+    years: Annotated[
+        bool | None, Option(help="Whether tip dates are calendar years. Default: a guess.")
+    ] = None
+    calibrate: Annotated[
+        list[str] | None,
+        _prior("A clade and its age, such as 'A,B=offsetexp(10,15)'. Repeatable.", "A,B=AGE"),
+    ] = None
+    root_age: Annotated[str | None, _prior("Such as 'uniform(40,60)'.", "AGE")] = None
+    clock_rate: Annotated[str | None, _prior("Such as 'lognormal(-7,0.5)', or a number.")] = None
+    clock_variance: Annotated[str | None, _prior("Of a relaxed clock, such as 'exp(10)'.")] = None
+    clock_by_part: Annotated[
+        bool, Option("--clock-by-part", help="Give each part its own branch rates.")
+    ] = False
+    diversification: Annotated[str | None, _prior("Births less deaths.")] = None
+    turnover: Annotated[str | None, _prior("Deaths over births.")] = None
+    fossilization: Annotated[str | None, _prior("Finds over finds and deaths.")] = None
+    shifts: Annotated[str | None, _prior("Ages at which those three change.", "66,252")] = None
+    sampled: Annotated[float | None, Option(help="The share of living species sampled.")] = None
+    diversified: Annotated[
+        bool, Option("--diversified", help="They were chosen to span the most diversity.")
+    ] = False
+    ancestors: Annotated[
+        bool | None, Option(help="Whether fossils may be ancestors. Default: yes.")
+    ] = None
+    population: Annotated[str | None, _prior("The mean time for two lineages to meet.")] = None
+
+
 @dataclasses.dataclass
 class Hardware:
     device: Annotated[

@@ -45,6 +45,10 @@ def summarize(
         ),
     ] = 0.5,
     outgroup: options.Outgroup = None,
+    rooted: Annotated[
+        bool | None,
+        Option(help="Treat them as time trees: clades and ages. Default: if jaxphylo dated them."),
+    ] = None,
 ) -> None:
     """Summarize sampled trees: consensus, splits, credible set and diagnostics."""
     arguments = dict(locals())
@@ -52,17 +56,21 @@ def summarize(
     from jaxphylo.analysis import summary, summary_files
     from jaxphylo.cli import inputs, results
     from jaxphylo.report.mcmc import mcmc_page
+    from jaxphylo.runtime.errors import InputError
     from jaxphylo.trees.consensus import check_threshold
     from jaxphylo.trees.constraints import find_outgroup
 
     check_threshold(threshold)
-    files = results.Results(output, (*summary_files.SUFFIXES, ".html"), trees)
-    samples = summary.SampleFiles(trees, burn_in)
-    arguments["burn_in"] = samples.burn_in
+    if rooted and outgroup:
+        raise InputError("--rooted keeps the trees' own roots, so it takes no --outgroup")
+    patterns = summary_files.PATTERNS
+    files = results.Results(output, (*patterns, ".html"), trees)
+    samples = summary.SampleFiles(trees, burn_in, rooted=False if outgroup else rooted)
+    arguments |= {"burn_in": samples.burn_in, "rooted": samples.rooted}
     tips = find_outgroup(samples.taxa, inputs.taxon_list(outgroup, "--outgroup"))
     summarized = summary.summarize(samples)
     found = summary_files.write_summary(output.out, summarized, tips, threshold)
-    files.written += [output.out + suffix for suffix in summary_files.SUFFIXES]
+    files.written += [output.out + suffix for suffix in patterns[: 3 + samples.rooted]]
     files.write(
         ".html",
         mcmc_page(trees[0], summarized, found | {"settings": arguments | {"outgroup": tips}}),

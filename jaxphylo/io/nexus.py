@@ -12,6 +12,7 @@ from jaxphylo.characters.matrix import Matrix
 from jaxphylo.io.nexus_characters import (
     FORMAT_KEYS,
     CharacterBlock,
+    declared_types,
     read_characters,
     read_settings,
 )
@@ -38,7 +39,7 @@ def _skip_command(tokens: Tokens) -> None:
             tokens.take()
 
 
-def _commands(tokens: Tokens) -> Iterator[str]:
+def block_commands(tokens: Tokens) -> Iterator[str]:
     """Yield the name of each command of a block; what the caller leaves unread is skipped."""
     while tokens.peek():
         token = tokens.take()
@@ -92,7 +93,7 @@ class _Survey:
                 self.blocks[-1].later += block.later
         elif name in ("sets", "assumptions", "codons", *PROGRAM_BLOCKS):
             link, is_program = None, name in PROGRAM_BLOCKS
-            for command in _commands(tokens):
+            for command in block_commands(tokens):
                 command = full_name(command) if is_program else command
                 if command in SET_COMMANDS:
                     self.sets.append((command, tokens.position, link, len(self.blocks)))
@@ -105,7 +106,7 @@ class _Survey:
 
     def _characters(self, start: int) -> CharacterBlock:
         tokens, block = self.tokens, CharacterBlock(start, taxa=self.latest_taxa)
-        for command in _commands(tokens):
+        for command in block_commands(tokens):
             if command == "title":
                 block.title = " ".join(word.text for word in tokens.until_semicolon(LIST_WORD))
             elif command == "link":
@@ -221,6 +222,15 @@ def parse_nexus(text: str, source: str, settings: Settings, depth: int = 0) -> M
     ]
     matrices = [_read_block(survey, index, settings) for index in chosen]
     return join(list(zip(names, matrices, strict=True)), source)
+
+
+def last_matrix(tokens: Tokens) -> tuple[Matrix, list[tuple[Token, np.ndarray]]]:
+    """Return the last matrix before the cursor, with no assumptions, and its declared types."""
+    survey = _Survey(own := Tokens(tokens.text[: tokens.position], tokens.source))
+    if not survey.blocks:
+        raise tokens.error("the block of characters has no MATRIX")
+    data = read_characters(own, survey.blocks[-1], None)
+    return data, declared_types(own, survey.blocks[-1], data.characters)
 
 
 def sets_from_nexus(

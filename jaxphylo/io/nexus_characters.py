@@ -109,6 +109,22 @@ def _dimension(tokens: Tokens, block: CharacterBlock, key: str, default: int = 0
     return number
 
 
+def declared_types(
+    tokens: Tokens, block: CharacterBlock, characters: int
+) -> list[tuple[Token, np.ndarray]]:
+    """Return each stretch of a mixed DATATYPE, or else the whole."""
+    datatype = block.format.get("datatype", Token("standard", False, block.start))
+    if not datatype.means("("):
+        return [(datatype, np.arange(characters))]
+    tokens.position, stretches = datatype.start + 1, []
+    while not tokens.accept(")"):
+        name = tokens.take()
+        tokens.expect(":", "after the data type")
+        stretches.append((name, read_set(tokens, characters, {})))
+        tokens.accept(",")
+    return stretches
+
+
 def _kinds(tokens: Tokens, block: CharacterBlock, characters: int) -> np.ndarray | None:
     def kind(token: Token) -> int:
         if token.text.lower() not in _DATATYPES:
@@ -119,24 +135,13 @@ def _kinds(tokens: Tokens, block: CharacterBlock, characters: int) -> np.ndarray
             )
         return KINDS.index(_DATATYPES[token.text.lower()])
 
-    datatype = block.format.get("datatype")
-    if datatype is None:
-        return (
-            np.full(characters, KINDS.index(STANDARD), np.uint8)
-            if block.option("symbols")
-            else None
-        )
-    if not datatype.means("("):
-        return np.full(characters, kind(datatype), np.uint8)
+    if "datatype" not in block.format:
+        is_standard = block.option("symbols")
+        return np.full(characters, KINDS.index(STANDARD), np.uint8) if is_standard else None
     kinds = np.full(characters, len(KINDS), np.uint8)
-    tokens.position = datatype.start + 1
-    while not tokens.accept(")"):
-        name = tokens.take()
-        tokens.expect(":", "after the data type")
-        kinds[read_set(tokens, characters, {})] = (
-            _CONTINUOUS if name.means("continuous") else kind(name)
-        )
-        tokens.accept(",")
+    for name, members in declared_types(tokens, block, characters):
+        is_continuous = name.means("continuous") and block.format["datatype"].means("(")
+        kinds[members] = _CONTINUOUS if is_continuous else kind(name)
     if (untyped := np.flatnonzero(kinds == len(KINDS))).size:
         raise tokens.error(f"DATATYPE=MIXED gives character {untyped[0] + 1} no type")
     return kinds

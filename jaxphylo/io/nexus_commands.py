@@ -11,13 +11,13 @@ from jaxphylo.io.tokens import Token, whole_number
 from jaxphylo.runtime.errors import listing, shorten, warn
 
 PROGRAM_BLOCKS = ("mrbayes", "paup")
-_CHANGING_THE_MATRIX = ("exclude", "include", "ctype", "weights", "wts", "delete", "restore")
+CHANGING_THE_MATRIX = ("exclude", "include", "ctype", "weights", "wts", "delete", "restore")
 _WITHOUT_EFFECT = (
     *("log", "quit", "sump", "sumt", "sumss", "plot", "comparetree", "help", "taxset", "time"),
     *("showmodel", "showmatrix", "showmoves", "showparams", "charstat", "taxastat", "cstatus"),
 )
 _KNOWN = (
-    *_CHANGING_THE_MATRIX,
+    *CHANGING_THE_MATRIX,
     *_WITHOUT_EFFECT,
     *("charset", "partition", "charpartition", "execute", "set", "undelete", "outgroup"),
     *("constraint", "calibrate", "lset", "prset", "pset", "link", "unlink", "mcmc", "mcmcp"),
@@ -47,7 +47,7 @@ def _partition_set(sets: Assumptions) -> Token | None:
     )
 
 
-def _put_in_force(sets: Assumptions, choice: Token) -> None:
+def put_in_force(sets: Assumptions, choice: Token) -> None:
     names = ["types", *sets.partitions]  # MrBayes numbers its default partition 1
     number = whole_number(choice.text)
     found = [n for i, n in enumerate(names, 1) if i == number or set_key(n) == set_key(choice.text)]
@@ -56,7 +56,7 @@ def _put_in_force(sets: Assumptions, choice: Token) -> None:
     sets.data = dataclasses.replace(sets.data, partition=found[0] if found else "types")
 
 
-def _apply(sets: Assumptions, name: str) -> None:
+def apply_command(sets: Assumptions, name: str) -> None:
     tokens = sets.tokens
     if name in ("exclude", "include"):
         change = np.union1d if name == "exclude" else np.setdiff1d
@@ -82,7 +82,7 @@ def carry_out(sets: Assumptions, commands: list[Command], apply: bool) -> None:
     for name, tokens.position in commands:
         line, start = tokens.line(), tokens.position
         choice = _partition_set(sets) if name == "set" else None
-        if not choice and name not in (*_CHANGING_THE_MATRIX, "undelete"):
+        if not choice and name not in (*CHANGING_THE_MATRIX, "undelete"):
             if name not in (*_WITHOUT_EFFECT, "set", "execute"):
                 passed_over[name] = None
         elif not apply:
@@ -92,9 +92,9 @@ def carry_out(sets: Assumptions, commands: list[Command], apply: bool) -> None:
                 "--apply-commands applies it"
             )
         elif choice:
-            _put_in_force(sets, choice)
+            put_in_force(sets, choice)
         else:
-            _apply(sets, name)
+            apply_command(sets, name)
     if passed_over:
         names = listing(list(passed_over), 20)
         warn(f"{tokens.source}: commands for MrBayes or PAUP* are not applied: {names}")

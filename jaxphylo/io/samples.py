@@ -16,6 +16,7 @@ from jaxphylo.runtime.errors import InputError, error_at, shorten
 from jaxphylo.trees.tree import Tree
 
 FORMAT_VERSION = 1
+_DATED = "\n[jaxphylo time trees]"
 _STAMP = re.compile(rb"\[jaxphylo format_version=(\d+) chains=([1-9]\d*)\]")
 
 
@@ -26,9 +27,11 @@ def sample_paths(prefix: str, run: int) -> tuple[Path, Path]:
 class SampleWriter:
     """Appends one run's samples. A row is numbered by its place times the sampling interval."""
 
-    def __init__(self, prefix: str, run: int, rows: int, sizes: Sequence[int]) -> None:
+    def __init__(
+        self, prefix: str, run: int, rows: int, sizes: Sequence[int], is_dated: bool = False
+    ) -> None:
         """Carry on after `rows` rows, at which the two files had these sizes."""
-        self.paths, self.rows = sample_paths(prefix, run), rows
+        self.paths, self.rows, self.is_dated = sample_paths(prefix, run), rows, is_dated
         for path, size in zip(self.paths, sizes, strict=True):
             if size and (not path.exists() or path.stat().st_size < size):
                 raise InputError(f"{path} is missing or shorter than its checkpoint says")
@@ -46,17 +49,25 @@ class SampleWriter:
     def begin(
         self, identity: int, taxa: Sequence[str], columns: Sequence[str], chains: int
     ) -> None:
-        stamp = f"[jaxphylo format_version={FORMAT_VERSION} chains={chains}]"
+        stamp = (
+            f"[jaxphylo format_version={FORMAT_VERSION} chains={chains}]" + _DATED * self.is_dated
+        )
         trees = f"#NEXUS\n[ID: {identity}]\n[Param: tree]\n{stamp}\n{trees_block_start(taxa)}"
         self._append([trees, f"[ID: {identity}]\n" + "\t".join(["Gen", *columns]) + "\n"])
 
-    def write(self, trees: Tree, values: np.ndarray, every: int) -> None:
+    def write(self, trees: Tree, values: np.ndarray, every: int, columns: Sequence[str]) -> None:
         numbers = range(self.rows * every, (self.rows + len(values)) * every, every)
-        lines = zip(numbers, format_binary(trees), strict=True)
+        marks = ["[&U]"] * len(values)
+        if self.is_dated:
+            rates = values[:, [name.partition("{")[0] for name in columns].index("clockrate")]
+            marks = [f"[&R] [&clockrate={rate:.6e}]" for rate in rates]
+        lines = zip(numbers, marks, format_binary(trees, self.is_dated), strict=True)
         row = "%d" + "\t%.6e" * values.shape[1] + "\n"
         self._append(
             [
-                "".join(f"   tree gen.{number} = [&U] {newick}\n" for number, newick in lines),
+                "".join(
+                    f"   tree gen.{number} = {mark} {newick}\n" for number, mark, newick in lines
+                ),
                 "".join(
                     row % (number, *v) for number, v in zip(numbers, values.tolist(), strict=True)
                 ),
@@ -80,6 +91,10 @@ def pooled_chains(path: PathLike) -> int:
     if stamp and int(stamp[1]) > FORMAT_VERSION:
         raise InputError(f"{path} has format version {int(stamp[1])}; upgrade jaxphylo to read it")
     return int(stamp[2]) if stamp else 1
+
+
+def holds_time_trees(path: PathLike) -> bool:
+    return _DATED.encode() in next(read_blocks(path), b"")[:200]
 
 
 def parameter_file(trees: PathLike) -> Path | None:

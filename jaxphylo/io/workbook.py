@@ -26,7 +26,9 @@ def is_workbook(path: PathLike) -> bool:
         return False
 
 
-def _text(cell: Any, source: str) -> str:
+def _text(cell: Any, source: str, dates: bool) -> str:
+    if dates and isinstance(cell.value, datetime.date):
+        return cell.value.strftime("%Y-%m-%d")
     if isinstance(cell.value, datetime.date | datetime.time):
         raise InputError(
             f"{source}, cell {cell.coordinate}: this is a date. Excel makes one of a set such as "
@@ -36,11 +38,11 @@ def _text(cell: Any, source: str) -> str:
     return "" if cell.value is None else str(int(cell.value) if whole else cell.value).strip()
 
 
-def _records(sheet: Any, source: str) -> Records:
+def _records(sheet: Any, source: str, dates: bool) -> Records:
     sheet.reset_dimensions()  # some programs state the size wrongly
     records, width = [], 0
     for number, row in enumerate(sheet.iter_rows(), 1):
-        if any(fields := [_text(cell, source) for cell in row]):
+        if any(fields := [_text(cell, source, dates) for cell in row]):
             records.append((number, fields))
             width = max(width, len(fields))
         if width * len(records) > MOST_WORKBOOK_CELLS:
@@ -48,7 +50,10 @@ def _records(sheet: Any, source: str) -> Records:
     return [(number, fields + [""] * (width - len(fields))) for number, fields in records]
 
 
-def read_workbook(path: PathLike, source: str, settings: Settings) -> Matrix:
+def read_sheets(
+    path: PathLike, source: str, settings: Settings, dates: bool = False
+) -> list[tuple[str, str, Records]]:
+    """Return each chosen sheet's title, its name for messages, and its rows."""
     try:
         import openpyxl
     except ImportError:
@@ -64,9 +69,9 @@ def read_workbook(path: PathLike, source: str, settings: Settings) -> Matrix:
             titles = [sheet.title for sheet in book.worksheets]
             chosen = chosen_blocks(settings.block, titles, source, "sheet")
             names = [f"{source}, sheet {title!r}" for title in titles]
-            tables = {i: _records(book.worksheets[i], names[i]) for i in chosen}
+            tables = {i: _records(book.worksheets[i], names[i], dates) for i in chosen}
             for i, sheet in enumerate(() if chosen else book.worksheets):
-                tables = {i: _records(sheet, names[i])}
+                tables = {i: _records(sheet, names[i], dates)}
                 if any(len(fields) > 1 for _, fields in tables[i]):
                     break
     except (InputError, OSError):
@@ -76,5 +81,9 @@ def read_workbook(path: PathLike, source: str, settings: Settings) -> Matrix:
     if not chosen and len(titles) > 1:
         first = min(tables) + 1
         warn(f"{source} has sheets {listed(titles)}; reading sheet {first}. --block chooses others")
-    matrices = [(titles[i], parse_table(table, names[i], settings)) for i, table in tables.items()]
-    return join(matrices, source)
+    return [(titles[i], names[i], table) for i, table in tables.items()]
+
+
+def read_workbook(path: PathLike, source: str, settings: Settings) -> Matrix:
+    sheets = read_sheets(path, source, settings)
+    return join([(t, parse_table(rows, name, settings)) for t, name, rows in sheets], source)

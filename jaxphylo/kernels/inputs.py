@@ -93,6 +93,31 @@ class SweepResult(NamedTuple):
     log_ratios: Float[Array, "generations"]
 
 
+class DatedInputs(NamedTuple):
+    """For a sweep over a time tree. It returns the first eight, and then as `SweepResult` does."""
+
+    children: Int[Array, "joins 2"]
+    ages: Float[Array, "nodes"]
+    logs: Float[Array, "relaxed_clocks nodes"]
+    values: Float[Array, "values"]
+    mate: Int[Array, "slots"]
+    lengths: Float[Array, "clocks slots"]
+    cursor: Int[Array, ""]
+    totals: Totals
+    uniforms: Float[Array, "generations width"]
+    span: Int[Array, "2"]
+    powers: Float[Array, "2"]  # the likelihood's, and that times the characters' weight
+    steps: Float[Array, "counters"]
+    table: Int[Any, "generations 5"]
+    codes: Int[Any, "codes"]  # the clock, the tree prior, its five flags, and each stack's clock
+    numbers: Float[Any, "numbers"]  # the share sampled, removal, copies, and the shifts
+    epochs: Int[Any, "epochs 3"]
+    age_rows: Float[Array, "ages 9"]
+    value_rows: Float[Array, "values 9"]
+    sides: Int[Array, "tips clades 2"]
+    kinds: Int[Array, "clades"]
+
+
 class Likelihood(NamedTuple):
     """The total is a whole number and a remainder, so that differences stay exact in float32."""
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from jaxphylo.kernels.inputs import (
     Climb,
     CostBlock,
+    DatedInputs,
     Gradient,
     Likelihood,
     Planes,
@@ -26,6 +27,7 @@ from jaxphylo.trees.wiring import Wiring
 Partials = Any  # a pytree, laid out as the back end likes
 FusedSweep = Callable[[SweepInputs, Any, Sequence[Stack], Partials], tuple[SweepResult, Partials]]
 """Its second argument is a pytree of what only that move needs."""
+FusedDating = Callable[[DatedInputs, Sequence[Stack], Partials], tuple[Sequence[Array], Partials]]
 FusedClimb = Callable[[Climb, Screen, Planes, Array, Array], Array]
 """It returns the slots. The last three are those of `total_changes`, and each level's weight."""
 
@@ -88,6 +90,9 @@ class Backend(Protocol):
 
     def fused_sweep(self, name: str) -> FusedSweep | None:
         """Return a kernel that makes many steps of a move in one call, if there is one."""
+
+    def fused_dating(self) -> FusedDating | None:
+        """Return the like for the move of a time tree."""
 
     # Parsimony and traversal
 

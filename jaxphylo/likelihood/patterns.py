@@ -41,6 +41,7 @@ class Needs(NamedTuple):
     subtracts: bool  # whether the precision allows taking the constant patterns from 1
     dependence: Dependence | None
     coding: Coding | None
+    as_binary: bool = False  # as `Role.binary_ascertainment`
 
 
 class Form(NamedTuple):
@@ -236,7 +237,9 @@ def blocks_of(
         counts[:] = custom_states
     ordered = (data.ordered[columns] | needs.ordered) & (counts > 2)
 
-    for states, is_ordered in sorted(set(zip(counts.tolist(), ordered.tolist(), strict=True))):
+    forms = set(zip(counts.tolist(), ordered.tolist(), strict=True))
+    lends, lent = variable_only and needs.as_binary, 0.0
+    for states, is_ordered in sorted(forms | ({(2, False)} if lends else set()), reverse=True):
         chosen = columns[(counts == states) & (ordered == is_ordered)]
         allowed = _allowed(data, states)
         if variable_only:
@@ -244,9 +247,15 @@ def blocks_of(
             invariant = functools.reduce(np.logical_and, rows).any(axis=1)
             constant += chosen[invariant].tolist()
             chosen = chosen[~invariant]
-        if len(chosen):
-            probes = probes_for(len(data.taxa), states, is_ordered, needs)
-            block = _compress(data.codes[:, chosen], allowed, data.weights[chosen], probes, merged)
+        codes, weights, own = data.codes[:, chosen], data.weights[chosen], needs
+        if lends and states > 2:
+            own, lent = needs._replace(variable_only=False), lent + weights.sum()
+        elif lent:  # a pattern of missing cells has likelihood 1, so it only adds to +ASC's weight
+            codes = np.pad(codes.astype(int), ((0, 0), (0, 1)), constant_values=len(allowed))
+            allowed, weights = np.append(allowed, [[True, True]], axis=0), np.append(weights, lent)
+        if len(weights):
+            probes = probes_for(len(data.taxa), states, is_ordered, own)
+            block = _compress(codes, allowed, weights, probes, merged)
             blocks[Form(states, is_ordered)] = block._replace(characters=chosen)
     if constant:
         found = (

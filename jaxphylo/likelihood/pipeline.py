@@ -35,7 +35,7 @@ def each_block(
     function: Callable[[Patterns, Process], Any], observed: Observed, model: StackedModel
 ) -> list:
     """Return, for each stack, the function's results for its blocks on a leading axis."""
-    speeds = model.speeds(observed.part_sizes)
+    speeds, model = model.speeds(observed.part_sizes), model.linked()
 
     def with_process(block: Patterns, part: Model, speed: Array) -> Any:
         if block.embedded is not None:

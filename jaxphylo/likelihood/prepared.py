@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxphylo import kernels
-from jaxphylo.characters.alphabets import MISSING, SEQUENCE_STATES
-from jaxphylo.characters.matrix import Data, Matrix, in_taxon_order, taxon_order
+from jaxphylo.characters.alphabets import SEQUENCE_STATES
+from jaxphylo.characters.matrix import Data, Matrix, in_taxon_order, taxon_order, with_taxa
 from jaxphylo.kernels.inputs import Screen
 from jaxphylo.likelihood.dependent import states_of
 from jaxphylo.likelihood.patterns import Block, Needs, Patterns, blocks_of, stack_blocks
@@ -170,6 +170,7 @@ def _layout(model: AnyModel) -> Layout:
                 subtracts,
                 part.dependence,
                 substitution.coding,
+                part.role.binary_ascertainment,
             )
         )
     return Layout(tuple(needs), tuple(c for _, c in parts_of(model)), group_members(model))
@@ -296,15 +297,7 @@ def _with_same_taxa(matrices: Sequence[Matrix]) -> tuple[Matrix, ...]:
     order: dict[str, str] = {}
     for name in (name for data in matrices for name in data.taxa):
         order.setdefault(name_key(name), name)
-    taxa, filled = tuple(order.values()), []
-    for data in matrices:
-        rows = {name_key(name): row for row, name in enumerate(data.taxa)}
-        missing = np.full((1, data.characters), len(data.masks))
-        codes = np.concatenate([data.codes, missing])[[rows.get(key, -1) for key in order]]
-        masks = np.append(data.masks, np.uint64(MISSING))
-        changed = dataclasses.replace(data, taxa=taxa, codes=codes, masks=masks)
-        filled.append(data if data.taxa == taxa else changed)
-    return tuple(filled)
+    return tuple(with_taxa(data, tuple(order.values())) for data in matrices)
 
 
 def prepare(data: Matrix | Sequence[Matrix], model: AnyModel | None = None) -> Prepared:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxphylo import kernels
+from jaxphylo.dating.timing import Dates
 from jaxphylo.kernels import Backend
 from jaxphylo.kernels.inputs import Stack, Totals
 from jaxphylo.kernels.varying import vary_like
@@ -20,7 +21,7 @@ from jaxphylo.trees.wiring import Wiring, at, set_row
 
 
 class Chain(NamedTuple):
-    """The first four fields are all that a chain is. The others follow from them."""
+    """The first four fields, and any dates, are all that a chain is. The others follow."""
 
     wiring: Wiring
     cursor: Int[Array, ""]
@@ -28,6 +29,7 @@ class Chain(NamedTuple):
     totals: Totals
     partials: Any = ()
     tree: Tree | None = None  # None after a move that rewired it, until another asks
+    dates: Dates | None = None  # the wiring follows these, with lengths for each clock
 
 
 def gains(new: Totals, old: Totals) -> Float[Array, "parts"]:
@@ -108,6 +110,15 @@ class Turn:
 
     def with_model(self, model: StackedModel) -> "Turn":
         return dataclasses.replace(self, stacks=self.target.stacks(model))
+
+    def whole_tree(self, stacks: list[Stack], wiring: Wiring, parts: int) -> Totals:
+        if (timing := self.target.timing) is None:
+            return self.backend.whole_tree(stacks, wiring, parts)
+        totals = jnp.zeros((parts, 2))
+        for clock, lengths in enumerate(wiring.lengths):
+            own = [s for s, c in zip(stacks, timing.stack_clocks, strict=True) if c == clock]
+            totals += self.backend.whole_tree(own, Wiring(wiring.mate, lengths), parts)
+        return totals
 
     def tree_of(self, wiring: Wiring) -> Tree:
         return kernels.tree_of_wiring(self.backend, wiring, self.target.taxa)

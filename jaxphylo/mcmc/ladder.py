@@ -58,7 +58,7 @@ def _uniforms(key: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _scored(chain: Chain, turn: Turn) -> Array:
-    totals = turn.backend.whole_tree(turn.stacks, chain.wiring, chain.model.parts)
+    totals = turn.whole_tree(turn.stacks, chain.wiring, chain.model.parts)
     return jnp.where(jnp.isnan(chain.totals).any(), totals, chain.totals)
 
 

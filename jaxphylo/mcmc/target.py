@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, UInt32
 
 from jaxphylo import kernels
 from jaxphylo.characters.matrix import Data
+from jaxphylo.dating.timing import Timing
 from jaxphylo.kernels import Backend
 from jaxphylo.kernels.inputs import Screen, Stack
 from jaxphylo.likelihood import pipeline
@@ -47,6 +48,7 @@ class Target:
     log_topologies: Float[Array, ""]  # of those that keep the rules
     priors: Priors = dataclasses.field(metadata={"static": True})
     taxa: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    timing: Timing | None = None  # of a time tree, in place of the rules and the lengths' prior
 
     @property
     def branches(self) -> int:
@@ -74,13 +76,14 @@ class Target:
         total = jnp.zeros(())
         for parameter in free_parameters(part):
             default = parameter.log_prior or parameter.domain.log_prior
-            total += jnp.sum(
-                (self.priors.own(parameter.name) or default)(part.parameters[parameter.name])
-            )
+            own = self.priors.own(parameter.name) or dict(part.role.priors).get(parameter.name)
+            total += jnp.sum((own or default)(part.parameters[parameter.name]))
         return total
 
-    def shares_of_change(self, rates: Array) -> Float[Array, "parts"]:
-        return rates * self.observed.part_sizes / (rates * self.observed.part_sizes).sum()
+    def shares_of_change(self, model: StackedModel) -> Float[Array, "varying"]:
+        assert model.rates is not None
+        amounts = model.of_varying(model.rates * self.observed.part_sizes)
+        return amounts / amounts.sum()
 
     def log_shares_prior(self, shares: Array) -> Array:
         return jnp.sum((self.priors.own(PART_RATES) or SUPPORTS["simplex"].log_prior)(shares))
@@ -88,16 +91,16 @@ class Target:
     def log_model_prior(self, model: StackedModel) -> Array:
         """The parts' rates count as their shares of change."""
         terms = [over_rows(self.log_part_prior, g).sum() for g in model.groups if part_size(g)]
-        if model.rates is not None:
-            terms.append(self.log_shares_prior(self.shares_of_change(model.rates)))
+        if len(model.varying):
+            terms.append(self.log_shares_prior(self.shares_of_change(model)))
         return sum(terms, jnp.zeros(()))
 
     def log_rates_jacobian(self, model: StackedModel) -> Array | float:
         """It turns the density of the shares of change into that of the normalised rates."""
-        if model.rates is None:
+        if model.rates is None or not len(model.varying):
             return 0.0
-        shares = self.shares_of_change(model.rates)
-        return jnp.log(shares * model.rates.sum() / model.rates).sum()
+        rates = model.of_varying(model.rates)
+        return jnp.log(self.shares_of_change(model) * rates.sum() / rates).sum()
 
     def log_prior(self, backend: Backend, tree: Tree, model: StackedModel) -> Array:
         total = self.log_tree_prior(tree) + self.log_model_prior(model)

@@ -1,6 +1,7 @@
 """A model's parameters as named numbers, under MrBayes' column names."""
 
 import functools
+from collections.abc import Iterable
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,9 +28,11 @@ def _of_part(fixed_too: bool, part: Model) -> tuple[Array, Array]:
     return jnp.concatenate(columns), log_jacobian
 
 
-def _names_by_part(model: StackedModel, fixed_too: bool) -> list[tuple[int, str]]:
+def _names_by_part(model: StackedModel, fixed_too: bool) -> list[tuple[list[int], str]]:
+    """Return each column's parts, first its own and then its followers, and its name."""
+    roles = list(enumerate(model.roles))
     return [
-        (part, name)
+        ([part, *(i for i, role in roles if (parameter.name, part) in role.follows)], name)
         for group, members in zip(model.groups, model.members, strict=True)
         for part in members
         for parameter in _shown(group, fixed_too)
@@ -37,13 +40,17 @@ def _names_by_part(model: StackedModel, fixed_too: bool) -> list[tuple[int, str]
     ]
 
 
+def marked(name: str, parts: Iterable[int]) -> str:
+    return f"{name}{{{','.join(str(part + 1) for part in parts)}}}"
+
+
 def column_names(model: StackedModel, fixed_too: bool = False) -> list[str]:
     """In a partitioned model, {2} marks the second part."""
-    named = sorted(_names_by_part(model, fixed_too), key=lambda pair: pair[0])
+    named = sorted(_names_by_part(model, fixed_too), key=lambda pair: pair[0][0])
     if model.rates is None:
         return [name for _, name in named]
-    named += [(part, "m") for part in range(model.parts)]
-    return [f"{name}{{{part + 1}}}" for part, name in named]
+    named += [([part], "m") for part in model.varying]
+    return [marked(name, parts) for parts, name in named]
 
 
 def column_values(
@@ -54,7 +61,9 @@ def column_values(
     found = [over_rows(of_part, group) for group in model.groups if _shown(group, fixed_too)]
     values = jnp.concatenate([jnp.zeros(0), *(columns.ravel() for columns, _ in found)])
     if len(found) > 1:
-        values = values[np.argsort([p for p, _ in _names_by_part(model, fixed_too)], kind="stable")]
-    if model.rates is not None:
-        values = jnp.concatenate([values, model.speeds(part_sizes)])
+        values = values[
+            np.argsort([p[0] for p, _ in _names_by_part(model, fixed_too)], kind="stable")
+        ]
+    if len(model.varying):
+        values = jnp.concatenate([values, model.of_varying(model.speeds(part_sizes))])
     return values, sum((terms.sum() for _, terms in found), jnp.zeros(()))

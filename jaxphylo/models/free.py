@@ -37,13 +37,14 @@ def part_from_free(part: Model, vector: Float[Array, "free"]) -> tuple[Model, Ar
 
 def free_size(model: StackedModel) -> int:
     pairs = zip(model.groups, model.members, strict=True)
-    return sum(part_size(group) * len(members) for group, members in pairs) + model.parts - 1
+    own = sum(part_size(group) * len(members) for group, members in pairs)
+    return own + len(model.varying[1:])
 
 
 def to_free(model: StackedModel) -> Float[Array, "free"]:
     pieces = [over_rows(part_to_free, g).ravel() for g in model.groups if part_size(g)]
-    if model.rates is not None:
-        pieces.append(simplex.unconstrain(model.rates))
+    if model.rates is not None and len(model.varying):
+        pieces.append(simplex.unconstrain(model.of_varying(model.rates)))
     return jnp.concatenate([jnp.zeros(0), *pieces])
 
 
@@ -55,10 +56,10 @@ def from_free(model: StackedModel, vector: Float[Array, "free"]) -> tuple[Stacke
             group, terms = over_rows(part_from_free, group, rows)
             log_jacobian += terms.sum()
         groups.append(group)
-    rates = None
-    if model.rates is not None:
-        rates, term = simplex.constrain(vector[start:])
-        log_jacobian += term
+    rates = model.rates
+    if len(model.varying):
+        shares, term = simplex.constrain(vector[start:])
+        rates, log_jacobian = model.among_all(shares), log_jacobian + term
     return dataclasses.replace(model, groups=tuple(groups), rates=rates), log_jacobian
 
 

@@ -25,6 +25,17 @@ class Dependence(NamedTuple):
     neomorphic: bool = False  # whether a nested controller arises absent
 
 
+class Role(NamedTuple):
+    """How a part stands to the others and to its priors, in a run of chains."""
+
+    priors: tuple[tuple[str, Any], ...] = ()  # log densities, by parameter
+    follows: tuple[tuple[str, int], ...] = ()  # fixed parameters that take another part's value
+    rate_varies: bool = True
+    clock: int = 0
+    # Whether +ASC conditions every character as if it were binary, as MrBayes 3.2.7a does.
+    binary_ascertainment: bool = False
+
+
 def _static(default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
@@ -53,6 +64,7 @@ class Model:
     # A user's; ours go by `family`.
     substitution: Substitution | None = dataclasses.field(default=None, metadata={"static": True})
     dependence: Dependence | None = dataclasses.field(default=None, metadata={"static": True})
+    role: Role = dataclasses.field(default=Role(), metadata={"static": True})
 
     @property
     def parameters(self) -> dict[str, Array]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxphylo.models.model import AnyModel, Model, PartitionedModel, fixed_states, submodels
+from jaxphylo.models.model import AnyModel, Model, PartitionedModel, Role, fixed_states, submodels
 from jaxphylo.trees.tree import is_concrete
 
 Members = tuple[tuple[int, ...], ...]
@@ -41,11 +41,52 @@ class StackedModel:
         rows = np.array([members.index(part) for part in parts])
         return group if parts == members else jax.tree.map(lambda leaf: leaf[rows], group)
 
+    @property
+    def roles(self) -> list[Role]:
+        pairs = zip(self.groups, self.members, strict=True)
+        by_part = {part: group.role for group, members in pairs for part in members}
+        return [by_part[part] for part in range(self.parts)]
+
+    @property
+    def varying(self) -> np.ndarray:
+        """The parts whose rates are free. The others' are 1."""
+        parts = np.flatnonzero([role.rate_varies for role in self.roles])
+        return parts if len(parts) > 1 else parts[:0]
+
+    def of_varying(self, values: Array) -> Array:
+        return values if len(self.varying) == self.parts else values[self.varying]
+
+    def among_all(self, varying: Array) -> Array:
+        is_whole = len(varying) == self.parts
+        return varying if is_whole else jnp.ones(self.parts).at[self.varying].set(varying)
+
     def speeds(self, sizes: Float[Array, "parts"]) -> Float[Array, "parts"]:
         """Return each part's rate, scaled to average 1 over the characters."""
-        if self.rates is None:
-            return jnp.ones(1)
-        return self.rates * sizes.sum() / (self.rates * sizes).sum()
+        if self.rates is None or not len(self.varying):
+            return jnp.ones(self.parts)
+        rates, sizes = self.of_varying(self.rates), self.of_varying(sizes)
+        return self.among_all(rates * sizes.sum() / (rates * sizes).sum())
+
+    def linked(self) -> "StackedModel":
+        """Copy each shared parameter to the parts that follow it."""
+        groups = []
+        for group in self.groups:
+            values = {
+                name: jnp.broadcast_to(
+                    self.of_parts((leader,)).parameters[name], group.parameters[name].shape
+                )
+                for name, leader in group.role.follows
+            }
+            groups.append(group.replace(**values) if values else group)
+        return dataclasses.replace(self, groups=tuple(groups))
+
+    def circles(self) -> np.ndarray:
+        """Label the parts, alike where shared parameters connect them."""
+        labels = np.arange(self.parts)
+        for part, role in enumerate(self.roles):
+            for _, leader in role.follows:
+                labels[labels == labels[part]] = labels[leader]
+        return labels
 
 
 def group_members(model: AnyModel) -> Members:
@@ -54,7 +95,7 @@ def group_members(model: AnyModel) -> Members:
         names = {*part.parameters, *["frequencies"] * part.counted_frequencies}
         kind = (part.family, part.substitution, part.categories, part.variable_only, part.fixed)
         states = fixed_states(part) or np.shape(part.parameters.get("frequencies", 0))[-1:]
-        key = (kind, part.dependence, part.counted_frequencies, frozenset(names), states)
+        key = (kind, part.role, part.dependence, part.counted_frequencies, frozenset(names), states)
         groups.setdefault(key, []).append(number)
     return tuple(map(tuple, groups.values()))
 

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from markupsafe import Markup
 
@@ -24,6 +24,17 @@ class Panel:
         default_factory=dict
     )  # None is dashed
     changes: Sequence[int] = ()
+
+
+class Times(NamedTuple):
+    root_age: float
+    intervals: Mapping[int, tuple[float, float]]  # of the ages, by node
+
+
+def _round_ages(oldest: float) -> list[float]:
+    unit = 10.0 ** math.floor(math.log10(oldest / 4))
+    step = next(unit * factor for factor in (1, 2, 5, 10) if oldest / unit / factor <= 9)
+    return [step * i for i in range(int(oldest / step) + 1)]
 
 
 def _places(outline: Outline, to_scale: bool) -> tuple[dict[int, float], dict[int, float]]:
@@ -51,6 +62,7 @@ def draw_tree(
     width: int,
     caption: Sequence[str] = (),
     to_scale: bool = False,
+    times: Times | None = None,
 ) -> Markup:
     """Draw the panels side by side, each `width` pixels deep, and the names after the last."""
     tips = range(len(outline.taxa))
@@ -59,7 +71,10 @@ def draw_tree(
         and 0 < sum(outline.lengths[n] for n in outline.preorder() if n != outline.root) < math.inf
     )
     depths, rows = _places(outline, to_scale)
-    scale, left = width / max(depths.values()), _MARGIN
+    oldest = max(times.root_age, *(high for _, high in times.intervals.values())) if times else 0
+    if times and to_scale:
+        depths = {node: depth + oldest - times.root_age for node, depth in depths.items()}
+    scale, left = width / max(oldest * to_scale, *depths.values()), _MARGIN
     top = _MARGIN + _ROW * (1 + len(caption) + any(panel.title for panel in panels))
     drawn: list[dict[str, Any]] = []
     for panel in panels:
@@ -74,7 +89,15 @@ def draw_tree(
         gap = _LETTER * max(len(panel.texts.get(tip, "")) for tip in tips)
         drawn.append({"panel": panel, "points": points, "left": left, "gap": gap + 8})
         left += width + gap + _MARGIN
-    bar = 10 ** math.floor(math.log10(max(depths.values()) / 3)) if to_scale else 0
+    bar = 10 ** math.floor(math.log10(max(depths.values()) / 3)) if to_scale and not times else 0
+    ticks, spans = {}, {}
+    if times and to_scale:
+
+        def place(age: float) -> float:
+            return round(drawn[0]["left"] + scale * (oldest - age), 1)
+
+        ticks = {f"{age:.6g}": place(age) for age in _round_ages(oldest)}
+        spans = {n: (place(high), place(low)) for n, (low, high) in times.intervals.items()}
     return render(
         "tree.svg",
         outline=outline,
@@ -87,5 +110,7 @@ def draw_tree(
         height=top + _ROW * (len(tips) + to_scale),
         top=top,
         bar=bar,
+        ticks=ticks,
+        spans=spans,
         bar_width=round(bar * scale, 1),
     )

@@ -8,12 +8,14 @@ import numpy as np
 import jaxphylo
 from jaxphylo.analysis.summary import Summary
 from jaxphylo.analysis.summary_files import run_frequencies
+from jaxphylo.dating.choice import spell_dating
 from jaxphylo.report.charts import Chart, Series, draw_charts
-from jaxphylo.report.drawing import Panel, draw_tree
+from jaxphylo.report.drawing import Panel, Times, draw_tree
 from jaxphylo.report.page import COLOURS, render
 from jaxphylo.trees.consensus import consensus_outline
 
 _MOST_TRACES, _MOST_POINTS, _MOST_SPLITS = 4, 300, 600
+_ALWAYS_TRACED = ("LnL", "TL", "root_age")
 
 
 def _traces(summary: Summary, columns: list[str]) -> list[Chart]:
@@ -48,15 +50,21 @@ def _agreement(summary: Summary) -> Chart:
 def mcmc_page(source: str, summary: Summary, found: dict[str, Any]) -> str:
     pooled = summary.pooled
     threshold = found["settings"].get("threshold", 0.5)
-    outline, keys = consensus_outline(pooled, threshold, found["settings"]["outgroup"] or (0,))
+    times, ancestors, dating = None, {}, found["settings"].get("dating")
+    if summary.ages:
+        outline, keys, ages, root_age = summary.ages.most_credible(pooled)
+        times = Times(root_age, {node: (age.low, age.high) for node, age in ages.items()})
+        ancestors = {name: ages[tip].ancestral for tip, name in enumerate(outline.taxa)}
+    else:
+        outline, keys = consensus_outline(pooled, threshold, found["settings"]["outgroup"] or (0,))
     support = {
         n: f"{100 * pooled.counts[key] / pooled.trees:.0f}"
         for n, key in keys.items()
-        if n in outline.children
+        if n in outline.children and n != outline.root
     }
     # The likelihood, the tree's length, and the parameters that mix worst.
     ess = {name: row["ess"] or np.inf for name, row in found["parameters"].items()}
-    traced = sorted(ess, key=lambda name: (name not in ("LnL", "TL"), ess[name]))[:_MOST_TRACES]
+    traced = sorted(ess, key=lambda name: (name not in _ALWAYS_TRACED, ess[name]))[:_MOST_TRACES]
     return render(
         "mcmc.html",
         title=f"Posterior of trees: {Path(source).name}",
@@ -64,7 +72,10 @@ def mcmc_page(source: str, summary: Summary, found: dict[str, Any]) -> str:
         threshold=threshold,
         runs=len(summary.runs),
         version=jaxphylo.__version__,
-        tree=draw_tree(outline, [Panel(texts=support)], 620, to_scale=True),
+        tree=draw_tree(outline, [Panel(texts=support)], 620, to_scale=True, times=times),
+        listed=found["settings"].get("commands") or (dating and spell_dating(dating)),
+        is_dated=bool(times),
+        ancestors=sorted(((p, n) for n, p in ancestors.items() if p >= 0.05), reverse=True),
         traces=traced and draw_charts(_traces(summary, traced), 165, 140),
         agreement=len(summary.runs) > 1 and draw_charts([_agreement(summary)], 300, 300),
     )

@@ -30,7 +30,7 @@ class Rule(NamedTuple):
 
 
 Rules = tuple[Rule, ...]
-Constraints = Sequence[Iterable[str] | Tree] | Tree
+Constraints = Sequence[Iterable[str] | Tree | Rule] | Tree
 
 
 def find_outgroup(taxa: Sequence[str], names: Iterable[str]) -> tuple[int, ...]:
@@ -61,6 +61,9 @@ def constraint_rules(taxa: Sequence[str], constraints: Constraints) -> Rules:
     ):
         if isinstance(given, Tree):
             rules += [(number, rule) for rule in _rules_of_tree(taxa, given)]
+            continue
+        if isinstance(given, Rule):
+            rules.append((number, given))
             continue
         group = find_taxa(taxa, given, f"constraint {number}")
         if not 1 < len(group) < len(taxa) - 1:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxphylo.runtime.errors import InputError
+from jaxphylo.trees.rooted import ROOT_TIP
 from jaxphylo.trees.tree import Tree, flatten, on_host
 
 
@@ -60,7 +61,8 @@ def members(bits: int) -> list[int]:
 
 
 def smaller_side(bits: int, taxa: tuple[str, ...]) -> list[str]:
-    if 2 * bits.bit_count() > len(taxa):
+    """In a rooted tree it is the clade, whatever its size."""
+    if bits & 1 if taxa[0] == ROOT_TIP else 2 * bits.bit_count() > len(taxa):
         bits ^= (1 << len(taxa)) - 1
     return [taxa[i] for i in members(bits)]
 

@@ -11,7 +11,15 @@ from jaxtyping import Array
 from jaxphylo.kernels.compiled.calling import Call, typed
 from jaxphylo.kernels.compiled.likelihood import site_arrays
 from jaxphylo.kernels.compiled.parsimony import screen_arrays
-from jaxphylo.kernels.inputs import QuartetStep, Screen, Stack, SweepInputs, SweepResult, Totals
+from jaxphylo.kernels.inputs import (
+    DatedInputs,
+    QuartetStep,
+    Screen,
+    Stack,
+    SweepInputs,
+    SweepResult,
+    Totals,
+)
 from jaxphylo.kernels.protocol import FusedSweep
 from jaxphylo.trees.wiring import Wiring
 
@@ -120,6 +128,20 @@ def branch_derivatives(
     return found[0], found[1], partials
 
 
+def _sweep_results(state: list[Array], inputs: SweepInputs | DatedInputs) -> list[Any]:
+    generations = inputs.uniforms.shape[:1]
+    outcome = [((2, len(inputs.steps)), "int32"), (generations, "bool")]
+    return [*((x.shape, x.dtype) for x in state), *outcome, (generations, inputs.lengths.dtype)]
+
+
+def sweep_dated(
+    call: Call, inputs: DatedInputs, stacks: Sequence[Stack], partials: Partials
+) -> tuple[Sequence[Array], Partials]:
+    arguments = typed(dtype := inputs.lengths.dtype, *inputs)
+    results = _sweep_results(arguments[:8], inputs)
+    return _call(call, "sweep_dated", results, arguments, stacks, partials, dtype)
+
+
 def _sweep(
     call: Call,
     name: str,
@@ -128,10 +150,9 @@ def _sweep(
     stacks: Sequence[Stack],
     partials: Partials,
 ) -> tuple[SweepResult, Partials]:
-    dtype, generations = inputs.lengths.dtype, inputs.uniforms.shape[:1]
+    dtype = inputs.lengths.dtype
     common = typed(dtype, *inputs)
-    results = [(array.shape, array.dtype) for array in common[:4]]
-    results += [((2, len(inputs.steps)), "int32"), (generations, "bool"), (generations, dtype)]  # type: ignore[list-item]
+    results = _sweep_results(common[:4], inputs)
     extra = jax.tree.leaves(own)
     if isinstance(own, Screen):  # the last array's shape sizes a GPU's workspace
         extra = [*screen_arrays(own), jnp.zeros((0, own.most_states))]

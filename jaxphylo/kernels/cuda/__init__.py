@@ -19,6 +19,7 @@ class CudaBackend(CompiledBackend):
         super().__init__(partial(call, emulated))
         self.best_reconnections = portable.best_reconnections
         self.block_cost, self.fused_climb = portable.block_cost, portable.fused_climb
+        self.fused_dating = portable.fused_dating
 
     def count_changes(self, children: Array, planes: Planes) -> Array:
         shape = (2, counter_digits(len(children) + 1), len(planes.layout), CHUNK_WORDS)

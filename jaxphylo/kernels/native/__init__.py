@@ -1,9 +1,11 @@
 """SIMD kernels for the CPU, behind jax.ffi. Their portable twins say what each computes."""
 
+from functools import partial
 from typing import Any
 
 from jaxtyping import Array
 
+from jaxphylo.kernels.compiled import chain
 from jaxphylo.kernels.compiled.backend import CompiledBackend
 from jaxphylo.kernels.native import planes
 from jaxphylo.kernels.native.library import call
@@ -15,6 +17,7 @@ class NativeBackend(CompiledBackend):
         self.count_changes, self.total_changes = planes.count_changes, planes.total_changes
         self.best_reconnections = planes.best_reconnections
         self.block_cost, self.fused_climb = planes.block_cost, lambda: planes.climb
+        self.fused_dating = lambda: partial(chain.sweep_dated, call)
 
     def room(self, shape: tuple[int, ...], dtype: Any) -> Array:
         """A batch lasts for one call, and filling it would take longer than many steps."""

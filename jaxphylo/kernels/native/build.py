@@ -30,6 +30,7 @@ KERNELS = (
     "sweeps",
     "jumps",
     "ascent",
+    "dated",
 )
 _CUDA_HOSTS = ("launcher", "emulator")
 FLAGS = ["-std=c++17", "-fPIC", "-fvisibility=hidden", "-ffp-contract=fast", "-Wno-psabi"]

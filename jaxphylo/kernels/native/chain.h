@@ -13,7 +13,8 @@ class Chain {
  public:
   // The call's inputs end with `options` stacks. If `cached`, both they and its results then end
   // with the records and each stack's messages. `mate` and `lengths` are edited in place.
-  Chain(const Call& call, int parts, int32_t* mate, T* lengths, int slots, bool cached = true)
+  // Chains that are open at once each need their own space.
+  Chain(const Call& call, int parts, int32_t* mate, T* lengths, int slots, bool cached = true, Scratch<T>* own_space = nullptr)
       : parts(parts), wiring{mate, Wiring::taxa_of(slots)}, mate_(mate), lengths_(lengths), nodes_(wiring.taxa - 2), scores_(parts) {
     const int stacks = call.options, stored = cached && stacks ? 1 + stacks : 0;
     const Array* out = call.out + call.results - stored;
@@ -28,7 +29,7 @@ class Chain {
       }
     }
     static thread_local Scratch<T> space;
-    T* next = space.reserve(workspace);
+    T* next = (own_space ? *own_space : space).reserve(workspace);
     for (Block<T>& block : blocks_) next = block.take_workspace(next);
     plan_.tip_lengths = lengths;
   }
@@ -62,6 +63,7 @@ class Chain {
     mate_[slot] = mate, lengths_[slot] = length;
   }
   void join(int one, int other, T length) { edit(one, other, length), edit(other, one, length); }
+  bool is_edited() const { return !edits_.empty(); }
   bool is_tree() { return find_order(); }
 
   // The change in the tree's length, or NaN if an edited length is not between the bounds.

@@ -95,6 +95,7 @@ HANDLER(sweep_walks);
 HANDLER(sweep_guided);
 HANDLER(sweep_jumps);
 HANDLER(sweep_ascent);
+HANDLER(sweep_dated);
 HANDLER(count_changes);
 HANDLER(total_changes);
 HANDLER(sankoff);

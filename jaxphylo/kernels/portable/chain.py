@@ -168,3 +168,7 @@ def branch_derivatives(
 
 def fused_sweep(name: str) -> None:
     """The moves themselves are the portable sweeps."""
+
+
+def fused_dating() -> None:
+    """So is the move of a time tree."""

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxphylo.dating.timing import Process
 from jaxphylo.kernels.inputs import SweepInputs
 from jaxphylo.mcmc.chain import Chain, Outcome, Turn, gains
 from jaxphylo.models.stacked import StackedModel
@@ -54,6 +55,7 @@ class Setting(NamedTuple):
     learns: bool = False  # whether a burn-in will supply the learned clades
     tunes: bool = False
     reweighs: bool = False  # whether it may also change the default moves' weights
+    process: Process | None = None  # of a time tree
 
 
 class Move:

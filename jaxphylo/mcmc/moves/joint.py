@@ -53,7 +53,7 @@ class JointDraws(Move):
     """A Crank-Nicolson step that keeps a t distribution, by first drawing that mixture's scale.
 
     At a step size of 1 it is an independent draw. Where the law fits badly, tuning shrinks it to a
-    random walk along the law's axes.
+    random walk along the law's axes. A time tree's length is no part of its law.
     """
 
     generations: int
@@ -70,29 +70,33 @@ class JointDraws(Move):
     def sweep(self, chain: Chain, turn: Turn) -> tuple[Chain, Outcome]:
         target, law, size = turn.target, self.law, len(self.law.centre)
         sharpness, stride = jnp.sqrt(jnp.maximum(turn.beta, _LEAST_BETA)), turn.steps[0]
+        stretches = int(target.timing is None)
 
         def standardised(point: Array) -> Array:
             return exact_einsum("ij,j->i", law.inverse_root, point - law.centre) * sharpness
 
         def at_point(point: Array, z: Array) -> tuple[StackedModel, Array]:
             """Also return the log of the model's prior, with the Jacobians, over the law."""
-            model, log_jacobian = from_free(chain.model, point[1:])
+            model, log_jacobian = from_free(chain.model, point[stretches:])
             log_law = -(_FREEDOM + size) / 2 * jnp.log1p((z**2).sum() / _FREEDOM)
             log_prior = target.log_model_prior(model) + target.log_rates_jacobian(model)
-            return model, log_prior + log_jacobian + target.branches * point[0] - log_law
+            log_jacobian += stretches * target.branches * point[0]
+            return model, log_prior + log_jacobian - log_law
 
         def step(i: Array, u: Array, state: tuple) -> tuple:
             old, outcome = state
-            here, normals = joint_coordinates(old), ndtri(u[:-1] + 2.0**-24 * (u[:-1] == 0))
+            here, normals = joint_coordinates(old)[-size:], ndtri(u[:-1] + 2.0**-24 * (u[:-1] == 0))
             z = standardised(here)
             scale = jnp.sqrt((_FREEDOM + (z**2).sum()) / (normals[size:] ** 2).sum())
             moved = jnp.sqrt(1 - stride**2) * z + stride * scale * normals[:size]
             there = law.centre + exact_einsum("ij,j->i", law.root, moved) / sharpness
             models, logs = jax.vmap(at_point)(jnp.stack([here, there]), jnp.stack([z, moved]))
             model = jax.tree.map(lambda leaf: leaf[1], models)
-            wiring = Wiring(old.wiring.mate, old.wiring.lengths * jnp.exp(there[0] - here[0]))
-            totals = turn.backend.whole_tree(target.stacks(model), wiring, model.parts)
-            log_ratio = logs[1] - logs[0] + turn.log_prior_ratio(wiring, old.wiring)
+            wiring, log_ratio = old.wiring, logs[1] - logs[0]
+            if stretches:
+                wiring = Wiring(wiring.mate, wiring.lengths * jnp.exp(there[0] - here[0]))
+                log_ratio += turn.log_prior_ratio(wiring, old.wiring)
+            totals = turn.whole_tree(target.stacks(model), wiring, model.parts)
             log_ratio = turn.with_likelihood(log_ratio, gains(totals, old.totals).sum())
             accept = jnp.log(u[-1]) < log_ratio
             new = old._replace(wiring=wiring, model=model, totals=totals)

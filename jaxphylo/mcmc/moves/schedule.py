@@ -9,6 +9,7 @@ from jaxphylo.mcmc.moves.base import Move, Setting, pytree
 from jaxphylo.mcmc.moves.clade_table import empty_table
 from jaxphylo.mcmc.moves.combinators import Cycle, Sweeps, TunedCycle
 from jaxphylo.mcmc.moves.curvature import Curvature
+from jaxphylo.mcmc.moves.dated import DatedSteps
 from jaxphylo.mcmc.moves.joint import JointDraws, Law
 from jaxphylo.mcmc.moves.jump import Jumps
 from jaxphylo.mcmc.moves.own import OwnMove, TreeFunction
@@ -66,6 +67,19 @@ def check_complete(spelling: str) -> None:
         )
 
 
+def _with_joint_draws(estimating: Sequence[Move], coordinates: int) -> list[Move]:
+    """The walks stay, in a smaller part, for the tails and peaks that the law misses."""
+    walks = (move.resized(math.ceil(move.generations / 2)) for move in estimating)
+    return [*walks, JointDraws(_JOINT_DRAWS, Law.blank(coordinates))]
+
+
+def _dated_cycle(steps: DatedSteps, setting: Setting, estimating: Sequence[Move]) -> Cycle:
+    others = estimating and _with_joint_draws(estimating, free_size(setting.model))
+    taken = sum(move.generations for move in others)
+    cycle = Cycle((steps.resized(steps.generations + -(steps.generations + taken) % 100), *others))
+    return _with_room(cycle) if setting.reweighs and others else cycle
+
+
 def _named_cycle(
     spelling: str, setting: Setting, extras: Sequence[Move] = (), estimating: Sequence[Move] = ()
 ) -> Cycle:
@@ -83,9 +97,7 @@ def _named_cycle(
         return math.ceil(length * sum(shares[kind] for kind in kinds))
 
     if estimating and learns and setting.learns:
-        # The walks stay, in a smaller part, for the tails and peaks that the law misses.
-        walks = (move.resized(math.ceil(move.generations / 2)) for move in estimating)
-        estimating = [*walks, JointDraws(_JOINT_DRAWS, Law.blank(1 + free_size(setting.model)))]
+        estimating = _with_joint_draws(estimating, 1 + free_size(setting.model))
     # Moves that score the whole tree cost as much as a sweep of the others, so they are few.
     others = [
         Curvature(generations("curvature")),
@@ -153,6 +165,8 @@ def complete_move(
     """Bind a move, and follow it with the extra ones and, to estimate, those of the parameters."""
     extras = [extra.bind(setting) for extra in extras]
     estimating = parameter_moves(setting.model) if estimate else []
+    if setting.process:
+        return _dated_cycle(DatedSteps.of(setting.process, setting.taxa), setting, estimating)
     if isinstance(move, Named) and move.spelling != "parameters":
         return _named_cycle(move.spelling, setting, extras, estimating)
     bound = move.bind(setting)

@@ -54,7 +54,7 @@ class Stretches(Move):
             tip = (u[2] * 3).astype(jnp.int32)
             scaled = ~single | (jnp.arange(len(mate)) == tip) | (mate == tip)
             wiring = Wiring(mate, jnp.where(scaled, lengths * jnp.exp(log_factor), lengths))
-            totals = turn.backend.whole_tree(stacks, wiring, chain.model.parts)
+            totals = turn.whole_tree(stacks, wiring, chain.model.parts)
             log_ratio = log_factor * scaled.sum() / 2 + turn.log_prior_ratio(
                 wiring, Wiring(mate, lengths)
             )
@@ -73,7 +73,7 @@ class PartRateSteps(Move):
     """Multiply each part's rate in turn."""
 
     generations: int
-    parts: int
+    parts: int  # those that vary
     reach = "model"
 
     @property
@@ -88,15 +88,16 @@ class PartRateSteps(Move):
         speeds = model.speeds(target.observed.part_sizes)
 
         def log_density(rates: Array) -> Array:
-            shares = target.shares_of_change(rates)
+            shares = target.shares_of_change(dataclasses.replace(model, rates=rates))
             return target.log_shares_prior(shares) + jnp.log(shares).sum()
 
         def step(i: Array, u: Array, state: tuple) -> tuple:
             old_rates, old, outcome = state
             part = (i + _offset(turn, self.parts)) % self.parts
             factor = jnp.exp(at(turn.steps, part) * bactrian(u[0]))
-            rates = jnp.where(jnp.arange(self.parts) == part, old_rates * factor, old_rates)
-            rates /= rates.mean()
+            rates = model.of_varying(old_rates)
+            rates = jnp.where(jnp.arange(self.parts) == part, rates * factor, rates)
+            rates = model.among_all(rates / rates.mean())
             faster = (
                 dataclasses.replace(model, rates=rates).speeds(target.observed.part_sizes) / speeds
             )
@@ -108,7 +109,7 @@ class PartRateSteps(Move):
                 )
                 for s in stacks
             ]
-            totals = turn.backend.whole_tree(sped, chain.wiring, self.parts)
+            totals = turn.whole_tree(sped, chain.wiring, model.parts)
             log_ratio = log_density(rates) - log_density(old_rates)
             log_ratio = turn.with_likelihood(log_ratio, gains(totals, old).sum())
             accept = jnp.log(u[-1]) < log_ratio
@@ -126,12 +127,14 @@ class ParameterSteps(Move):
     """Step each part's parameters along one direction after another, in their free coordinates.
 
     Given the tree the parts are independent, so each proposes and accepts on its own. A generation
-    counts as accepted if any does, and has the largest of their ratios.
+    counts as accepted if any does, and has the largest of their ratios. Of parts that share
+    parameters one proposes, at random, and all of them decide.
     """
 
     generations: int
     names: tuple[str, ...]  # by group, then part, then direction
     parts: int
+    circles: tuple[tuple[int, ...], ...] = ()  # the parts with free parameters, where any share
     reach = "model"
 
     @classmethod
@@ -142,14 +145,25 @@ class ParameterSteps(Move):
             for part in members
             for name, _ in directions(group)
         )
-        return cls(max(len(directions(group)) for group in model.groups), names, model.parts)
+        most, labels = max(len(directions(group)) for group in model.groups), model.circles()
+        if len(set(labels)) == model.parts:
+            return cls(most, names, model.parts)
+        pairs = zip(model.groups, model.members, strict=True)
+        free = sorted(part for group, members in pairs if directions(group) for part in members)
+        circles = (tuple(part for part in free if labels[part] == label) for label in set(labels))
+        kept = tuple(filter(None, circles))
+        return cls(most * max(map(len, kept)), names, model.parts, kept)
+
+    def _proposers(self, u: Array) -> Array:
+        chosen = [at(jnp.array(own), (u * len(own)).astype(jnp.int32)) for own in self.circles]
+        return jnp.isin(jnp.arange(self.parts), jnp.stack(chosen))
 
     @property
     def counters(self) -> tuple[Counter, ...]:
         return tuple(map(Counter, self.names))
 
     def width(self, taxa: int) -> int:
-        return 2 * self.parts
+        return 2 * self.parts + bool(self.circles)
 
     def sweep(self, chain: Chain, turn: Turn) -> tuple[Chain, Outcome]:
         members = list(map(np.array, chain.model.members))
@@ -157,6 +171,7 @@ class ParameterSteps(Move):
         ends = np.cumsum([len(own) * len(parts) for own, parts in zip(axes, members, strict=True)])
         steps = jnp.split(turn.steps, ends[:-1])
         moving = [number for number, own in enumerate(axes) if len(own)]
+        together = np.equal.outer(*[chain.model.circles()] * 2)
 
         def propose(part: Model, step: Array) -> tuple[Model, Array]:
             def at_point(point: Array) -> tuple[Model, Array]:
@@ -178,15 +193,27 @@ class ParameterSteps(Move):
                 shifts = sizes[:, None] * at(jnp.asarray(axes[g]), chosen[g])[None]
                 groups[g], ratios = over_rows(propose, groups[g], shifts)
                 log_ratios = ratios if len(groups) == 1 else log_ratios.at[members[g]].set(ratios)
+            proposes: Any = np.ones(self.parts, bool)
+            if self.circles:
+                proposes = self._proposers(u[self.parts])
+                for g in moving:
+                    groups[g] = select(proposes[members[g]], groups[g], model.groups[g])
             stacks = turn.target.stacks(dataclasses.replace(model, groups=tuple(groups)))
-            totals = turn.backend.whole_tree(stacks, chain.wiring, self.parts)
-            log_ratios = turn.with_likelihood(log_ratios, gains(totals, old))
-            accept = jnp.log(u[self.parts :]) < log_ratios
+            totals = turn.whole_tree(stacks, chain.wiring, self.parts)
+            gain = gains(totals, old)
+            if self.circles:
+                gain = jnp.where(together, gain[None], 0).sum(axis=1)
+                log_ratios = jnp.where(proposes, log_ratios, -jnp.inf)
+            log_ratios = turn.with_likelihood(log_ratios, gain)
+            accept = jnp.log(u[-self.parts :]) < log_ratios
             tried: list[Any] = []
             for g in moving:
                 groups[g] = select(accept[members[g]], groups[g], model.groups[g])
-                flags = (jnp.arange(len(axes[g])) == chosen[g])[None], accept[members[g], None]
+                is_chosen = (jnp.arange(len(axes[g])) == chosen[g])[None]
+                flags = is_chosen & proposes[members[g], None], accept[members[g], None]
                 tried.append(jnp.stack(jnp.broadcast_arrays(*flags)).reshape(2, -1))
+            if self.circles:
+                accept = (together & accept[None]).any(axis=1)
             outcome = outcome.noting(i, *jnp.concatenate(tried, axis=1), log_ratios.max())
             return (
                 dataclasses.replace(model, groups=tuple(groups)),
@@ -200,5 +227,5 @@ class ParameterSteps(Move):
 
 
 def parameter_moves(model: StackedModel) -> list[Move]:
-    moves = [PartRateSteps(model.parts * (model.parts > 1), model.parts), ParameterSteps.of(model)]
+    moves = [PartRateSteps(len(model.varying), len(model.varying)), ParameterSteps.of(model)]
     return [move for move in moves if move.generations]

@@ -1,0 +1,27 @@
+"""Time trees, their priors and their clocks. Every density here has gradients.
+
+`Dating` chooses among them for `run_mcmc`. docs/dating.md describes the models.
+"""
+
+from jaxphylo.dating.choice import Clade, Dating
+from jaxphylo.dating.clocks import clock_density, effective_lengths, rate_density
+from jaxphylo.dating.tree import TimeTree
+from jaxphylo.dating.tree_priors import birth_death, coalescent, fossilized_birth_death, uniform
+from jaxphylo.io.tip_dates import read_tip_dates
+from jaxphylo.models.distributions import age_prior, prior
+
+__all__ = [
+    "Clade",
+    "Dating",
+    "TimeTree",
+    "age_prior",
+    "birth_death",
+    "clock_density",
+    "coalescent",
+    "effective_lengths",
+    "fossilized_birth_death",
+    "prior",
+    "rate_density",
+    "read_tip_dates",
+    "uniform",
+]

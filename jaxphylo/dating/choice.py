@@ -1,0 +1,267 @@
+"""What a user says of a dating, and the `Timing` that follows from it."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxphylo.dating.clocks import check_clock
+from jaxphylo.dating.timing import CALIBRATED, FORBIDDEN, PLAIN, TREE_PRIORS, Process, Timing
+from jaxphylo.models.columns import marked
+from jaxphylo.models.distributions import Distribution, age_prior, prior
+from jaxphylo.runtime.errors import InputError, listing, shorten
+from jaxphylo.trees.names import find_taxa
+
+Prior = str | float | Sequence[float] | Distribution
+ANY_AGE = Distribution("any", (0, math.inf, *[0] * 7), 0)
+_EPOCH_NAMES = ("net_speciation", "relative_extinction", "relative_fossilization")
+_VAGUE = 2.3  # the spread of a log that may be ten times off
+_TYPICAL_DEPTH = 0.1  # in expected changes
+# Which tree priors take each setting.
+_TAKEN_BY = {
+    **dict.fromkeys(("diversification", "turnover", "sampled", "diversified"), TREE_PRIORS[1:3]),
+    **dict.fromkeys(("fossilization", "shifts", "ancestors", "removal"), ("fossilized",)),
+    **dict.fromkeys(("origin", "conditioned"), ("fossilized",)),
+    **dict.fromkeys(("population", "copies"), ("coalescent",)),
+}
+
+
+class Clade(NamedTuple):
+    """Taxa that must form a clade, perhaps with a prior on its age.
+
+    Taxa that are `free` may fall inside it or outside. A `forbidden` clade must not occur.
+    """
+
+    taxa: Iterable[str]
+    age: Prior | None = None
+    free: Iterable[str] = ()
+    forbidden: bool = False
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Dating:
+    """The clock, the tree prior and the calibrations of a time tree.
+
+    Ages take an `age_prior`, and all else a `prior`. Where one is None, docs/dating.md gives the
+    default, and a run records it.
+
+    | Argument | Meaning |
+    |---|---|
+    | `clock` | "strict", or a relaxed clock of `rate_density` |
+    | `tree_prior` | "uniform", "birth-death", "fossilized" or "coalescent" |
+    | `tip_dates` | Ages by taxon. Other tips are living. Taxa that the data lack are added. |
+    | `clades`, `root_age` | Constraints and calibrations |
+    | `clock_rate`, `variance` | Changes for a unit of time, and a relaxed clock's variance |
+    | `clock_by_part` | Whether each part has branch rates and a variance of its own |
+    | `diversification`, `turnover`, `fossilization` | λ - μ, μ / λ and ψ / (μ + ψ) |
+    | `shifts` | Ages at which those three change; or a list of ages for each of them |
+    | `sampled`, `diversified` | The share of living species that is sampled, and how |
+    | `ancestors` | Whether fossils may be ancestors; if not, it is MrBayes' `fossiltip` |
+    | `removal`, `origin`, `conditioned` | As for `fossilized_birth_death` |
+    | `population`, `copies` | Two lineages meet after a mean time of their product |
+    """
+
+    clock: str = "strict"
+    tree_prior: str = "uniform"
+    _: dataclasses.KW_ONLY
+    tip_dates: Mapping[str, Prior] = dataclasses.field(default_factory=dict)
+    clades: Sequence[Clade] = ()
+    root_age: Prior | None = None
+    clock_rate: Prior | None = None
+    variance: Prior | None = None
+    clock_by_part: bool = False
+    diversification: Prior | None = None
+    turnover: Prior | None = None
+    fossilization: Prior | None = None
+    shifts: Sequence[float] | Sequence[Sequence[float]] = ()
+    sampled: float = 1.0
+    diversified: bool = False
+    ancestors: bool = True
+    removal: float = 0.0
+    origin: Prior | None = None
+    conditioned: bool = True
+    population: Prior | None = None
+    copies: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_clock(self.clock)
+        if self.tree_prior not in TREE_PRIORS:
+            known = ", ".join(TREE_PRIORS)
+            raise InputError(f"the tree prior is one of {known}, not {self.tree_prior!r}")
+        for field in dataclasses.fields(self):
+            priors, value = _TAKEN_BY.get(field.name, TREE_PRIORS), getattr(self, field.name)
+            if self.tree_prior not in priors and (value or None) != (field.default or None):
+                raise InputError(f"{field.name} needs the tree prior {' or '.join(priors)}")
+        if self.clock == "strict" and (self.variance is not None or self.clock_by_part):
+            raise InputError("a strict clock has no variance, nor branch rates for each part")
+        needs_living = self.diversified or self.tree_prior != "fossilized"
+        if not 0 <= self.sampled <= 1 or (needs_living and not self.sampled):
+            raise InputError(f"the share that is sampled cannot be {self.sampled}")
+        if not 0 <= self.removal <= 1 or (self.removal and not self.ancestors):
+            raise InputError("removal is a chance from 0 to 1, and needs ancestors")
+        if not self.copies > 0:
+            raise InputError(f"copies must be above 0, not {self.copies}")
+
+
+class Settled(NamedTuple):
+    """A dating with its defaults filled in, for some taxa."""
+
+    timing: Timing
+    ages: list[Distribution]  # as `Timing.age_rows`
+    values: list[Distribution]
+    description: dict[str, Any]
+
+
+def _named(what: str, read: Any, given: Prior) -> Distribution:
+    try:
+        return read(given)
+    except InputError as error:
+        raise InputError(f"{what}: {error}") from None
+
+
+def _tip_ages(dating: Dating, taxa: tuple[str, ...]) -> list[Distribution]:
+    ages = [age_prior(0)] * len(taxa)
+    tips = find_taxa(taxa, dating.tip_dates, "the list of tip dates")
+    if len(tips) < len(dating.tip_dates):
+        raise InputError("the tip dates name a taxon twice")
+    for tip, (name, given) in zip(tips, dating.tip_dates.items(), strict=True):
+        ages[tip] = _named(f"the age of {shorten(name)}", age_prior, given)
+    dated = [shorten(name) for name, age in zip(taxa, ages, strict=True) if age.bounds[1]]
+    if dated and dating.tree_prior == "birth-death":
+        raise InputError(f"birth-death is for living tips, but these have dates: {listing(dated)}")
+    if dating.diversified and len(dated) == len(taxa):
+        raise InputError("diversified sampling needs living tips")
+    return ages
+
+
+def _clades(dating: Dating, taxa: tuple[str, ...]) -> tuple[np.ndarray, list[int], list[Any]]:
+    sides, kinds, ages = np.zeros((len(taxa), len(dating.clades), 2), np.int32), [], []
+    for i, clade in enumerate(dating.clades):
+        what = f"clade {i + 1}"
+        inside, free = (list(find_taxa(taxa, names, what)) for names in (clade.taxa, clade.free))
+        sides[:, i, 1] = 1
+        sides[inside, i, 0], sides[inside + free, i, 1] = 1, 0
+        if len(inside) < 2 or (clade.forbidden and (clade.age is not None or free)):
+            raise InputError(f"{what} needs two taxa; if forbidden, it has no age or free taxa")
+        is_dated = clade.age is not None
+        kinds.append(FORBIDDEN if clade.forbidden else CALIBRATED if is_dated else PLAIN)
+        ages.append(_named(what, age_prior, clade.age) if clade.age is not None else ANY_AGE)
+    return sides, kinds, ages
+
+
+def _shift_lists(dating: Dating) -> list[list[float]]:
+    given: Any = dating.shifts
+    lists = [sorted(own) for own in (given if len(given) and np.ndim(given[0]) else [given] * 3)]
+    if len(lists) != 3 or not all((np.diff([0, *own, math.inf]) > 0).all() for own in lists):
+        raise InputError("shifts are distinct ages above 0, or three lists of them")
+    return lists
+
+
+class _Values:
+    """Gathers the numbers that a dating estimates, each with its prior."""
+
+    def __init__(self) -> None:
+        self.priors: dict[str, Distribution] = {}
+
+    def add(self, name: str, given: Prior | None, default: str, most: float = math.inf) -> int:
+        read = age_prior if name == "origin" else prior
+        self.priors[name] = found = _named(name, read, default if given is None else given)
+        may_be_zero = most == 1
+        if found.bounds[1] > most or not (may_be_zero or found.typical) or found.typical >= most:
+            wanted = "from 0 to below 1" if may_be_zero else "above 0"
+            raise InputError(f"{name} must lie {wanted}, so it cannot be {found.spelling}")
+        return len(self.priors) - 1
+
+    def add_epochs(self, dating: Dating, scale: float) -> tuple[tuple, tuple]:
+        """Return the shifts and epochs of `Process`. As in MrBayes, names count from the past."""
+        lists, places = _shift_lists(dating), []
+        given = (dating.diversification, dating.turnover, dating.fossilization)
+        defaults = (f"exp({scale / 3 or 10:.2g})", "beta(1,1)", "beta(1,1)")
+        for kind in range(2 + (dating.tree_prior == "fossilized")):
+            count, most = len(lists[kind]) + 1, 1 if kind else math.inf
+            names = [_EPOCH_NAMES[kind] + f"_{i + 1}" * (count > 1) for i in range(count)]
+            places.append([self.add(name, given[kind], defaults[kind], most) for name in names])
+        shifts = sorted({float(age) for own in lists for age in own})
+        epochs = tuple(
+            tuple(
+                own[sum(age > start for age in ages)]
+                for own, ages in zip([*places, [0]], lists, strict=False)
+            )
+            for start in (0, *shifts)
+        )
+        return tuple(shifts), epochs
+
+
+def settle(dating: Dating, taxa: tuple[str, ...], part_clocks: Sequence[int]) -> Settled:
+    tips, (sides, kinds, clade_ages) = _tip_ages(dating, taxa), _clades(dating, taxa)
+    root = ANY_AGE if dating.root_age is None else _named("the root", age_prior, dating.root_age)
+    # With no date at all, time is measured in expected changes, and the defaults are MrBayes'.
+    scale = max(age.typical for age in (*tips, *clade_ages, root))
+    if root is ANY_AGE and dating.tree_prior != "coalescent" and dating.origin is None:
+        oldest = max(age.bounds[0] for age in (*tips, *clade_ages))
+        root = age_prior(f"offsetexp({oldest},{2 * scale:.3g})" if scale else "gamma(1,1)")
+
+    def around(centre: float, otherwise: str) -> str:
+        return f"lognormal({math.log(centre):.1f},{_VAGUE})" if scale else otherwise
+
+    values, clocks = _Values(), max(part_clocks) + 1
+    values.add("clockrate", dating.clock_rate, around(_TYPICAL_DEPTH / (scale or 1), "1"))
+    for clock in range(clocks * (dating.clock != "strict")):
+        name, parts = f"{dating.clock}var", np.flatnonzero(np.equal(part_clocks, clock))
+        default = "exp(10)" if dating.clock == "igr" else "exp(1)"
+        values.add(marked(name, parts) if clocks > 1 else name, dating.variance, default)
+    shifts, epochs = (), ()
+    if dating.tree_prior in _TAKEN_BY["turnover"]:
+        shifts, epochs = values.add_epochs(dating, scale)
+    if dating.tree_prior == "coalescent":
+        values.add("popsize", dating.population, around(scale or 1, "gamma(1,10)"))
+    if dating.origin is not None:
+        values.add("origin", dating.origin, "")
+
+    priors, ages = list(values.priors.values()), [*tips, *clade_ages, root]
+    process = Process(
+        *(dating.clock, clocks, dating.tree_prior, tuple(values.priors)),
+        tuple(i for i, own in enumerate(priors) if not own.is_fixed),
+        *(float(dating.sampled), dating.diversified, float(dating.removal or not dating.ancestors)),
+        *(not dating.ancestors, dating.origin is not None, dating.conditioned),
+        *(float(dating.copies), shifts, epochs),
+        any(age.bounds[1] for age in tips) or not dating.sampled,
+    )
+    rows: Any = [np.array([own.row for own in each]) for each in (ages, priors)]
+    timing = Timing(rows[0], rows[1], sides, np.array(kinds, np.int32), process)  # type: ignore[arg-type]
+    clades = [
+        {
+            "taxa": [taxa[tip] for tip in np.flatnonzero(sides[:, i, 0])],
+            "free": [taxa[tip] for tip in np.flatnonzero(~sides[:, i].any(axis=1))],
+            "age": "forbidden" if kinds[i] == FORBIDDEN else age.spelling,
+        }
+        for i, age in enumerate(clade_ages)
+    ]
+    taken = (name for name, own in _TAKEN_BY.items() if dating.tree_prior in own)
+    description = {
+        "clock": dating.clock,
+        "tree_prior": dating.tree_prior,
+        "priors": {"root_age": root.spelling} | {n: p.spelling for n, p in values.priors.items()},
+        "options": {n: getattr(dating, n) for n in taken if n in (*Process._fields, "ancestors")}
+        | ({"shifts": _shift_lists(dating)} if dating.tree_prior == "fossilized" else {}),
+        "tip_dates": {n: a.spelling for n, a in zip(taxa, tips, strict=True) if a.bounds[1]},
+        "clades": clades,
+    }
+    return Settled(timing, ages, priors, description)
+
+
+def spell_dating(description: Mapping[str, Any]) -> list[str]:
+    options = ", ".join(f"{name}={value}" for name, value in description["options"].items())
+    dates = [f"{name} {age}" for name, age in description["tip_dates"].items()]
+    lines = [
+        f"clock: {description['clock']}",
+        f"tree prior: {description['tree_prior']}" + f" ({options})" * bool(options),
+        *(f"  {name} ~ {spelling}" for name, spelling in description["priors"].items()),
+        *[f"{len(dates)} tips are older than 0: {listing(dates, 4)}"] * bool(dates),
+    ]
+    for clade in description["clades"]:
+        free = f" ({len(clade['free'])} taxa free)" * bool(clade["free"])
+        lines.append(f"clade {listing(clade['taxa'], 4)}{free}: age {clade['age']}")
+    return lines

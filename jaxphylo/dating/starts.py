@@ -1,0 +1,113 @@
+"""A first time tree that keeps every clade and calibration, and is near a guide. On the host."""
+
+import numpy as np
+from scipy.cluster.hierarchy import linkage
+from scipy.sparse.csgraph import connected_components, shortest_path
+from scipy.spatial.distance import squareform
+
+from jaxphylo.dating.choice import Settled
+from jaxphylo.dating.clocks import INDEPENDENT
+from jaxphylo.dating.timing import FORBIDDEN, Dates
+from jaxphylo.runtime.errors import InputError
+
+_TRIES = 60
+
+
+def _meeting_heights(mate: np.ndarray) -> np.ndarray:
+    """Return how near the middle of an unrooted tree each two tips meet, in branches."""
+    tips, slots = (len(mate) + 6) // 4, np.arange(len(mate))
+    nodes = np.where(slots < tips, slots, tips + (slots - tips) // 3)
+    links = np.zeros((2 * tips - 2,) * 2)
+    links[nodes, nodes[mate]] = 1
+    steps = shortest_path(links, unweighted=True)
+    depths = steps[np.argmin(steps.max(axis=1)), :tips]
+    return depths.max() - (depths[:, None] + depths - steps[:tips, :tips]) / 2
+
+
+def _joins(heights: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """Aho et al. (1981): a clade stays together for as long as a taxon outside it is there."""
+    count, joins = len(heights), list[list[int]]()
+
+    def build(tips: np.ndarray) -> int:
+        if len(tips) == 1:
+            return int(tips[0])
+        inside = sides[tips][:, sides[tips, :, 1].any(axis=0), 0]
+        groups, labels = connected_components(inside @ inside.T)
+        if groups == 1:
+            raise InputError("the clades contradict each other")
+        shares = np.equal.outer(np.arange(groups), labels) / np.bincount(labels)[:, None]
+        between = squareform(shares @ heights[np.ix_(tips, tips)] @ shares.T, checks=False)
+        nodes = [build(tips[labels == group]) for group in range(groups)]
+        for one, other in linkage(between, "average")[:, :2].astype(int):
+            joins.append([nodes[one], nodes[other]])
+            nodes.append(count + len(joins) - 1)
+        return nodes[-1]
+
+    build(np.arange(count))
+    return np.array(joins, np.int32)
+
+
+def _ages(settled: Settled, joins: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
+    """Return None if the topology allows none."""
+    tips, timing = len(joins) + 1, settled.timing
+    counts, levels = list(timing.sides), [0] * tips
+    for one, other in joins:
+        counts.append(counts[one] + counts[other])
+        levels.append(1 + max(levels[one], levels[other]))
+    table = np.array(counts)
+    tops = np.argmax(table[..., 0] == table[-1, :, 0], axis=0)
+    if ((table[tops, np.arange(len(tops)), 1] == 0) & (timing.kinds == FORBIDDEN)).any():
+        return None
+    low, high, typical = np.zeros(len(table)), np.full(len(table), np.inf), np.zeros(len(table))
+    for node, age in zip([*range(tips), *tops, -1], settled.ages, strict=True):
+        low[node], high[node] = max(low[node], age.bounds[0]), min(high[node], age.bounds[1])
+        typical[node] = max(typical[node], age.typical)
+    if timing.process.has_origin:
+        high[-1] = min(high[-1], settled.values[-1].bounds[1])
+    if (low > high).any():
+        return None
+    is_fixed = low == high
+    for node, pair in enumerate(joins, tips):
+        if low[pair].max() >= high[node]:
+            return None
+        low[node] = max(low[node], low[pair].max())
+        typical[node] = max(typical[node], 1.1 * typical[pair].max())
+
+    ages, shares = np.zeros(len(table)), random.uniform(0.3, 0.7, len(table))
+    wanted = max(typical[-1], 1.2 * low[-1]) or 0.2 / settled.values[0].typical
+    ages[-1] = low[-1] + shares[-1] * min(2 * (wanted - low[-1]), high[-1] - low[-1])
+    for node in range(len(table) - 1, tips - 1, -1):
+        for child in joins[node - tips]:
+            room = min(ages[node], high[child]) - low[child]
+            if child < tips:
+                room = min(room, 2 * (typical[child] - low[child]))
+            share = (levels[child] + shares[child]) / (levels[child] + 1)
+            ages[child] = low[child] + room * share * (not is_fixed[child])
+    return ages
+
+
+def first_dates(settled: Settled, mate: np.ndarray, random: np.random.Generator) -> Dates:
+    """`mate` is the guide. Its hold loosens with each topology that cannot be dated."""
+    timing, heights = settled.timing, _meeting_heights(mate)
+    sides = np.asarray(timing.sides[:, timing.kinds != FORBIDDEN])
+    for attempt in range(_TRIES):
+        noise = random.random(heights.shape) * 0.01 * 2 ** min(attempt, 20)
+        joins = _joins(heights + noise + noise.T, sides)
+        if (ages := _ages(settled, joins, random)) is not None:
+            break
+    else:
+        raise InputError(
+            "no tree was found that fits the clades and the ages: each clade, and the root, must "
+            "be allowed to be older than all that it holds"
+        )
+    low, high = timing.value_rows[:, :2].T
+    typical = np.array([value.typical for value in settled.values])
+    room = np.minimum(typical - low, high - typical)
+    values = typical + room * random.uniform(-0.5, 0.5, len(room))
+    if timing.process.has_origin and values[-1] <= ages[-1]:
+        values[-1] = min(1.5 * ages[-1], (ages[-1] + high[-1]) / 2)
+    logs = np.zeros((timing.process.relaxed_clocks, len(ages)))
+    if timing.process.clock in INDEPENDENT:
+        durations = ages[len(joins) + 1 :, None] - ages[joins]
+        logs[:, joins] = np.log(durations * values[0])
+    return Dates(joins, ages, logs, values)  # type: ignore[arg-type]

@@ -1,0 +1,49 @@
+"""Rooted trees on the host. With a nameless first tip at the root, their clades are splits."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxphylo.trees.outline import Outline
+from jaxphylo.trees.tree import Tree, flatten, from_joins
+
+ROOT_TIP = ""
+
+
+def rooted_lengths(trees: Tree) -> Float[np.ndarray, "trees branches"]:
+    """Return the branch above every node but the root, for a batch on the host."""
+    rows, sibling = np.arange(len(trees)), np.asarray(trees.children)[:, -1].min(axis=1)
+    lengths = np.pad(np.asarray(trees.lengths, float), ((0, 0), (0, 1)))
+    lengths[:, -1] = lengths[rows, sibling] * trees.root_share
+    lengths[rows, sibling] -= lengths[:, -1]
+    return lengths
+
+
+def node_depths(trees: Tree) -> Float[np.ndarray, "trees nodes"]:
+    """Return each node's distance from the root, for a batch on the host."""
+    depths, tips = np.pad(rooted_lengths(trees), ((0, 0), (0, 1))), len(trees.taxa)
+    rows = np.arange(len(trees))[:, None]
+    for join in reversed(range(tips - 1)):
+        depths[rows, trees.children[:, join]] += depths[:, tips + join, None]
+    return depths
+
+
+def with_root_tip(trees: Tree) -> Tree:
+    """Each node's number grows by one, and the new tip's branch has length 0."""
+    flat, tips = flatten(trees), len(trees.taxa)
+    last = np.broadcast_to(np.array([0, 2 * tips - 1], np.int32), (len(flat), 1, 2))
+    children = np.concatenate([np.asarray(flat.children) + 1, last], axis=1)
+    collapsed = np.pad(flat.collapsed, ((0, 0), (0, 2)), constant_values=True)
+    above = np.pad(rooted_lengths(flat), ((0, 0), (1, 2)))
+    whole = from_joins(children, above, collapsed, (ROOT_TIP, *trees.taxa))
+    return jax.tree.map(lambda leaf: leaf.reshape(*trees.shape, *leaf.shape[1:]), whole)
+
+
+def without_root_tip(outline: Outline, by_node: dict[int, Any]) -> tuple[Outline, dict[int, Any]]:
+    """Take it off an outline that hangs beside it. Its entry in `by_node` becomes the root's."""
+    children = {n - 1: [c - 1 for c in below if c] for n, below in outline.children.items()}
+    lengths = {n - 1: length for n, length in outline.lengths.items() if n}
+    entries = {(n or outline.root) - 1: entry for n, entry in by_node.items()}
+    return Outline(outline.taxa[1:], children, lengths, outline.root - 1), entries
