@@ -3,15 +3,13 @@
 import json
 import sys
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 
 import common
-import numpy as np
+from agreement import agree
 
 import jaxphylo as jp
-from jaxphylo.analysis.autocorrelation import effective_size
-from jaxphylo.analysis.summary import SampleFiles, Summary, summarize
+from jaxphylo.analysis.summary import SampleFiles, summarize
 
 STOPPING_LIMITS = {"DS1": 0.03, "DS2": 0.03, "DS4": 0.03, "DS8": 0.04}
 # The file, our options, MrBayes' model, and its generations.
@@ -35,8 +33,6 @@ BESIDE_MRBAYES = {
         3_000_000,
     ),
 }
-LEAST_ESS = 100  # of every parameter and of the topology, on both sides
-MOST_STANDARD_ERRORS = 4
 
 
 def stopping(folder: Path, name: str) -> bool:
@@ -67,31 +63,6 @@ def evidence(folder: Path, name: str) -> bool:
     return abs(value - published) <= 1
 
 
-def estimates(
-    summary: Summary, taxa: tuple[str, ...]
-) -> Iterator[tuple[object, tuple[float, float]]]:
-    """Yield each parameter's mean and each split's frequency, with its Monte Carlo error."""
-    assert [name[:3] for name in taxa] == [name[:3] for name in summary.pooled.taxa]
-    for name, row in summary.diagnostics["parameters"].items():
-        if name != "LnPr" and row["ess"]:
-            yield name.removesuffix("{all}"), (row["mean"], row["sd"] / np.sqrt(row["ess"]))
-    for key, share in summary.pooled.frequencies().items():
-        if share > 0.01:
-            series = (summary.draws.splits == key).any(axis=-1).astype(float)
-            # A split that never left or never came still has an error of about one sample.
-            ess = (
-                effective_size(series, of_ranks=False)
-                if np.ptp(series)
-                else summary.diagnostics["topology_ess"]
-            )
-            yield key, (share, np.sqrt((share * (1 - share) + 1 / ess) / ess))
-
-
-def least_ess(summary: Summary) -> float:
-    rows = summary.diagnostics["parameters"].values()
-    return min(summary.diagnostics["topology_ess"], *(row["ess"] for row in rows if row["ess"]))
-
-
 def mrbayes(folder: Path, name: str) -> bool:
     """MrBayes is heated, as by default, and starts from its own random trees."""
     file, options, model, generations = BESIDE_MRBAYES[name]
@@ -100,23 +71,9 @@ def mrbayes(folder: Path, name: str) -> bool:
     print(f"  ours stopped by {found['stopped_by']} after {seconds:.0f} CPU s", flush=True)
     commands = f"set seed=1 swapseed=1; {model} mcmc ngen={generations} samplefreq=100;"
     common.mrbayes(folder, data, commands)
-    both = [summarize(SampleFiles(sorted(folder.glob(f"{p}.run*.t")))) for p in ("out", "mb")]
-    sizes = list(map(least_ess, both))
-    print(f"  least ESS: ours {sizes[0]:.0f}, MrBayes' {sizes[1]:.0f}; {LEAST_ESS} is needed")
-    ours, theirs = (dict(estimates(summary, data.taxa)) for summary in both)
-    worst = 0.0
-    for kind, label in ((str, "parameter means"), (int, "splits")):
-        keys = [key for key in ours | theirs if isinstance(key, kind)]
-        assert kind is int or all(key in ours and key in theirs for key in keys), keys
-        pairs = np.array([(ours.get(key, (0, 0.01)), theirs.get(key, (0, 0.01))) for key in keys])
-        gaps = np.abs(pairs[:, 0, 0] - pairs[:, 1, 0])
-        scores = gaps / np.hypot(pairs[:, 0, 1], pairs[:, 1, 1])
-        at = (
-            f"at {keys[scores.argmax()]}" if kind is str else f"largest difference {gaps.max():.3f}"
-        )
-        print(f"  {len(keys)} {label}: at most {scores.max():.1f} standard errors apart ({at})")
-        worst = max(worst, scores.max())
-    return worst <= MOST_STANDARD_ERRORS and min(sizes) >= LEAST_ESS
+    return agree(
+        *(summarize(SampleFiles(sorted(folder.glob(f"{p}.run*.t")))) for p in ("out", "mb"))
+    )
 
 
 CASES = {

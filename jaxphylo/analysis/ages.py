@@ -47,13 +47,21 @@ class Ages:
         ages = snapped((depths.max(axis=1) if height is None else height.ravel())[:, None] - depths)
         if height is not None and rate is not None:
             ages /= rate.reshape(-1, 1)
-        order = np.argsort(self.keys, axis=None)
+        self._order = order = np.argsort(self.keys, axis=None)
         self._sorted, self._ages = self.keys.ravel()[order], ages.ravel()[order]
         self._are_flat = (np.asarray(self.trees.lengths) == 0).ravel()[order]
 
+    def _places(self, key: int) -> slice:
+        return slice(*(np.searchsorted(self._sorted, np.uint64(key), s) for s in ("left", "right")))
+
+    def series(self, key: int) -> np.ndarray:
+        """Return a clade's age in each tree, or NaN."""
+        ages, own = np.full(len(self.keys), np.nan), self._places(key)
+        ages[self._order[own] // self.keys.shape[1]] = self._ages[own]
+        return ages
+
     def of(self, key: int) -> Age | None:
-        own = slice(*(np.searchsorted(self._sorted, np.uint64(key), s) for s in ("left", "right")))
-        if not len(ages := self._ages[own]):
+        if not len(ages := self._ages[own := self._places(key)]):
             return None
         figures = ages.mean(), np.median(ages), *shortest_interval(ages), self._are_flat[own].mean()
         return Age(*map(float, figures))

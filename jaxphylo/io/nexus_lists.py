@@ -17,6 +17,15 @@ def set_key(name: str) -> str:
     return name_key(name).casefold()
 
 
+def _named_range(word: str, named: Mapping[str, np.ndarray]) -> list[int]:
+    """Names may hold hyphens, so `ant-bee` is a range only if it is no name."""
+    for hyphen in re.finditer("-", word):
+        ends = [named.get(set_key(end), ()) for end in (word[: hyphen.start()], word[hyphen.end() :])]
+        if all(len(end) == 1 for end in ends) and ends[0][0] <= ends[1][0]:
+            return [int(end[0]) for end in ends]
+    return []
+
+
 def read_set(
     tokens: Tokens, count: int, named: Mapping[str, np.ndarray], item: str = "character"
 ) -> np.ndarray:
@@ -44,6 +53,8 @@ def read_set(
             and tokens.peek() != "-"
         ):
             parts.append(named[set_key(token.text)])
+        elif ends := _named_range(token.text, named):
+            parts.append(np.arange(ends[0], ends[1] + 1))
         else:
             first = number(token)
             last = number(tokens.take(_SET_WORD)) if tokens.accept("-") else first

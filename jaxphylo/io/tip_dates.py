@@ -20,6 +20,8 @@ Age = float | tuple[float, float] | str
 _DAY = re.compile(r"(?i)(\d{4})[-/](\d\d?|xx)(?:[-/](\d\d?|xx))?")
 _CALENDAR = re.compile(r"(?i).*(date|year(?!s))")
 _AGE = re.compile(r"(?i)(.*[\W_])?(min|max|fad|lad|age|height|ma\b|mya|date|year|time|young|old).*")
+_ARGUMENTS = re.compile(r"\([-+\d.eE ]+(,[-+\d.eE ]+)+\)")
+_COMMA = "\N{FULLWIDTH COMMA}"  # stands for those of a prior while the columns are found
 _UNKNOWN = ("", "?", "na", "nan", "n/a", "-")
 _LIKELY_YEARS = (1500, 2200)
 
@@ -128,12 +130,13 @@ def _entries(path: PathLike, source: str) -> tuple[list[_Entry], bool | None]:
     text = read_text(read_blocks(path), source)
     if re.match(r"(?i)\s*#nexus", text):
         return _calibration_block(Tokens(text, source))
+    text = _ARGUMENTS.sub(lambda found: "".join(found[0].split()).replace(",", _COMMA), text)
     return _table(records_of(text, source), source)
 
 
 def _prior(entry: _Entry, source: str) -> str:
     try:
-        return age_prior(",".join(entry.fields)).spelling
+        return age_prior(",".join(entry.fields).replace(_COMMA, ",")).spelling
     except InputError as error:
         raise error_at(source, entry.line, f"{shorten(entry.name)}: {error}") from None
 

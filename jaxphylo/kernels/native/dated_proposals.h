@@ -257,7 +257,7 @@ class Proposer {
     }
 
     lower = at - age(target), upper = top(target) - at;
-    if (upper == INFINITY) new_log(c, target) = drawn(law(now_, c, lower), draws(c, 0)), new_log(c, joint_) = 0;
+    if (upper == INFINITY) new_log(c, target) = lower > 0 ? drawn(law(now_, c, lower), draws(c, 0)) : 0, new_log(c, joint_) = 0;
     else if (lower == 0) new_log(c, joint_) = std::exchange(new_log(c, target), 0);
     else if (prior_.is_independent()) share_out(c, new_log(c, target), drawn(split_law(c, lower, upper), draws(c, 0)), target, joint_);
     else new_log(c, joint_) = drawn(law(now_, c, upper, new_log(c, above(target))), draws(c, 0));

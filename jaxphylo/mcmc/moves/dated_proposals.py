@@ -308,7 +308,7 @@ class Proposer:
             forth = law.log_density(above)
         fresh = self.law(lower).draw(self.draws(0))
         forth = jnp.where(upper < jnp.inf, forth, self.law(lower).log_density(fresh))
-        below = jnp.where(upper < jnp.inf, jnp.where(lower > 0, below, 0), fresh)
+        below = jnp.where(lower > 0, jnp.where(upper < jnp.inf, below, fresh), 0)
         above = jnp.where(upper < jnp.inf, jnp.where(lower > 0, above, whole), 0)
         total -= jnp.where(lower > 0, forth, 0)
 

@@ -1,0 +1,306 @@
+"""Time trees: published densities, known distributions, and runs from end to end."""
+
+import functools
+import re
+import shutil
+from collections import Counter
+from pathlib import Path
+
+import dendropy
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import DNA, ROOT, matrix, nexus, random_cells, slow
+from jax.test_util import check_grads
+from scipy import stats
+
+import jaxphylo as jp
+from jaxphylo.analysis.fleet import Fleet
+from jaxphylo.analysis.problem import Problem
+from jaxphylo.analysis.starts import starting_chains
+from jaxphylo.dating import Clade, Dating, TimeTree, applying
+from jaxphylo.kernels import BACKENDS, portable
+from jaxphylo.mcmc.chain import Turn
+from jaxphylo.trees.tree import flatten
+
+dating = jp.dating
+LEAST_P = 1e-3
+LIVING = "(((A:0.5,B:0.5):2,(C:1.5,D:1.5):1):1.5,E:4);"
+DATED = "(((A:0.5,B:0.5):2,(C:1.5,D:0.5):1):1.5,E:2);"
+WITH_ANCESTOR = "((((A:0.5,B:0.5):0.5,D:0):1.5,C:2.5):1.5,E:2);"
+
+
+def time_tree(text):
+    return TimeTree.of(jp.parse_trees(text)[0])
+
+
+def fossilized(tree, birth=1.0, fossil=0.125, **options):
+    return dating.fossilized_birth_death(tree, birth, 0.5, fossil, 0.5, **options)
+
+
+@pytest.mark.parametrize(
+    ("text", "density", "expected"),
+    [
+        (LIVING, dating.uniform, -7.560080),
+        (LIVING, lambda tree: dating.birth_death(tree, 1.0, 0.5, 0.5), -8.931214),
+        (LIVING, lambda tree: fossilized(tree, fossil=0.0), -5.556853),
+        (DATED, dating.uniform, -5.780744),
+        (DATED, fossilized, -11.053242),
+        (WITH_ANCESTOR, fossilized, -10.591875),
+        (WITH_ANCESTOR, lambda tree: fossilized(tree, shifts=[0.7, 3]), -10.591875),
+        # From age 0 there are 3, 2, 3, 2, 3 and 2 lineages.
+        (DATED, lambda tree: dating.coalescent(tree, 2.0), -4 * np.log(2) - 7 / 2),
+    ],
+)
+def test_tree_priors_have_mrbayes_values(x64, text, density, expected):
+    assert jax.jit(density)(time_tree(text)) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "rates", "removal", "conditioned", "expected"),
+    [
+        ("((C:1.5,D:0.5):1,(A:2,B:1):3);", (2.25, 1.05, 0.45), 1.0, True, -25.66519),
+        ("((C:1,B:0):1,A:0);", (2, 0.99, 0.5), 0.9, False, -25.37070),
+        ("((C:1,B:0):1,A:0);", (2, 0.99, 0.5), 0.9, True, -24.92987),
+        ("((C:1.5,B:0.5):0.5,A:0);", (2, 0.99, 0.5), 0.9, True, -22.08332),
+    ],
+)
+def test_a_process_from_an_origin_has_beasts_values(
+    x64, text, rates, removal, conditioned, expected
+):
+    def density(tree):
+        options = {"removal": removal, "conditioned": conditioned, "origin": 10.0}
+        return dating.fossilized_birth_death(tree, *rates, 0.0, **options)
+
+    assert jax.jit(density)(time_tree(text)) == pytest.approx(expected, abs=1e-5)
+
+
+def test_clocks_have_mrbayes_values(x64):
+    expected = {"igr": -0.283047, "tk02": -1.304252, "brownian": -1.260581, "iln": -0.619555}
+    expected["gamma"] = stats.gamma(1 / 0.3, scale=0.3).logpdf(1.2)
+    found = jax.jit(lambda: {c: dating.rate_density(c, 1.2, 2.0, 0.3, 0.8) for c in expected})()
+    assert found == pytest.approx(expected, abs=1e-6)
+
+
+def test_every_density_has_the_gradient_of_its_differences(x64):
+    tree, rates = time_tree(DATED), np.linspace(0.6, 1.5, 9)
+
+    @jax.jit
+    def densities(forks, birth, rates):
+        own = tree.with_ages(tree.ages.at[5:].set(forks))
+        return jnp.stack(
+            [
+                dating.uniform(own),
+                dating.coalescent(own, birth),
+                dating.birth_death(own, birth, 0.5, 0.5),
+                dating.birth_death(own, birth, 0.5, 0.5, diversified=True),
+                fossilized(own, birth * np.array([1, 2]), shifts=[1.2], diversified=True),
+                *(dating.clock_density(c, own, rates, 0.4, birth) for c in ("igr", "iln", "tk02")),
+                dating.effective_lengths("tk02", own, rates, birth).sum(),
+            ]
+        )
+
+    check_grads(densities, (tree.ages[5:], 1.1, rates), 1, ["rev"], eps=1e-6)
+
+
+def fleet_of(data, chosen, spelling="JC69", prior_only=True, ladders=32):
+    model = applying.with_clocks(jp.model(spelling, data), chosen)
+    problem = Problem(data, model, prior_only=prior_only, dating=chosen)
+    return Fleet(problem, "default", np.ones(ladders, int), 1)
+
+
+def draws(fleet, every):
+    tuning = fleet.first_tuning()
+    tuning.steps[:] = 1
+    progress = fleet.advance(starting_chains(fleet), tuning, 0, 128 * every, every)[1]
+    values = progress.values[:, 8:].reshape(-1, len(fleet.columns))
+    return flatten(progress.trees[:, 8:]), dict(zip(fleet.columns, values.T, strict=True))
+
+
+# Gavryushkina et al. (2014): the youngest pair of tips, the ancestors, and the percentage.
+EIGHT = {
+    ("23", ""): 77.8327,
+    ("23", "1"): 7.8642,
+    ("13", ""): 4.3189,
+    ("12", ""): 4.3189,
+    ("23", "2"): 3.8657,
+    ("12", "1"): 0.6930,
+    ("13", "1"): 0.6930,
+    ("23", "12"): 0.4135,
+}
+
+
+@pytest.mark.parametrize(
+    "clock", ["strict", "igr", "tk02", *map(slow, ("iln", "gamma", "brownian"))]
+)
+def test_the_eight_topologies_of_three_samples_have_their_probabilities(clock):
+    """They hold under any clock, whose own parameters keep their priors."""
+    chosen = Dating(
+        clock,
+        "fossilized",
+        tip_dates={"t1": 2, "t2": 1},
+        **{"diversification": 1, "turnover": 0.5, "fossilization": 1 / 3, "removal": 0.9},
+        **{"sampled": 0, "origin": (0, 1000), "conditioned": False},
+        clock_rate="lognormal(-1,0.3)",
+        variance=None if clock == "strict" else "gamma(4,20)",
+    )
+    trees, columns = draws(fleet_of(matrix(["A"] * 3, "dna"), chosen), 600)
+    kinds = Counter()
+    for pair, lengths, share in zip(
+        np.sort(trees.children[:, 0]), trees.lengths, trees.root_share, strict=True
+    ):
+        flat = [tip for tip in range(3) if (lengths[tip] == 0 if tip in pair else share == 1)]
+        kinds["".join(str(tip + 1) for tip in pair), "".join(str(tip + 1) for tip in flat)] += 1
+    assert set(kinds) == set(EIGHT)
+    expected = np.array(list(EIGHT.values())) / sum(EIGHT.values()) * len(trees)
+    assert stats.chisquare([kinds[kind] for kind in EIGHT], expected).pvalue > LEAST_P
+    assert stats.kstest(np.log(columns["clockrate"]), stats.norm(-1, 0.3).cdf).pvalue > LEAST_P
+    if clock != "strict":
+        cdf = stats.gamma(4, scale=0.05).cdf
+        assert stats.kstest(columns[f"{clock}var"], cdf).pvalue > LEAST_P
+
+
+def test_the_coalescent_gives_its_root_ages_and_shapes():
+    chosen = Dating("iln", "coalescent", population=2, clock_rate=0.1)
+    trees, columns = draws(fleet_of(matrix(["A"] * 4, "dna"), chosen), 400)
+    waits = np.random.default_rng(1).exponential(2 / np.array([6, 3, 1]), (50_000, 3))
+    assert stats.ks_2samp(columns["root_age"], waits.sum(axis=1)).pvalue > LEAST_P
+    balanced = int((trees.children[:, -1] >= 4).all(axis=1).sum())
+    assert stats.binomtest(balanced, len(trees), 1 / 3).pvalue > LEAST_P
+
+
+FOSSILS = {"t1": (1, 3), "t2": 2.5, "t3": "offsetexp(0.5,1)"}
+CLADES = [Clade(["t4", "t5", "t6"], (0.5, 4)), Clade(["t1", "t7"], forbidden=True)]
+STEPPED = {
+    "fossils": Dating("igr", "fossilized", tip_dates=FOSSILS, sampled=0.5, clock_by_part=True),
+    "origin": Dating("iln", "fossilized", tip_dates=FOSSILS | {"t4": 9}, origin=(9, 12)),
+    "epochs": Dating("tk02", "fossilized", tip_dates=FOSSILS, shifts=[2], diversified=True),
+    "clades": Dating("iln", "uniform", tip_dates=FOSSILS, clades=CLADES),
+    "living": Dating("strict", "birth-death", sampled=0.5, root_age=(1, 5)),
+    "coalescent": Dating("gamma", "coalescent", tip_dates=FOSSILS),
+    "diverse": Dating("brownian", "birth-death", sampled=0.5, diversified=True),
+}
+
+
+@pytest.mark.parametrize("name", ["fossils", *map(slow, list(STEPPED)[1:])])
+def test_the_native_sweep_follows_the_portable_one_step_for_step(x64, read, name):
+    rows = ["".join(row) for row in random_cells(1, 7, 12, "ACGT")]
+    text = nexus(rows, "dna") + "begin sets; charpartition * p = a: 1-6, b: 7-12; end;"
+    fleet = fleet_of(read(text), STEPPED[name], prior_only=False, ladders=1)
+    ladders, _ = fleet.advance(starting_chains(fleet), fleet.first_tuning(), 0, 2000, 2000)
+    start = jax.tree.map(lambda leaf: jnp.asarray(leaf[0, 0]), ladders.chains)
+    target, move = (
+        jax.tree.map(jnp.asarray, fleet.target),
+        fleet.ladder.move.leaves()[0].resized(900),
+    )
+    uniforms = np.random.default_rng(1).random(move.uniforms(7))
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def sweep(backend):
+        stacks, steps = target.stacks(start.model), jnp.full(len(move.counters), 0.4)
+        turn = Turn(backend, target, stacks, jnp.array(0.6), steps, uniforms, 0, move.generations)
+        chain, outcome = move.sweep(start._replace(partials=backend.new_partials(stacks)), turn)
+        return chain.dates, chain.wiring, chain.totals.sum(axis=1), outcome
+
+    expected, close = sweep(portable), functools.partial(np.testing.assert_allclose, atol=1e-5)
+    assert expected[-1].counts[1].astype(bool).mean() > 0.8
+    jax.tree.map(functools.partial(close, rtol=1e-5), sweep(BACKENDS["native"]), expected)
+
+
+TAXA = jp.read_matrix(DNA).taxa
+RUN = ["mcmc", DNA, "--model", "JC69", "--clock", "igr", "--tree-prior", "fossilized"]
+RUN += ["--tip-dates", "dates.tsv", "--chains", 2, "--temperatures", 1, "--sample-every", 400]
+
+
+def write_dates():
+    Path("dates.tsv").write_text(f"taxon\tmin\tmax\n{TAXA[0]}\t2\t4\n{TAXA[1]}\t1.5\t1.5\n")
+
+
+def test_a_dated_run_resumes_exactly_and_writes_trees_that_others_read(command):
+    write_dates()
+    run = [*RUN, "--seed", 1, "--generations", 40_000]
+    found = command(*run, "--out", "out").results()
+    assert {"clockrate", "igrvar", "root_age", "prop_ancfossil"} < set(found["parameters"])
+    for suffix in ("mcc", "con"):
+        tree = dendropy.Tree.get(
+            path=f"out.{suffix}.tre", schema="nexus", preserve_underscores=True
+        )
+        notes = tree.find_node_with_taxon_label(TAXA[0]).annotations.values_as_dict()
+        low, high = map(float, notes["height_95%HPD"])
+        assert tree.is_rooted and 2 <= low < high <= 4
+    assert "Age" in Path("out.html").read_text()
+    again = command("summarize", "out.run1.t", "out.run2.t", "--out", "again")
+    assert (
+        again.status == 0 and Path("again.mcc.tre").read_text() == Path("out.mcc.tre").read_text()
+    )
+
+    shutil.copy("out.ckpt", "kept")
+    assert command(*run[:-1], 44_000, "--out", "out", "--resume", "--no-report").status == 0
+    assert len(jp.read_trees("out.run1.t")) == 111
+    assert "dating" in command(*run, "--clock-rate", 3, "--out", "out", "--resume").err
+
+
+def test_a_stored_dated_run_carries_on(command):
+    write_dates()
+    for path in (ROOT / "tests/stored").glob("v2-dated.*"):
+        shutil.copy(path, ".")
+    before = Path("v2-dated.run1.t").read_text().removesuffix("end;\n")
+    outcome = command(*RUN, "--generations", 3200, "--out", "v2-dated", "--resume", "--no-report")
+    assert outcome.results("v2-dated")["generations"] == 3200
+    assert Path("v2-dated.run1.t").read_text().startswith(before)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"clock": "lazy"}, "the clock is one of"),
+        ({"variance": 1}, "strict clock has no variance"),
+        ({"population": 1}, "needs the tree prior coalescent"),
+        ({"tree_prior": "birth-death", "tip_dates": {"t1": 1}}, "living tips"),
+        ({"tip_dates": {"t1": 9}, "root_age": (1, 2)}, "no tree was found"),
+        ({"tip_dates": {"t1": "gamma(1)"}}, "t1.*gamma"),
+        ({"clades": [Clade(["t1", "t2"]), Clade(["t2", "t3"])]}, "contradict"),
+        ({"tip_dates": {"other": 1}}, "no tip date fits"),
+    ],
+)
+def test_an_impossible_dating_is_refused_before_any_file(tmp_path, options, cause):
+    with pytest.raises(jp.InputError, match=cause):
+        jp.run_mcmc(matrix(["AC"] * 4, "dna"), out=tmp_path / "out", dating=Dating(**options))
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.filterwarnings("ignore::jaxphylo.InputWarning")
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("a 3\nb\t0\n", {"a": 3, "b": 0}),
+        ("taxon,min_age,max_age,note\r\na b,1,2,x\r\nc,0,0.1,y\r\n", {"a b": (1, 2), "c": 0}),
+        ("taxon;age\na;1,5\nb;2\n", {"a": 1.5, "b": 2}),
+        ("name\tdate\na\t1990\nb\t1994.5\n", {"a": 4.5, "b": 0}),
+        ("a\t2019-01-01\nb\t2021-01-01\n", {"a": 2, "b": 0}),
+        ("a uniform(1, 2)\nb gamma(3,1)\n", {"a": "uniform(1,2)", "b": "gamma(3,1)"}),
+        (
+            "#NEXUS\nbegin calibration; tipcalibration x = 56: a, y = 94: b c; end;",
+            {"a": 38, "b": 0, "c": 0},
+        ),
+    ],
+)
+def test_tip_dates_are_read_as_people_save_them(tmp_path, text, expected):
+    (tmp_path / "dates").write_text(text)
+    assert dating.read_tip_dates(tmp_path / "dates") == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("a 1\nb soon\n", "line 2.*soon"),
+        ("a 1\na 2\n", "line 2.*second date"),
+        ("a\t1\nb\tNA\n", "line 2.*no date"),
+        ("a -1\n", "line 1.*negative"),
+    ],
+)
+def test_a_bad_tip_date_is_named_with_its_line(tmp_path, text, cause):
+    (tmp_path / "dates").write_text(text)
+    with pytest.raises(jp.InputError, match=cause):
+        dating.read_tip_dates(tmp_path / "dates")
