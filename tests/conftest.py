@@ -32,7 +32,9 @@ def shared():
 
 def _use(request, monkeypatch):
     if request.param != "portable" and not native_code.is_built():
-        pytest.skip("jaxphylo was installed without a compiler")
+        pytest.skip(native_code.NOT_BUILT)
+    if request.param == "cuda-emulated" and not native_code.has_cuda():
+        pytest.skip("the CUDA launcher is built on Linux only")
     monkeypatch.setenv(native_code.VARIABLE, request.param)
     return request.param
 

@@ -24,7 +24,7 @@ from jaxphylo.kernels.cuda.compiling import Variant
 from jaxphylo.runtime import native_code
 from jaxphylo.runtime.errors import InputWarning
 
-pytestmark = pytest.mark.skipif(not native_code.is_built(), reason="installed without a compiler")
+pytestmark = pytest.mark.skipif(not native_code.has_cuda(), reason="the CUDA launcher is not built")
 needs_nvrtc = pytest.mark.skipif(not importlib.util.find_spec("cuda"), reason="no cuda-bindings")
 DNA, TREES = matrix(random_cells(1, 7, 150, "ACGT"), "dna"), random_trees(1, 7, 6)
 MODEL = jp.model("K80{2}+G4{0.5}")

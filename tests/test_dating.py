@@ -1,7 +1,6 @@
 """Time trees: published densities, known distributions, and runs from end to end."""
 
 import functools
-import re
 import shutil
 from collections import Counter
 from pathlib import Path
@@ -186,8 +185,8 @@ STEPPED = {
 @pytest.mark.parametrize("name", ["fossils", *map(slow, list(STEPPED)[1:])])
 def test_the_native_sweep_follows_the_portable_one_step_for_step(x64, read, name):
     rows = ["".join(row) for row in random_cells(1, 7, 12, "ACGT")]
-    text = nexus(rows, "dna") + "begin sets; charpartition * p = a: 1-6, b: 7-12; end;"
-    fleet = fleet_of(read(text), STEPPED[name], prior_only=False, ladders=1)
+    text = nexus(rows, "dna") + "begin sets; charpartition p = a: 1-6, b: 7-12; end;"
+    fleet = fleet_of(read(text), STEPPED[name], "a=JC69,b=JC69+G4", prior_only=False, ladders=1)
     ladders, _ = fleet.advance(starting_chains(fleet), fleet.first_tuning(), 0, 2000, 2000)
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf[0, 0]), ladders.chains)
     target, move = (
@@ -229,7 +228,7 @@ def test_a_dated_run_resumes_exactly_and_writes_trees_that_others_read(command):
         notes = tree.find_node_with_taxon_label(TAXA[0]).annotations.values_as_dict()
         low, high = map(float, notes["height_95%HPD"])
         assert tree.is_rooted and 2 <= low < high <= 4
-    assert "Age" in Path("out.html").read_text()
+    assert "tips are older than 0" in Path("out.html").read_text()
     again = command("summarize", "out.run1.t", "out.run2.t", "--out", "again")
     assert (
         again.status == 0 and Path("again.mcc.tre").read_text() == Path("out.mcc.tre").read_text()

@@ -10,7 +10,6 @@ import pytest
 from helpers import DNA, TRUE_TREE, matrix, names, random_cells, random_trees, table
 
 import jaxphylo as jp
-from jaxphylo.kernels.native import library
 from jaxphylo.runtime import native_code
 
 EQUAL, SKEWED = np.full(4, 0.25), np.array([0.1, 0.2, 0.3, 0.4])
@@ -55,10 +54,10 @@ def test_dna_models_match_the_oracle(x64, back_end, spelling):
     )
 
 
-@pytest.mark.parametrize("instructions", library.INSTRUCTION_SETS)
+@pytest.mark.parametrize("instructions", native_code.INSTRUCTION_SETS)
 @pytest.mark.parametrize("double", [False, True])
 def test_every_instruction_set_agrees_with_the_portable_kernels(monkeypatch, instructions, double):
-    if not native_code.is_built() or instructions not in library.supported_instruction_sets():
+    if instructions not in native_code.instruction_sets():
         pytest.skip(f"this machine has no {instructions}")
     monkeypatch.setenv("JAXPHYLO_SIMD", instructions)
     results = []

@@ -71,9 +71,7 @@ def _find_devices(hardware: Hardware) -> None:
     if hardware.cores and not on_cpu:
         raise InputError("--cores is for the CPU; add --device cpu")
     if not native_code.is_built():
-        terminal.say(
-            "jaxphylo was installed without a compiler, so it uses the slower portable kernels"
-        )
+        terminal.say(f"{native_code.NOT_BUILT}, so it uses the slower portable kernels")
     if (choice := native_code.requested()) == ("cuda" if on_cpu else "cuda-emulated"):
         cause = "JAX runs on the CPU" if on_cpu else "that needs --device cpu"
         raise InputError(f"{native_code.VARIABLE} is {choice!r}, but {cause}")

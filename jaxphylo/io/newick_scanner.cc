@@ -13,6 +13,8 @@
 #include <emmintrin.h>
 #endif
 
+#include "../kernels/native/export.h"
+
 namespace {
 
 struct Delimiters {
@@ -236,16 +238,13 @@ class Scanner {
 
 }  // namespace
 
-#pragma GCC visibility push(default)
-extern "C" {
-
-void* names_new(const char* text, const int64_t* ends, const int32_t* taxa, int count) {
+EXPORT void* names_new(const char* text, const int64_t* ends, const int32_t* taxa, int count) {
   return new Names(text, ends, taxa, count);
 }
-void names_free(void* names) { delete static_cast<Names*>(names); }
+EXPORT void names_free(void* names) { delete static_cast<Names*>(names); }
 
 // Returns the number of trees read. `spans` gets each one's start and end in the text.
-int64_t scan_trees(const void* names, int taxa, int nexus, const char* text, int64_t start, int64_t end,
+EXPORT int64_t scan_trees(const void* names, int taxa, int nexus, const char* text, int64_t start, int64_t end,
                    int64_t most, int32_t* children, double* lengths, bool* collapsed, int64_t* spans) {
   Scanner scanner(*static_cast<const Names*>(names), taxa, text + start, text + end);
   int64_t count = 0;
@@ -260,10 +259,8 @@ int64_t scan_trees(const void* names, int taxa, int nexus, const char* text, int
   return count;
 }
 
-int64_t count_line_ends(const char* text, int64_t end) {
+EXPORT int64_t count_line_ends(const char* text, int64_t end) {
   int64_t count = 0;
   for (const char* at = text; (at = static_cast<const char*>(std::memchr(at, '\n', text + end - at))); ++at) ++count;
   return count;
 }
-}
-#pragma GCC visibility pop

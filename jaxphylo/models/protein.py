@@ -13,7 +13,7 @@ _PAIRS, _STATES = 190, 20
 @functools.cache
 def published() -> dict[str, list[str]]:
     """Return each model's numbers, as text. The file credits their authors."""
-    text = resources.files("jaxphylo").joinpath("data/protein_models.txt").read_text()
+    text = resources.files("jaxphylo").joinpath("data/protein_models.txt").read_text("utf-8")
     entries = (entry.partition("\n") for entry in text.split(">")[1:])
     return {heading.split()[0]: numbers.split() for heading, _, numbers in entries}
 

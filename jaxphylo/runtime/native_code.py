@@ -12,11 +12,26 @@ from jaxphylo.runtime.errors import InputError
 PACKAGE = Path(__file__).parents[1]
 VARIABLE = "JAXPHYLO_BACKEND"
 _COMPILED = ("native", "cuda", "cuda-emulated")
+INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
+_PROBE = "kernels/native/lib_processor.so"
+NOT_BUILT = "jaxphylo was installed without a compiler, or for another processor"
 
 
 @functools.cache
+def instruction_sets() -> tuple[str, ...]:
+    """Return those that were built and that this processor has, the fastest last."""
+    if not (PACKAGE / _PROBE).exists():
+        return ()
+    usable = INSTRUCTION_SETS[: load(_PROBE).jaxphylo_instruction_level() + 1]
+    return tuple(name for name in usable if (PACKAGE / f"kernels/native/lib_{name}.so").exists())
+
+
 def is_built() -> bool:
-    return (PACKAGE / "kernels/native/lib_baseline.so").exists()
+    return bool(instruction_sets())
+
+
+def has_cuda() -> bool:
+    return (PACKAGE / "kernels/cuda/lib_launcher.so").exists()
 
 
 def requested() -> str:
@@ -27,7 +42,9 @@ def requested() -> str:
             f"{VARIABLE} is {choice!r}; it must be 'native', 'portable', 'cuda' or 'cuda-emulated'"
         )
     if choice in _COMPILED and not is_built():
-        raise InputError(f"{VARIABLE} is {choice!r}, but jaxphylo was installed without a compiler")
+        raise InputError(f"{VARIABLE} is {choice!r}, but {NOT_BUILT}")
+    if choice.startswith("cuda") and not has_cuda():
+        raise InputError(f"{VARIABLE} is {choice!r}, but that needs Linux")
     return choice if is_built() else "portable"
 
 
@@ -35,7 +52,9 @@ def chosen(platform: str) -> str:
     """Unless it was requested, "cuda" must still pass its trial."""
     choice = requested()
     if choice == "auto":
-        return {"cpu": "native", "gpu": "cuda"}.get(platform, "portable")
+        return {"cpu": "native", "gpu": "cuda" if has_cuda() else "portable"}.get(
+            platform, "portable"
+        )
     return "portable" if choice == "native" and platform != "cpu" else choice
 
 

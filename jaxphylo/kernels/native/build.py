@@ -1,12 +1,12 @@
 """Compile the native code. Run as a script, this rebuilds it in a checkout.
 
 Each instruction set gets a library of its own, so that no inline function compiled for one can
-be linked into another.
+be linked into another. CXX names the compiler, which is GCC or Clang, and may be a cross compiler.
 """
 
+import ctypes
 import importlib.util
 import os
-import platform
 import shlex
 import subprocess
 import sys
@@ -16,67 +16,76 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 PACKAGE = HERE.parents[1]
+# The slowest to compile come first.
 KERNELS = (
-    "block",
-    "likelihood",
-    "gradient",
-    "parsimony",
-    "sankoff",
-    "block_cost",
-    "rearrange",
-    "climb",
-    "traversal",
-    "chain",
-    "sweeps",
-    "jumps",
-    "ascent",
-    "dated",
+    *("block", "gradient", "likelihood", "chain", "dated", "sweeps", "jumps", "ascent"),
+    *("parsimony", "sankoff", "block_cost", "rearrange", "climb", "traversal"),
 )
-_CUDA_HOSTS = ("launcher", "emulator")
-FLAGS = ["-std=c++17", "-fPIC", "-fvisibility=hidden", "-ffp-contract=fast", "-Wno-psabi"]
-INSTRUCTION_SETS: dict[str, list[str]] = {"baseline": []}
-if platform.machine() in ("x86_64", "AMD64"):
-    INSTRUCTION_SETS["avx2"] = ["-mavx2", "-mfma", "-mpopcnt"]
-    INSTRUCTION_SETS["avx512"] = [
-        *INSTRUCTION_SETS["avx2"],
-        *("-mavx512f", "-mavx512vl", "-mavx512dq", "-mavx512bw"),
-    ]
+FLAGS = ["-std=c++17", "-fvisibility=hidden", "-ffp-contract=fast", "-Wno-psabi"]
+_AVX2 = ["-mavx2", "-mfma", "-mpopcnt"]
+INSTRUCTION_SETS = {
+    "baseline": [],
+    "avx2": _AVX2,
+    "avx512": [*_AVX2, "-mavx512f", "-mavx512vl", "-mavx512dq", "-mavx512bw"],
+}
 
 
-def _compile(*arguments: object) -> None:
-    compiler = shlex.split(os.environ.get("CXX", "c++"))
-    subprocess.run([*compiler, *FLAGS, *map(str, arguments)], check=True)
+class Compiler:
+    def __init__(self) -> None:
+        self.command = shlex.split(os.environ.get("CXX", "c++"))
+        probe = [*self.command, "-x", "c++", "-dM", "-E", "-"]
+        self.macros = subprocess.run(probe, input=b"", capture_output=True, check=True).stdout
+        self.flags = [*FLAGS, "-D_USE_MATH_DEFINES" if self.defines("_WIN32") else "-fPIC"]
+
+    def defines(self, macro: str) -> bool:
+        return f"#define {macro} ".encode() in self.macros
+
+    def __call__(self, *arguments: object) -> None:
+        subprocess.run([*self.command, *self.flags, *map(str, arguments)], check=True)
 
 
-def build(package: Path) -> list[Path]:
-    """Write the libraries under `package` and return their paths."""
+def ffi_headers() -> Path:
     jaxlib = importlib.util.find_spec("jaxlib")
     if jaxlib is None or jaxlib.origin is None:
         raise OSError("jaxlib, which holds the FFI headers, is not installed")
-    headers = Path(jaxlib.origin).parent / "include"
-    libraries = {name: package / f"kernels/native/lib_{name}.so" for name in INSTRUCTION_SETS}
-    scanner = package / "io/lib_scanner.so"
-    launcher, emulator = (package / f"kernels/cuda/lib_{name}.so" for name in _CUDA_HOSTS)
-    for library in (scanner, launcher, *libraries.values()):
-        library.parent.mkdir(parents=True, exist_ok=True)
+    return Path(jaxlib.origin).parent / "include"
+
+
+def build(package: Path, for_any_processor: bool) -> list[Path]:
+    """Write the libraries under `package` and return their paths."""
+    compiler, bridged = Compiler(), ("-w", "-isystem", ffi_headers())
+    native, cuda = package / "kernels/native", package / "kernels/cuda"
+    probe, scanner = native / "lib_processor.so", package / "io/lib_scanner.so"
+    for folder in (native, cuda, scanner.parent):
+        folder.mkdir(parents=True, exist_ok=True)
+    compiler("-shared", HERE / "processor.cc", "-o", probe)
+    names = list(INSTRUCTION_SETS) if compiler.defines("__x86_64__") else ["baseline"]
+    if not (for_any_processor or os.environ.get("JAXPHYLO_BUILD") == "all"):
+        names = [names[ctypes.CDLL(str(probe)).jaxphylo_instruction_level()]]
+    for name in INSTRUCTION_SETS:  # a library of older source must not stay in use
+        (native / f"lib_{name}.so").unlink(missing_ok=True)
+    # JAX has CUDA on Linux alone.
+    hosts = ("launcher", "emulator") if compiler.defines("__linux__") else ()
+
     with tempfile.TemporaryDirectory() as work, ThreadPoolExecutor(os.cpu_count()) as pool:
         bridge = f"{work}/handlers.o"
         jobs: list[tuple[object, ...]] = [
-            ("-O3", *flags, "-c", HERE / f"{kernel}.cc", "-o", f"{work}/{kernel}_{name}.o")
-            for kernel in KERNELS
-            for name, flags in INSTRUCTION_SETS.items()
+            ("-O3", *INSTRUCTION_SETS[name], "-c", HERE / f"{k}.cc", "-o", f"{work}/{k}_{name}.o")
+            for k in KERNELS
+            for name in names
         ]
-        jobs.append(("-O2", "-w", "-isystem", headers, "-c", HERE / "handlers.cc", "-o", bridge))
+        jobs.insert(0, ("-O2", *bridged, "-c", HERE / "handlers.cc", "-o", bridge))
         jobs.append(("-O3", "-shared", PACKAGE / "io/newick_scanner.cc", "-o", scanner))
-        for name, library in zip(_CUDA_HOSTS, (launcher, emulator), strict=True):
+        for name in hosts:
             source = HERE.parent / f"cuda/{name}.cc"
-            jobs.append(("-O1", "-w", "-isystem", headers, "-shared", source, "-o", library))
-        list(pool.map(lambda job: _compile(*job), jobs))
-        for name, library in libraries.items():
+            jobs.append(("-O1", *bridged, "-shared", source, "-o", cuda / f"lib_{name}.so"))
+        list(pool.map(lambda job: compiler(*job), jobs))
+        for name in names:
             objects = [f"{work}/{kernel}_{name}.o" for kernel in KERNELS]
-            _compile("-shared", bridge, *objects, "-o", library)
-    return [scanner, launcher, emulator, *libraries.values()]
+            compiler("-shared", bridge, *objects, "-o", native / f"lib_{name}.so")
+    libraries = [native / f"lib_{name}.so" for name in names]
+    return [probe, scanner, *libraries, *(cuda / f"lib_{name}.so" for name in hosts)]
 
 
 if __name__ == "__main__":
-    print(*build(PACKAGE), sep="\n", file=sys.stderr)
+    print(*build(PACKAGE, for_any_processor=False), sep="\n", file=sys.stderr)

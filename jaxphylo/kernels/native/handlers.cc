@@ -2,6 +2,7 @@
 #include <vector>
 
 #include "call.h"
+#include "export.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace ffi = xla::ffi;
@@ -73,15 +74,10 @@ ffi::Error over_batch(ffi::RemainingArgs args, ffi::RemainingRets results, int32
 
 }  // namespace
 
-#pragma GCC visibility push(default)
-
-#define HANDLER(name)                                                  \
-  XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxphylo_##name, over_batch<name>,     \
-                                ffi::Ffi::Bind()                       \
-                                    .RemainingArgs()                   \
-                                    .RemainingRets()                   \
-                                    .Attr<int32_t>("rank")             \
-                                    .Attr<int32_t>("options"))
+#define HANDLER(name)                                          \
+  EXPORT XLA_FFI_Error* jaxphylo_##name(XLA_FFI_CallFrame*);   \
+  XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxphylo_##name, over_batch<name>, \
+                                ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attr<int32_t>("rank").Attr<int32_t>("options"))
 
 HANDLER(prune);
 HANDLER(prune_gradient);
@@ -105,18 +101,3 @@ HANDLER(insertion_costs);
 HANDLER(best_reconnections);
 HANDLER(postorder);
 HANDLER(clade_sums);
-
-// 2 for AVX-512, 1 for AVX2, else 0.
-extern "C" int jaxphylo_instruction_level() {
-#if defined(__x86_64__)
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
-  return __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq") &&
-                 __builtin_cpu_supports("avx512bw")
-             ? 2
-             : 1;
-#else
-  return 0;
-#endif
-}
-
-#pragma GCC visibility pop

@@ -14,7 +14,6 @@ from jaxphylo.kernels.varying import vary_like
 from jaxphylo.runtime import native_code, programs
 from jaxphylo.runtime.errors import InputError
 
-INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 _KERNELS = (
     *("prune", "prune_gradient", "revise", "count_changes", "total_changes"),
     *("sankoff", "insertion_costs", "best_reconnections", "postorder", "clade_sums"),
@@ -24,16 +23,14 @@ _KERNELS = (
 )
 
 
-def supported_instruction_sets() -> tuple[str, ...]:
-    level = native_code.load("kernels/native/lib_baseline.so").jaxphylo_instruction_level()
-    return INSTRUCTION_SETS[: level + 1]
-
-
 def instruction_set() -> str:
-    supported = supported_instruction_sets()
+    supported = native_code.instruction_sets()
     chosen = os.environ.get("JAXPHYLO_SIMD") or supported[-1]
     if chosen not in supported:
-        raise InputError(f"JAXPHYLO_SIMD is {chosen!r}; this processor has {', '.join(supported)}")
+        raise InputError(
+            f"JAXPHYLO_SIMD is {chosen!r}; this processor and build have {', '.join(supported)}. "
+            "An editable install builds the slower sets only with JAXPHYLO_BUILD=all"
+        )
     return chosen
 
 
