@@ -137,7 +137,8 @@ def calibration(folder: Path, replicates: int = 100) -> None:
     print(", ".join(f"{n} {c:.2f}" for n, c in zip(truth, np.mean(hits, axis=0), strict=True)))
 
 
-cases = [_case(name) for name in (*mrbayes_files.BEARS, "dengue", "primates", "hymfossil")]
+cases = [_case(name) for name in (*mrbayes_files.BEARS, "dengue", "primates")]
+cases.append(_case("hymfossil", "--generations", 1_500_000))
 with tempfile.TemporaryDirectory() as scratch:
     for part in common.chosen(*cases, calibration):
         part(Path(scratch))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import DNA, ROOT, matrix, nexus, random_cells, slow
+from helpers import DNA, ROOT, matrix, names, nexus, random_cells, slow
 from jax.test_util import check_grads
 from scipy import stats
 
@@ -21,6 +21,7 @@ from jaxphylo.analysis.starts import starting_chains
 from jaxphylo.dating import Clade, Dating, TimeTree, applying
 from jaxphylo.kernels import BACKENDS, portable
 from jaxphylo.mcmc.chain import Turn
+from jaxphylo.trees.rooted import node_depths
 from jaxphylo.trees.tree import flatten
 
 dating = jp.dating
@@ -167,6 +168,20 @@ def test_the_coalescent_gives_its_root_ages_and_shapes():
     assert stats.ks_2samp(columns["root_age"], waits.sum(axis=1)).pvalue > LEAST_P
     balanced = int((trees.children[:, -1] >= 4).all(axis=1).sum())
     assert stats.binomtest(balanced, len(trees), 1 / 3).pvalue > LEAST_P
+
+
+@pytest.mark.parametrize("clock", ["igr", slow("strict"), slow("tk02")])
+def test_the_uniform_prior_gives_its_ages_among_dated_tips(clock):
+    """Every tip but the youngest and the oldest has a fork, anywhere between it and the root."""
+    tips = np.array([0, 0, 1, 2, 2, 3, 5, 8, 13, 14.0])
+    dates = dict(zip(names(10), tips, strict=True))
+    chosen = Dating(clock, tip_dates=dates, root_age=(16, 20), clock_rate=0.1)
+    trees, columns = draws(fleet_of(matrix(["A"] * 10, "dna"), chosen), 1200)
+    forks = np.sort(columns["root_age"][:, None] - node_depths(trees)[:, 10:] / 0.1)
+    random = np.random.default_rng(1)
+    roots = random.uniform(16, 20, (50_000, 1))
+    exact = np.sort(np.hstack([random.uniform(tips[1:-1], roots), roots]))
+    assert stats.ks_2samp(forks, exact).pvalue.min() > LEAST_P / 9
 
 
 FOSSILS = {"t1": (1, 3), "t2": 2.5, "t3": "offsetexp(0.5,1)"}

@@ -20,7 +20,7 @@ def set_key(name: str) -> str:
 def _named_range(word: str, named: Mapping[str, np.ndarray]) -> list[int]:
     """Names may hold hyphens, so `ant-bee` is a range only if it is no name."""
     for at in (hyphen.start() for hyphen in re.finditer("-", word)):
-        one, other = (named.get(set_key(end), []) for end in (word[:at], word[at + 1 :]))
+        one, other = (named.get(set_key(end), np.zeros(0)) for end in (word[:at], word[at + 1 :]))
         if len(one) == len(other) == 1 and one[0] <= other[0]:
             return [int(one[0]), int(other[0])]
     return []

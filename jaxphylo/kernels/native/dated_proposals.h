@@ -172,16 +172,16 @@ class Proposer {
     const int middle = parent(node_), top = parent(middle);
     if (top == middle || !now_.nodes[middle].is_fork || !now_.nodes[top].is_fork) return false;
     next_ = now_;
-    const int uncle = sibling(middle);
-    const T old_low = std::max(age(sibling(node_)), age(node_)), low = std::max(age(sibling(node_)), age(uncle));
+    const int mover = sibling(node_), uncle = sibling(middle);
+    const T old_low = std::max(age(node_), age(mover)), low = std::max(age(node_), age(uncle));
     const T drawn_age = next_.nodes[middle].age = low + u_[kStep] * (age(top) - low);
     log_hastings = std::log(double(age(top) - low) / (age(top) - old_low));
     EACH(c, prior_.relaxed * (top == now_.root && prior_.is_independent())) {
       log_hastings += split_law(c, duration(uncle), duration(middle)).log_density(old_log(c, uncle) - old_log(c, middle));
-      share_out(c, old_log(c, node_), drawn(split_law(c, age(top) - age(node_), age(top) - drawn_age), draws(c, 0)), node_, middle);
+      share_out(c, old_log(c, mover), drawn(split_law(c, age(top) - age(mover), age(top) - drawn_age), draws(c, 0)), mover, middle);
       new_log(c, uncle) = log_sum(old_log(c, uncle), old_log(c, middle));
     }
-    replace(middle, node_, uncle), replace(top, uncle, node_);
+    replace(middle, mover, uncle), replace(top, uncle, mover);
     return true;
   }
 

@@ -212,10 +212,13 @@ class Proposer:
         return whole - jnp.logaddexp(0, -gap), whole - jnp.logaddexp(0, gap), law.log_density(gap)
 
     def exchange(self) -> Proposal:
-        """Swap the node with its uncle, and draw their parent's age. The unrooted lengths stay."""
-        tree, node, (_, ages, logs, _) = self.dates.tree, self.node, self.dates
-        parent = tree.parents[node]
-        top, uncle, sibling = tree.parents[parent], _sibling(tree, parent), _sibling(tree, node)
+        """Swap the cursor's sibling and uncle, and draw its parent's age. Unrooted lengths stay.
+
+        The cursor's own node must stay, for the same proposal there to lead back.
+        """
+        tree, sibling, (_, ages, logs, _) = self.dates.tree, self.node, self.dates
+        parent, node = tree.parents[sibling], _sibling(tree, sibling)
+        top, uncle = tree.parents[parent], _sibling(tree, parent)
         old_low, low = (jnp.maximum(ages[sibling], ages[own]) for own in (node, uncle))
         age = low + self.u[STEP] * (ages[top] - low)
         log_hastings = jnp.log((ages[top] - low) / (ages[top] - old_low))
