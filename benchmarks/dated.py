@@ -108,7 +108,7 @@ def _fossil_tree(random: np.random.Generator) -> tuple[dict, jp.dating.TimeTree]
     return truth, jp.dating.TimeTree(np.array(children), np.array(ages))
 
 
-def calibration(folder: Path, replicates: int = 100) -> None:
+def calibration(folder: Path, replicates: int = 200) -> None:
     """How often a 95% interval holds the truth, with fossils, sampled ancestors and IGR."""
     random, taxa, hits = np.random.default_rng(1), numbered(10), []
     while len(hits) < replicates:
@@ -127,13 +127,19 @@ def calibration(folder: Path, replicates: int = 100) -> None:
             **{"turnover": "beta(2,3)", "fossilization": "beta(3,3)"},
             **{"clock_rate": "lognormal(-2.5,0.5)", "variance": "gamma(2,100)"},
         )
-        options = {"chains": 2, "temperatures": 1, "generations": 200_000, "sample_every": 400}
+        options = {"chains": 2, "temperatures": 1, "generations": 100_000, "sample_every": 200}
         with warnings.catch_warnings(action="ignore"):
             found = jp.run_mcmc(
                 data, model, out=folder / "c", dating=dating, seed=len(hits), force=True, **options
             )["parameters"]
         truth["root_age"] = tree.ages.max()
-        hits.append([found[n]["lower"] <= true <= found[n]["upper"] for n, true in truth.items()])
+        # A root that is a sampled ancestor has exactly that fossil's age, but for rounding.
+        hits.append(
+            [
+                found[n]["lower"] - 1e-5 <= true <= found[n]["upper"] + 1e-5
+                for n, true in truth.items()
+            ]
+        )
     print(", ".join(f"{n} {c:.2f}" for n, c in zip(truth, np.mean(hits, axis=0), strict=True)))
 
 

@@ -74,20 +74,19 @@ def _frequencies(folder: Path) -> dict[str, float]:
 
 
 def splitting(folder: Path) -> None:
-    """On matrices whose blocks all fit +ED64, the default against that and against missing gaps."""
-    for name in ("Vinther2008", "Longrich2010", "Schulze2007"):
-        exact = None
-        for options in ((*INAPPLICABLE, "--model", "MK+ASC+G4+ED64"), INAPPLICABLE, ()):
-            with common.empty_cache():
-                seconds, found = mcmc(folder, name, *options)
-            exact, own = exact or _frequencies(folder), _frequencies(folder)
-            apart = max(abs(exact.get(split, 0) - own.get(split, 0)) for split in exact | own)
-            print(
-                f"{name}, {found['settings']['model']}: converged {found['converged']} in "
-                f"{seconds:.0f} s, tree length {found['parameters']['TL']['mean']:.3f}, splits "
-                f"within {apart:.3f} of the exact ones",
-                flush=True,
-            )
+    """On a matrix whose blocks all fit +ED64, the default against that and against missing gaps."""
+    exact = None
+    for options in ((*INAPPLICABLE, "--model", "MK+ASC+G4+ED64"), INAPPLICABLE, ()):
+        with common.empty_cache():
+            seconds, found = mcmc(folder, "Vinther2008", *options)
+        exact, own = exact or _frequencies(folder), _frequencies(folder)
+        apart = max(abs(exact.get(split, 0) - own.get(split, 0)) for split in exact | own)
+        print(
+            f"{found['settings']['model']}: converged {found['converged']} in {seconds:.0f} s, "
+            f"tree length {found['parameters']['TL']['mean']:.3f}, splits within {apart:.3f} of "
+            "the exact ones",
+            flush=True,
+        )
 
 
 def _evolve_block(random: np.random.Generator, tree: jp.Tree, block: tuple, rate: float) -> list:

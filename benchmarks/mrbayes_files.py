@@ -16,9 +16,7 @@ _IGR, _TK02 = "prset clockvarpr=igr;", "prset clockvarpr=tk02;"
 _UNHEATED = "nruns=4 nchains=1 samplefreq=500"
 BEARS = {
     "bears": f"{_FOSSILS} {_IGR} mcmc ngen=1000000 samplefreq=500;",
-    "bears_long": f"{_FOSSILS} {_IGR} mcmc ngen=3000000 {_UNHEATED};",
-    "bears_tips": f"{_FOSSILS} {_IGR} prset samplestrat=fossiltip; mcmc ngen=1000000 {_UNHEATED};",
-    "bears_strict": f"{_FOSSILS} mcmc ngen=600000 {_UNHEATED};",
+    "bears_tips": f"{_FOSSILS} {_IGR} prset samplestrat=fossiltip; mcmc ngen=3000000 {_UNHEATED};",
     "bears_tk02": f"prset brlenspr=clock:uniform; {_TK02} mcmc ngen=600000 {_UNHEATED};",
     "prior_strict": f"{_FOSSILS} mcmc data=no ngen=2000000 {_UNHEATED};",
     "prior_tk02": f"{_FOSSILS} {_TK02} mcmc data=no ngen=2000000 {_UNHEATED};",

@@ -6,6 +6,7 @@ from collections import Counter
 from pathlib import Path
 
 import dendropy
+import fossil_oracle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -182,6 +183,25 @@ def test_the_uniform_prior_gives_its_ages_among_dated_tips(clock):
     roots = random.uniform(16, 20, (50_000, 1))
     exact = np.sort(np.hstack([random.uniform(tips[1:-1], roots), roots]))
     assert stats.ks_2samp(forks, exact).pvalue.min() > LEAST_P / 9
+
+
+@pytest.mark.slow
+def test_the_bears_prior_is_that_of_a_sampler_without_trees(x64, shared):
+    with pytest.warns(jp.InputWarning):
+        ages = list(dating.read_tip_dates(shared / "dated/bears_taxa.tsv").values())
+    dates = dict(zip(names(22), ages, strict=True))
+    priors = {"root_age": "offsetexp(38,45)", "diversification": "exp(10)", "clock_rate": 0.01}
+    chosen = Dating("igr", "fossilized", tip_dates=dates, **priors)
+    _, ours = draws(fleet_of(matrix(["A"] * 22, "dna"), chosen), 4000)
+    other = fossil_oracle.sample([age for age in ages if age], ages.count(0), 6000)
+    for name, values in {
+        "prop_ancfossil": other.are_ancestors.mean(axis=1),
+        "root_age": other.root,
+        "net_speciation": other.rates[:, 0],
+        "relative_extinction": other.rates[:, 1],
+    }.items():
+        batches = (np.reshape(x, (16, -1)).mean(axis=1) for x in (ours[name], values))
+        assert stats.ttest_ind(*batches, equal_var=False).pvalue > LEAST_P, name
 
 
 FOSSILS = {"t1": (1, 3), "t2": 2.5, "t3": "offsetexp(0.5,1)"}

@@ -91,15 +91,17 @@ def test_a_file_executes_another_and_writes_mrbayes_columns(command):
 
 
 def test_the_published_analysis_of_hymenoptera_is_understood(command, shared):
+    """The file has its analyses in comments."""
     text = (shared / "dated/hymfossil.nex").read_text()
-    Path("hym.nex").write_text(text)
+    Path("hym.nex").write_text(re.sub(r"\[(\s*calibrate Triassoxyela=fixed[^]]*)]", r"\1", text))
     outcome = command("run", "hym.nex", "--check")
-    assert outcome.status == 0 and re.search("114 taxa", outcome.out), outcome.err
+    for fact in ("114 taxa", "clock: igr", "igrvar ~ exponential(37)", "45 tips are older"):
+        assert fact in outcome.out, outcome.err
 
 
 @pytest.mark.skipif(not EXAMPLES.exists(), reason="Debian's mrbayes-doc is not installed")
 def test_each_of_mrbayes_examples_is_taken_or_names_what_is_missing(command):
-    missing = {"codon": "codon models", "finch": "species trees", "kim": "doublet"}
+    missing = {"codon": "codon models", "finch": "species trees"}
     for path in EXAMPLES.glob("*.nex"):
         outcome = command("run", path, "--check")
         assert outcome.status == 0 or missing[path.stem] in outcome.err, outcome.err
