@@ -100,7 +100,7 @@ def test_codon_positions_name_sets(read):
 
 def test_a_broken_assumption_in_force_stops_only_what_would_use_it(read):
     for command, cause in (("typeset * t = dollo: 1;", "dollo"), ("exset * e = 9;", "'9'")):
-        with pytest.raises(jp.InputError, match=f"line 11: .*{cause}.*--ignore-assumptions"):
+        with pytest.raises(jp.InputError, match=f"line 11: .*{cause}.*`assumptions=False`"):
             read(with_block("assumptions", command))
         assert read(with_block("assumptions", command), assumptions=False).characters == 4
     assert read(with_block("assumptions", "typeset * t = dollo: 1;"), exclude=[0]).excluded[0]
@@ -116,7 +116,7 @@ def test_a_broken_assumption_in_force_stops_only_what_would_use_it(read):
     ],
 )
 def test_continuous_characters_must_be_excluded(read, text):
-    with pytest.raises(jp.InputError, match=r"continuous .* --exclude character 1"):
+    with pytest.raises(jp.InputError, match=r"continuous .* `exclude` character 1"):
         read(text)
     assert all_cells(read(text, exclude=[0])) == [list("?01"), list("?10")]
 

@@ -310,6 +310,8 @@ def test_an_impossible_dating_is_refused_before_any_file(tmp_path, options, caus
     [
         ("a 3\nb\t0\n", {"a": 3, "b": 0}),
         ("taxon,min_age,max_age,note\r\na b,1,2,x\r\nc,0,0.1,y\r\n", {"a b": (1, 2), "c": 0}),
+        ("sep=;\nMy fossils;;\nage;;taxon\n3;;a\n1;;b\n", {"a": 3, "b": 1}),
+        ("taxon,age\na,1\nb,2\nTotal,3\n", {"a": 1, "b": 2}),
         ("taxon;age\na;1,5\nb;2\n", {"a": 1.5, "b": 2}),
         ("name\tdate\na\t1990\nb\t1994.5\n", {"a": 4.5, "b": 0}),
         ("a\t2019-01-01\nb\t2021-01-01\n", {"a": 2, "b": 0}),
@@ -331,6 +333,7 @@ def test_tip_dates_are_read_as_people_save_them(tmp_path, text, expected):
         ("a 1\nb soon\n", "line 2.*soon"),
         ("a 1\na 2\n", "line 2.*second date"),
         ("a\t1\nb\tNA\n", "line 2.*no date"),
+        ("name,date\na,43539\nb,44137\n", "no calendar year"),
         ("a -1\n", "line 1.*negative"),
     ],
 )

@@ -57,7 +57,7 @@ def test_stepping_stones_take_over_where_no_bridge_holds(monkeypatch):
     assert found.method == "stepping stones"
     exact = np.log(oracle.integrate(all_trees(3), ROWS[:3], 10)[0].mean())
     assert found.log_marginal_likelihood == pytest.approx(exact, abs=0.07)
-    with pytest.raises(jp.InputError, match="--max-seconds ran out"):
+    with pytest.raises(jp.InputError, match="`max_seconds` ran out"):
         jp.evidence(data, model, branch_prior="exp:10", max_seconds=1e-6, seed=1)
 
 

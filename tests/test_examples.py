@@ -1,14 +1,19 @@
 """The examples, and the code in the README and the guides, run as printed."""
 
+import doctest
+import inspect
 import re
 import runpy
-import shlex
-import shutil
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
-from helpers import DNA, MORPHOLOGY, ROOT, TRUE_TREE
+from helpers import ROOT
+from pages import FIGURES, run_page
+from sphinx.cmd.build import build_main
+
+import jaxphylo as jp
 
 CHECKS = {
     "fit_with_optax": lambda g: abs(g["kappa"] - 4) < 0.6,
@@ -38,30 +43,50 @@ def test_an_example_recovers_what_it_simulated(name):
     assert CHECKS[name](runpy.run_path(str(ROOT / f"examples/{name}.py")))
 
 
-@pytest.mark.parametrize(
-    "page", ["README.md", *(f"docs/{p.name}" for p in sorted(ROOT.glob("docs/*.md")))]
-)
-def test_a_pages_code_runs_and_its_links_lead_somewhere(command, page):
-    """Blocks marked `python` or `console` run, on the demo's data under the guides' file names."""
-    for name, source in {
-        "dna.fasta": DNA,
-        "trees.nwk": TRUE_TREE,
-        "morphology.nex": MORPHOLOGY,
-    }.items():
-        shutil.copy(source, name)
-    text, names = (ROOT / page).read_text(), {}
-    for language, code in re.findall(r"(?s)```(python|console)\n(.*?)```", text):
-        if language == "python":
-            exec(code, names)
-        for line in re.findall(r"(?m)^\$ jaxphylo (.*)", code):
-            outcome = command(*shlex.split(line, comments=True))
-            assert outcome.status == 0, outcome.err
+@pytest.fixture
+def among_the_examples(command):
+    assert command("demo", "--files", ".").status == 0
+
+
+def public(module=jp):
+    for name in module.__all__:
+        value = getattr(module, name)
+        if inspect.ismodule(value):
+            yield from public(value)
+        elif not (isinstance(value, type) and issubclass(value, Exception)):
+            yield name, value
+
+
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+@pytest.mark.filterwarnings("ignore::jaxphylo.InputWarning")
+@pytest.mark.parametrize(("name", "value"), [pytest.param(*pair, id=pair[0]) for pair in public()])
+def test_each_public_name_has_an_example_that_holds(among_the_examples, name, value):
+    names = {"jax": jax, "jp": jp}
+    example = doctest.DocTestParser().get_doctest(value.__doc__, names, name, None, 0)
+    assert example.examples and not doctest.DocTestRunner().run(example).failed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_a_pages_code_runs_and_its_links_lead_somewhere(among_the_examples, command, page):
+    """Blocks marked `python` or `console` run. A tutorial must make the figure that it shows."""
+    text = page.read_text("utf-8")
+    run_page(text, command)
     for link in re.findall(r"\]\((?!http|#)([^)#]+)", text):
-        assert Path(ROOT / page).parent.joinpath(link).exists(), link
+        assert page.parent.joinpath(link).exists(), link
+    if page.parent.name == "tutorials":
+        assert Path(FIGURES[page.stem]).stat().st_size > 2000
+
+
+def test_the_site_builds_without_a_warning_and_can_be_searched(tmp_path):
+    assert build_main(["-W", "-q", str(ROOT / "docs"), str(tmp_path)]) == 0
+    assert "jaxphylo.dating.coalescent" in (tmp_path / "library.html").read_text("utf-8")
+    assert "--tip-dates" in (tmp_path / "commands.html").read_text("utf-8")
+    assert "inapplic" in (tmp_path / "searchindex.js").read_text("utf-8")
 
 
 def test_the_reference_names_every_command_option_and_function(command):
-    import jaxphylo as jp
     from jaxphylo.cli import COMMANDS
 
     text = (ROOT / "docs/reference.md").read_text()

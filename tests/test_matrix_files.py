@@ -351,7 +351,7 @@ def test_the_guess_of_a_data_type(read, rows, kind, symbols):
 
 def test_a_doubtful_layout_is_said_and_can_be_settled(read):
     text = "a,0,1,2\nb,1,1,0\nc,2,0,0\n"
-    with pytest.warns(jp.InputWarning, match="'a' is taken for a taxon; if not, use --header"):
+    with pytest.warns(jp.InputWarning, match="'a' is taken for a taxon; if not, use `header=True`"):
         assert read(text).taxa == ("a", "b", "c")
     assert read(text, header=True).taxa == ("b", "c")
     assert all_cells(read(text, transpose=True)) == [list("12"), list("10"), list("00")]

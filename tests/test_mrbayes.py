@@ -91,8 +91,10 @@ def test_a_file_executes_another_and_writes_mrbayes_columns(command):
 
 
 def test_the_published_analysis_of_hymenoptera_is_understood(command, shared):
-    """The file has its analyses in comments."""
+    """The file has its block in a comment, and each analysis in another."""
     text = (shared / "dated/hymfossil.nex").read_text()
+    start = text.rindex("[", 0, text.index("begin mrbayes"))
+    text = text[:start] + text[start + 1 : text.rindex("]")]
     Path("hym.nex").write_text(re.sub(r"\[(\s*calibrate Triassoxyela=fixed[^]]*)]", r"\1", text))
     outcome = command("run", "hym.nex", "--check")
     for fact in ("114 taxa", "clock: igr", "igrvar ~ exponential(37)", "45 tips are older"):

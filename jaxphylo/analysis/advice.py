@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxphylo.analysis.diagnostics import LEAST_ESS, LEAST_TIMES, LIMITS, Draws, split_errors
+from jaxphylo.runtime.errors import option
 from jaxphylo.trees.splits import SplitCounts, smaller_side
 
 _MOST_NAMED, _MOST_COMPARED, _MOST_WANDERERS = 5, 60, 3
@@ -84,17 +85,20 @@ def advise(blame: dict[str, Any], runs: int) -> list[str]:
     if lagging := blame["lagging_runs"]:
         advice.append(
             f"Run {', '.join(map(str, lagging))} lies below the best in log-likelihood, still "
-            "climbing or on a lower peak. If it stays there, start again with more --temperatures."
+            f"climbing or on a lower peak. If it stays there, start again with more "
+            f"{option('--temperatures')}."
         )
     longer = f"{max(blame['growth_needed'], 1.5):.2g}" if blame["growth_needed"] < 10 else "10"
     advice.append(
-        f"Run at least {longer} times as long. In `jaxphylo mcmc`, add --resume, and raise any "
-        "--generations or --max-seconds."
+        f"Run at least {longer} times as long. To carry on, add {option('--resume')}, and "
+        f"raise any "
+        f"{option('--generations')} or {option('--max-seconds')}."
     )
     if blame["taxa"]:
         advice.append(
             f"The runs disagree most on where to put {', '.join(blame['taxa'])}. If that lasts, "
-            "look for missing or misaligned data there; --drop-taxa leaves a taxon out."
+            f"look for missing or misaligned data there; {option('--drop-taxa')} leaves a "
+            f"taxon out."
         )
     if blame["parameters"]:
         advice.append(f"These mix slowest: {', '.join(blame['parameters'])}.")

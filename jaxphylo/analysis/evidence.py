@@ -13,10 +13,12 @@ from jaxphylo.models.model import AnyModel
 from jaxphylo.models.priors import BranchPrior, LogDensity
 from jaxphylo.runtime import defaults
 from jaxphylo.runtime.control import Clock, Reporter, check_positive, choose_seed, silent
-from jaxphylo.runtime.errors import InputError, warn
+from jaxphylo.runtime.display import shown_in_notebooks
+from jaxphylo.runtime.errors import InputError, option, warn
 from jaxphylo.trees.constraints import Constraints, constraint_rules
 
 
+@shown_in_notebooks
 class Evidence(NamedTuple):
     log_marginal_likelihood: float
     standard_error: float
@@ -47,9 +49,9 @@ def estimate_evidence(
         method = "stepping stones"
         value, error, generations = step_to_prior(problem, target, seed, clock, report)
     if error == math.inf:
-        raise InputError("--max-seconds ran out before there was an estimate")
+        raise InputError(f"{option('--max-seconds')} ran out before there was an estimate")
     if error > target or clock.remaining < clock.limit / 4:
-        warn(f"--max-seconds cut the run short, at a standard error of {error:.2f}")
+        warn(f"{option('--max-seconds')} cut the run short, at a standard error of {error:.2f}")
     return Evidence(value, error, method, generations, seed)
 
 
@@ -69,6 +71,10 @@ def evidence(
 
     `stepping_stones` skips the bridge for the slower method, as an independent check. Priors are as
     for `log_posterior`; your own must integrate to 1.
+
+    >>> found = jp.evidence(jp.read_matrix("dna.fasta"), jp.model("JC69"), seed=1)
+    >>> round(found.log_marginal_likelihood, -1), found.method
+    ?
     """
     clock, data = Clock(max_seconds), matrix_of(data)
     chosen = choice.model_for(data) if model is None else model

@@ -30,7 +30,8 @@ from jaxphylo.models.priors import TREE, BranchPrior, LogDensity
 from jaxphylo.models.priors import branch_prior as prior_named
 from jaxphylo.runtime import devices
 from jaxphylo.runtime.control import Clock, Reporter, check_positive, choose_seed, silent
-from jaxphylo.runtime.errors import InputError, warn
+from jaxphylo.runtime.display import RunResults
+from jaxphylo.runtime.errors import InputError, option, warn
 from jaxphylo.trees.constraints import Constraints, Rule, constraint_rules, find_outgroup
 from jaxphylo.trees.tree import Tree
 
@@ -214,11 +215,12 @@ def analyse(
     settings["generations"] = request.generations or settings.get("generations")
     last = settings["generations"] or settings["most_generations"] or np.inf
     if stored and last < (reached := stored.header["generation"]):
-        asked_by = "--generations" if settings["generations"] else "ngen"
+        asked_by = option("--generations") if settings["generations"] else "ngen"
         raise InputError(f"{path} is at generation {reached} already, past {asked_by}")
     if settings["runs"] == 1 and not settings["generations"] and clock.limit == np.inf:
         raise InputError(
-            "one run cannot show convergence; add chains, --generations or --max-seconds"
+            f"one run cannot show convergence; add chains, {option('--generations')} or "
+            f"{option('--max-seconds')}"
         )
     if request.resume and not stored:
         if existing(prefix, PATTERNS):
@@ -292,6 +294,10 @@ def run_mcmc(
     `extra_moves` join its cycle: a function is tried four times, and a `cycle` as often as it says.
     Priors are as for `log_posterior`. With a `jaxphylo.dating.Dating`, the trees are time trees.
     `read_samples` loads the sample files.
+
+    >>> found = jp.run_mcmc(jp.read_matrix("dna.fasta"), jp.model("K80"), out="run", seed=1)
+    >>> found["converged"], round(found["parameters"]["kappa"]["mean"])
+    (True, 4)
     """
     arguments = locals()
     request = Request(**{f.name: arguments[f.name] for f in dataclasses.fields(Request)[:-1]})
@@ -300,4 +306,4 @@ def run_mcmc(
     results, _ = analyse(data, chosen, os.fspath(out), request, Clock(max_seconds), silent)
     if results["stopped_by"] == "interrupt":
         raise KeyboardInterrupt
-    return results
+    return RunResults(results)

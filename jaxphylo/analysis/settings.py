@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxphylo.models.model import AnyModel, submodels
 from jaxphylo.models.process import process_of
-from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime.errors import InputError, option
 
 DEFAULT_RUNGS, DEFAULT_RUNS = 4, 4
 _ACCELERATOR_CHAINS, _CHAINS_PER_MULTIPROCESSOR = 256, 3
@@ -40,7 +40,10 @@ def layout(
 ) -> dict[str, int]:
     """Return the number of chains, the most in a ladder, and the number of independent runs."""
     if local_only and rungs not in (None, 1):
-        raise InputError("--moves local is unheated; for LOCAL with heating write --moves local:1")
+        raise InputError(
+            f"{option('--moves local')} is unheated; for LOCAL with heating write "
+            f"{option('--moves local:1')}"
+        )
     most = rungs or (1 if local_only else DEFAULT_RUNGS)
     if chains is None:
         per_device = most if jax.default_backend() == "cpu" else _accelerator_chains()

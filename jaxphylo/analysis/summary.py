@@ -21,6 +21,7 @@ from jaxphylo.io.samples import (
 )
 from jaxphylo.io.source import PathLike
 from jaxphylo.io.trees import in_chunks, stream_trees
+from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError, warn
 from jaxphylo.trees.rooted import ROOT_TIP, with_root_tip
 from jaxphylo.trees.splits import SplitCounts, split_keys, topology_keys
@@ -30,6 +31,7 @@ MOST_TOPOLOGIES = 200_000  # beyond this many, new topologies are counted but no
 _MOST_SPELLED_NODES = 1 << 22
 
 
+@shown_in_notebooks
 class Samples(NamedTuple):
     trees: Tree
     """Batch shape (chains, draws)."""
@@ -195,6 +197,12 @@ def read_samples(paths: Sequence[PathLike], *, burn_in: float | None = None) -> 
     their weights are the parameter "weight".
 
     Chains that a run pools come apart again. Longer files are thinned to the shortest's length.
+
+    >>> _ = jp.run_mcmc(
+    ...     jp.read_matrix("dna.fasta"), jp.model("K80"), out="short", generations=4000, seed=1)
+    >>> samples = jp.read_samples(["short.run1.t", "short.run2.t"])
+    >>> samples.trees.shape == samples.parameters["kappa"].shape
+    True
     """
     paths = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     files = SampleFiles(paths, burn_in, rooted=False)

@@ -29,7 +29,12 @@ class CodingAdvice(NamedTuple):
 
 
 def recode_additive(data: Data, characters: Iterable[int], absent: str = "0") -> Matrix:
-    """Recode neomorphic characters from reductive to additive coding: gaps become `absent`."""
+    """Recode neomorphic characters from reductive to additive coding: gaps become `absent`.
+
+    >>> data = jp.read_matrix("morphology.nex")
+    >>> data.cell(0, 5), jp.recode_additive(data, [5]).cell(0, 5)
+    ('-', '0')
+    """
     data = matrix_of(data)
     chosen = flags_of(data, characters)
     if len(absent) != 1 or absent not in data.symbols:
@@ -57,6 +62,9 @@ def coding_advice(data: Data) -> CodingAdvice:
     A character's gaps match another's absences if some one state of the other, or its gap, is
     possible in every taxon with a gap, is certain in one of them, and is not certain in any taxon
     to which the character applies.
+
+    >>> jp.coding_advice(jp.read_matrix("morphology.nex"))
+    ?
     """
     data = matrix_of(data)
     columns = np.flatnonzero((data.kinds == KINDS.index(STANDARD)) & ~data.excluded)

@@ -77,6 +77,10 @@ def with_hierarchy(data: Data, hierarchy: Controls | Literal["auto"] = "auto") -
     infers this from the gaps. The copy's `hierarchy` can be edited and given back.
 
     Each cell that contradicts its controller is named in a warning, and the controller is believed.
+
+    >>> data = jp.with_hierarchy(jp.read_matrix("morphology.nex"), {0: [1, 2]})
+    >>> dict(data.hierarchy)
+    ?
     """
     data = matrix_of(data)
     if isinstance(hierarchy, str) and hierarchy == "auto":

@@ -17,16 +17,24 @@ from jaxphylo.characters.alphabets import (
     SEQUENCE_STATES,
     spell,
 )
-from jaxphylo.runtime.errors import InputError, listing, shorten, warn
+from jaxphylo.runtime.display import shown_in_notebooks
+from jaxphylo.runtime.errors import InputError, listing, option, shorten, warn
 from jaxphylo.trees.names import NameIndex, find_taxa, name_key
 
 
+@shown_in_notebooks
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Matrix:
     """Taxa by characters, with what the file assumes of them. Characters count from 0.
 
     A matrix is immutable, and a constant to JAX: it passes through `jit` as a static argument.
+
+    >>> data = jp.read_matrix("morphology.nex")
+    >>> data.characters, data.taxa[0], data.cell(0, 4)
+    (15, 'Primus', '-')
+    >>> data.assume(ordered=[4]).without(["Primus"]).codes.shape
+    (9, 15)
     """
 
     taxa: tuple[str, ...]
@@ -204,7 +212,9 @@ def active_weights(data: Matrix) -> np.ndarray:
     weights = np.where(data.excluded, 0.0, data.weights)
     if left := [i for i in data.unusable if weights[i]]:
         numbers = listing([str(i + 1) for i in left])
-        raise InputError(f"{data.unusable[left[0]]}; to go on, --exclude character {numbers}")
+        raise InputError(
+            f"{data.unusable[left[0]]}; to go on, {option('--exclude')} character {numbers}"
+        )
     return weights
 
 
@@ -224,7 +234,7 @@ def check_usable(data: Matrix) -> None:
         names = listing([shorten(data.taxa[row]) for row in empty])
         warn(
             f"{data.source}: there is no data for {names}, so any place and length in a tree "
-            "are arbitrary; --drop-taxa leaves taxa out"
+            f"are arbitrary; {option('--drop-taxa')} leaves taxa out"
         )
 
 

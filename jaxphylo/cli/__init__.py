@@ -12,6 +12,7 @@ import jaxphylo
 from jaxphylo.cli import runtime
 from jaxphylo.cli.options import with_groups
 from jaxphylo.cli.terminal import say
+from jaxphylo.runtime import errors
 from jaxphylo.runtime.errors import InputError, InputWarning
 
 COMMANDS = (
@@ -44,6 +45,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def run(arguments: list[str]) -> int:
     """Run one command, and return its exit status."""
+    before, errors.speaks_of_flags = errors.speaks_of_flags, True
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", InputWarning)
@@ -59,6 +61,8 @@ def run(arguments: list[str]) -> int:
         if not (cause := runtime.explain(error)):
             raise
         say(f"error: {cause}")
+    finally:
+        errors.speaks_of_flags = before
     return 1
 
 

@@ -1,21 +1,47 @@
 """jaxphylo demo."""
 
+import shutil
 import tempfile
 from pathlib import Path
 from typing import Annotated
 
 from typer import Exit, Option
 
+from jaxphylo.runtime.errors import InputError, listing
+
 EXAMPLES = Path(__file__).parents[1] / "data"
+_IN_THE_MANUAL = {
+    "dna.fasta": "simulated.fasta",
+    "trees.nwk": "simulated.nwk",
+    "morphology.nex": "illustrative.nex",
+    "viruses.fasta": "viruses.fasta",
+    "dates.tsv": "dates.tsv",
+}
+
+
+def _copy_files(folder: Path, force: bool) -> None:
+    if not force and (found := [name for name in _IN_THE_MANUAL if (folder / name).exists()]):
+        raise InputError(f"{folder} has {listing(found)} already; --force replaces them")
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, source in _IN_THE_MANUAL.items():
+        shutil.copyfile(EXAMPLES / source, folder / name)
+    print(f"wrote {listing(list(_IN_THE_MANUAL))} in {folder}")
 
 
 def demo(
     out: Annotated[str | None, Option(metavar="P", help="Default: a new temporary folder.")] = None,
     force: Annotated[bool, Option("--force", help="Replace existing results.")] = False,
+    files: Annotated[
+        str | None, Option(metavar="FOLDER", help="Only copy the manual's example files there.")
+    ] = None,
 ) -> None:
     """Run a Bayesian and a parsimony analysis on the embedded examples."""
     from jaxphylo.cli import run
 
+    if files is not None:
+        if out is not None:
+            raise InputError("--files runs nothing, so there is nothing for --out")
+        return _copy_files(Path(files), force)
     prefix = out or str(Path(tempfile.mkdtemp(prefix="jaxphylo-"), "demo"))
     dna, morphology = str(EXAMPLES / "simulated.fasta"), str(EXAMPLES / "illustrative.nex")
 

@@ -32,6 +32,10 @@ class Clade(NamedTuple):
     """Taxa that must form a clade, perhaps with a prior on its age.
 
     Taxa that are `free` may fall inside it or outside. A `forbidden` clade must not occur.
+
+    >>> crown = jp.dating.Clade(["cat", "dog"], age="offsetexp(38,45)")
+    >>> len(jp.dating.Dating(clades=[crown]).clades)
+    1
     """
 
     taxa: Iterable[str]
@@ -61,6 +65,10 @@ class Dating:
     | `ancestors` | Whether fossils may be ancestors; if not, it is MrBayes' `fossiltip` |
     | `removal`, `origin`, `conditioned` | As for `fossilized_birth_death` |
     | `population`, `copies` | Two lineages meet after a mean time of their product |
+
+    >>> dating = jp.dating.Dating("iln", "fossilized", tip_dates={"Parictis": (33.9, 37.2)})
+    >>> dating.ancestors
+    True
     """
 
     clock: str = "strict"

@@ -64,6 +64,9 @@ def rate_density(
     | "iln" | Lognormal, of mean 1 and that variance | ILN |
     | "tk02" | Lognormal, of mean `parent_rate` and variance `variance` b | TK02 in 3.2.7a |
     | "brownian" | The same, but that is the variance of its logarithm | TK02 after 3.2.7a |
+
+    >>> round(float(jp.dating.rate_density("igr", 1.2, b=2.0, variance=0.3)), 3)
+    -0.283
     """
     check_clock(clock)
     if clock == "strict":
@@ -79,7 +82,12 @@ def clock_density(
     clock_rate: ArrayLike,
     variance: ArrayLike,
 ) -> Array:
-    """Add up `rate_density` over a tree. The root and sampled ancestors have no rate."""
+    """Add up `rate_density` over a tree. The root and sampled ancestors have no rate.
+
+    >>> tree = jp.dating.TimeTree.of(jp.parse_trees("((a:1,b:1):2,c:3);")[0])
+    >>> round(float(jp.dating.clock_density("iln", tree, jax.numpy.ones(5), 0.1, 0.3)), 3)
+    ?
+    """
     b = tree.durations * clock_rate
     rates = jnp.where(b > 0, rates, 1)
     terms = rate_density(clock, rates, jnp.where(b > 0, b, 1), variance, rates[tree.parents])
@@ -89,7 +97,12 @@ def clock_density(
 def effective_lengths(
     clock: str, tree: TimeTree, rates: Float[ArrayLike, "nodes"], clock_rate: ArrayLike
 ) -> Float[Array, "nodes"]:
-    """Return the expected changes above each node. Autocorrelated rates sit at the nodes."""
+    """Return the expected changes above each node. Autocorrelated rates sit at the nodes.
+
+    >>> tree = jp.dating.TimeTree.of(jp.parse_trees("((a:1,b:1):2,c:3);")[0])
+    >>> jp.dating.effective_lengths("iln", tree, jax.numpy.full(5, 2.0), 0.25).tolist()
+    [0.5, 0.5, 1.5, 1.0, 0.0]
+    """
     check_clock(clock)
     rates = jnp.where(tree.is_root | (clock == "strict"), 1, rates)
     mean = (rates + rates[tree.parents]) / 2 if clock in AUTOCORRELATED else rates

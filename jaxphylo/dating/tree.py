@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.rooted import node_depths
 from jaxphylo.trees.tree import Tree, has_polytomy
@@ -17,6 +18,7 @@ from jaxphylo.trees.wiring import Wiring
 _ROUNDING = 2e-6  # of the root's age, in a file's lengths
 
 
+@shown_in_notebooks
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class TimeTree:
@@ -24,6 +26,10 @@ class TimeTree:
 
     Nodes 0 to n - 1 are the tips, and node n + i joins `children[i]`, in any order. Ages run back
     from 0. A sampled ancestor is a tip as old as its parent, which is then no fork.
+
+    >>> tree = jp.dating.TimeTree.of(jp.parse_trees("((a:1,b:1):2,c:3);")[0])
+    >>> tree.ages.tolist()
+    [0.0, 0.0, 0.0, 1.0, 3.0]
     """
 
     children: Int[Array, "joins 2"]

@@ -28,7 +28,12 @@ def _log_if(flags: Array, values: Array) -> Array:
 
 
 def coalescent(tree: TimeTree, population: ArrayLike) -> Array:
-    """Two lineages take a mean time of `population` to meet. Tips may be dated."""
+    """Two lineages take a mean time of `population` to meet. Tips may be dated.
+
+    >>> tree = jp.dating.TimeTree.of(jp.parse_trees("((a:1,b:1):2,c:3);")[0])
+    >>> float(jp.dating.coalescent(tree, 1.0))
+    -5.0
+    """
     order = jnp.argsort(tree.ages)
     lineages = jnp.cumsum(jnp.where(order < tree.tips, 1, -1))[:-1]
     exposure = (lineages * (lineages - 1) * jnp.diff(tree.ages[order])).sum() / 2
@@ -39,6 +44,10 @@ def uniform(tree: TimeTree, calibrated: Bool[Array, "nodes"] | None = None) -> A
     """Ronquist et al. (2012): uniform over ranked histories, and so not over topologies.
 
     It applies to each subtree between `calibrated` nodes, which are tips of the one above.
+
+    >>> tree = jp.dating.TimeTree.of(jp.parse_trees("((a:1,b:1):2,c:3);")[0])
+    >>> round(float(jp.dating.uniform(tree)), 3)  # the log of 1/9
+    -2.197
     """
     nodes, parents = jnp.arange(len(tree.ages)), tree.parents
     is_top = tree.is_root if calibrated is None else tree.is_root | calibrated
@@ -79,6 +88,10 @@ def birth_death(
     """Living tips only (Höhna et al. 2011). There are round(tips / `sampled`) species in all.
 
     With `diversified`, the sampled ones are those that span the most diversity.
+
+    >>> tree = jp.dating.TimeTree.of(jp.parse_trees("((a:1,b:1):2,c:3);")[0])
+    >>> round(float(jp.dating.birth_death(tree, 1.0, 0.5)), 3)
+    ?
     """
     tips, net, root = tree.tips, jnp.subtract(birth, death), tree.root
     species, is_lower = math.floor(tips / sampled + 0.5), tree.forks & ~tree.is_root
@@ -152,6 +165,10 @@ def fossilized_birth_death(
 
     The process starts at the root, or with one lineage at `origin`. It is `conditioned` on a
     sample from each lineage that it starts with.
+
+    >>> tree = jp.dating.TimeTree.of(jp.parse_trees("((a:1,fossil:0.5):2,c:3);")[0])
+    >>> round(float(jp.dating.fossilized_birth_death(tree, 1.0, 0.5, 0.1)), 3)
+    ?
     """
     ages, nodes, forks = tree.ages, jnp.arange(len(tree.ages)), tree.forks
     is_living = (nodes < tree.tips) & (ages == 0) & (sampled > 0)

@@ -10,7 +10,7 @@ from jaxphylo.characters.join import join
 from jaxphylo.characters.matrix import Matrix
 from jaxphylo.io.rows import Rows
 from jaxphylo.io.settings import Settings, chosen_blocks
-from jaxphylo.runtime.errors import InputError, error_at
+from jaxphylo.runtime.errors import InputError, error_at, option
 
 STARTS = {
     "Clustal": re.compile(r"\s*+(?:CLUSTAL|MUSCLE|PROBCONS|MSAPROBS|Kalign)\b[^\t,]*?(?:\n|, )"),
@@ -54,7 +54,9 @@ def parse_alignment(form: str, text: str, source: str, settings: Settings) -> Ma
     if not sets:
         raise error_at(source, 1, f"no sequences follow the {form} header")
     if len(sets) > 1 and settings.block is None:
-        raise InputError(f"{source} holds {len(sets)} alignments; choose among them with --block")
+        raise InputError(
+            f"{source} holds {len(sets)} alignments; choose among them with {option('--block')}"
+        )
     chosen = chosen_blocks(settings.block, [""] * len(sets), source, "alignment") or [0]
     matrices = [(f"set{i + 1}", _matrix(sets[i], text, source, settings.datatype)) for i in chosen]
     return join(matrices, source)

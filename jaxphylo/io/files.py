@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
-from jaxphylo.runtime.errors import InputError, listing
+from jaxphylo.runtime.errors import InputError, listing, option
 
 
 def existing(prefix: str, patterns: Iterable[str]) -> list[Path]:
@@ -19,14 +19,17 @@ def claim(
 ) -> list[Path]:
     """Check that results may go to `prefix` plus each pattern. Return those that they replace."""
     if not os.path.basename(prefix):
-        raise InputError(f"--out {prefix!r} needs a name for the files, such as {prefix}run")
+        raise InputError(
+            f"{option('--out')} {prefix!r} needs a name for the files, such as {prefix}run"
+        )
     found = existing(prefix, patterns)
     for path in found:
         if any(os.path.exists(source) and path.samefile(source) for source in inputs):
-            raise InputError(f"{path} is an input; choose another --out")
+            raise InputError(f"{path} is an input; choose another {option('--out')}")
     if found and not force:
         raise InputError(
-            f"results exist already: {listing(list(map(str, found)), 3)}; --force replaces them"
+            f"results exist already: {listing(list(map(str, found)), 3)}; "
+            f"{option('--force')} replaces them"
         )
     folder = Path(prefix).parent
     folder.mkdir(parents=True, exist_ok=True)

@@ -7,7 +7,7 @@ from jaxphylo.characters.hierarchy import checked_links, linked, usual_states, w
 from jaxphylo.characters.matrix import Matrix
 from jaxphylo.io.nexus_lists import character_set
 from jaxphylo.io.nexus_writer import format_ranges
-from jaxphylo.runtime.errors import InputError, shorten
+from jaxphylo.runtime.errors import InputError, option, shorten
 
 _ENTRY = re.compile(r"\s*([^:=]+?)\s*(?:=([^:]*))?:(.*)", re.DOTALL)
 
@@ -16,15 +16,16 @@ def _controls(data: Matrix, text: str) -> Iterator[tuple[int | tuple[int, str], 
     for entry in filter(str.strip, re.split(r"[;\n]", text)):
         if not (found := _ENTRY.fullmatch(entry)) or not found[3].strip():
             raise InputError(
-                f"--hierarchy: cannot read {shorten(entry.strip())}; write 1:2-3 if character 1 "
+                f"{option('--hierarchy')}: cannot read {shorten(entry.strip())}; write "
+                f"1:2-3 if character 1 "
                 "controls 2 and 3, or 1=0:2-3 to name the states that enable them, or auto alone"
             )
-        controllers = character_set(data, found[1], "--hierarchy")
+        controllers = character_set(data, found[1], option("--hierarchy"))
         if len(controllers) != 1:
-            raise InputError(f"--hierarchy: {shorten(found[1])} is not one character")
+            raise InputError(f"{option('--hierarchy')}: {shorten(found[1])} is not one character")
         states = None if found[2] is None else re.sub(r"[\s,]", "", found[2])
         key = controllers[0] if states is None else (controllers[0], states)
-        yield key, character_set(data, found[3], "--hierarchy")
+        yield key, character_set(data, found[3], option("--hierarchy"))
 
 
 def parse_hierarchy(data: Matrix, text: str) -> Matrix:

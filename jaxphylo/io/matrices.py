@@ -25,7 +25,7 @@ from jaxphylo.io.source import PACKED, PathLike, read_blocks, read_text, source_
 from jaxphylo.io.table import parse_table, records_of
 from jaxphylo.io.tnt import parse_tnt
 from jaxphylo.io.workbook import is_workbook, read_workbook
-from jaxphylo.runtime.errors import InputError, NoMatrixError, listing, warn
+from jaxphylo.runtime.errors import InputError, NoMatrixError, listing, option, warn
 
 # Notes, indexes and results, which are often kept beside alignments and could pass for tables.
 _NOT_DATA = re.compile(
@@ -39,7 +39,10 @@ def _check_settings(form: str, source: str, settings: Settings) -> None:
         kinds = ", ".join(KINDS)
         raise InputError(f"the data type must be one of {kinds}, not {settings.datatype!r}")
     if form != "table" and (settings.header, settings.transpose) != (None, None):
-        raise InputError(f"{source} is {form}, and --header and --transpose are for tables")
+        raise InputError(
+            f"{source} is {form}, and {option('--header')} and {option('--transpose')} are "
+            f"for tables"
+        )
     if form in ("FASTA", "MEGA", "TNT", "table") and settings.block is not None:
         raise InputError(f"{source} is {form}, so it has no blocks to choose from")
 
@@ -129,6 +132,9 @@ def read_matrix(
     carries out what MrBayes, PAUP* or TNT commands say of the matrix.
 
     The result's `guesses` say what the file left open.
+
+    >>> jp.read_matrix("dna.fasta")
+    Matrix(10 taxa, 500 characters, 'dna.fasta')
     """
     settings = Settings(block, datatype, header, transpose, assumptions, apply_commands)
     others = [join] if isinstance(join, str | os.PathLike) else join
@@ -139,7 +145,12 @@ def read_matrix(
 
 
 def write_matrix(path: PathLike, data: Data, *, format: str = "nexus") -> None:
-    """Write "nexus", which keeps labels, sets and assumptions, or "fasta", which keeps cells."""
+    """Write "nexus", which keeps labels, sets and assumptions, or "fasta", which keeps cells.
+
+    >>> jp.write_matrix("copy.nex", jp.read_matrix("dna.fasta"))
+    >>> jp.read_matrix("copy.nex").characters
+    500
+    """
     writers = {"nexus": format_nexus, "fasta": format_fasta}
     if format not in writers:
         raise InputError(f"a matrix is written as 'nexus' or 'fasta', not {format!r}")

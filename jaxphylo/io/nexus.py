@@ -22,7 +22,7 @@ from jaxphylo.io.nexus_sets import SET_COMMANDS, Assumptions
 from jaxphylo.io.settings import Settings, chosen_blocks, listed
 from jaxphylo.io.source import read_blocks, read_text
 from jaxphylo.io.tokens import LIST_WORD, Token, Tokens, whole_number
-from jaxphylo.runtime.errors import NoMatrixError, shorten, warn
+from jaxphylo.runtime.errors import NoMatrixError, option, shorten, warn
 
 _LABEL_COMMANDS = ("charlabels", "statelabels", "charstatelabels")
 _LABEL_WORD = re.compile(r"[^\s\[\],;/]+")
@@ -133,7 +133,7 @@ def _choose(blocks: list[CharacterBlock], settings: Settings, source: str) -> li
     if len(blocks) > 1:
         warn(
             f"{source} has character blocks {listed(titles)}; reading block {chosen + 1}. "
-            "--block chooses another, or joins several"
+            f"{option('--block')} chooses another, or joins several"
         )
     return [chosen]
 
@@ -212,7 +212,7 @@ def parse_nexus(text: str, source: str, settings: Settings, depth: int = 0) -> M
     if not survey.blocks:
         if any(name == "execute" for name, _ in survey.commands):
             return _executed(survey, settings, depth)
-        hint = "; it defines sets, so give it as --partition" * bool(survey.sets)
+        hint = f"; it defines sets, so give it as {option('--partition')}" * bool(survey.sets)
         raise NoMatrixError(f"{source} has no DATA or CHARACTERS block with a MATRIX{hint}")
     chosen = _choose(survey.blocks, settings, source)
     titles = [survey.blocks[index].title for index in chosen]

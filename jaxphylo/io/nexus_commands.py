@@ -8,7 +8,7 @@ import numpy as np
 from jaxphylo.io.nexus_lists import read_set, set_key
 from jaxphylo.io.nexus_sets import Assumptions
 from jaxphylo.io.tokens import Token, whole_number
-from jaxphylo.runtime.errors import listing, shorten, warn
+from jaxphylo.runtime.errors import listing, option, shorten, warn
 
 PROGRAM_BLOCKS = ("mrbayes", "paup")
 CHANGING_THE_MATRIX = ("exclude", "include", "ctype", "weights", "wts", "delete", "restore")
@@ -89,7 +89,7 @@ def carry_out(sets: Assumptions, commands: list[Command], apply: bool) -> None:
             text = " ".join((name + tokens.text[start : tokens.text.find(";", start)]).split())
             warn(
                 f"{tokens.source}, line {line}: {shorten(text)} is not applied; "
-                "--apply-commands applies it"
+                f"{option('--apply-commands')} applies it"
             )
         elif choice:
             put_in_force(sets, choice)

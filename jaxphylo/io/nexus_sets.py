@@ -12,7 +12,7 @@ from jaxphylo.characters.matrix import Matrix, cells, observed_states, states_of
 from jaxphylo.io.nexus_lists import read_set, set_key
 from jaxphylo.io.settings import Settings
 from jaxphylo.io.tokens import Token, Tokens, whole_number
-from jaxphylo.runtime.errors import InputError, listing, shorten, warn
+from jaxphylo.runtime.errors import InputError, listing, option, shorten, warn
 
 SET_COMMANDS = (
     *("charset", "charpartition", "partition", "typeset", "wtset", "exset", "usertype"),
@@ -74,7 +74,9 @@ class Assumptions:
             self.read_strictly(command, link, is_latest, is_only)
         except InputError as error:
             if in_force:
-                raise InputError(f"{error}; --ignore-assumptions reads the rest") from None
+                raise InputError(
+                    f"{error}; {option('--ignore-assumptions')} reads the rest"
+                ) from None
             warn(f"{error}; so this {command.upper()} is passed over")
 
     def read_strictly(self, command: str, link: str | None, is_latest: bool, is_only: bool) -> None:
@@ -282,11 +284,12 @@ class Assumptions:
                 if kind.text.lower() not in _PLAIN_TYPES and character not in unusable:
                     step_matrices[character] = self._costs(character, kind)
             except InputError as error:
-                unusable[character] = f"{error} (--ignore-assumptions drops all types)"
+                unusable[character] = f"{error} ({option('--ignore-assumptions')} drops all types)"
         if self.part_models and not self.settings.apply_commands:
             warn(
                 f"{self.tokens.source}: the models that label partition "
-                f"{listing(list(self.part_models))} are not applied; --apply-commands applies them"
+                f"{listing(list(self.part_models))} are not applied; "
+                f"{option('--apply-commands')} applies them"
             )
         data = dataclasses.replace(
             self.data,

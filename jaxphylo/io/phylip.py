@@ -10,7 +10,7 @@ from jaxphylo.characters.join import join
 from jaxphylo.characters.matrix import Matrix, cells
 from jaxphylo.io.rows import Row, Rows, check_size
 from jaxphylo.io.settings import Settings, chosen_blocks
-from jaxphylo.runtime.errors import InputError, error_at
+from jaxphylo.runtime.errors import InputError, error_at, option
 
 HEADER = re.compile(r"\s*+(\d{1,30})[ \t]+(\d{1,30})(?:[ \t]+[A-Za-z]+)*[ \t]*(?:\n|\Z)", re.ASCII)
 _TREE = re.compile(r"\s*\((?:\(|[^()]{2,},|[^()]*,[^()]*[(:]|.*;)")
@@ -84,7 +84,9 @@ def parse_phylip(text: str, source: str, settings: Settings) -> Matrix:
         try:  # a row of digits can look like a header
             return _parse_set([line for lines in sets for line in lines], source, settings.datatype)
         except InputError:
-            cause = f"the file holds {len(sets)} data sets; choose among them with --block"
+            cause = (
+                f"the file holds {len(sets)} data sets; choose among them with {option('--block')}"
+            )
             raise error_at(source, sets[1][0][0], cause) from None
     chosen = chosen_blocks(settings.block, [""] * len(sets), source, "data set") or [0]
     return join(

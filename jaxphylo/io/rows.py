@@ -16,7 +16,7 @@ from jaxphylo.characters.alphabets import (
 from jaxphylo.characters.matrix import Matrix, plain_matrix
 from jaxphylo.io.guessing import guess_kind, standard_symbols
 from jaxphylo.io.limits import MOST_CELL_SPELLINGS, MOST_CHARACTERS, MOST_TAXA
-from jaxphylo.runtime.errors import InputError, error_at, shorten, warn
+from jaxphylo.runtime.errors import InputError, error_at, option, shorten, warn
 from jaxphylo.trees.names import name_key
 
 _GROUP = re.compile(r"\{[^{}]*+\}|\([^()]*+\)|\[[^\[\]]*+\]")
@@ -190,12 +190,12 @@ class Rows:
                     f"unknown symbol {shorten(spellings.get(symbol, symbol))} at "
                     f"character {at + 1} "
                     f"of {shorten(taxon)}, in {KINDS[kinds[at]]} data{allowed}"
-                    + " (a guess, which --datatype overrides)"
+                    + f" (a guess, which {option('--datatype')} overrides)"
                     * bool(guesses),
                 )
             codes[i] = found
         if is_doubtful:
-            warn(f"{guesses[0]}; if that is wrong, give --datatype")
+            warn(f"{guesses[0]}; if that is wrong, give {option('--datatype')}")
         return plain_matrix(
             transposed_taxa or [row.name for row in self.rows],
             codes.T if transposed_taxa else codes,

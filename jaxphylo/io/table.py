@@ -10,7 +10,7 @@ import sys
 from jaxphylo.characters.matrix import Matrix
 from jaxphylo.io.rows import Rows
 from jaxphylo.io.settings import Settings
-from jaxphylo.runtime.errors import InputError, error_at, shorten, warn
+from jaxphylo.runtime.errors import InputError, error_at, option, shorten, warn
 
 Records = list[tuple[int, list[str]]]  # each row's line and fields
 
@@ -18,7 +18,7 @@ _WORDS = dict.fromkeys(("true", "yes", "present"), "1")
 _WORDS |= dict.fromkeys(("false", "no", "absent"), "0") | dict.fromkeys(("na", "nan"), "?")
 _CELL = re.compile(rf"(?i).|[{{(\[].*[}})\]]|.(?:\s*[/&,+\s]\s*.)+|\d\.0+|N/A|{'|'.join(_WORDS)}|")
 _RISING_DIGITS = re.compile("".join(f"{digit}?" for digit in range(10)))
-_TAXON_HEADING = re.compile(
+TAXON_HEADING = re.compile(
     r"(?i)(tax(on|a)|species|otu|terminal|tip|sample|specimen|genus|genera|accession|strain|isolate"
     r"|individual|language|label|voucher|organism|name|id)s?(.?(names?|ids?|labels?))?"
     r"|tax(on|a)\W+char\w*"
@@ -26,7 +26,7 @@ _TAXON_HEADING = re.compile(
 _CHARACTER = r"(char(acter)?|trait|feature|site|position|variable)"
 _CHARACTER_HEADING = re.compile(rf"(?i){_CHARACTER}s?(.?(names?|ids?|no\.?|numbers?|#))?")
 _NUMBERED_CHARACTER = re.compile(rf"(?i)({_CHARACTER}|ch)\W?_?\d+")
-_TOTAL = re.compile(r"(?i)(grand )?(totals?|sums?):?")
+TOTAL = re.compile(r"(?i)(grand )?(totals?|sums?):?")
 _BINOMIAL = re.compile(r"[A-Z][a-z.]+[ _][a-z]+.*")
 
 
@@ -75,7 +75,7 @@ def _trimmed(records: Records, source: str) -> Records:
         records[0] = line, ["", *first]  # R's header has no field above the names
     used = {i for _, fields in records for i, field in enumerate(fields) if field}
     records = [(line, fields[min(used) : max(used) + 1]) for line, fields in records]
-    if len(records) > 1 and _TOTAL.fullmatch(records[-1][1][0]):
+    if len(records) > 1 and TOTAL.fullmatch(records[-1][1][0]):
         line, fields = records.pop()
         warn(f"{source}, line {line}: the row {shorten(fields[0])} is taken for sums, and left out")
     width = len(records[0][1])
@@ -84,7 +84,7 @@ def _trimmed(records: Records, source: str) -> Records:
             cause = f"{shorten(fields[0])} has {len(fields) - 1} characters, not {width - 1}"
             raise error_at(source, line, cause)
     rest = [fields for _, fields in records[1:]]
-    named = _TAXON_HEADING.fullmatch(records[0][1][1]) and not records[0][1][0]
+    named = TAXON_HEADING.fullmatch(records[0][1][1]) and not records[0][1][0]
     if width > 2 and rest and all(f[0].isdigit() and (named or not _is_cell(f[1])) for f in rest):
         return [(line, fields[1:]) for line, fields in records]
     return records
@@ -104,7 +104,7 @@ def _is_count(fields: list[str]) -> bool:
 
 def _has_header(records: Records, source: str) -> bool:
     line, (corner, *fields) = records[0]
-    if not corner or _TAXON_HEADING.fullmatch(corner) or _CHARACTER_HEADING.fullmatch(corner):
+    if not corner or TAXON_HEADING.fullmatch(corner) or _CHARACTER_HEADING.fullmatch(corner):
         return True
     if 2 * sum(not _is_cell(field) for field in fields) > len(fields):
         return True
@@ -114,7 +114,7 @@ def _has_header(records: Records, source: str) -> bool:
     if not (_is_count(fields) or lettered):
         return False
     guess = len(fields) > 4 or len(unseen) > 1
-    taken, other = ("a header", "--no-header") if guess else ("a taxon", "--header")
+    taken, other = ("a header", option("--no-header")) if guess else ("a taxon", option("--header"))
     warn(
         f"{source}, line {line}: the row {shorten(corner)} is taken for {taken}; "
         f"if not, use {other}"
@@ -125,7 +125,7 @@ def _has_header(records: Records, source: str) -> bool:
 def _is_transposed(records: Records, source: str) -> bool:
     corner, *headings = records[0][1]
     names = [fields[0] for _, fields in records[1:]]
-    if _TAXON_HEADING.fullmatch(corner) or all(map(str.isdigit, headings)) or not names:
+    if TAXON_HEADING.fullmatch(corner) or all(map(str.isdigit, headings)) or not names:
         return False
     if all(map(_NUMBERED_CHARACTER.fullmatch, headings)):
         return False
@@ -135,7 +135,10 @@ def _is_transposed(records: Records, source: str) -> bool:
         or (_is_count(names) and all(map(_BINOMIAL.fullmatch, headings)))
     )
     if found:
-        warn(f"{source}: its rows are taken for characters; if they are taxa, use --no-transpose")
+        warn(
+            f"{source}: its rows are taken for characters; if they are taxa, use "
+            f"{option('--no-transpose')}"
+        )
     return bool(found)
 
 

@@ -2,6 +2,7 @@
 
 import calendar
 import datetime
+import itertools
 import math
 import re
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from typing import NamedTuple
 from jaxphylo.io.nexus import block_commands
 from jaxphylo.io.settings import Settings
 from jaxphylo.io.source import PathLike, read_blocks, read_text, source_name
-from jaxphylo.io.table import Records, records_of
+from jaxphylo.io.table import TAXON_HEADING, TOTAL, Records, records_of
 from jaxphylo.io.tokens import NEXUS_WORD, Tokens
 from jaxphylo.io.workbook import is_workbook, read_sheets
 from jaxphylo.models.distributions import age_prior
@@ -67,26 +68,40 @@ def _is_date(field: str) -> bool:
     return bool(re.match(r"[-+]?[.\d]|\w+\s*\(\s*[.\d]", field)) or field.lower() in _UNKNOWN
 
 
-def _table(records: Records, source: str) -> tuple[list[_Entry], bool | None]:
-    """Also return whether the header speaks of calendar dates."""
+def _rows(records: Records) -> Records:
+    """Drop comments, titles, totals and empty columns."""
     records = [(n, row) for n, row in records if any(row) and not row[0].startswith("#")]
     if all(len(row) == 1 for _, row in records):
         records = [(line, row[0].split()) for line, row in records]
+    # A single field is a title, or LSD's count of the rows.
+    records = list(itertools.dropwhile(lambda record: sum(map(bool, record[1])) < 2, records))
+    records = [(line, row) for line, row in records if not TOTAL.fullmatch(row[0])]
     if len({len(row) for _, row in records}) > 1:  # columns that are lined up with runs of tabs
-        records = [(line, list(filter(None, row))) for line, row in records]
-    if len(records) > 1 and records[0][1] == [str(len(records) - 1)]:  # LSD's count of the rows
-        del records[0]
-    if not records or len(records[0][1]) < 2:
-        raise error_at(source, records[0][0] if records else 1, "a row is a taxon and its date")
+        return [(line, list(filter(None, row))) for line, row in records]
+    used = [any(column) for column in zip(*(row for _, row in records), strict=True)]
+    return [(line, list(itertools.compress(row, used))) for line, row in records]
+
+
+def _table(records: Records, source: str) -> tuple[list[_Entry], bool | None]:
+    """Also return whether the header speaks of calendar dates."""
+    if not (records := _rows(records)):
+        raise error_at(source, 1, "a row is a taxon and its date")
     (line, header), name_at, are_years = records[0], 0, None
     columns = list(range(1, len(header)))
     if not all(map(_is_date, header[1:])):
         name_at, records = int(not header[0] and len(header) > 2), records[1:]
-        named = [i for i in columns[name_at:] if _AGE.fullmatch(header[i])]
-        columns = named or columns[name_at:]
+        first, names = (
+            name_at,
+            [i for i, word in enumerate(header) if TAXON_HEADING.fullmatch(word)],
+        )
+        name_at = names[0] if names and _AGE.fullmatch(header[first]) else first
+        columns = [i for i in range(first, len(header)) if i != name_at]
+        others = [shorten(header[i]) for i in columns if not _AGE.fullmatch(header[i])]
+        named = [i for i in columns if _AGE.fullmatch(header[i])]
+        columns = named or columns
         if named:
             are_years = all(_CALENDAR.match(header[i]) for i in named)
-        if others := [shorten(h) for i, h in enumerate(header) if i > name_at and i not in columns]:
+        if named and others:
             warn(f"{source}: these columns hold no dates, and are passed over: {listing(others)}")
     if len(columns) > 2:
         raise error_at(source, line, "give one column of dates, or two: the least and the most")
@@ -147,6 +162,10 @@ def read_tip_dates(path: PathLike, *, years: bool | None = None) -> dict[str, Ag
     The file is a table of taxa with one date or two, or NEXUS with a CALIBRATION block. `years`
     says whether its dates are calendar years, which then count back from the latest. By default
     the header tells. Among ages, a range that starts at 0 is a living taxon.
+
+    >>> ages = jp.dating.read_tip_dates("dates.tsv")
+    >>> ages["virus_N_2020"], len(ages)
+    (0.0, 14)
     """
     source, seen = source_name(path), set[str]()
     entries, said = _entries(path, source)
@@ -163,6 +182,11 @@ def read_tip_dates(path: PathLike, *, years: bool | None = None) -> dict[str, Ag
         low, high = _LIKELY_YEARS
         looks = bool(numbers) and all(low < number < high for number in numbers)
         has_days = any(_DAY.fullmatch(field) for entry in entries for field in entry.fields)
+        if said and max(numbers, default=0) > high:
+            raise InputError(
+                f"{source}: {max(numbers):g} is no calendar year. Write a spreadsheet's dates as "
+                "2020-03-15, or call the column 'age'"
+            )
         years = has_days or (looks if said is None else said)
     if years and priors:
         raise InputError(f"{source} mixes calendar dates with priors, which are for ages")

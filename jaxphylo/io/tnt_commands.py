@@ -9,7 +9,7 @@ import numpy as np
 from jaxphylo.characters.matrix import Matrix, cells, observed_states, states_of
 from jaxphylo.io.settings import Settings
 from jaxphylo.io.tokens import Tokens, whole_number
-from jaxphylo.runtime.errors import InputError, listing, shorten, warn
+from jaxphylo.runtime.errors import InputError, listing, option, shorten, warn
 
 _COMMAND = re.compile(r"\s*+(\{|[A-Za-z]*+)((?:[^;']++|(?<!\w)'[^']*+'|')*+);?")
 _NUMBER = r"\d*\.\d+|\d+(?:\.(?=\s+\d))?"
@@ -162,7 +162,9 @@ class Commands:
         if found and (found[2] or self.settings.apply_commands):
             self.concavity = None if found[2] else float(found[1] or _DEFAULT_CONCAVITY)
         elif arguments.strip():
-            remedy = "--apply-commands applies it" if found else "only a concavity can be"
+            remedy = (
+                f"{option('--apply-commands')} applies it" if found else "only a concavity can be"
+            )
             self._warn(f"piwe{arguments.rstrip()[:40]} is not applied; {remedy}")
 
     def _cost_matrix(self, character: int) -> np.ndarray:

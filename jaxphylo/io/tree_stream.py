@@ -17,7 +17,7 @@ from jaxphylo.io.statements import Statements
 from jaxphylo.io.tnt_trees import TREAD, parse_tread
 from jaxphylo.io.tokens import LIST_WORD, Tokens, whole_number
 from jaxphylo.io.tree_headings import state_of, weight_of
-from jaxphylo.runtime.errors import InputError, error_at, listing, shorten, warn
+from jaxphylo.runtime.errors import InputError, error_at, listing, option, shorten, warn
 from jaxphylo.trees.names import NameIndex, is_plain_match, name_key
 from jaxphylo.trees.outline import tree_of
 from jaxphylo.trees.tree import Tree, topologies
@@ -272,7 +272,7 @@ class TreeStream:
                 self.on_other_taxa(names)
                 return
             unknown = [name for name, tip in zip(names, found, strict=True) if tip is None]
-            hint = "" if unknown else "; --drop-taxa takes them out of the matrix"
+            hint = "" if unknown else f"; {option('--drop-taxa')} takes them out of the matrix"
             raise refuse(f"its taxa are not those expected: {index.mismatch(unknown, tips)}{hint}")
 
         tree = tree_of(parsed.outline(list(tips), tuple(index.taxa)))

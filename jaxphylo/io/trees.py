@@ -57,7 +57,11 @@ def iter_trees(
     lengths: bool = True,
     prune: bool = False,
 ) -> Iterator[Tree]:
-    """Yield a file's trees `chunk_size` at a time, in bounded memory. See `read_trees`."""
+    """Yield a file's trees `chunk_size` at a time, in bounded memory. See `read_trees`.
+
+    >>> [len(chunk) for chunk in jp.iter_trees("trees.nwk", chunk_size=1000)]
+    [1]
+    """
     if chunk_size < 1:
         raise InputError(f"chunk_size must be at least 1, not {chunk_size}")
     stream = stream_trees(path, taxa, "keep" if lengths else "ignore", prune=prune)
@@ -72,13 +76,21 @@ def read_trees(
     Each tree must have exactly `taxa`, which default to those of the first. Absent branch lengths
     are NaN, and negative ones are an error; `lengths=False` passes over them all. `prune` cuts off
     any other taxa.
+
+    >>> data = jp.read_matrix("dna.fasta")
+    >>> jp.read_trees("trees.nwk", data.taxa).lengths.shape
+    (1, 17)
     """
     kept = "keep" if lengths else "ignore"
     return _read_all(stream_trees(path, taxa, kept, prune=prune, headings=True))
 
 
 def parse_trees(text: str, taxa: Sequence[str] | None = None) -> Tree:
-    """Like `read_trees`, from a string."""
+    """Like `read_trees`, from a string.
+
+    >>> jp.parse_trees("(a,b,(c,d)); (a,c,(b,d));").shape
+    (2,)
+    """
     return _read_all(TreeStream(iter([text.encode()]), "the text", taxa, headings=True))
 
 
@@ -89,7 +101,12 @@ def newick_lines(trees: Tree, names: Sequence[str] | None = None) -> Iterator[st
 
 
 def write_trees(path: PathLike, trees: Tree, *, format: str = "newick") -> None:
-    """Write "newick", one tree to a line, or "nexus"."""
+    """Write "newick", one tree to a line, or "nexus".
+
+    >>> jp.write_trees("out.nwk", jp.parse_trees("((a:1,b:2):3,c:4);"))
+    >>> len(jp.read_trees("out.nwk"))
+    1
+    """
     if format not in ("newick", "nexus"):
         raise InputError(f"trees are written as 'newick' or 'nexus', not {format!r}")
     with open(path, "w", encoding="utf-8", newline="\n") as file:

@@ -13,7 +13,7 @@ from jaxphylo.io.limits import MOST_MATRIX_BYTES, MOST_WORKBOOK_CELLS
 from jaxphylo.io.settings import Settings, chosen_blocks, listed
 from jaxphylo.io.source import WORKBOOK_MEMBER, PathLike
 from jaxphylo.io.table import Records, parse_table
-from jaxphylo.runtime.errors import InputError, warn
+from jaxphylo.runtime.errors import InputError, option, warn
 
 
 def is_workbook(path: PathLike) -> bool:
@@ -80,7 +80,10 @@ def read_sheets(
         raise InputError(f"{source}: the workbook is damaged ({error})") from None
     if not chosen and len(titles) > 1:
         first = min(tables) + 1
-        warn(f"{source} has sheets {listed(titles)}; reading sheet {first}. --block chooses others")
+        warn(
+            f"{source} has sheets {listed(titles)}; reading sheet {first}. "
+            f"{option('--block')} chooses others"
+        )
     return [(titles[i], names[i], table) for i, table in tables.items()]
 
 

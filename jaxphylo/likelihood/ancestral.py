@@ -70,6 +70,11 @@ def ancestral_probabilities(
 
     A character that is excluded, or left out under +ASC, gets zeros. Under +ED, what a
     character's probabilities lack of 1 is the probability that it is inapplicable.
+
+    >>> data = jp.read_matrix("dna.fasta")
+    >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
+    >>> jp.ancestral_probabilities(tree, data, jp.model("JC69")).shape
+    (19, 500, 4)
     """
     check_lengths(trees)
     prepared, model = bind(data, model, trees.taxa, batched=True)

@@ -56,6 +56,11 @@ def model(
 
     With `gaps="inapplicable"`, on a matrix `with_hierarchy`, each part that has dependent
     characters gets +ED, unless it is spelled with that. Otherwise gaps are missing data.
+
+    >>> float(jp.model("HKY{4}+G4{0.5}").gamma_shape)
+    0.5
+    >>> jp.model(data=jp.read_matrix("morphology.nex")).spelling
+    'MK+ASC+G4'
     """
     if gaps not in (None, "missing", "inapplicable"):
         raise InputError(f"under a model, gaps are 'missing' or 'inapplicable', not {gaps!r}")

@@ -20,6 +20,7 @@ from jaxphylo.models.free import free_size, from_free, to_free
 from jaxphylo.models.model import AnyModel, Model, submodels, substitution_of
 from jaxphylo.models.stacked import StackedModel, labels_of, unstack
 from jaxphylo.runtime import defaults, native_code
+from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.runtime.programs import Program
 from jaxphylo.trees.tree import Tree
@@ -31,6 +32,7 @@ _CALM_STEPS = 3
 _GROUP = 8
 
 
+@shown_in_notebooks
 class Fit(NamedTuple):
     """Each field has the trees' batch shape in front, the model's parameters too."""
 
@@ -184,6 +186,12 @@ def fit(trees: Tree, data: Data, model: AnyModel, *, max_steps: int = defaults.F
     The trees' lengths, if they have any, are the starting point. A batch of loci or of parameters
     broadcasts with the trees. The work is done in float64 whatever JAX's setting, so this is not
     for use under `jit`. Check `converged`.
+
+    >>> data = jp.read_matrix("dna.fasta")
+    >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
+    >>> found = jp.fit(tree, data, jp.model("K80"))
+    >>> round(float(found.model.rates[0]), 1), bool(found.converged)
+    ?
     """
     if max_steps < 1:
         raise InputError(f"max_steps must be at least 1, not {max_steps}")

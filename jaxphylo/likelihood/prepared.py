@@ -309,6 +309,13 @@ def prepare(data: Matrix | Sequence[Matrix], model: AnyModel | None = None) -> P
 
     It goes wherever a `Matrix` goes. Inside `jit` or `vmap` that is the scores and the sampler,
     and results by character then include the padding, as zeros.
+
+    >>> data = jp.read_matrix("dna.fasta")
+    >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
+    >>> model = jp.model("JC69")
+    >>> score = jax.jit(lambda locus: jp.log_likelihood(tree, locus, model))
+    >>> round(float(score(jp.prepare(data, model))))
+    ?
     """
     data = data.matrix if isinstance(data, Prepared) else data
     matrices = [data] if isinstance(data, Matrix) else list(data)

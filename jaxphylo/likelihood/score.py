@@ -155,6 +155,13 @@ def log_likelihood(
 
     Reverse-mode gradients, by branch lengths, the model, `weights` and `tips`, take one extra pass.
     For forward mode and Hessians set `autodiff`, which uses plain JAX throughout and is slower.
+
+    >>> data = jp.read_matrix("dna.fasta")
+    >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
+    >>> def score(lengths):
+    ...     return jp.log_likelihood(tree.with_lengths(lengths), data, jp.model("JC69"))
+    >>> round(float(score(tree.lengths))), jax.grad(score)(tree.lengths).shape
+    ?
     """
     return _checked_score(trees, data, model, weights, tips, False, autodiff)
 
@@ -171,5 +178,10 @@ def site_log_likelihoods(
     """Return each character's weighted term of `log_likelihood`, in the file's order.
 
     Under +ED the first character of a group has the term of all, and its `weights` count for all.
+
+    >>> data = jp.read_matrix("dna.fasta")
+    >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
+    >>> jp.site_log_likelihoods(tree, data, jp.model("JC69")).shape
+    (500,)
     """
     return _checked_score(trees, data, model, weights, tips, True, autodiff)

@@ -12,7 +12,7 @@ from jaxphylo.characters.codons import bases_of
 from jaxphylo.characters.matrix import Matrix, plain_matrix
 from jaxphylo.likelihood.validity import check_lengths
 from jaxphylo.models.checks import check_model
-from jaxphylo.models.model import Model, fixed_states, substitution_of
+from jaxphylo.models.model import AnyModel, Model, fixed_states, substitution_of
 from jaxphylo.models.process import process_of, transition_matrices
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.tree import Tree, node_lengths
@@ -45,12 +45,16 @@ def _evolve(key: Array, tree: Tree, model: Model, sites: int, states: int) -> Ar
 
 
 def simulate(
-    key: Array, tree: Tree, model: Model, sites: int, *, states: int | None = None
+    key: Array, tree: Tree, model: AnyModel, sites: int, *, states: int | None = None
 ) -> Matrix:
     """Evolve `sites` characters down one tree. Under +ASC all are variable.
 
     `states` is for MK and ORDERED, and defaults to 2. Frequencies that the model leaves open are
     equal. A custom model gives standard characters, and a codon model `sites` codons.
+
+    >>> tree = jp.random_trees(jax.random.key(0), list("abcdef"), 1)[0]
+    >>> jp.simulate(jax.random.key(1), tree, jp.model("K80{4}"), 100).codes.shape
+    (6, 100)
     """
     if tree.shape or not isinstance(model, Model):
         raise InputError("simulate takes one tree, such as trees[0], and an unpartitioned model")

@@ -216,6 +216,12 @@ def tempered(kernel: AnyMove | Ladder, temperatures: int | Sequence[float] = 4) 
 
     `temperatures` is their number, or else the powers of the likelihood, falling from 1. The
     state's `tree`, `model` and `log_likelihood` are those of the unheated chain.
+
+    >>> data = jp.read_matrix("dna.fasta")
+    >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
+    >>> init, step = jp.sampler(data, jp.model("JC69"), jp.tempered("local", [1, 0.7, 0.4]))
+    >>> init(tree).tree.shape  # that of the unheated chain
+    ()
     """
     if isinstance(temperatures, int | np.integer):
         if temperatures < 1:
@@ -233,6 +239,13 @@ def adapted(kernel: AnyMove | Ladder, steps: int) -> Ladder:
     """Return a kernel that tunes its step sizes and temperatures during its first `steps` steps.
 
     Drop those as burn-in. Afterwards the tuning is frozen, so the samples are exact.
+
+    >>> data = jp.read_matrix("dna.fasta")
+    >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
+    >>> init, step = jp.sampler(data, jp.model("JC69"), jp.adapted("local", steps=50))
+    >>> state, _ = jax.jit(step)(jax.random.key(1), init(tree))
+    >>> state.tree.shape
+    ()
     """
     if steps < 1:
         raise InputError(f"adaptation needs at least one step, not {steps}")

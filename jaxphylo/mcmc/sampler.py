@@ -200,6 +200,13 @@ def sampler(
     The model's parameters stay as they are, unless `estimate` is set. `init` may be given other
     values for them. The priors and constraints are as for `log_posterior`. The state has `tree`,
     `model` and `log_likelihood`; the last is NaN if a traced start is not allowed.
+
+    >>> data = jp.read_matrix("dna.fasta")
+    >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
+    >>> init, step = jp.sampler(data, jp.model("JC69"), "local", generations=100)
+    >>> state, info = jax.jit(step)(jax.random.key(1), init(tree))
+    >>> state.tree.lengths.shape, info.accepted.shape
+    ((17,), (100,))
     """
     if generations is not None and (not isinstance(generations, Integral) or generations < 1):
         raise InputError(f"generations must be a whole number, at least 1, not {generations!r}")

@@ -167,6 +167,11 @@ def log_posterior(
     `branch_prior` takes the lengths. In `priors`, one under a parameter's name takes its value in
     each part; one under "part_rates" takes the parts' shares of change; and one under "tree" takes
     the `Tree`, in place of the uniform prior on topologies.
+
+    >>> data = jp.read_matrix("dna.fasta")
+    >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
+    >>> round(float(jp.log_posterior(tree, data, jp.model("JC69"), branch_prior="exp:10")))
+    ?
     """
     if tree.shape:
         raise InputError("log_posterior takes one tree; use jax.vmap for a batch")

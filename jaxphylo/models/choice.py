@@ -23,7 +23,7 @@ from jaxphylo.models.model import (
 from jaxphylo.models.spelling import parse_model
 from jaxphylo.models.substitutions import Substitution
 from jaxphylo.runtime import caching
-from jaxphylo.runtime.errors import InputError, listing, shorten, warn
+from jaxphylo.runtime.errors import InputError, listing, option, shorten, warn
 
 DEFAULTS = {DNA: "GTR+G4", PROTEIN: "LG+G4", STANDARD: "MK+ASC+G4"}
 AUTO = "auto"
@@ -84,7 +84,7 @@ def check_suits(data: Matrix, spelling: str, kind: str | None, characters: Chara
         raise InputError(
             f"{data.source}: character {listing([str(i + 1) for i in stepped])} has a step "
             f"matrix or ordering, which model {spelling} cannot follow; exclude it, or "
-            "use --ignore-assumptions"
+            f"use {option('--ignore-assumptions')}"
         )
 
 
@@ -162,7 +162,7 @@ def model_with_defaults(
         raise InputError(
             f"{data.source}: character {wrong[0] + 1} is in {uses[wrong[0]]} parts of the "
             "partition, but must be in exactly one"
-            + "; --exclude leaves characters out"
+            + f"; {option('--exclude')} leaves characters out"
             * (not uses[wrong[0]])
         )
     parts = {name: members for name, members in parts.items() if len(members)}

@@ -149,6 +149,9 @@ def prior(spelling: str | float | Sequence[float] | Distribution) -> Distributio
     There are fixed(VALUE), uniform(LOW,HIGH), exponential(RATE), gamma(SHAPE,RATE), beta(A,B),
     lognormal(MEAN_OF_LOG,SD_OF_LOG), and normal(MEAN,SD), cut off at 0. A number is fixed, and a
     pair uniform.
+
+    >>> jp.dating.prior("exp(10)").spelling
+    'exponential(10)'
     """
     return _parse(spelling, False)
 
@@ -158,6 +161,9 @@ def age_prior(spelling: str | float | Sequence[float] | Distribution) -> Distrib
 
     There are fixed(AGE), uniform(LOW,HIGH), offsetexponential(LOW,MEAN), lognormal(MEAN,SD),
     gamma(MEAN,SD), and offsetlognormal, offsetgamma and truncatednormal of (LOW,MEAN,SD).
+
+    >>> jp.dating.age_prior("offsetexp(38,45)").bounds
+    (38.0, inf)
     """
     return _parse(spelling, True)
 

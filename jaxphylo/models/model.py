@@ -12,6 +12,7 @@ from jaxphylo.characters.codons import sense_codons
 from jaxphylo.models import parameters as declared
 from jaxphylo.models.parameters import Parameter
 from jaxphylo.models.substitutions import SUBSTITUTIONS, Substitution
+from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError
 
 FIELDS = ("rates", "frequencies", "gamma_shape", "invariable", "rate_matrix")
@@ -40,6 +41,7 @@ def _static(default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
+@shown_in_notebooks
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
@@ -47,6 +49,10 @@ class Model:
 
     A parameter that the model lacks is None. So are frequencies that are yet to be counted from
     the data. `fixed` names those that `fit` and MCMC hold still; all have gradients.
+
+    >>> model = jp.model("K80+G4{0.5}").replace(rates=[3.0])
+    >>> sorted(model.parameters), sorted(model.fixed)
+    (['gamma_shape', 'rates'], ['gamma_shape'])
     """
 
     rates: Float[Array, "rates"] | None = None
@@ -88,12 +94,17 @@ class Model:
         return dataclasses.replace(self, **changes)
 
 
+@shown_in_notebooks
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class PartitionedModel:
     """A model and a relative rate for each part of a matrix; the parts share the tree.
 
     The rates are scaled to average 1 over the characters.
+
+    >>> data = jp.read_matrix("dna.fasta", join=["morphology.nex"])
+    >>> jp.model("dna=K80,standard=MK+ASC", data).names
+    ('dna', 'morphology')
     """
 
     models: tuple[Model, ...]

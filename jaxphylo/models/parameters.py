@@ -29,6 +29,9 @@ class Parameter:
     | "real" | Any | Standard normal |
 
     `log_prior(value)` replaces the default. `labels` name its columns in sample files.
+
+    >>> jp.Parameter("gc", 0.5, "unit_interval").support
+    'unit_interval'
     """
 
     name: str

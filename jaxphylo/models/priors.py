@@ -60,6 +60,10 @@ def branch_prior(spelling: str | BranchPrior = "gammadir") -> BranchPrior:
 
     The last is a gamma on the tree's length (by default of shape 1 and rate 0.1, as in MrBayes)
     with a flat Dirichlet on the branches' shares (Rannala, Zhu & Yang 2012).
+
+    >>> lengths = jax.numpy.full(5, 0.1)
+    >>> round(float(jp.branch_prior("exp:10").log_density(lengths)), 2)
+    6.51
     """
     if isinstance(spelling, BranchPrior):
         return spelling

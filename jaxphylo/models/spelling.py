@@ -226,6 +226,12 @@ def custom_model(rate_matrix: ArrayLike, frequencies: ArrayLike, modifiers: str 
 
     `rate_matrix[i, j]` is the rate from state i to j. It is not rescaled, and its diagonal is set
     so that rows sum to zero. `frequencies` hold at the root. `modifiers` are such as "+I+G4".
+
+    >>> data = jp.read_matrix("dna.fasta")
+    >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
+    >>> model = jp.custom_model(jax.numpy.ones((4, 4)) / 3, [0.25] * 4)  # this is JC69
+    >>> round(float(jp.log_likelihood(tree, data, model)))
+    ?
     """
     matrix, root = jnp.asarray(rate_matrix, float), jnp.asarray(frequencies, float)
     if root.ndim != 1 or matrix.shape != 2 * root.shape or len(root) < 2:

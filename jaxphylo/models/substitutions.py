@@ -35,6 +35,12 @@ class Substitution:
     `datatype` is "dna", "protein" or "standard". For the last, `states` gives their number, unless
     the process suits any. With `counted_frequencies`, those of the data are a further parameter, as
     under HKY. Like ours, the model takes +F, +I, +G and +ASC, and braces that fix its parameters.
+
+    >>> def by_gc(gc):
+    ...     return None, jax.numpy.array([1 - gc, gc, gc, 1 - gc]) / 2
+    >>> own = jp.Substitution("GC", "dna", by_gc, [jp.Parameter("gc", 0.5, "unit_interval")])
+    >>> list(jp.model("GC+G4", substitutions=[own]).parameters)
+    ['gc', 'gamma_shape']
     """
 
     name: str

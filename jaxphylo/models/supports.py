@@ -11,7 +11,11 @@ from jaxtyping import Array
 
 
 class Transform(NamedTuple):
-    """`constrain(x)` returns the value and log |d value / dx|; `unconstrain` is its inverse."""
+    """`constrain(x)` returns the value and log |d value / dx|; `unconstrain` is its inverse.
+
+    >>> jp.transforms.simplex.constrain(jax.numpy.zeros(3))[0].tolist()
+    [0.25, 0.25, 0.25, 0.25]
+    """
 
     constrain: Callable[[Array], tuple[Array, Array]]
     unconstrain: Callable[[Array], Array]

@@ -22,7 +22,11 @@ def _check(model: AnyModel) -> None:
 
 
 def unconstrain(model: AnyModel) -> Float[Array, "free"]:
-    """Return the parameters that are not fixed, as one vector of real numbers."""
+    """Return the parameters that are not fixed, as one vector of real numbers.
+
+    >>> jp.transforms.unconstrain(jp.model("K80+I+G4{0.5}")).shape
+    (2,)
+    """
     _check(model)
     pieces = list(map(free.part_to_free, submodels(model)))
     if isinstance(model, PartitionedModel):
@@ -31,7 +35,12 @@ def unconstrain(model: AnyModel) -> Float[Array, "free"]:
 
 
 def constrain(model: AnyModel, vector: ArrayLike) -> tuple[AnyModel, Float[Array, ""]]:
-    """Invert `unconstrain`: return `model` with the vector's values, and the log-Jacobian."""
+    """Invert `unconstrain`: return `model` with the vector's values, and the log-Jacobian.
+
+    >>> model, log_jacobian = jp.transforms.constrain(jp.model("K80"), [0.0])
+    >>> model.rates.tolist(), float(log_jacobian)
+    ([1.0], 0.0)
+    """
     _check(model)
     vector, sizes = jnp.asarray(vector), list(map(free.part_size, submodels(model)))
     if vector.shape != (count := sum(sizes) + len(sizes) - 1,):

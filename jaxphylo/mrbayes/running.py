@@ -20,7 +20,8 @@ from jaxphylo.mrbayes.state import Analysis
 from jaxphylo.mrbayes.substitution import build_model
 from jaxphylo.mrbayes.trees import build_tree_prior
 from jaxphylo.runtime.control import Clock, Reporter, silent
-from jaxphylo.runtime.errors import InputError, error_at, listing
+from jaxphylo.runtime.display import RunResults
+from jaxphylo.runtime.errors import InputError, error_at, listing, option
 
 _COLUMN_ORDER = ("Ln", "T", "prop_", "kappa", "r(", "pi(", "alpha", "pinvar", "m{", "")
 _LEAST_BURN_IN = 0.25
@@ -112,7 +113,9 @@ def _prefix(analysis: Analysis, overrides: Overrides) -> str:
         return analysis.data.source if overrides.out is None else overrides.out
     path = PurePath((value := analysis.state.of_chain("filename")).name)
     if path.is_absolute() or ".." in path.parts:
-        raise value.error("a file does not write outside the working folder; give --out")
+        raise value.error(
+            f"a file does not write outside the working folder; give {option('--out')}"
+        )
     return value.name
 
 
@@ -176,12 +179,17 @@ def run_mrbayes(
 
     Return `run_mcmc`'s results for each `mcmc` command, with its files' prefix under "out" and the
     lines of `--check` under "understood". With `check` there are just those two, and nothing runs.
+
+    >>> with open("job.nex", "w") as file:
+    ...     print("#NEXUS begin mrbayes; execute morphology.nex; mcmc; end;", file=file)
+    >>> jp.run_mrbayes("job.nex", check=True)[0]["understood"][1]
+    'part 1: 15 standard characters: MK+ASC'
     """
     overrides = Overrides(None if out is None else os.fspath(out), generations, seed, resume, force)
-    results, clock = [], Clock(max_seconds)
+    results, clock = list[dict[str, Any]](), Clock(max_seconds)
     for job in plan(path, overrides, None if check else ()):
         found = {} if check else job.run(clock, silent)[0]
         if found.get("stopped_by") == "interrupt":
             raise KeyboardInterrupt
-        results.append(found | {"out": job.prefix, "understood": job.lines})
+        results.append(RunResults(found, out=job.prefix, understood=job.lines))
     return results

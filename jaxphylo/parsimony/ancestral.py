@@ -119,6 +119,13 @@ def ancestral_states(tree: Tree, data: Data, gaps: str | None = None) -> Ancestr
 
     In an unrooted tree, node 2n - 3 is the basal fork and node 2n - 2 a point on a branch. A
     polytomy is hard, and the nodes that spell it all have its final states.
+
+    >>> data = jp.read_matrix("morphology.nex")
+    >>> tree = jp.parse_trees(
+    ...     "(Primus,Secundus,(Tertius,((Quartus,(Quintus,Sextus)),"
+    ...     "(Septimus,(Octavus,(Nonus,Decimus))))));", data.taxa)[0]
+    >>> jp.ancestral_states(tree, data).final.shape
+    (19, 15)
     """
     if tree.shape:
         raise InputError("ancestral_states takes one tree, such as trees[0]")

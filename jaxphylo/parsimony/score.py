@@ -19,11 +19,13 @@ from jaxphylo.parsimony.packing import Packed, pack, to_words, weight_levels
 from jaxphylo.parsimony.scoring import Scoring, costs_of, implied_costs, treated_for
 from jaxphylo.parsimony.treatment import ON_HIERARCHY, Treated
 from jaxphylo.runtime import native_code
+from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.trees.tree import Tree, any_polytomy, has_polytomy, merged_nodes
 
 MOST_LEVELS = 8  # beyond this many weights, unpacking each character is the cheaper way
 
 
+@shown_in_notebooks
 class ParsimonyDetails(NamedTuple):
     """A tree's score, character by character in the file's order. Excluded ones are 0."""
 
@@ -218,6 +220,13 @@ def parsimony_score(
 
     Polytomies are hard. They take slower code, so traced trees get it only if `polytomies` is set,
     and otherwise score NaN.
+
+    >>> data = jp.read_matrix("morphology.nex")
+    >>> tree = jp.parse_trees(
+    ...     "(Primus,Secundus,(Tertius,((Quartus,(Quintus,Sextus)),"
+    ...     "(Septimus,(Octavus,(Nonus,Decimus))))));", data.taxa)[0]
+    >>> [float(jp.parsimony_score(tree, data, gaps)) for gaps in ("inapplicable", "missing")]
+    ?
     """
     scoring = Scoring(gaps, concavity, extended, profile, alpha)
     return _checked_score(trees, data, scoring, polytomies, False)  # type: ignore[return-value]
@@ -237,6 +246,14 @@ def parsimony_details(
     """Return `parsimony_score` broken down by character, with the ensemble indices.
 
     A hierarchy's block counts as the steps of its first controller, and is left out of the indices.
+
+    >>> data = jp.read_matrix("morphology.nex")
+    >>> tree = jp.parse_trees(
+    ...     "(Primus,Secundus,(Tertius,((Quartus,(Quintus,Sextus)),"
+    ...     "(Septimus,(Octavus,(Nonus,Decimus))))));", data.taxa)[0]
+    >>> found = jp.parsimony_details(tree, data)
+    >>> float(found.steps[1]), float(found.extra_regions[1])  # of the tail's colour
+    ?
     """
     scoring = Scoring(gaps, concavity, extended, profile, alpha)
     return _checked_score(trees, data, scoring, polytomies, True)  # type: ignore[return-value]

@@ -17,6 +17,7 @@ from jaxphylo.parsimony.score import ParsimonyDetails, score_trees
 from jaxphylo.parsimony.scoring import Scoring, treated_for
 from jaxphylo.runtime import defaults
 from jaxphylo.runtime.control import Clock, Reporter, check_positive, choose_seed, silent
+from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError, warn
 from jaxphylo.runtime.programs import Program
 from jaxphylo.trees.consensus import consensus_outline, is_clade
@@ -30,6 +31,7 @@ _COLLECTING_SHARE = 0.12  # of a time limit; most of that is left for writing re
 _SEEDS_PER_TREE = 2
 
 
+@shown_in_notebooks
 class SearchResult(NamedTuple):
     trees: Tree
     """The distinct best trees, without branch lengths."""
@@ -191,6 +193,10 @@ def search(
     on Ctrl-C. Each constraint is a list of taxa that must form a clade, or a tree whose splits must
     hold among its own taxa. `outgroup` roots the trees, and constrains nothing. `collapse` removes
     each branch across which swapping two neighbours gives an equally good tree.
+
+    >>> found = jp.search(jp.read_matrix("morphology.nex"), seed=1)
+    >>> found.score, found.stopped_by
+    ?
     """
     tips = find_outgroup(data.taxa, outgroup)
     criterion = make_criterion(

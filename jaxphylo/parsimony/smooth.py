@@ -62,6 +62,11 @@ def smooth_parsimony(
     cost is the expectation over its states, so soft tips keep their gradient at any temperature.
 
     `gaps` is "missing" or "state" (the last state). Costs given here see the root as a node.
+
+    >>> data = jp.read_matrix("dna.fasta")
+    >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
+    >>> round(float(jp.smooth_parsimony(tree, data, 1e-3))), int(jp.parsimony_score(tree, data))
+    ?
     """
     if gaps not in ("missing", "state"):
         raise InputError(f"smooth parsimony treats gaps as 'missing' or 'state', not {gaps!r}")

@@ -83,6 +83,10 @@ def resample(
 
     `split_frequencies` of the result gives each clade's support. If the matrix has a hierarchy,
     each block is drawn as a whole.
+
+    >>> trees = jp.resample(jp.read_matrix("morphology.nex"), replicates=20, seed=1)
+    >>> len(trees), max(jp.split_frequencies(trees).values()) > 0.5
+    (20, True)
     """
     criterion = make_criterion(
         data, Scoring(gaps, concavity, extended, profile, alpha), constraints
@@ -163,6 +167,11 @@ def bremer_support(
 
     The keys are those of `split_frequencies`. Each value comes from short searches among the trees
     without that split, so it is an upper bound. A negative one shows that a better tree exists.
+
+    >>> data = jp.read_matrix("morphology.nex")
+    >>> costs = jp.bremer_support(jp.search(data, seed=1).trees, data, seed=1)
+    >>> min(costs.values())
+    ?
     """
     if any_polytomy(trees):
         raise InputError("Bremer support starts from fully resolved trees, and one has a polytomy")

@@ -15,7 +15,7 @@ from jaxphylo.io.spelling import table_row
 from jaxphylo.io.support import spell_split
 from jaxphylo.parsimony.climb import TAXA_FOR_SECTORS
 from jaxphylo.parsimony.compare import MAPPED_TREES, PATTERNS, Comparison
-from jaxphylo.report.drawing import Panel, draw_tree
+from jaxphylo.report.drawing import Panel, explorable_tree
 from jaxphylo.report.page import COLOURS, plot, render
 from jaxphylo.trees.consensus import consensus_outline
 from jaxphylo.trees.splits import smaller_side
@@ -104,7 +104,7 @@ def _consensus(found: Comparison, gaps: str) -> str:
     outline, keys = consensus_outline(counts, 1)
     disputed = {conflict.side for conflict in found.conflicts if conflict.treatment == gaps}
     colours = {node: COLOURS[1] for node, key in keys.items() if counts.sides[key] in disputed}
-    return draw_tree(outline, [Panel(gaps, branch_colours=colours)], 130)
+    return explorable_tree(outline, Panel(gaps, branch_colours=colours), 130)
 
 
 def compare_page(

@@ -37,6 +37,10 @@ def _round_ages(oldest: float) -> list[float]:
     return [step * i for i in range(int(oldest / step) + 1)]
 
 
+def _has_lengths(outline: Outline) -> bool:
+    return 0 < sum(outline.lengths[n] for n in outline.preorder() if n != outline.root) < math.inf
+
+
 def _places(outline: Outline, to_scale: bool) -> tuple[dict[int, float], dict[int, float]]:
     order = list(outline.preorder())
     rows: dict[int, float] = {
@@ -66,12 +70,9 @@ def draw_tree(
 ) -> Markup:
     """Draw the panels side by side, each `width` pixels deep, and the names after the last."""
     tips = range(len(outline.taxa))
-    to_scale = (
-        to_scale
-        and 0 < sum(outline.lengths[n] for n in outline.preorder() if n != outline.root) < math.inf
-    )
+    to_scale = to_scale and _has_lengths(outline)
     depths, rows = _places(outline, to_scale)
-    oldest = max(times.root_age, *(high for _, high in times.intervals.values())) if times else 0
+    oldest = max([times.root_age, *(high for _, high in times.intervals.values())]) if times else 0
     if times and to_scale:
         depths = {node: depth + oldest - times.root_age for node, depth in depths.items()}
     scale, left = width / max(oldest * to_scale, *depths.values()), _MARGIN
@@ -114,3 +115,39 @@ def draw_tree(
         spans=spans,
         bar_width=round(bar * scale, 1),
     )
+
+
+def explorable_tree(
+    outline: Outline,
+    panel: Panel,
+    width: int,
+    meaning: str = "",
+    to_scale: bool = False,
+    times: Times | None = None,
+) -> Markup:
+    """Return a drawing that a page's script brings to life. `meaning` is that of the texts."""
+    order = list(outline.preorder())
+    places = {node: i for i, node in enumerate(order)}
+    parents = {child: node for node, below in outline.children.items() for child in below}
+    to_scale = to_scale and _has_lengths(outline)
+    nodes = [
+        {
+            "parent": places.get(parents.get(node, -1), -1),
+            "name": None if node in outline.children else outline.taxa[node],
+            "length": float(f"{outline.lengths[node]:.6g}") if to_scale and node in parents else 0,
+            "support": panel.texts.get(node),
+            "colour": panel.branch_colours.get(node),
+            "interval": times and times.intervals.get(node),
+        }
+        for node in order
+    ]
+    data: dict[str, Any] = {
+        "width": width,
+        "title": panel.title,
+        "meaning": meaning,
+        "toScale": to_scale,
+    }
+    data["rootAge"] = times.root_age if times and to_scale else None
+    data["nodes"] = [{k: v for k, v in node.items() if v is not None} for node in nodes]
+    still = draw_tree(outline, [panel], width, to_scale=to_scale, times=times)
+    return render("explorer.html", still=still, data=data)

@@ -10,7 +10,7 @@ from jaxphylo.analysis.summary import Summary
 from jaxphylo.analysis.summary_files import run_frequencies
 from jaxphylo.dating.choice import spell_dating
 from jaxphylo.report.charts import Chart, Series, draw_charts
-from jaxphylo.report.drawing import Panel, Times, draw_tree
+from jaxphylo.report.drawing import Panel, Times, explorable_tree
 from jaxphylo.report.page import COLOURS, render
 from jaxphylo.trees.consensus import consensus_outline
 
@@ -72,7 +72,7 @@ def mcmc_page(source: str, summary: Summary, found: dict[str, Any]) -> str:
         threshold=threshold,
         runs=len(summary.runs),
         version=jaxphylo.__version__,
-        tree=draw_tree(outline, [Panel(texts=support)], 620, to_scale=True, times=times),
+        tree=explorable_tree(outline, Panel(texts=support), 620, "posterior %", True, times),
         listed=found["settings"].get("commands") or (dating and spell_dating(dating)),
         is_dated=bool(times),
         ancestors=sorted(((p, n) for n, p in ancestors.items() if p >= 0.05), reverse=True),

@@ -9,7 +9,7 @@ from jaxphylo.analysis.ml.model_choice import Row
 from jaxphylo.characters.matrix import Matrix
 from jaxphylo.io.spelling import table_row
 from jaxphylo.io.support import labelled_newick, spell_split
-from jaxphylo.report.drawing import Panel, draw_tree
+from jaxphylo.report.drawing import Panel, explorable_tree
 from jaxphylo.report.page import render
 from jaxphylo.trees.consensus import consensus_outline
 from jaxphylo.trees.outline import Outline
@@ -62,14 +62,15 @@ def ml_page(
     tables: dict[str, list[Row]],
 ) -> str:
     outline, labels = _labelled(tree, supports, outgroup)
+    names = [_NAMES[name] for name in supports]
     return render(
         "ml.html",
         title=f"Maximum-likelihood tree: {Path(data.source).name}",
         data=data,
         found=figures,
         s=settings,
-        tree=draw_tree(outline, [Panel(texts=labels)], 620, to_scale=True),
-        supports=[_NAMES[name] for name in supports],
+        tree=explorable_tree(outline, Panel(texts=labels), 620, " / ".join(names), to_scale=True),
+        supports=names,
         tables={part: rows[:_MOST_MODELS] for part, rows in tables.items()},
         version=jaxphylo.__version__,
     )

@@ -12,7 +12,7 @@ from jaxphylo.io.spelling import table_row
 from jaxphylo.parsimony.climb import TAXA_FOR_SECTORS
 from jaxphylo.parsimony.score import ParsimonyDetails
 from jaxphylo.parsimony.treatment import Treated
-from jaxphylo.report.drawing import Panel, draw_tree
+from jaxphylo.report.drawing import Panel, explorable_tree
 from jaxphylo.report.page import render
 from jaxphylo.trees.consensus import consensus_outline
 from jaxphylo.trees.rogues import Rogues
@@ -83,13 +83,14 @@ def search_page(
         return "/".join(texts)
 
     texts = {node: support(key) for node, key in keys.items() if node in outline.children}
+    kinds = ["resampling %"] * bool(resampled) + ["Bremer support"] * bool(bremer)
     return render(
         "search.html",
         title=f"Most parsimonious trees: {Path(treated.data.source).name}",
         data=treated.data,
         found=figures,
         s=settings,
-        tree=draw_tree(outline, [Panel(texts=texts)], 620),
+        tree=explorable_tree(outline, Panel(texts=texts), 620, " / ".join(kinds)),
         resampled=resampled.trees if resampled else 0,
         has_sectors=len(best.taxa) >= TAXA_FOR_SECTORS,
         bremer=bool(bremer),

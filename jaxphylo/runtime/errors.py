@@ -2,6 +2,19 @@
 
 import warnings
 
+speaks_of_flags = False  # the command line sets it
+# Where a flag's argument is not just its name.
+_ARGUMENTS = {
+    "--drop-taxa": "`Matrix.without`",
+    "--ignore-assumptions": "`assumptions=False`",
+    "--no-header": "`header=False`",
+    "--no-transpose": "`transpose=False`",
+    "--moves local": '`moves="local"`',
+    "--moves local:1": '`moves="local:1"`',
+    **{f"--{name}": f"`{name}=True`" for name in ("force", "resume", "header")},
+    "--apply-commands": "`apply_commands=True`",
+}
+
 
 class InputError(ValueError):
     """A file, setting or argument cannot be used. The message says where and why."""
@@ -13,6 +26,11 @@ class NoMatrixError(InputError):
 
 class InputWarning(UserWarning):
     """Part of the input was passed over, or read in a way worth knowing of."""
+
+
+def option(flag: str) -> str:
+    """Name a setting in a message: as a flag to a command's user, and else as an argument."""
+    return flag if speaks_of_flags else _ARGUMENTS.get(flag, f"`{flag[2:].replace('-', '_')}`")
 
 
 def error_at(source: str, line: int, cause: str) -> InputError:

@@ -97,6 +97,12 @@ def consensus(
 
     0.5 gives the majority-rule consensus, 1 the strict one, and 0 every split that fits the
     commoner ones. Lengths are means. `weights` has one for each tree.
+
+    >>> trees = jp.parse_trees("((a,b),c,(d,e)); ((a,b),c,(d,e)); ((a,c),b,(d,e));")
+    >>> len(jp.split_frequencies(jp.consensus(trees)))
+    2
+    >>> len(jp.split_frequencies(jp.consensus(trees, 1)))
+    1
     """
     tips = find_outgroup(trees.taxa, outgroup) or (0,)
     outline, _ = consensus_outline(count_splits(trees, weights), threshold, tips)
@@ -105,7 +111,13 @@ def consensus(
 
 
 def split_frequencies(trees: Tree, *, weights: Any = None) -> dict[frozenset[str], float]:
-    """Return each informative split's frequency, keyed by its side without the first taxon."""
+    """Return each informative split's frequency, keyed by its side without the first taxon.
+
+    >>> trees = jp.parse_trees("((a,b),c,(d,e)); ((a,c),b,(d,e));")
+    >>> shares = jp.split_frequencies(trees)
+    >>> shares[frozenset("de")], shares[frozenset("cde")]
+    (1.0, 0.5)
+    """
     counts = count_splits(trees, weights)
     return {
         frozenset(trees.taxa[tip] for tip in members(counts.sides[key])): frequency

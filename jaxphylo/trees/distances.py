@@ -21,7 +21,12 @@ def _batches(one: Tree, other: Tree | None) -> tuple[Tree, Tree, tuple[int, ...]
 
 
 def robinson_foulds(trees: Tree, others: Tree | None = None) -> np.ndarray:
-    """Return the splits in just one of each pair: [*trees, *others], by default itself."""
+    """Return the splits in just one of each pair: [*trees, *others], by default itself.
+
+    >>> trees = jp.parse_trees("((a,b),c,(d,e)); ((a,c),b,(d,e));")
+    >>> jp.robinson_foulds(trees).tolist()
+    [[0, 2], [2, 0]]
+    """
     one, other, shape = _batches(trees, others)
     keys = np.concatenate([split_keys(one), split_keys(other)])[:, len(one.taxa) :]
     rows, branches = np.nonzero(keys)
@@ -67,7 +72,12 @@ def _all_shared(one: Array, others: Array) -> Array:
 
 
 def quartet_distances(trees: Tree, others: Tree | None = None) -> np.ndarray:
-    """Return the number of quartets that each pair of resolved trees resolves differently."""
+    """Return the number of quartets that each pair of resolved trees resolves differently.
+
+    >>> trees = jp.parse_trees("((a,b),c,(d,e)); ((a,c),b,(d,e));")
+    >>> jp.quartet_distances(trees).tolist()
+    [[0, 2], [2, 0]]
+    """
     one, other, shape = _batches(trees, others)
     if has_polytomy(one).any() or has_polytomy(other).any():
         raise InputError("quartet distances need fully resolved trees")

@@ -10,7 +10,7 @@ from jaxphylo.runtime.errors import InputError, listing, shorten
 
 def name_key(name: str) -> str:
     """Underscores and blanks are alike in every format."""
-    return name.replace("_", " ")
+    return name.replace("_", " ").replace("\N{NO-BREAK SPACE}", " ")
 
 
 def is_plain_match(name: str, taxon: str) -> bool:

@@ -11,7 +11,12 @@ from jaxphylo.trees.tree import Tree, unrooted
 
 
 def random_trees(key: Array, taxa: Sequence[str], count: int, mean_length: float = 0.1) -> Tree:
-    """Draw unrooted trees: every topology equally likely, and exponential branch lengths."""
+    """Draw unrooted trees: every topology equally likely, and exponential branch lengths.
+
+    >>> trees = jp.random_trees(jax.random.key(0), ["a", "b", "c", "d"], 100)
+    >>> trees.lengths.shape
+    (100, 5)
+    """
     n = len(taxa)
     if n < 3:
         raise InputError(f"a random tree needs at least three taxa, not {n}")

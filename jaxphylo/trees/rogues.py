@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.consensus import consensus_outline
 from jaxphylo.trees.outline import tree_of
@@ -16,6 +17,7 @@ _LARGEST_GROUP = 3
 _ROUNDING = 1e-9
 
 
+@shown_in_notebooks
 class Rogues(NamedTuple):
     groups: list[tuple[str, ...]]
     """In the order in which they are dropped."""
@@ -98,6 +100,10 @@ def rogue_taxa(trees: Tree, threshold: float = 0.5) -> Rogues:
 
     This is the criterion of Aberer et al. (2013), followed greedily. Each drop is one taxon, or a
     clade of the consensus with up to three. `threshold` is as for `consensus`, but at least 0.5.
+
+    >>> trees = jp.parse_trees("(((a,x),b),c,(d,(e,f))); ((a,b),c,(d,(e,(f,x))));")
+    >>> jp.rogue_taxa(trees).groups
+    [('x',)]
     """
     if not 0.5 <= threshold <= 1:
         raise InputError(f"the threshold for rogues must lie from 0.5 to 1, not {threshold}")

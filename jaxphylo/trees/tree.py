@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError
 
 
+@shown_in_notebooks
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tree:
@@ -27,6 +29,10 @@ class Tree:
 
     `collapsed[i]` marks node n + i as no node at all: it only spells a polytomy in binary form,
     and its branch has length zero. An unrooted tree has node 2n - 3 collapsed.
+
+    >>> trees = jp.parse_trees("((a:1,b:2):3,c:4);")
+    >>> trees.shape, trees[0].children.tolist(), trees[0].lengths.tolist()
+    ((1,), [[0, 1], [3, 2]], [1.0, 2.0, 7.0])
     """
 
     children: Int[Array, "*trees joins 2"]

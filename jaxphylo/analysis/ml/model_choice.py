@@ -31,6 +31,7 @@ from jaxphylo.models.protein import published
 from jaxphylo.models.spelling import parse_model
 from jaxphylo.models.substitutions import DNA_FAMILIES
 from jaxphylo.runtime.control import Reporter, silent
+from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.tree import Tree, on_host
 from jaxphylo.trees.wiring import trees_of
@@ -52,6 +53,7 @@ class Row(NamedTuple):
     bic: float
 
 
+@shown_in_notebooks
 class ModelChoice(NamedTuple):
     model: AnyModel
     """The best by BIC for each part, with its parameters still to be fitted."""
@@ -171,6 +173,11 @@ def choose_model(
 
     For DNA they are IQ-TREE's 22, and for protein the published matrices with and without +F. Each
     may have +I, +G4, both, or free rates. Morphology keeps MK+ASC, and only its rates are chosen.
+
+    >>> data = jp.read_matrix("dna.fasta")
+    >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
+    >>> jp.choose_model(data, tree).model.spelling
+    ?
     """
     if tree is not None and tree.shape:
         raise InputError("choose_model takes one tree, such as trees[0]")

@@ -24,6 +24,7 @@ from jaxphylo.models.model import AnyModel, submodels, substitution_of
 from jaxphylo.models.stacked import stack
 from jaxphylo.runtime import defaults
 from jaxphylo.runtime.control import Clock, Reporter, check_positive, choose_seed, silent
+from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.consensus import consensus
 from jaxphylo.trees.constraints import (
@@ -44,6 +45,7 @@ _LAST_FIT_SHARE = 0.1  # of a time limit
 _PER_ACCELERATOR = 16
 
 
+@shown_in_notebooks
 class MLResult(NamedTuple):
     tree: Tree
     model: AnyModel
@@ -282,6 +284,12 @@ def ml_search(
     It stops once `hits` independent starts are within 1 of the best log-likelihood, after `starts`
     of them, at `max_seconds`, or on Ctrl-C. Constraints and `outgroup` are as for `search`.
     Progress is kept in the file `checkpoint`, from which a later call carries on.
+
+    >>> data = jp.read_matrix("dna.fasta")
+    >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
+    >>> found = jp.ml_search(data, jp.model("K80"), seed=1)
+    >>> round(found.log_likelihood), int(jp.robinson_foulds(found.tree, tree))
+    ?
     """
     clock, data, outgroup = Clock(max_seconds), matrix_of(data), list(outgroup)
     find_outgroup(data.taxa, outgroup)

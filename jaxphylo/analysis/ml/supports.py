@@ -263,6 +263,13 @@ def branch_supports(
 
     "abayes" is always there, and "sh_alrt", "ufboot" and "bootstrap" if they are given replicates.
     The inner keys are those of `split_frequencies`.
+
+    >>> data = jp.read_matrix("dna.fasta")
+    >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
+    >>> fitted = jp.fit(tree, data, jp.model("K80"))
+    >>> supports = jp.branch_supports(fitted.trees, data, fitted.model, seed=1)
+    >>> sorted(supports), len(supports["abayes"])
+    (['abayes', 'sh_alrt'], 7)
     """
     if tree.shape or any_polytomy(tree):
         raise InputError("supports are for one tree, without polytomies")

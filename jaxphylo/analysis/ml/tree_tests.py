@@ -28,6 +28,7 @@ from jaxphylo.models.model import AnyModel
 from jaxphylo.models.stacked import StackedModel
 from jaxphylo.runtime import defaults, devices
 from jaxphylo.runtime.control import Reporter, check_positive, choose_seed, silent
+from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.splits import split_keys, topology_keys
 from jaxphylo.trees.tree import Tree, flatten, on_host
@@ -39,6 +40,7 @@ _TOLERANCE, _MOST_PASSES = 2e-4, 100
 _HOPELESS = 7  # standard deviations behind the best tree, from where none of the replicates is won
 
 
+@shown_in_notebooks
 class TreeTests(NamedTuple):
     """Each array has an entry for every tree. A small p-value rejects that tree."""
 
@@ -258,6 +260,11 @@ def tree_tests(
 
     The model is fitted on the first tree, and then each tree's lengths. KH holds each against the
     best, which is valid only for two trees chosen beforehand; SH and AU allow for the choice.
+
+    >>> data = jp.read_matrix("dna.fasta")
+    >>> trees = jp.random_trees(jax.random.key(0), data.taxa, 3)
+    >>> jp.tree_tests(trees, data, jp.model("K80"), replicates=1000, seed=1).au.shape
+    (3,)
     """
     batches = map(flatten, map(on_host, [trees] if isinstance(trees, Tree) else trees))
     return run_tests(batches, matrix_of(data), model, replicates, choose_seed(seed), silent)

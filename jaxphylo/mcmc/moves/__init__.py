@@ -49,6 +49,13 @@ def cycle(moves: Sequence[AnyMove], generations: Sequence[int] | None = None) ->
     """Return a move that makes each of `moves` in turn, for so many generations each.
 
     By default a function is tried once, and named moves run for a cycle of their own.
+
+    >>> data = jp.read_matrix("dna.fasta")
+    >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
+    >>> move = jp.moves.cycle(["nni,branch", jp.moves.tree_length], [50, 2])
+    >>> init, step = jp.sampler(data, jp.model("JC69"), move)
+    >>> jax.jit(step)(jax.random.key(1), init(tree))[1].accepted.shape
+    (52,)
     """
     counts = [None] * len(moves) if generations is None else generations
     if (
@@ -66,6 +73,11 @@ def mixture(moves: Sequence[AnyMove], weights: Sequence[float] | None = None) ->
     """Return a move that makes one of `moves` at random. Under vmap it pays for all of them.
 
     A mixture of functions is also such a function.
+
+    >>> tree = jp.random_trees(jax.random.key(0), list("abcdef"), 1)[0]
+    >>> move = jp.moves.mixture([jp.moves.nni, jp.moves.branch_length], [1, 3])
+    >>> jax.jit(move)(jax.random.key(1), tree)[0].lengths.shape
+    (9,)
     """
     odds = np.ones(len(moves)) if weights is None else np.array(weights, float)
     if odds.shape != (len(moves),) or not (odds >= 0).all() or not 0 < odds.sum() < np.inf:

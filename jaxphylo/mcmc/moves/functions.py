@@ -50,19 +50,36 @@ def local(key: Array, tree: Tree, tuning: float = 0.2) -> tuple[Tree, Array]:
 
     It multiplies a path of three branches by r = exp(tuning (u - 1/2)), and slides one of the
     path's two inner nodes to a uniform place on it, which may change the topology.
+
+    >>> tree = jp.random_trees(jax.random.key(0), list("abcdef"), 1)[0]
+    >>> moved, log_hastings = jp.moves.local(jax.random.key(1), tree)
+    >>> moved.lengths.shape, log_hastings.shape
+    ((9,), ())
     """
     return _on_quartet(key, tree, lambda t, u: quartet.local(t, u[0] < 0.5, u[1], u[2], tuning))
 
 
 def nni(key: Array, tree: Tree) -> tuple[Tree, Array]:
-    """Swap two subtrees across a random inner branch. All lengths stay."""
+    """Swap two subtrees across a random inner branch. All lengths stay.
+
+    >>> tree = jp.random_trees(jax.random.key(0), list("abcdef"), 1)[0]
+    >>> moved, _ = jp.moves.nni(jax.random.key(1), tree)
+    >>> int(jp.robinson_foulds(moved, tree))
+    2
+    """
     return _on_quartet(
         key, tree, lambda t, _: quartet.Proposal(t, jnp.array(True), jnp.zeros((), t.dtype))
     )
 
 
 def branch_length(key: Array, tree: Tree, tuning: float = 1.0) -> tuple[Tree, Array]:
-    """Multiply one random branch by exp(tuning (u - 1/2))."""
+    """Multiply one random branch by exp(tuning (u - 1/2)).
+
+    >>> tree = jp.random_trees(jax.random.key(0), list("abcdef"), 1)[0]
+    >>> moved, log_hastings = jp.moves.branch_length(jax.random.key(1), tree)
+    >>> int((moved.lengths != tree.lengths).sum())
+    1
+    """
     which, size = jax.random.split(key)
     log_factor = tuning * (jax.random.uniform(size, (), tree.lengths.dtype) - 0.5)
     chosen = jax.random.randint(which, (), 0, len(tree.lengths))
@@ -70,7 +87,13 @@ def branch_length(key: Array, tree: Tree, tuning: float = 1.0) -> tuple[Tree, Ar
 
 
 def tree_length(key: Array, tree: Tree, tuning: float = 0.2) -> tuple[Tree, Array]:
-    """Multiply every branch by exp(tuning (u - 1/2))."""
+    """Multiply every branch by exp(tuning (u - 1/2)).
+
+    >>> tree = jp.random_trees(jax.random.key(0), list("abcdef"), 1)[0]
+    >>> moved, log_hastings = jp.moves.tree_length(jax.random.key(1), tree)
+    >>> int((moved.lengths != tree.lengths).sum())
+    9
+    """
     log_factor = tuning * (jax.random.uniform(key, (), tree.lengths.dtype) - 0.5)
     return tree.with_lengths(tree.lengths * jnp.exp(log_factor)), len(tree.lengths) * log_factor
 
@@ -83,17 +106,36 @@ def _walk(key: Array, tree: Tree, both_ends: bool) -> tuple[Tree, Array]:
 
 
 def spr(key: Array, tree: Tree) -> tuple[Tree, Array]:
-    """Prune a random subtree, and regraft it at the end of a short random walk."""
+    """Prune a random subtree, and regraft it at the end of a short random walk.
+
+    >>> tree = jp.random_trees(jax.random.key(0), list("abcdef"), 1)[0]
+    >>> moved, log_hastings = jp.moves.spr(jax.random.key(1), tree)
+    >>> moved.taxa == tree.taxa
+    True
+    """
     return _walk(key, tree, False)
 
 
 def tbr(key: Array, tree: Tree) -> tuple[Tree, Array]:
-    """Cut a random branch, and move each of its ends by a short random walk."""
+    """Cut a random branch, and move each of its ends by a short random walk.
+
+    >>> tree = jp.random_trees(jax.random.key(0), list("abcdef"), 1)[0]
+    >>> moved, log_hastings = jp.moves.tbr(jax.random.key(1), tree)
+    >>> moved.taxa == tree.taxa
+    True
+    """
     return _walk(key, tree, True)
 
 
 def parsimony_spr(data: Data, sharpness: float = 0.7) -> TreeFunction:
-    """Return a move that regrafts a random subtree anywhere, with odds exp(-sharpness * steps)."""
+    """Return a move that regrafts a random subtree anywhere, with odds exp(-sharpness * steps).
+
+    >>> data = jp.read_matrix("dna.fasta")
+    >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
+    >>> moved, log_hastings = jax.jit(jp.moves.parsimony_spr(data))(jax.random.key(1), tree)
+    >>> moved.lengths.shape
+    (17,)
+    """
 
     def move(key: Array, tree: Tree) -> tuple[Tree, Array]:
         screen = plain_screen(screen_columns(treat(in_taxon_order(data, tree.taxa), "missing")))
@@ -139,6 +181,12 @@ def green(
     number.
 
     If `draw` and `log_density` both have an argument called `tuning`, so has the move.
+
+    >>> scale = jp.moves.green(
+    ...     lambda x, u: (x * jax.numpy.exp(u), -u), jax.random.normal, jax.scipy.stats.norm.logpdf)
+    >>> x, log_hastings = scale(jax.random.key(1), jax.numpy.array(1.0))
+    >>> bool(jax.numpy.isclose(log_hastings, jax.numpy.log(x)))
+    True
     """
 
     def move(key: Array, x: Any, **step_size: Any) -> tuple[Any, Array]:
