@@ -64,7 +64,8 @@ def forks_of(children: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return nodes, np.ascontiguousarray(words[trees, nodes])
 
 
-def learn(seen: Seen, aim: Aim) -> CladeTable:
+def learn(seen: Seen, aim: Aim, by_bucket: bool = True) -> CladeTable:
+    """A move finds forks `by_bucket`, so of two that share one, the rarer is left out."""
     count, taxa = len(seen.betas), seen.children.shape[1] + 1
     table = empty_table(taxa)
     if not count:
@@ -85,7 +86,9 @@ def learn(seen: Seen, aim: Aim) -> CladeTable:
 
     weights, halves, clades = np.bincount(forks, betas**_COLDNESS), keys[first, :2], clades[first]
     buckets = bucket_of(halves, len(table.buckets))
-    usable = (_ranks(clades[:, 2], weights) < FORKS) & (_ranks(buckets, weights) == 0)
+    usable = (_ranks(clades[:, 2], weights) < FORKS) & (
+        (_ranks(buckets, weights) == 0) | (not by_bucket)
+    )
     kept = np.argsort(-weights * usable, kind="stable")[: min(usable.sum(), len(table.firsts))]
     kept = kept[np.argsort(clades[kept, 2], kind="stable")]
     rows, row_of = np.arange(len(kept)), np.full(len(weights), -1)

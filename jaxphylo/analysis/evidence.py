@@ -74,7 +74,7 @@ def evidence(
 
     >>> found = jp.evidence(jp.read_matrix("dna.fasta"), jp.model("JC69"), seed=1)
     >>> round(found.log_marginal_likelihood, -1), found.method
-    ?
+    (-2730.0, 'bridge')
     """
     clock, data = Clock(max_seconds), matrix_of(data)
     chosen = choice.model_for(data) if model is None else model

@@ -14,7 +14,7 @@ from scipy.stats import multivariate_normal
 from jaxphylo.analysis import clade_learning as clades
 from jaxphylo.analysis.aim import Aim
 from jaxphylo.analysis.seen import Seen, most_seen
-from jaxphylo.mcmc.moves.clade_table import bucket_of, tip_keys
+from jaxphylo.mcmc.moves.clade_table import tip_keys
 
 
 class States(NamedTuple):
@@ -30,6 +30,11 @@ class States(NamedTuple):
 
 def _pick(chances: np.ndarray, random: np.random.Generator) -> np.ndarray:
     return np.argmax(chances / random.exponential(size=chances.shape), axis=-1)
+
+
+def _fork_keys(halves: np.ndarray) -> np.ndarray:
+    words = np.ascontiguousarray(halves).view(np.uint64)[..., 0]
+    return 3 * words[..., 0] + words[..., 1]
 
 
 def _scales(states: States) -> np.ndarray:
@@ -51,7 +56,8 @@ class Reference:
         seen = Seen(states.children, shares, ones, looks, scales, looks)
         # At random, since an even stride could keep to one chain.
         seen = seen.take(np.random.default_rng(count).permutation(count)[: most_seen(self.taxa)])
-        self.table = clades.learn(seen, Aim.nowhere())
+        self.table = clades.learn(seen, Aim.nowhere(), by_bucket=False)
+        self.by_key = np.argsort(_fork_keys(self.table.halves))
         rows, _, known = self._forks(seen.children)
         tops = np.bincount(rows[known, -1], minlength=len(self.table.firsts))
         self.top_chances = tops / max(tops.sum(), 1)
@@ -59,7 +65,9 @@ class Reference:
     def _forks(self, children: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return each fork's row and its three nodes, and whether the table has all of a tree's."""
         nodes, keys = clades.forks_of(children)
-        rows = self.table.buckets[bucket_of(keys[:, :, :2], len(self.table.buckets))]
+        wanted = _fork_keys(keys[:, :, :2])
+        places = np.searchsorted(_fork_keys(self.table.halves), wanted, sorter=self.by_key)
+        rows = self.by_key[np.minimum(places, len(self.by_key) - 1)]
         return rows, nodes, (self.table.halves[rows] == keys[:, :, :2]).all(axis=(1, 2, 3))
 
     def _gammas(self, rows: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

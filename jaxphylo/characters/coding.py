@@ -64,7 +64,7 @@ def coding_advice(data: Data) -> CodingAdvice:
     to which the character applies.
 
     >>> jp.coding_advice(jp.read_matrix("morphology.nex"))
-    ?
+    CodingAdvice(unmatched_gaps=[], invariant_with_gaps=[])
     """
     data = matrix_of(data)
     columns = np.flatnonzero((data.kinds == KINDS.index(STANDARD)) & ~data.excluded)

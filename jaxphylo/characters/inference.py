@@ -80,7 +80,7 @@ def with_hierarchy(data: Data, hierarchy: Controls | Literal["auto"] = "auto") -
 
     >>> data = jp.with_hierarchy(jp.read_matrix("morphology.nex"), {0: [1, 2]})
     >>> dict(data.hierarchy)
-    ?
+    {(0, '1'): (1, 2)}
     """
     data = matrix_of(data)
     if isinstance(hierarchy, str) and hierarchy == "auto":

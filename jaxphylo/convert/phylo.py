@@ -183,7 +183,8 @@ def from_biopython(
         return matrix_of_cells((r.id for r in value), rows, "the alignment", datatype)
     if isinstance(value, Alignment):
         names = (getattr(record, "id", None) for record in value.sequences)
-        return matrix_of_cells(names, map(str, value), "the alignment", datatype)
+        lines = (str(value[row]) for row in range(len(value)))
+        return matrix_of_cells(names, lines, "the alignment", datatype)
 
     def read(clade: Any) -> tuple:
         return clade.name, clade.branch_length, clade.clades

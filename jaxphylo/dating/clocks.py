@@ -86,7 +86,7 @@ def clock_density(
 
     >>> tree = jp.dating.TimeTree.of(jp.parse_trees("((a:1,b:1):2,c:3);")[0])
     >>> round(float(jp.dating.clock_density("iln", tree, jax.numpy.ones(5), 0.1, 0.3)), 3)
-    ?
+    -1.131
     """
     b = tree.durations * clock_rate
     rates = jnp.where(b > 0, rates, 1)

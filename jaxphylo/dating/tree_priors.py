@@ -91,7 +91,7 @@ def birth_death(
 
     >>> tree = jp.dating.TimeTree.of(jp.parse_trees("((a:1,b:1):2,c:3);")[0])
     >>> round(float(jp.dating.birth_death(tree, 1.0, 0.5)), 3)
-    ?
+    -5.313
     """
     tips, net, root = tree.tips, jnp.subtract(birth, death), tree.root
     species, is_lower = math.floor(tips / sampled + 0.5), tree.forks & ~tree.is_root
@@ -168,7 +168,7 @@ def fossilized_birth_death(
 
     >>> tree = jp.dating.TimeTree.of(jp.parse_trees("((a:1,fossil:0.5):2,c:3);")[0])
     >>> round(float(jp.dating.fossilized_birth_death(tree, 1.0, 0.5, 0.1)), 3)
-    ?
+    -8.346
     """
     ages, nodes, forks = tree.ages, jnp.arange(len(tree.ages)), tree.forks
     is_living = (nodes < tree.tips) & (ages == 0) & (sampled > 0)

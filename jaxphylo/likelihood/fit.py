@@ -191,7 +191,7 @@ def fit(trees: Tree, data: Data, model: AnyModel, *, max_steps: int = defaults.F
     >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
     >>> found = jp.fit(tree, data, jp.model("K80"))
     >>> round(float(found.model.rates[0]), 1), bool(found.converged)
-    ?
+    (3.7, True)
     """
     if max_steps < 1:
         raise InputError(f"max_steps must be at least 1, not {max_steps}")

@@ -315,7 +315,7 @@ def prepare(data: Matrix | Sequence[Matrix], model: AnyModel | None = None) -> P
     >>> model = jp.model("JC69")
     >>> score = jax.jit(lambda locus: jp.log_likelihood(tree, locus, model))
     >>> round(float(score(jp.prepare(data, model))))
-    ?
+    -2691
     """
     data = data.matrix if isinstance(data, Prepared) else data
     matrices = [data] if isinstance(data, Matrix) else list(data)

@@ -161,7 +161,7 @@ def log_likelihood(
     >>> def score(lengths):
     ...     return jp.log_likelihood(tree.with_lengths(lengths), data, jp.model("JC69"))
     >>> round(float(score(tree.lengths))), jax.grad(score)(tree.lengths).shape
-    ?
+    (-2691, (17,))
     """
     return _checked_score(trees, data, model, weights, tips, False, autodiff)
 

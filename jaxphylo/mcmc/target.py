@@ -171,7 +171,7 @@ def log_posterior(
     >>> data = jp.read_matrix("dna.fasta")
     >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
     >>> round(float(jp.log_posterior(tree, data, jp.model("JC69"), branch_prior="exp:10")))
-    ?
+    -2677
     """
     if tree.shape:
         raise InputError("log_posterior takes one tree; use jax.vmap for a batch")

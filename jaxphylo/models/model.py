@@ -98,13 +98,15 @@ class Model:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class PartitionedModel:
-    """A model and a relative rate for each part of a matrix; the parts share the tree.
+    r"""A model and a relative rate for each part of a matrix; the parts share the tree.
 
     The rates are scaled to average 1 over the characters.
 
-    >>> data = jp.read_matrix("dna.fasta", join=["morphology.nex"])
-    >>> jp.model("dna=K80,standard=MK+ASC", data).names
-    ('dna', 'morphology')
+    >>> with open("parts.txt", "w") as file:
+    ...     print("DNA, left = 1-200", "DNA, right = 201-500", sep="\n", file=file)
+    >>> data = jp.read_matrix("dna.fasta")
+    >>> jp.model("left=K80,right=HKY+G4", data, partition="parts.txt").names
+    ('left', 'right')
     """
 
     models: tuple[Model, ...]

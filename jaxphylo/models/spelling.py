@@ -231,7 +231,7 @@ def custom_model(rate_matrix: ArrayLike, frequencies: ArrayLike, modifiers: str 
     >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
     >>> model = jp.custom_model(jax.numpy.ones((4, 4)) / 3, [0.25] * 4)  # this is JC69
     >>> round(float(jp.log_likelihood(tree, data, model)))
-    ?
+    -2691
     """
     matrix, root = jnp.asarray(rate_matrix, float), jnp.asarray(frequencies, float)
     if root.ndim != 1 or matrix.shape != 2 * root.shape or len(root) < 2:

@@ -226,7 +226,7 @@ def parsimony_score(
     ...     "(Primus,Secundus,(Tertius,((Quartus,(Quintus,Sextus)),"
     ...     "(Septimus,(Octavus,(Nonus,Decimus))))));", data.taxa)[0]
     >>> [float(jp.parsimony_score(tree, data, gaps)) for gaps in ("inapplicable", "missing")]
-    ?
+    [24.0, 24.0]
     """
     scoring = Scoring(gaps, concavity, extended, profile, alpha)
     return _checked_score(trees, data, scoring, polytomies, False)  # type: ignore[return-value]
@@ -253,7 +253,7 @@ def parsimony_details(
     ...     "(Septimus,(Octavus,(Nonus,Decimus))))));", data.taxa)[0]
     >>> found = jp.parsimony_details(tree, data)
     >>> float(found.steps[1]), float(found.extra_regions[1])  # of the tail's colour
-    ?
+    (2.0, 0.0)
     """
     scoring = Scoring(gaps, concavity, extended, profile, alpha)
     return _checked_score(trees, data, scoring, polytomies, True)  # type: ignore[return-value]

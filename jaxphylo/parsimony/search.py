@@ -196,7 +196,7 @@ def search(
 
     >>> found = jp.search(jp.read_matrix("morphology.nex"), seed=1)
     >>> found.score, found.stopped_by
-    ?
+    (24.0, 'hits')
     """
     tips = find_outgroup(data.taxa, outgroup)
     criterion = make_criterion(

@@ -66,7 +66,7 @@ def smooth_parsimony(
     >>> data = jp.read_matrix("dna.fasta")
     >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
     >>> round(float(jp.smooth_parsimony(tree, data, 1e-3))), int(jp.parsimony_score(tree, data))
-    ?
+    (434, 434)
     """
     if gaps not in ("missing", "state"):
         raise InputError(f"smooth parsimony treats gaps as 'missing' or 'state', not {gaps!r}")

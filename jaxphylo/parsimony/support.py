@@ -171,7 +171,7 @@ def bremer_support(
     >>> data = jp.read_matrix("morphology.nex")
     >>> costs = jp.bremer_support(jp.search(data, seed=1).trees, data, seed=1)
     >>> min(costs.values())
-    ?
+    1.0
     """
     if any_polytomy(trees):
         raise InputError("Bremer support starts from fully resolved trees, and one has a polytomy")

@@ -177,7 +177,7 @@ def choose_model(
     >>> data = jp.read_matrix("dna.fasta")
     >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
     >>> jp.choose_model(data, tree).model.spelling
-    ?
+    'HKY+F'
     """
     if tree is not None and tree.shape:
         raise InputError("choose_model takes one tree, such as trees[0]")

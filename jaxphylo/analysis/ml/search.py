@@ -289,7 +289,7 @@ def ml_search(
     >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
     >>> found = jp.ml_search(data, jp.model("K80"), seed=1)
     >>> round(found.log_likelihood), int(jp.robinson_foulds(found.tree, tree))
-    ?
+    (-2606, 0)
     """
     clock, data, outgroup = Clock(max_seconds), matrix_of(data), list(outgroup)
     find_outgroup(data.taxa, outgroup)
