@@ -1,5 +1,6 @@
 """What the benchmarks share: the data, one core, CPU time, and a table of ratios."""
 
+import compileall
 import contextlib
 import csv
 import json
@@ -35,6 +36,7 @@ def require(*programs: str) -> None:
         sys.exit(f"the benchmarks need the data in {SHARED}")
     if absent := [program for program in programs if not shutil.which(program)]:
         sys.exit(f"install {', '.join(absent)}; docs/performance.md names the packages")
+    compileall.compile_dir(Path(__file__).parents[1] / "jaxphylo", quiet=1)  # as an install does
 
 
 def one_core() -> None:

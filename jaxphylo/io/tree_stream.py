@@ -89,6 +89,8 @@ class TreeStream:
         while whole:
             if self._scanner and (block == "trees" or not nexus):
                 yield from self._scan(self._scanner, text, pool)
+                if text.buffer.find(b";", text.position) < 0 and text.refill():
+                    continue  # the block ended within a tree, which the scanner can yet read
             raw, line, whole = text.take()
             tokens = Tokens(decode(raw, self.source), self.source, line)
             if not whole and self._is_cut_off(tokens, nexus):

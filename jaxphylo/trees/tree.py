@@ -99,7 +99,14 @@ def flatten(trees: Tree) -> Tree:
 
 
 def concatenate(batches: Sequence[Tree]) -> Tree:
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *batches)
+    def joined(*leaves: Any) -> np.ndarray:
+        if all(getattr(leaf, "strides", ()) == (0, 0) and leaf.size for leaf in leaves) and (
+            np.isnan([leaf[0, 0] for leaf in leaves]).all()
+        ):  # absent lengths go on taking no memory
+            return np.broadcast_to(np.nan, (sum(map(len, leaves)), leaves[0].shape[1]))
+        return np.concatenate(leaves)
+
+    return jax.tree.map(joined, *batches)
 
 
 def in_order(trees: Tree, taxa: tuple[str, ...]) -> Tree:
