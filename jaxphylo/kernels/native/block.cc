@@ -146,20 +146,12 @@ class Scorer {
     with(written_out(one, 0), written_out(other, 1));
   }
 
-  template <bool kUniform>
   static INLINE void times(const T* p, const Vec* x, Vec* y, int states) {
     const int k = M::states(states);
-    if constexpr (kUniform) {
-      Vec mixed = x[0];
-      EACH(s, k - 1) mixed += x[s + 1];
-      mixed *= p[1];
-      EACH(s, k) y[s] = (p[0] - p[1]) * x[s] + mixed;
-    } else {
-      EACH(s, k) {
-        Vec sum = p[s * k] * x[0];
-        EACH(j, k - 1) sum += p[s * k + j + 1] * x[j + 1];
-        y[s] = sum;
-      }
+    EACH(s, k) {
+      Vec sum = p[s * k] * x[0];
+      EACH(j, k - 1) sum += p[s * k + j + 1] * x[j + 1];
+      y[s] = sum;
     }
   }
 
@@ -170,12 +162,25 @@ class Scorer {
       std::memcpy(p, matrices + c * K * K, sizeof p);
       // Each vector is sent while the next is normalised; in sequence, the two would wait on each other.
       Vec x[K], y[K];
+      if constexpr (kUniform) {
+        // The product needs the states' sum, so that sets the scale, which then goes into the matrix.
+        const T stay = p[0] - p[1], change = p[1];
+        for (int v = 0; v < count; ++v, to += (K + 1) * L) {
+          const Ints exponent = product(v, x);
+          Vec sum = x[0] + x[1], factor;
+          if constexpr (K > 2) sum += K == 4 ? x[2] + x[K - 1] : x[2];
+          S::store(to + K * L, (Vec)(exponent + M::scale_of(sum, factor)));
+          const Vec mixed = change * (sum * factor), kept = stay * factor;
+          EACH(s, K) S::store(to + s * L, kept * x[s] + mixed);
+        }
+        return;
+      }
       const auto prepare = [&](int v) INLINE_LAMBDA {
         const Ints exponent = product(v, x);
         S::store(to + (v * (K + 1) + K) * L, (Vec)(exponent + M::normalise(x, K)));
       };
       const auto finish = [&](int v, const Vec* partial) INLINE_LAMBDA {
-        times<kUniform>(p, partial, y, K);
+        times(p, partial, y, K);
         EACH(s, K) S::store(to + (v * (K + 1) + s) * L, y[s]);
       };
       prepare(0);
@@ -229,7 +234,7 @@ class Scorer {
           if (order) {
             Vec last[M::kRoom];
             EACH(s, M::states(k)) last[s] = y[s];
-            times<false>(rates + c * k * k, last, y, k);
+            times(rates + c * k * k, last, y, k);
           }
           Vec sum = x[0] * y[0];
           EACH(s, M::states(k) - 1) sum += x[s + 1] * y[s + 1];

@@ -18,7 +18,7 @@ class Gradient {
   using S = Simd<T>;
   using Vec = typename S::Vec;
   using Ints = typename S::Ints;
-  static constexpr int L = S::kLanes;
+  static constexpr int L = S::kLanes, kBlock = block_length(K, true);
 
  public:
   static bool run(const Call& call) {
@@ -147,9 +147,8 @@ class Gradient {
   // adjoint(node) holds the derivative by the node's partial; this passes it to the children.
   __attribute__((noinline)) void descend(int node, int c) const {
     if (!full_ && fused(node, c, [&](auto form, const auto& left, const auto& right, int low, int high) INLINE_LAMBDA {
-          const typename decltype(form)::Matrix rates(rates_ + c * 16);
-          form.descend(left, right, rates, count_, adjoint(node), factors_if_any(node, c), slopes_ + low * L,
-                       slopes_ + high * L);
+          form.descend(left, right, rates_ + c * 16, count_, adjoint(node), factors_if_any(node, c), wholes_,
+                       slopes_ + low * L, slopes_ + high * L);
         }))
       return;
     const int k = this->k(), count = count_;
@@ -244,7 +243,7 @@ class Gradient {
     const int node = plan_.order[step];
     if (!descending) M::fetch(matrix(node, c), k() * k() * sizeof(T));
     for (int below : {child(node, 0), child(node, 1)}) {
-      if (below < taxa_) M::fetch_tip(table(below, c, descending), sites_, below, first_);
+      if (below < taxa_) M::fetch_tip(table(below, c, descending), sites_, below, first_, kBlock);
       if (descending) M::fetch(slopes_ + below * L, 1);
     }
   }
@@ -299,6 +298,8 @@ class Gradient {
         for (int v = 0; v < count_; ++v) {
           const Vec part = share(sum, v, scales[c][v]);
           EACH(s, k) S::store(adjoint(top_) + (v * k + s) * L, part * sites_.root[c * k + s]);
+          wholes_[v] = Vec{};
+          EACH(s, k) wholes_[v] += part * sites_.root[c * k + s] * S::load(sent(top_, c) + (v * k + s) * L);
           if (full_) EACH(s, k) by_root[c * k + s] += S::sum(part * S::load(sent(top_, c) + (v * k + s) * L));
         }
         descend_all(c);
@@ -320,6 +321,7 @@ class Gradient {
   int first_ = 0, count_ = 0;
   T *sent_, *factors_, *work_, *slopes_, *adjoints_, *tables_;
   bool* rescale_;
+  Vec wholes_[kBlock];
 };
 
 }  // namespace

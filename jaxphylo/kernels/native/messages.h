@@ -8,8 +8,13 @@
 
 namespace jaxphylo {
 
-// Vectors of sites that go through the whole tree together.
-constexpr int kBlock = kVectorBytes == 64 ? 8 : 16;
+// Vectors of sites that go through the whole tree together. Longer blocks spread each node's
+// bookkeeping, for as long as they fit the cache. The gradient keeps more of them there.
+constexpr int kLongestBlock = 32;
+constexpr int block_length(int states, bool for_gradient) {
+  if (kVectorBytes < 64) return 16;
+  return states < 1 || states > 4 ? 8 : for_gradient ? 16 : kLongestBlock;
+}
 
 // Bits of `options`, mirrored in compiled/likelihood.py.
 constexpr int kEqualInput = 1, kFullGradient = 2;
@@ -181,8 +186,8 @@ struct Messages {
   static INLINE void fetch(const void* start, size_t bytes) {
     for (size_t at = 0; at < std::min<size_t>(bytes, 512); at += 64) __builtin_prefetch((const char*)start + at);
   }
-  static INLINE void fetch_tip(const T* table, const Sites<T>& sites, int tip, int first) {
-    fetch(sites.codes + size_t(tip) * sites.stride + first * L, kBlock * L + 1);
+  static INLINE void fetch_tip(const T* table, const Sites<T>& sites, int tip, int first, int count) {
+    fetch(sites.codes + size_t(tip) * sites.stride + first * L, count * L + 1);
     fetch(table, states(sites.states) * table_width(5) * sizeof(T));
   }
 
@@ -190,15 +195,22 @@ struct Messages {
     return {sites.soft + size_t(tip) * sites.states * sites.stride + first * L, sites.stride, L};
   }
 
+  // Returns the exponent of `size`, and gives the power of two that undoes it.
+  static INLINE Ints scale_of(Vec size, Vec& factor) {
+    const Ints bits = (Ints)size & (Ints)S::all(INFINITY);
+    factor = (Vec)(2 * (Ints)S::all(1) - bits);
+    return (bits >> S::kMantissaBits) - S::kBias;
+  }
+
   // Divides x by the power of two that brings its largest state into [1, 2); returns the exponent.
   static INLINE Ints normalise(Vec* x, int k) {
     Vec largest = x[0];
     if constexpr (K == 4) largest = S::max(S::max(x[0], x[1]), S::max(x[2], x[3]));
     else EACH(s, states(k) - 1) largest = S::max(largest, x[s + 1]);
-    const Ints bits = (Ints)largest & (Ints)S::all(INFINITY);
-    const Vec factor = (Vec)(2 * (Ints)S::all(1) - bits);
+    Vec factor;
+    const Ints exponent = scale_of(largest, factor);
     EACH(s, states(k)) x[s] *= factor;
-    return (bits >> S::kMantissaBits) - S::kBias;
+    return exponent;
   }
 
   // Rescaling costs a third of a step, so it waits until this lower bound on a node's largest
@@ -227,8 +239,8 @@ class SiteSum {
 
  public:
   // A site's likelihood is value * 2^exponent.
-  Vec value[kBlock];
-  Ints exponent[kBlock];
+  Vec value[kLongestBlock];
+  Ints exponent[kLongestBlock];
 
   INLINE void add(int v, Vec term, Ints scale, bool first) {
     if (first) {

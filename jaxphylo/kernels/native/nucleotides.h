@@ -44,11 +44,6 @@ struct Nucleotides {
       }
     }
 
-    // x' M y for a uniform matrix, given x' y.
-    INLINE Vec between(const Vec* x, const Vec* y, Vec product) const {
-      return p_[0] * product + p_[1] * (total(x) * total(y));
-    }
-
    private:
     T p_[kUniform ? 2 : 16];
   };
@@ -107,10 +102,12 @@ struct Nucleotides {
     }
   }
 
+  // `wholes` are the dot products of a message with its derivative, which are the same on every branch.
   template <class Left, class Right>
-  static INLINE void descend(const Left& left, const Right& right, const Matrix& rates, int count, const T* adjoint,
-                             const T* factors, T* left_slope, T* right_slope) {
-    Vec sums[2] = {S::load(left_slope), S::load(right_slope)};
+  static INLINE void descend(const Left& left, const Right& right, const T* q, int count, const T* adjoint,
+                             const T* factors, const Vec* wholes, T* left_slope, T* right_slope) {
+    const Matrix rates(q);
+    Vec sums[2] = {};
     for (int v = 0; v < count; ++v) {
       Vec own[4], messages[2][4];
       EACH(s, 4) own[s] = S::load(adjoint + (4 * v + s) * L);
@@ -118,11 +115,10 @@ struct Nucleotides {
       left.message(v, messages[0]), right.message(v, messages[1]);
       Vec uppers[2][4];
       EACH(side, 2) EACH(s, 4) uppers[side][s] = once(own[s] * messages[1 - side][s]);
-      const Vec whole = dot(uppers[0], messages[0]);  // the same on both sides
       const auto serve = [&](const auto& child, int side) INLINE_LAMBDA {
         const Vec* upper = uppers[side];
         if constexpr (kUniform) {
-          sums[side] += rates.between(upper, messages[side], whole);
+          sums[side] += total(upper) * total(messages[side]) - 4 * wholes[v];  // Q is q[1] (J - 4 I)
         } else {
           Vec change[4];
           child.change(v, rates, messages[side], change);
@@ -132,7 +128,8 @@ struct Nucleotides {
       };
       serve(left, 0), serve(right, 1);
     }
-    S::store(left_slope, sums[0]), S::store(right_slope, sums[1]);
+    const T scale = kUniform ? q[1] : 1;
+    S::store(left_slope, S::load(left_slope) + scale * sums[0]), S::store(right_slope, S::load(right_slope) + scale * sums[1]);
   }
 };
 

@@ -14,7 +14,7 @@ class Peeler {
   using S = Simd<T>;
   using Vec = typename S::Vec;
   using Ints = typename S::Ints;
-  static constexpr int L = S::kLanes;
+  static constexpr int L = S::kLanes, kBlock = block_length(K, false);
 
  public:
   // Where a partial is.
@@ -124,7 +124,7 @@ class Peeler {
     const int k = M::states(sites_->states);
     for (int side = 0; side < 2; ++side) {
       const Branch& branch = join.side[side];
-      if (join.tables[side]) M::fetch_tip(join.table(side, c), *sites_, branch.from.index, first);
+      if (join.tables[side]) M::fetch_tip(join.table(side, c), *sites_, branch.from.index, first, kBlock);
       else M::fetch(branch.matrices + c * k * k, k * k * sizeof(T));
     }
   }
