@@ -5,9 +5,12 @@ NATIVE = $(wildcard jaxphylo/kernels/native/*.cc jaxphylo/kernels/native/*.h jax
 # The test workers fill the cores, so threads of the oracles' BLAS would only spin.
 export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo test test-all lint
-demo: .venv/installed
+.PHONY: demo docs test test-all lint
+demo: .venv/runnable
 	$(BIN)/jaxphylo demo --out results/demo --force
+
+docs: .venv/installed
+	$(BIN)/sphinx-build -q -W -E docs site
 
 test: .venv/installed
 	$(BIN)/pytest -q -n auto --dist worksteal -m 'not slow'
@@ -20,7 +23,13 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Python then compiles only the modules that the demo uses.
+.venv/runnable: pyproject.toml $(NATIVE)
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --no-compile --editable .
+	touch $@
+
 .venv/installed: pyproject.toml $(NATIVE)
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable '.[dev]'
-	touch $@
+	touch $@ .venv/runnable

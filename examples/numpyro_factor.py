@@ -8,7 +8,7 @@ from numpyro.infer import MCMC, NUTS
 import jaxphylo as jp
 
 truth = jp.random_trees(jax.random.key(0), list("abcde"), 1)[0]
-data = jp.simulate(jax.random.key(1), truth, jp.model("K80{4}"), 2000)
+data = jp.simulate(jax.random.key(1), truth, jp.model("K80{4}"), 4000)
 
 
 def phylogeny() -> None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import pytest
+from helpers import BACK_ENDS
 
 import jaxphylo
 from jaxphylo import cli
@@ -39,7 +40,7 @@ def _use(request, monkeypatch):
     return request.param
 
 
-@pytest.fixture(params=["native", "portable", "cuda-emulated"])
+@pytest.fixture(params=BACK_ENDS)
 def back_end(request, monkeypatch):
     return _use(request, monkeypatch)
 

@@ -20,11 +20,18 @@ DNA, TRUE_TREE, MORPHOLOGY = (
     ROOT / "jaxphylo/data" / name
     for name in ("simulated.fasta", "simulated.nwk", "illustrative.nex")
 )
+BACK_ENDS = ("native", "portable", "cuda-emulated")
 JAXPHYLO = [sys.executable, "-m", "jaxphylo"]
 
 
 def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def on_every_back_end(slowly):
+    """As the `back_end` fixture does by itself, but one is left to the slow tests."""
+    every = [slow(name) if name == slowly else name for name in BACK_ENDS]
+    return pytest.mark.parametrize("back_end", every, indirect=True)
 
 
 def names(count):

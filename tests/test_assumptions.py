@@ -40,7 +40,7 @@ def test_tnt_codes(read, commands, weights, ordered):
     ("text", "warning"),
     [
         (XREAD + "cc =2 0;", "line 6: the extra steps of ccode =2"),
-        ("piwe=3;\n" + XREAD, "line 1: piwe=3 is not applied; --apply-commands"),
+        ("piwe=3;\n" + XREAD, "line 1: piwe=3 is not applied; `apply_commands=True`"),
         (XREAD + "costs 0 = 0>1 2;", "no 'ccode \\(' turns them on"),
         (with_block("mrbayes", "excl 1;"), "line 11: 'exclude 1' is not applied"),
         (with_block("mrbayes", "ct ord: 4;"), "'ctype ord: 4' is not applied"),

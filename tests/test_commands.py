@@ -176,7 +176,7 @@ def test_a_users_text_stays_text(command):
     )
     page = Path("both.html").read_text()
     assert "&lt;script&gt;" in page
-    assert "<script" not in page
+    assert page.count("<script") == page.count("</script>") == 4  # three trees' data, and our code
 
 
 def test_ancestral_probabilities_and_recoding(command):

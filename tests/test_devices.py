@@ -16,7 +16,7 @@ from jaxphylo.analysis.fleet import Fleet
 from jaxphylo.analysis.problem import Problem
 from jaxphylo.analysis.starts import starting_chains
 from jaxphylo.cli import cluster
-from jaxphylo.parsimony.replicates import ROUND, Replicates
+from jaxphylo.parsimony.replicates import WITH_SECTORS, Replicates
 from jaxphylo.parsimony.scoring import Scoring
 from jaxphylo.parsimony.search import make_criterion
 from jaxphylo.runtime import native_code
@@ -118,11 +118,12 @@ def programs():
     )
     large = matrix(random_cells(1, 105, 6, "01-"))  # enough taxa for sectors
     replicates = Replicates(make_criterion(large, Scoring()), 1)
-    items, *shared = replicates.arguments(ROUND, None)
+    items, *shared = replicates.arguments(WITH_SECTORS, None)
     yield "search", replicates.spread.function, (items, *shared)
-    fleet = Fleet(Problem(dna, model), "default", np.array([2, 2]), 1)
-    arguments = fleet.arguments(starting_chains(fleet), fleet.first_tuning(), 0, 100, 100)
-    yield "fleet", fleet.spread.function, arguments
+    for name, dating in {"fleet": None, "dated": jp.dating.Dating("igr")}.items():
+        fleet = Fleet(Problem(dna, model, dating=dating), "default", np.array([2, 2]), 1)
+        arguments = fleet.arguments(starting_chains(fleet), fleet.first_tuning(), 0, 100, 100)
+        yield name, fleet.spread.function, arguments
     init, step = jp.sampler(dna, model, "nni,branch,spr", generations=20)
     yield "sampler", lambda key, tree: step(key, init(tree)), (jax.random.key(1), trees[0])
 

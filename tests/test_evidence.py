@@ -49,6 +49,7 @@ def test_evidence_equals_numerical_integration(taxa, stones, group):
     assert found.log_marginal_likelihood == pytest.approx(exact, abs=0.07)
 
 
+@pytest.mark.slow
 def test_stepping_stones_take_over_where_no_bridge_holds(monkeypatch):
     monkeypatch.setattr(bridge, "_LEAST_OVERLAP", np.inf)
     data, model = matrix(ROWS[:3], "dna"), jp.model("JC69")

@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, slow
 from pages import FIGURES, run_page
 from sphinx.cmd.build import build_main
 
@@ -38,7 +38,7 @@ CHECKS = {
 }
 
 
-@pytest.mark.parametrize("name", CHECKS)
+@pytest.mark.parametrize("name", [slow(n) if n == "many_loci" else n for n in CHECKS])
 def test_an_example_recovers_what_it_simulated(name):
     assert CHECKS[name](runpy.run_path(str(ROOT / f"examples/{name}.py")))
 

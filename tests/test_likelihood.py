@@ -213,7 +213,7 @@ def test_simulated_patterns_have_their_likelihoods():
 @pytest.mark.parametrize(
     ("spelling", "message"),
     [
-        ("GTX", "GTX is unknown"),
+        ("GTX", "GTX is neither a model nor a file"),
         ("HKY{1,2}", "takes 1 values"),
         ("JC69+I{1}", "below 1"),
         ("JC69+G4{nan}", "must hold numbers"),

@@ -201,7 +201,7 @@ def test_mixed_data_and_several_blocks(read):
         ("2 2\na AC\nb AC\n2 2\na GT\nb GT\n", "line 4.*2 data sets"),
         ("CLUSTAL W\n\na AC\nb AC\n\na GT\nc GT\n", "line 7.*not valid Clustal"),
         ("#NEXUS\nbegin mrbayes;\nexe other.nex;\nend;", "line 3.*execute names 'other.nex'"),
-        ("#NEXUS\nbegin sets; charset a = 1;end;", "give it as --partition"),
+        ("#NEXUS\nbegin sets; charset a = 1;end;", "give it as `partition`"),
     ],
 )
 def test_bad_files_name_the_place_and_the_cause(read, text, message):

@@ -22,6 +22,8 @@ KERNELS = (
     *("parsimony", "sankoff", "block_cost", "rearrange", "climb", "traversal"),
 )
 FLAGS = ["-std=c++17", "-fvisibility=hidden", "-ffp-contract=fast", "-Wno-psabi"]
+# The kernels need GCC's vector types. Zig's Clang has them, and pip installs it for the build.
+_ON_WINDOWS = [sys.executable, "-m", "ziglang", "c++", "-target", "x86_64-windows-gnu"]
 _AVX2 = ["-mavx2", "-mfma", "-mpopcnt"]
 INSTRUCTION_SETS = {
     "baseline": [],
@@ -32,7 +34,8 @@ INSTRUCTION_SETS = {
 
 class Compiler:
     def __init__(self) -> None:
-        self.command = shlex.split(os.environ.get("CXX", "c++"))
+        default = _ON_WINDOWS if sys.platform == "win32" else ["c++"]
+        self.command = shlex.split(os.environ.get("CXX", "")) or default
         probe = [*self.command, "-x", "c++", "-dM", "-E", "-"]
         self.macros = subprocess.run(probe, input=b"", capture_output=True, check=True).stdout
         self.flags = [*FLAGS, "-D_USE_MATH_DEFINES" if self.defines("_WIN32") else "-fPIC"]
@@ -58,7 +61,7 @@ def build(package: Path, for_any_processor: bool) -> list[Path]:
     probe, scanner = native / "lib_processor.so", package / "io/lib_scanner.so"
     for folder in (native, cuda, scanner.parent):
         folder.mkdir(parents=True, exist_ok=True)
-    compiler("-shared", HERE / "processor.cc", "-o", probe)
+    compiler("-O1", "-shared", HERE / "processor.cc", "-o", probe)
     names = list(INSTRUCTION_SETS) if compiler.defines("__x86_64__") else ["baseline"]
     if not (for_any_processor or os.environ.get("JAXPHYLO_BUILD") == "all"):
         names = [names[ctypes.CDLL(str(probe)).jaxphylo_instruction_level()]]
@@ -82,7 +85,7 @@ def build(package: Path, for_any_processor: bool) -> list[Path]:
         list(pool.map(lambda job: compiler(*job), jobs))
         for name in names:
             objects = [f"{work}/{kernel}_{name}.o" for kernel in KERNELS]
-            compiler("-shared", bridge, *objects, "-o", native / f"lib_{name}.so")
+            compiler("-O2", "-shared", bridge, *objects, "-o", native / f"lib_{name}.so")
     libraries = [native / f"lib_{name}.so" for name in names]
     return [probe, scanner, *libraries, *(cuda / f"lib_{name}.so" for name in hosts)]
 
