@@ -29,8 +29,8 @@ def slow(*values):
 
 
 def on_every_back_end(slowly):
-    """As the `back_end` fixture does by itself, but one is left to the slow tests."""
-    every = [slow(name) if name == slowly else name for name in BACK_ENDS]
+    """As the `back_end` fixture does by itself, but some are left to the slow tests."""
+    every = [slow(name) if name in slowly else name for name in BACK_ENDS]
     return pytest.mark.parametrize("back_end", every, indirect=True)
 
 

@@ -9,7 +9,16 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import DNA, JAXPHYLO, MORPHOLOGY, matrix, random_cells, random_trees, slow
+from helpers import (
+    DNA,
+    JAXPHYLO,
+    MORPHOLOGY,
+    matrix,
+    on_every_back_end,
+    random_cells,
+    random_trees,
+    slow,
+)
 
 import jaxphylo as jp
 from jaxphylo.analysis.fleet import Fleet
@@ -145,11 +154,7 @@ def test_everything_lowers_for_cuda_without_the_host(monkeypatch):
         ), name
 
 
-@pytest.mark.parametrize(
-    "back_end",
-    ["native", "portable", pytest.param("cuda-emulated", marks=pytest.mark.slow)],
-    indirect=True,
-)
+@on_every_back_end(slowly=["portable", "cuda-emulated"])
 def test_the_library_works_under_shard_map(back_end):
     """A process fixes its number of devices at its start, so this takes another."""
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}

@@ -120,7 +120,7 @@ def test_each_sweep_samples_the_prior_and_the_exact_posterior(spelling):
     assert min(topology_p(trees), length_p(trees, stats.expon(scale=0.2))) > LEAST_P
 
 
-@on_every_back_end(slowly="cuda-emulated")
+@on_every_back_end(slowly=["cuda-emulated"])
 @pytest.mark.parametrize(("spelling", "rungs"), [("local", 1), slow("default", 2)])
 def test_both_back_ends_sample_the_exact_posterior(back_end, spelling, rungs):
     fleet = make_fleet(matrix(FIVE, "dna"), spelling, "exp:5", rungs=rungs)
@@ -239,7 +239,7 @@ def test_part_rates_and_the_tree_length_keep_their_priors():
         assert stats.kstest(share, stats.beta(1, 2).cdf).pvalue > LEAST_P
 
 
-@on_every_back_end(slowly="portable")
+@on_every_back_end(slowly=["portable"])
 def test_the_engines_running_likelihood_is_the_trees(back_end):
     data = matrix(random_cells(1, 20, 60, "ACGT-"), "dna")
     fleet = make_fleet(data, "default", "uniform:0,2", "K80+G4", rungs=2)

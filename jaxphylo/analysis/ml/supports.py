@@ -40,6 +40,7 @@ _LOCAL_TOLERANCE, _LOCAL_PASSES = 1e-3, 10
 _ALRT_MARGIN = 0.05  # as in IQ-TREE
 _UFBOOT_TIE, _UFBOOT_AGREEMENT = 0.5, 0.99  # as in IQ-TREE
 _WALKERS, _STAGE_STEPS, _MOST_STAGES = 4, 50, 20
+_RESTART_EVERY, _NEAR_PEAK = 10, 20.0  # steps, and log units below the best tree
 _WALK_HEATS = (0.5, 1.0, 2.0, 0.5, 0.0)
 
 
@@ -123,6 +124,7 @@ class Supporter:
         """Return each replicate's best among many good trees, after Hoang et al. (2018).
 
         Walkers leave the best tree, and are heated and cooled, until the supports stop changing.
+        All but the first also move to fresh starts that come near it.
         """
         random, own = self._random(_UFBOOT), self.logs(self.tree)
         counts, seen = self.patterns.draw(random, replicates), set[int]()
@@ -149,6 +151,14 @@ class Supporter:
         walkers, before = [self.wiring] * _WALKERS, None
         for stage in range(_MOST_STAGES):
             for step in range(stage * _STAGE_STEPS, (stage + 1) * _STAGE_STEPS):
+                if step % _RESTART_EVERY == 0:  # a walk seldom crosses to another peak
+                    fresh = [
+                        self.climbs.work(None, 1 << 23, n, step, passes=4) for n in range(_WALKERS)
+                    ]
+                    climbed = [wiring for wiring, _ in self.climbs.do(fresh)]
+                    offer(trees := trees_of(climbed, self.taxa), logs := self.logs(trees) - own)
+                    for n in np.flatnonzero(logs[1:] @ self.patterns.weights > -_NEAR_PEAK) + 1:
+                        walkers[n] = climbed[n]
                 heat = _WALK_HEATS[step % len(_WALK_HEATS)]
                 works = [
                     self.climbs.work(w, 1 << 20, n, step, pass_heat=heat)

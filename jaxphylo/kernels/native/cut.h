@@ -70,7 +70,7 @@ class Cut {
     Plane* const any = spare_;
     int *const open = open_, count = 0;
     float best_handicap = kNever;
-    std::fill_n(any, rows, Plane{});
+    EACH(s, rows) any[s] = Plane{};  // a template would forget that planes may be unaligned
     for (int i = 0; i < rootings; ++i) {
       for (int row = 0; row < rows; ++row) any[row] |= outer.sets[size_t(i) * rows + row];
       best_handicap = std::min(best_handicap, handicap[outer.slots[i]]);
