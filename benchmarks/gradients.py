@@ -46,7 +46,7 @@ def cost(_: Path) -> None:
             common.compare(
                 f"{name}, {spelling}: value against gradient",
                 *timers(data, spelling, count),
-                "4x at most",
+                "2.5x at most",
             )
 
 

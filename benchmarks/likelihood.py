@@ -13,7 +13,7 @@ import jax  # noqa: E402
 
 import jaxphylo as jp  # noqa: E402
 
-CASES = {"DS1.fasta": (2000, "3x", "1.5x"), "dna_218x2294.phy": (100, "5x", "2.5x")}
+CASES = {"DS1.fasta": (2000, "6x", "3x"), "dna_218x2294.phy": (100, "5x", "2.5x")}
 
 
 def libpll_input(data: jp.Matrix, trees: jp.Tree) -> str:

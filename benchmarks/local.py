@@ -58,8 +58,8 @@ def peer(folder: Path, file: str, model: str, generations: int) -> float:
 def beside_mrbayes(folder: Path) -> None:
     gamma = ["dna_218x2294.phy", "--model", "JC69+G4{0.5}", *LOCAL]
     cases = [
-        ("native", DS1, "", 160_000, 6000, "5x"),
-        ("native", gamma, "lset rates=gamma; prset shapepr=fixed(0.5);", 16_000, 600, "10x"),
+        ("native", DS1, "", 160_000, 6000, "15x"),
+        ("native", gamma, "lset rates=gamma; prset shapepr=fixed(0.5);", 16_000, 600, "25x"),
         ("portable", DS1, "", 12_000, 6000, "1x"),
     ]
     for back_end, arguments, model, generations, peer_generations, target in cases:
@@ -75,8 +75,8 @@ def library(folder: Path) -> None:
     """The public step, under a user's own `jit` and `vmap`."""
     gamma = "lset rates=gamma; prset shapepr=fixed(0.5);"
     cases = [
-        ("DS1.fasta", "JC69", "", 50, 6000, "7x"),
-        ("dna_218x2294.phy", "JC69+G4{0.5}", gamma, 4, 600, "10x"),
+        ("DS1.fasta", "JC69", "", 50, 6000, "15x"),
+        ("dna_218x2294.phy", "JC69+G4{0.5}", gamma, 4, 600, "25x"),
     ]
     for file, spelling, model, calls, peer_generations, target in cases:
         data = jp.read_matrix(common.SEQUENCES / file)
@@ -86,13 +86,17 @@ def library(folder: Path) -> None:
         advance = jax.jit(jax.vmap(step))
         keys = list(jax.random.split(jax.random.key(1), (calls, 8)))
         state = jax.vmap(init)(jp.random_trees(jax.random.key(0), data.taxa, 8))
-        jax.block_until_ready(advance(keys[0], state))
-        mine = functools.partial(per_proposal, advance, keys, state)
+        donating = jax.jit(jax.vmap(step), donate_argnums=1)
         theirs = functools.partial(peer, folder, file, model, peer_generations)
-        common.compare(f"{file}, jp.sampler", mine, theirs, target)
+        for label, function in {"": advance, ", donating its state": donating}.items():
+            per_proposal(function, keys[:1], state)  # compiles
+            mine = functools.partial(per_proposal, function, keys, state)
+            common.compare(f"{file}, jp.sampler{label}", mine, theirs, target)
 
 
 def per_proposal(advance: Callable, keys: list, start: object) -> float:
+    start = jax.block_until_ready(jax.tree.map(jax.numpy.copy, start))
+
     def run() -> object:
         return functools.reduce(lambda state, key: advance(key, state)[0], keys, start)
 
@@ -120,7 +124,7 @@ def cores(folder: Path) -> None:
 
     common.compare("two separate runs against one", side_by_side, lambda: seconds(1), "none")
     common.compare(
-        "two cores against one, wall time", lambda: seconds(2), lambda: seconds(1), "1.7x"
+        "two cores against one, wall time", lambda: seconds(2), lambda: seconds(1), "1.8x"
     )
 
 

@@ -71,7 +71,7 @@ def from_file(folder: Path) -> None:
         print(f"{count:,} trees from a file: peak {peak:.0f} MB")
     peer = fitch_timer(folder, data, trees[:2000])
     common.compare(
-        "a million trees, start-up included", lambda: common.run(command)[0] / 1e6, peer, "5x", 3
+        "a million trees, start-up included", lambda: common.run(command)[0] / 1e6, peer, "10x", 3
     )
 
 
