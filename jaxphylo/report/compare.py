@@ -60,13 +60,13 @@ def tables(data: Matrix, found: Comparison, points: Points) -> Iterator[Iterator
 
 
 def _excess(found: Comparison, figure: Any) -> None:
-    grid = {"left": 0.07, "right": 0.99, "bottom": 0.2, "top": 0.88}
+    grid = {"left": 0.07, "right": 0.99, "bottom": 0.2, "top": 0.78}
     panels = figure.subplots(1, len(found.best_scores), sharey=True, gridspec_kw=grid)
     for axes, under in zip(panels, found.best_scores, strict=True):
         groups = [found.excess[gaps, under] for gaps in found.best_scores]
         most = max(group.max() for group in groups)
         whole = all((group == group.round()).all() for group in groups)
-        step = max(np.ceil(most / 20), 1) if whole else most / 20
+        step = max(np.ceil(most / 20), 1) if whole else most / 10
         weights = [np.full(len(group), 1 / len(group)) for group in groups]
         edges = np.arange(-step / 2, max(most, 3 * step) + step, step)
         axes.hist(
@@ -82,7 +82,8 @@ def _excess(found: Comparison, figure: Any) -> None:
         )
         axes.locator_params(axis="x", integer=whole)
     panels[0].set_ylabel("share of the trees")
-    panels[0].legend(frameon=False)
+    handles = panels[0].get_legend_handles_labels()
+    figure.legend(*handles, frameon=False, ncols=len(panels), loc="upper center")
 
 
 def _space(points: Points, figure: Any) -> None:
