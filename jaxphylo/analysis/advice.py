@@ -91,8 +91,7 @@ def advise(blame: dict[str, Any], runs: int) -> list[str]:
     longer = f"{max(blame['growth_needed'], 1.5):.2g}" if blame["growth_needed"] < 10 else "10"
     advice.append(
         f"Run at least {longer} times as long. To carry on, add {option('--resume')}, and "
-        f"raise any "
-        f"{option('--generations')} or {option('--max-seconds')}."
+        f"raise any {option('--generations')} or {option('--max-seconds')}."
     )
     if blame["taxa"]:
         advice.append(

@@ -300,7 +300,8 @@ def run_mcmc(
     (True, 4)
     """
     arguments = locals()
-    request = Request(**{f.name: arguments[f.name] for f in dataclasses.fields(Request)[:-1]})
+    names = (field.name for field in dataclasses.fields(Request) if field.name != "script")
+    request = Request(**{name: arguments[name] for name in names})
     data = matrix_of(data)
     chosen = choice.model_for(data) if model is None else model
     results, _ = analyse(data, chosen, os.fspath(out), request, Clock(max_seconds), silent)

@@ -33,3 +33,8 @@ def spell(mask: int, states: str) -> str:
     if mask == MISSING:
         return "?"
     return "-" * (mask >= GAP) + "".join(s for i, s in enumerate(states) if mask >> i & 1)
+
+
+def braced(symbols: str) -> str:
+    """Several symbols stand in braces, so that they read as one cell."""
+    return symbols if len(symbols) == 1 else f"{{{symbols}}}"

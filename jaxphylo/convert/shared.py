@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from jaxphylo.characters.alphabets import braced
 from jaxphylo.characters.matrix import Matrix
 from jaxphylo.io.settings import Settings
 from jaxphylo.io.table import parse_table
@@ -34,9 +35,8 @@ def distinct(names: Iterable[Any], source: str) -> tuple[str, ...]:
 
 
 def cells_of(data: Matrix) -> list[list[str]]:
-    """Several states stand in braces."""
-    rows = ((data.cell(t, c) for c in range(data.characters)) for t in range(len(data.taxa)))
-    return [[cell if len(cell) == 1 else f"{{{cell}}}" for cell in row] for row in rows]
+    columns = range(data.characters)
+    return [[braced(data.cell(taxon, c)) for c in columns] for taxon in range(len(data.taxa))]
 
 
 def matrix_of_cells(

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from jaxphylo.characters.alphabets import braced
 from jaxphylo.characters.codons import sense_codons
 from jaxphylo.characters.matrix import Matrix, states_of
 from jaxphylo.io.newick import format_newick
@@ -51,7 +52,7 @@ def state_table(trees: Numbered, data: Matrix, gaps: str | None) -> Iterator[str
     @functools.cache
     def spelled(character: int, mask: int) -> str:
         text = spell_set(data, character, mask)
-        return text if len(text) == 1 else f"{{{text}}}"
+        return braced(text)
 
     yield table_row(
         ["tree", "node", "taxon", *(f"character_{i + 1}" for i in range(data.characters))]

@@ -11,7 +11,7 @@ from markupsafe import Markup
 from jaxphylo.analysis.ml.model_choice import ModelChoice, Row
 from jaxphylo.analysis.ml.tree_tests import TreeTests
 from jaxphylo.analysis.summary import Samples
-from jaxphylo.characters.alphabets import KINDS
+from jaxphylo.characters.alphabets import KINDS, braced
 from jaxphylo.characters.matrix import Matrix
 from jaxphylo.dating.tree import TimeTree
 from jaxphylo.models.model import Model, PartitionedModel
@@ -83,7 +83,7 @@ def _(tree: TimeTree) -> Markup:
 def _(data: Matrix) -> Markup:
     def start(taxon: int) -> str:
         cells = (data.cell(taxon, i) for i in range(min(data.characters, _MOST_CELLS)))
-        text = "".join(cell if len(cell) == 1 else f"{{{cell}}}" for cell in cells)
+        text = "".join(map(braced, cells))
         return Markup("<code>%s</code>") % (text + "…" * (data.characters > _MOST_CELLS))
 
     counts = dict(zip(KINDS, np.bincount(data.kinds), strict=False))

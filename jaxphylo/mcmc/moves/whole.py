@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jaxphylo.mcmc.chain import Chain, Outcome, Turn, gains
 from jaxphylo.mcmc.moves.base import Counter, Move, pytree
 from jaxphylo.mcmc.moves.quartet import bactrian
+from jaxphylo.models.columns import marked
 from jaxphylo.models.free import directions, part_from_free, part_to_free
 from jaxphylo.models.model import Model
 from jaxphylo.models.priors import PART_RATES
@@ -140,7 +141,7 @@ class ParameterSteps(Move):
     @classmethod
     def of(cls, model: StackedModel) -> "ParameterSteps":
         names = tuple(
-            f"{name}{{{part + 1}}}" if model.parts > 1 else name
+            marked(name, [part]) if model.parts > 1 else name
             for group, members in zip(model.groups, model.members, strict=True)
             for part in members
             for name, _ in directions(group)
