@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN = .venv/bin
-NATIVE = $(wildcard jaxphylo/kernels/native/*.cc jaxphylo/kernels/native/*.h jaxphylo/kernels/cuda/*.cc jaxphylo/io/*.cc)
+NATIVE = $(wildcard jaxphylo/kernels/native/*.cc jaxphylo/kernels/native/*.h jaxphylo/kernels/cuda/*.cc jaxphylo/io/*.cc jaxphylo/io/*.h)
 
 # The test workers fill the cores, so threads of the oracles' BLAS would only spin.
 export OPENBLAS_NUM_THREADS = 1

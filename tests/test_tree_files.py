@@ -12,7 +12,9 @@ from test_matrix_files import AWKWARD
 
 import jaxphylo as jp
 from jaxphylo.io import source
+from jaxphylo.io.tree_stream import TreeStream
 from jaxphylo.io.trees import newick_lines
+from jaxphylo.runtime import native_code
 
 TAXA = ("a a", "b", "c", "d")
 NEXUS = "#NEXUS\nbegin trees;\ntranslate 1 'a a', 2 b, 3 c, 4 d;\n"
@@ -140,9 +142,45 @@ def test_a_ladder_of_50000_tips(scanner, tmp_path):
     assert (tmp_path / "out").read_text() == text
 
 
-def test_the_scanner_and_its_twin_agree_on_damaged_text(monkeypatch):
-    from jaxphylo.runtime import native_code
+def topologies_or_error(text, taxa, back_end):
+    """Without lengths, the native scanner has a path of its own for resolved trees."""
+    with native_code.using(back_end), warnings.catch_warnings(action="ignore"):
+        try:
+            batches = list(TreeStream(iter([text.encode()]), "the text", taxa, "ignore"))
+        except jp.InputError as error:
+            return str(error)
+    return [(t.children.tolist(), t.collapsed.tolist()) for batch in batches for t in batch]
 
+
+@pytest.mark.parametrize("taxa", [2, 3, 5, 9, 150])
+def test_the_scanner_and_its_twin_agree_on_bare_trees(taxa):
+    random = np.random.default_rng(taxa)
+    names = [f"{'n' * random.choice([0, 5, 29, 70])}t{i}" for i in range(taxa)]
+
+    def tree():
+        clades, is_ladder = list(random.permutation(names)), random.random() < 0.2
+        sizes, side = random.choice([[2, 2], [2, 2], [2, 3]]), random.choice([1, -1])
+        while len(clades) > random.choice([2, 3]):
+            size = random.choice(sizes)
+            joined, clades = f"({','.join(clades[:size][::side])})", clades[size:]
+            clades.insert(0 if is_ladder else random.integers(len(clades) + 1), joined)
+        return f"({','.join(clades)});\n"
+
+    def damaged(text):
+        marks = list(re.finditer(r"[(),]|\w+", text))
+        for mark in sorted(random.choice(marks, random.integers(1, 3)), key=lambda m: -m.start()):
+            new = random.choice([*"(),; ", "", names[0], f"({mark[0]})", mark[0] * 2, "),("])
+            text = text[: mark.start()] + new + text[mark.end() :]
+        return text
+
+    sound = "".join(tree() for _ in range(60))
+    assert len(topologies_or_error(sound, names, "auto")) == 60
+    for text in [sound, *(tree() + damaged(tree()) + tree() + " " * 64 for _ in range(300))]:
+        found = topologies_or_error(text, names, "auto")
+        assert found == topologies_or_error(text, names, "portable"), text
+
+
+def test_the_scanner_and_its_twin_agree_on_damaged_text(monkeypatch):
     def outcome(text, name):
         monkeypatch.setenv(native_code.VARIABLE, name if native_code.is_built() else "portable")
         try:

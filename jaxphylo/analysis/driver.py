@@ -15,6 +15,7 @@ from jaxphylo.analysis.diagnostics import Draws, kept_times
 from jaxphylo.analysis.fleet import Fleet, Progress
 from jaxphylo.analysis.settings import even_parts
 from jaxphylo.analysis.summary import SampleFiles
+from jaxphylo.io.printer import as_printed
 from jaxphylo.io.samples import SampleWriter
 from jaxphylo.runtime import devices
 from jaxphylo.runtime.control import Clock, Reporter
@@ -45,7 +46,7 @@ class Monitor:
         """`trees` and `values` are [chains, times]; the run now has `count` sampling times."""
         keys = split_keys(flatten(trees))[:, len(trees.taxa) :].reshape(*trees.shape, -1)
         # As the files have them, so that a resumed run decides as an unbroken one does.
-        rounded = np.char.mod("%.6e", values).astype(float)
+        rounded = as_printed(values)
         self.held |= {
             t: (keys[:, i].copy(), rounded[:, i].copy()) for i, t in enumerate(times.tolist())
         }

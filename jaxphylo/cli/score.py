@@ -13,15 +13,11 @@ _CHUNK_CELLS = 2e8
 
 
 def _rows(table: Any, first: int, digits: int) -> str:
-    """Whole numbers print the same as integers, and in a third of the time."""
+    """Whole numbers print the same as integers, and much sooner."""
+    from jaxphylo.io.printer import numbered_rows
+
     whole = ((table == table.round()) & (abs(table) < 10**digits)).all()
-    width = 1 + table.shape[1]
-    cells: list[float] = [0] * (width * len(table))
-    cells[::width] = range(first, first + len(table))
-    for place, column in enumerate((table.astype(int) if whole else table).T.tolist(), 1):
-        cells[place::width] = column
-    row = "%d" + ("\t%d" if whole else f"\t%.{digits}g") * (width - 1) + "\n"
-    return row * len(table) % tuple(cells)
+    return numbered_rows(table, first, spelling="%d" if whole else f"%.{digits}g")
 
 
 def score(

@@ -3,14 +3,12 @@
 import dataclasses
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from jaxphylo.io.limits import MOST_TAXA
 from jaxphylo.io.tokens import NEWICK_WORD, Tokens
 from jaxphylo.runtime.errors import shorten, warn
 from jaxphylo.trees.outline import Outline
-from jaxphylo.trees.rooted import rooted_lengths
-from jaxphylo.trees.tree import Tree
 
 _LENGTH = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?", re.ASCII)
 _WRAPPED = re.compile(r"\n([^\s\[\](),:;'\"]+)(?=[,):\[])")
@@ -148,19 +146,3 @@ def format_newick(
             stack += (child, ",")
         stack[-1] = "("
     return "".join(pieces) + ";"
-
-
-def format_binary(trees: Tree, rooted: bool = False) -> Iterator[str]:
-    """Spell a host batch of resolved trees, tips by number: the sampler's fast case."""
-    taxa, above = len(trees.taxa), rooted_lengths(trees) if rooted else trees.lengths
-    names = [str(tip + 1) for tip in range(taxa)]
-    lengths_format = " :%.6e" * above.shape[1]
-    for joins, lengths in zip(trees.children.tolist(), above.tolist(), strict=True):
-        tails = (lengths_format % tuple(lengths)).split()
-        texts = {
-            tip: name + tail for tip, (name, tail) in enumerate(zip(names, tails, strict=False))
-        }
-        for node, (left, right) in enumerate(joins[: len(tails) - taxa], taxa):
-            texts[node] = f"({texts.pop(left)},{texts.pop(right)}){tails[node]}"
-        top = joins[-1] if rooted else (*joins[-2], min(joins[-1]))
-        yield f"({','.join(texts[node] for node in top)});"

@@ -6,14 +6,13 @@
 #include <cstdint>
 #include <cstdlib>
 #include <cstring>
-#include <string>
-#include <string_view>
 #include <vector>
-#if defined(__SSE2__)
-#include <emmintrin.h>
-#endif
 
 #include "../kernels/native/export.h"
+#include "bare_trees.h"
+#include "powers.h"
+
+using namespace jaxphylo;
 
 namespace {
 
@@ -26,93 +25,21 @@ struct Delimiters {
 };
 constexpr Delimiters kDelimiters;
 
-constexpr size_t kHeadBytes = 32;
-
-// A name's first bytes, padded with zeros. Names vary in length, and handling a fixed number of
-// bytes spares the processor a wrong guess at each of them.
-struct Head {
-  uint64_t words[kHeadBytes / 8] = {};
-
-  // `readable` bytes lie at `name`.
-  Head(const char* name, size_t length, size_t readable) {
-    static constexpr uint64_t kMasks[] = {~0ull, ~0ull, ~0ull, ~0ull, 0, 0, 0, 0};
-    length = std::min(length, kHeadBytes);
-    if (readable >= kHeadBytes) std::memcpy(words, name, kHeadBytes);
-    else std::memcpy(words, name, length);
-    uint64_t kept[kHeadBytes / 8];
-    std::memcpy(kept, reinterpret_cast<const char*>(kMasks) + kHeadBytes - length, kHeadBytes);
-    for (size_t i = 0; i < kHeadBytes / 8; ++i) words[i] &= kept[i];
-  }
-  bool operator==(const Head& other) const { return !std::memcmp(words, other.words, kHeadBytes); }
-};
-
-// Spellings of the taxa, in an open-addressed table.
-class Names {
- public:
-  Names(const char* text, const int64_t* ends, const int32_t* taxa, int count) : text_(text, count ? ends[count - 1] : 0) {
-    size_t size = 64;
-    while (size < size_t(count) * 16) size *= 2;
-    table_.assign(size, -1);
-    for (int i = 0; i < count; ++i) {
-      const size_t start = i ? ends[i - 1] : 0, length = ends[i] - start;
-      entries_.push_back({Head(text + start, length, length), start, length, taxa[i]});
-      size_t at = hash(entries_[i].head, text + start, length);
-      while (table_[at] >= 0) at = (at + 1) & (size - 1);
-      table_[at] = i;
-    }
-  }
-
-  int find(const char* name, size_t length, size_t readable) const {
-    const Head head(name, length, readable);
-    for (size_t at = hash(head, name, length); table_[at] >= 0; at = (at + 1) & (table_.size() - 1)) {
-      const Entry& entry = entries_[table_[at]];
-      if (entry.length == length && entry.head == head &&
-          (length <= kHeadBytes || !std::memcmp(text_.data() + entry.start, name, length)))
-        return entry.taxon;
-    }
-    return -1;
-  }
-
- private:
-  struct Entry {
-    Head head;
-    size_t start, length;
-    int32_t taxon;
-  };
-  size_t hash(const Head& head, const char* name, size_t length) const {
-    constexpr uint64_t kOdd[] = {0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0xFF51AFD7ED558CCD, 0xC4CEB9FE1A85EC53};
-    uint64_t h = 0;
-    for (size_t i = 0; i < kHeadBytes / 8; ++i) h += (head.words[i] ^ head.words[i] >> 32) * kOdd[i];
-    if (length > kHeadBytes) h ^= std::hash<std::string_view>()({name + kHeadBytes, length - kHeadBytes});
-    return (h ^ h >> 32) * kOdd[0] >> 32 & (table_.size() - 1);
-  }
-  std::string text_;
-  std::vector<Entry> entries_;
-  std::vector<int32_t> table_;
-};
-
 // Returns how many of the next kHeadBytes bytes are sure to be no delimiters.
 inline int plain_bytes(const char* text) {
-#if defined(__SSE2__)
   uint64_t found = 1ull << kHeadBytes;
   for (size_t half = 0; half < kHeadBytes; half += 16) {
-    typedef uint8_t Bytes __attribute__((vector_size(16)));
-    Bytes c;
-    std::memcpy(&c, text + half, 16);
-    const auto stops = (c <= ',') | ((c | 1) == ';') | (c == '[') | (c == ']');
-    found |= uint64_t(_mm_movemask_epi8((__m128i)stops)) << half;
+    const Bytes c = bytes_at(text + half);
+    found |= bits_of((c <= ',') | ((c | 1) == ';') | (c == '[') | (c == ']')) << half;
   }
   return __builtin_ctzll(found);
-#else
-  return 0;
-#endif
 }
 
 // The text has a NUL at or after `end`, and no loop here passes one.
 class Scanner {
  public:
   Scanner(const Names& names, int taxa, const char* start, const char* end)
-      : at(start), names_(names), taxa_(taxa), end_(end), seen_(taxa), pending_(taxa + 1), opened_(taxa + 1) {}
+      : at(start), names_(names), taxa_(taxa), end_(end), bare_(names, taxa), seen_(taxa), pending_(taxa + 1), opened_(taxa + 1) {}
 
   bool skip_blanks() {
     for (;; ++at) {
@@ -141,6 +68,10 @@ class Scanner {
     int size = 0, depth = 0, next = taxa_;
     ++stamp_;
     if (!skip_blanks() || *at != '(') return false;
+    if (!lengths && misses_ < kMostMisses && at < end_) {
+      if (const char* after = bare_.read(at, end_, children, collapsed)) return misses_ = 0, at = after, true;
+      ++misses_;
+    }
     for (;;) {
       if (!skip_blanks()) return false;
       if (*at == '(') {
@@ -197,8 +128,6 @@ class Scanner {
     ++at;
     if (!skip_blanks()) return false;
     // Up to 15 digits and a power of ten up to 22 are exact in a double, so one division rounds right.
-    static constexpr double kPowers[] = {1e0,  1e1,  1e2,  1e3,  1e4,  1e5,  1e6,  1e7,  1e8,  1e9,  1e10, 1e11,
-                                         1e12, 1e13, 1e14, 1e15, 1e16, 1e17, 1e18, 1e19, 1e20, 1e21, 1e22};
     const auto is_digit = [&] { return unsigned(*at - '0') < 10; };
     const char* start = at;
     uint64_t mantissa = 0;
@@ -216,7 +145,7 @@ class Scanner {
       decimals -= sign * power;
     }
     if (length && digits <= 15 && decimals >= 0 && decimals <= 22) {
-      *length = double(mantissa) / kPowers[decimals];
+      *length = double(mantissa) / kExactPowers[decimals];
     } else if (length) {
 #if defined(__cpp_lib_to_chars)
       if (std::from_chars(start, at, *length).ptr != at) return false;
@@ -232,7 +161,9 @@ class Scanner {
   const Names& names_;
   const int taxa_;
   const char* end_;
-  int stamp_ = 0;
+  BareTrees bare_;
+  static constexpr int kMostMisses = 4;  // in a row, after which the file is taken for another kind
+  int stamp_ = 0, misses_ = 0;
   std::vector<int> seen_, pending_, opened_;
 };
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxphylo.io.newick import format_binary
 from jaxphylo.io.nexus_writer import trees_block_start
+from jaxphylo.io.printer import numbered_newicks, numbered_rows
 from jaxphylo.io.source import PACKED, PathLike, decode, read_blocks
 from jaxphylo.io.tree_lines import whole_lines
 from jaxphylo.runtime.errors import InputError, error_at, shorten
@@ -61,18 +61,11 @@ class SampleWriter:
         if self.is_dated:
             rates = values[:, [name.partition("{")[0] for name in columns].index("clockrate")]
             marks = [f"[&R] [&clockrate={rate:.6e}]" for rate in rates]
-        lines = zip(numbers, marks, format_binary(trees, self.is_dated), strict=True)
-        row = "%d" + "\t%.6e" * values.shape[1] + "\n"
-        self._append(
-            [
-                "".join(
-                    f"   tree gen.{number} = {mark} {newick}\n" for number, mark, newick in lines
-                ),
-                "".join(
-                    row % (number, *v) for number, v in zip(numbers, values.tolist(), strict=True)
-                ),
-            ]
+        lines = zip(numbers, marks, numbered_newicks(trees, self.is_dated), strict=True)
+        text = "".join(
+            f"   tree gen.{number} = {mark} {newick}\n" for number, mark, newick in lines
         )
+        self._append([text, numbered_rows(values, numbers.start, every)])
         self.rows += len(values)
 
     def sync(self) -> None:

@@ -18,7 +18,7 @@ def is_enabled() -> bool:
 
 @functools.cache
 def _library() -> ctypes.CDLL:
-    library = native_code.load("io/lib_scanner.so")
+    library = native_code.load(native_code.TEXT_LIBRARY)
     library.names_new.argtypes = [c_char_p, c_void_p, c_void_p, c_int]
     library.names_new.restype = c_void_p
     library.names_free.argtypes = [c_void_p]

@@ -14,6 +14,7 @@ VARIABLE = "JAXPHYLO_BACKEND"
 _COMPILED = ("native", "cuda", "cuda-emulated")
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 _PROBE = "kernels/native/lib_processor.so"
+TEXT_LIBRARY = "io/lib_text.so"
 NOT_BUILT = "jaxphylo was installed without a compiler, or for another processor"
 
 

@@ -58,8 +58,8 @@ def build(package: Path, for_any_processor: bool) -> list[Path]:
     """Write the libraries under `package` and return their paths."""
     compiler, bridged = Compiler(), ("-w", "-isystem", ffi_headers())
     native, cuda = package / "kernels/native", package / "kernels/cuda"
-    probe, scanner = native / "lib_processor.so", package / "io/lib_scanner.so"
-    for folder in (native, cuda, scanner.parent):
+    probe, text = native / "lib_processor.so", package / "io/lib_text.so"
+    for folder in (native, cuda, text.parent):
         folder.mkdir(parents=True, exist_ok=True)
     compiler("-O1", "-shared", HERE / "processor.cc", "-o", probe)
     names = list(INSTRUCTION_SETS) if compiler.defines("__x86_64__") else ["baseline"]
@@ -78,7 +78,7 @@ def build(package: Path, for_any_processor: bool) -> list[Path]:
             for name in names
         ]
         jobs.insert(0, ("-O2", *bridged, "-c", HERE / "handlers.cc", "-o", bridge))
-        jobs.append(("-O3", "-shared", PACKAGE / "io/newick_scanner.cc", "-o", scanner))
+        jobs.append(("-O3", "-shared", *sorted(PACKAGE.glob("io/*.cc")), "-o", text))
         for name in hosts:
             source = HERE.parent / f"cuda/{name}.cc"
             jobs.append(("-O1", *bridged, "-shared", source, "-o", cuda / f"lib_{name}.so"))
@@ -87,7 +87,7 @@ def build(package: Path, for_any_processor: bool) -> list[Path]:
             objects = [f"{work}/{kernel}_{name}.o" for kernel in KERNELS]
             compiler("-O2", "-shared", bridge, *objects, "-o", native / f"lib_{name}.so")
     libraries = [native / f"lib_{name}.so" for name in names]
-    return [probe, scanner, *libraries, *(cuda / f"lib_{name}.so" for name in hosts)]
+    return [probe, text, *libraries, *(cuda / f"lib_{name}.so" for name in hosts)]
 
 
 if __name__ == "__main__":
