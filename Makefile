@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 NATIVE = $(wildcard jaxphylo/kernels/native/*.cc jaxphylo/kernels/native/*.h jaxphylo/kernels/cuda/*.cc jaxphylo/io/*.cc jaxphylo/io/*.h)
+PRINT_DEPENDENCIES = import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")
 
 # The test workers fill the cores, so threads of the oracles' BLAS would only spin.
 export OPENBLAS_NUM_THREADS = 1
@@ -23,10 +24,13 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Python then compiles only the modules that the demo uses.
+# The dependencies install while the kernels compile. Python compiles only the modules that it uses.
+.venv/runnable: export PIP_COMPILE = 0
 .venv/runnable: pyproject.toml $(NATIVE)
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --no-compile --editable .
+	$(BIN)/python -c '$(PRINT_DEPENDENCIES)' > .venv/requirements.txt
+	$(BIN)/pip install --quiet --requirement .venv/requirements.txt & \
+	$(BIN)/pip install --quiet --no-deps --editable .; built=$$?; wait $$! && exit $$built
 	touch $@
 
 .venv/installed: pyproject.toml $(NATIVE)

@@ -39,6 +39,8 @@ class Compiler:
         probe = [*self.command, "-x", "c++", "-dM", "-E", "-"]
         self.macros = subprocess.run(probe, input=b"", capture_output=True, check=True).stdout
         self.flags = [*FLAGS, "-D_USE_MATH_DEFINES" if self.defines("_WIN32") else "-fPIC"]
+        if not self.defines("__clang__"):  # GCC is a tenth faster if it collects no garbage
+            self.flags.append("--param=ggc-min-heapsize=500000")
 
     def defines(self, macro: str) -> bool:
         return f"#define {macro} ".encode() in self.macros
