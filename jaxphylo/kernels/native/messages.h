@@ -12,8 +12,8 @@ namespace jaxphylo {
 // bookkeeping, for as long as they fit the cache. The gradient keeps more of them there.
 constexpr int kLongestBlock = 32;
 constexpr int block_length(int states, bool for_gradient) {
-  if (kVectorBytes < 64) return 16;
-  return states < 1 || states > 4 ? 8 : for_gradient ? 16 : kLongestBlock;
+  if (states < 1 || states > 4) return kVectorBytes < 64 ? 16 : 8;
+  return for_gradient ? 16 : kLongestBlock;
 }
 
 // Bits of `options`, mirrored in compiled/likelihood.py.
