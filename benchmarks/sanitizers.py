@@ -6,6 +6,7 @@ ThreadSanitizer misses a barrier that is removed on purpose.
 
 import ctypes
 import os
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -24,7 +25,7 @@ from jaxphylo.kernels.cuda import compiling, loading
 from jaxphylo.kernels.cuda.compiling import Variant
 
 REPLAY = Path(__file__).with_name("replay.cc")
-CXX = [os.environ.get("CXX", "c++"), "-std=c++17", "-w", "-I", compiling.HERE]
+CXX = [*shlex.split(os.environ.get("CXX", "c++")), "-std=c++17", "-w", "-I", compiling.HERE]
 LAUNCH = ctypes.CFUNCTYPE(
     ctypes.c_int, ctypes.c_void_p, *[ctypes.c_uint] * 7, *[ctypes.c_void_p] * 3
 )
