@@ -51,8 +51,7 @@ def state_table(trees: Numbered, data: Matrix, gaps: str | None) -> Iterator[str
 
     @functools.cache
     def spelled(character: int, mask: int) -> str:
-        text = spell_set(data, character, mask)
-        return braced(text)
+        return braced(spell_set(data, character, mask))
 
     yield table_row(
         ["tree", "node", "taxon", *(f"character_{i + 1}" for i in range(data.characters))]
