@@ -141,7 +141,7 @@ def _labels(path: Path, taxa: tuple[str, ...]) -> dict[frozenset, list[float]]:
 
 
 def supports(folder: Path) -> None:
-    for name in ("59", "DS1"):
+    for name in ("59", "DS1", "150"):
         options = ("--model", MODEL, "--seed", 1, "--alrt", 1000, "--abayes", "--ufboot", 1000)
         seconds, _ = ours(folder, name, *options)
         options = ("-m", MODEL, "-seed", 1, "-alrt", 1000, "-abayes", "-bb", 1000, "-keep-ident")
