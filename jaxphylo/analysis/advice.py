@@ -2,16 +2,20 @@
 
 import itertools
 import math
+import re
 from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from jaxphylo.analysis.diagnostics import LEAST_ESS, LEAST_TIMES, LIMITS, Draws, split_errors
-from jaxphylo.runtime.errors import option
+from jaxphylo.runtime.errors import listing, option
 from jaxphylo.trees.splits import SplitCounts, smaller_side
 
 _MOST_NAMED, _MOST_COMPARED, _MOST_WANDERERS = 5, 60, 3
+_UNITS = ((86_400, "days"), (3600, "h"), (60, "min"), (1, "s"))
+_OF_A_PARAMETER = re.compile(r"(the ESS|R-hat) of (.*) is (\S+), ((?:below|above) .*)")
+_FROZEN = "a chain never changed "
 _SPREADS_BEHIND = 2  # by which a run's mean log-likelihood lies below the best, if it lags
 
 
@@ -24,6 +28,28 @@ def growth_needed(figures: dict[str, Any], times: int) -> float:
     factors += [LEAST_ESS / size for size in sizes if size]
     factors += [(row["rhat"] - 1) / (LIMITS["rhat"] - 1) for row in rows if row["rhat"]]
     return max(1, LEAST_TIMES / times, *filter(math.isfinite, factors))
+
+
+def duration(seconds: float) -> str:
+    size, unit = next(pair for pair in _UNITS if seconds >= 2 * pair[0] or pair[0] == 1)
+    return f"{math.ceil(seconds / size):,} {unit}"
+
+
+def said_once(problems: list[str]) -> list[str]:
+    """Join the problems that many parameters share into one sentence each, the worst first."""
+    others, alike = [], dict[tuple[str, str], list[tuple[str, str]]]()
+    for problem in problems:
+        if found := _OF_A_PARAMETER.fullmatch(problem):
+            alike.setdefault((found[1], found[4]), []).append((found[2], found[3]))
+        elif problem.startswith(_FROZEN):
+            alike.setdefault((_FROZEN, ""), []).append((problem.removeprefix(_FROZEN), "0"))
+        else:
+            others.append(problem)
+    for (figure, limit), rows in alike.items():
+        rows.sort(key=lambda row: float(row[1]), reverse=limit.startswith("above"))
+        names = listing([f"{name} ({value})" if limit else name for name, value in rows])
+        others.append(f"{figure} is {limit} for {names}" if limit else figure + names)
+    return others
 
 
 def _wandering_taxa(sides: list[int], by_run: np.ndarray, taxa: tuple[str, ...]) -> list[str]:
@@ -78,7 +104,8 @@ def find_blame(draws: Draws, counts: SplitCounts, figures: dict[str, Any]) -> di
     }
 
 
-def advise(blame: dict[str, Any], runs: int) -> list[str]:
+def advise(blame: dict[str, Any], runs: int, seconds: float | None = None) -> list[str]:
+    """`seconds` is how long the run has taken, if that is known."""
     if runs < 2:
         return ["Make at least two independent runs, and compare them."]
     advice = []
@@ -88,10 +115,11 @@ def advise(blame: dict[str, Any], runs: int) -> list[str]:
             f"climbing or on a lower peak. If it stays there, start again with more "
             f"{option('--temperatures')}."
         )
-    longer = f"{max(blame['growth_needed'], 1.5):.2g}" if blame["growth_needed"] < 10 else "10"
+    growth = float(f"{max(blame['growth_needed'], 1.5):.2g}")
+    more = f", which is {duration((growth - 1) * seconds)} more" if seconds else ""
     advice.append(
-        f"Run at least {longer} times as long. To carry on, add {option('--resume')}, and "
-        f"raise any {option('--generations')} or {option('--max-seconds')}."
+        f"Run at least {growth:,.10g} times as long{more}. To carry on, add {option('--resume')}, "
+        f"and raise any {option('--generations')} or {option('--max-seconds')}."
     )
     if blame["taxa"]:
         advice.append(

@@ -35,16 +35,20 @@ class Ages:
     """`trees` [chains, times] have a tip at the root, and `keys` are their splits'.
 
     Where the log has MrBayes' TH and clockrate, those give the scale. Otherwise lengths are times,
-    and each tree's youngest tip has age 0.
+    and each tree's youngest tip has age 0. `stems` are what pruning has taken off each TH.
     """
 
-    def __init__(self, trees: Tree, keys: np.ndarray, draws: Draws) -> None:
+    def __init__(
+        self, trees: Tree, keys: np.ndarray, draws: Draws, stems: np.ndarray | float
+    ) -> None:
         self.trees, self.keys = flatten(trees), keys.reshape(-1, keys.shape[-1])
         if not np.isfinite(self.trees.lengths).all():
             raise InputError("ages need a length on every branch")
         depths = node_depths(self.trees)[:, : keys.shape[-1]]
         height, rate = draws.column("TH"), draws.column("clockrate")
-        ages = snapped((depths.max(axis=1) if height is None else height.ravel())[:, None] - depths)
+        ages = snapped(
+            (depths.max(axis=1) if height is None else height.ravel() - stems)[:, None] - depths
+        )
         if height is not None and rate is not None:
             ages /= rate.reshape(-1, 1)
         self._order = order = np.argsort(self.keys, axis=None)

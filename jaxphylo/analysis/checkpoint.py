@@ -17,6 +17,7 @@ from jaxphylo.analysis.effort import Effort
 from jaxphylo.analysis.fleet import Fleet
 from jaxphylo.analysis.migration import from_version_1
 from jaxphylo.analysis.seen import Seen
+from jaxphylo.analysis.settings import READING_RULES
 from jaxphylo.dating.timing import Dates
 from jaxphylo.io.files import replacing
 from jaxphylo.mcmc.chain import Chain
@@ -51,6 +52,10 @@ class Stored(NamedTuple):
     path: str
     header: dict[str, Any]
     arrays: dict[str, Any]
+
+    @property
+    def is_of_earlier_rules(self) -> bool:
+        return not READING_RULES.keys() <= self.header["settings"].keys()
 
 
 def _named_parameters(model: StackedModel) -> Iterator[tuple[str, Any]]:

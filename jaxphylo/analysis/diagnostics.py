@@ -164,7 +164,7 @@ def diagnose(draws: Draws) -> dict[str, Any]:
     if times < LEAST_TIMES:
         problems.append(f"each chain has only {times} samples after burn-in")
     if topology_ess is not None and not topology_ess >= LEAST_ESS:
-        problems.append(f"the topology's ESS is {topology_ess:.0f}, below {LEAST_ESS}")
+        problems.append(f"the topology's ESS is {np.floor(topology_ess):.0f}, below {LEAST_ESS}")
     for (name, row), series in zip(
         parameters.items(), np.moveaxis(draws.values, -1, 0), strict=True
     ):
@@ -176,7 +176,7 @@ def diagnose(draws: Draws) -> dict[str, Any]:
         ):
             problems.append(f"a chain never changed {name}")
         elif row["ess"] is not None and not row["ess"] >= LEAST_ESS:
-            problems.append(f"the ESS of {name} is {row['ess']:.0f}, below {LEAST_ESS}")
+            problems.append(f"the ESS of {name} is {np.floor(row['ess']):.0f}, below {LEAST_ESS}")
         elif row["rhat"] is not None and not row["rhat"] <= LIMITS["rhat"]:
             problems.append(f"R-hat of {name} is {row['rhat']:.3f}, above {LIMITS['rhat']}")
     figures = {**agreement, "topology_ess": topology_ess, "parameters": parameters}

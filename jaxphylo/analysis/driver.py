@@ -2,19 +2,20 @@
 
 import dataclasses
 import math
+from collections.abc import Collection
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxphylo.analysis import checkpoint, diagnostics
-from jaxphylo.analysis.advice import growth_needed
+from jaxphylo.analysis.advice import duration, growth_needed
 from jaxphylo.analysis.burn_in import BurnIn
 from jaxphylo.analysis.checkpoint import Checkpoint
 from jaxphylo.analysis.diagnostics import Draws, kept_times
 from jaxphylo.analysis.fleet import Fleet, Progress
+from jaxphylo.analysis.sample_files import SampleFiles
 from jaxphylo.analysis.settings import even_parts
-from jaxphylo.analysis.summary import SampleFiles
 from jaxphylo.io.printer import as_printed
 from jaxphylo.io.samples import SampleWriter
 from jaxphylo.runtime import devices
@@ -32,7 +33,6 @@ _CHECK_GROWTH = 1.1  # convergence is checked each time the run has grown by thi
 _RETUNING_GROWTH = 6  # a run that must grow so much anyway will count new tuning as burn-in
 # What summary files and the report take, as a part of a time limit and at most.
 _RESERVE_SHARE, _RESERVE_SECONDS = 0.1, 10.0
-_UNITS = ((86_400, "days"), (3600, "h"), (60, "min"), (1, "s"))
 
 
 class Monitor:
@@ -100,9 +100,9 @@ class Driver:
     def times(self) -> int:
         return self.state.generation // self.every + 1
 
-    def files(self, burn_in: float | None = None) -> SampleFiles:
+    def files(self, burn_in: float | None = None, without: Collection[str] = ()) -> SampleFiles:
         paths, rows = [w.paths[0] for w in self.writers], [w.rows for w in self.writers]
-        return SampleFiles(paths, burn_in, rows)
+        return SampleFiles(paths, burn_in, rows, without=without)
 
     def _begin(self) -> None:
         settings = self.state.settings
@@ -183,9 +183,7 @@ class Driver:
         if not self.watching:
             return ""
         left = max(self.burn_in.expected_end, self._next_check()) - self.state.generation
-        seconds = left / max(rate, 1e-9)
-        size, unit = next(pair for pair in _UNITS if seconds >= 2 * pair[0] or pair[0] == 1)
-        return f", at least {math.ceil(seconds / size):,} {unit} to converge"
+        return f", at least {duration(left / max(rate, 1e-9))} to converge"
 
     def _advance(self, wanted: float) -> tuple[int, bool]:
         """Run about `wanted` generations. Return how many ran, and whether it has converged."""
@@ -237,5 +235,7 @@ class Driver:
                     saved = clock.elapsed
         for writer in self.writers:
             writer.end()
-        self.seconds = clock.elapsed - began
+        self.seconds, done = clock.elapsed - began, state.generation - first
+        # At this pace, for the generations before it resumed too.
+        self.whole_seconds = self.seconds * state.generation / done if done else None
         return reason

@@ -43,7 +43,7 @@ class Mixing(NamedTuple):
     @classmethod
     def of(cls, draws: Draws, cycles_apart: float) -> "Mixing":
         keys, batches = split_frequencies_by_batch(draws)
-        batches, count = batches.reshape(-1, len(keys)), draws.values[..., 0].size
+        batches, count = np.concatenate(batches), draws.values[..., 0].size
         shares, skipped = batches.mean(axis=0), max(1 - 1 / cycles_apart, 0)
         variances = batches.var(axis=0, ddof=1) / len(batches)
         variances = np.maximum(variances - skipped * shares * (1 - shares) / count, 0)
@@ -127,7 +127,7 @@ class Effort:
 
     def note_round(self, mixing: Mixing, cycles: float, temperatures: int) -> None:
         work = cycles * (1 + (temperatures - 1) / self.heat_every)
-        worst = np.sort(mixing.variances)[-_WORST_SPLITS:].mean()
+        worst = np.sort(mixing.variances)[-_WORST_SPLITS:].mean() if len(mixing.keys) else 0.0
         worst += 2 * LIMITS["split_standard_error"] ** 2  # below this, only the work matters
         self.costs = [*self.costs, [self.heat_every, float(worst * work)]][-_ROUNDS_COMPARED:]
 

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,33 +11,44 @@ import numpy as np
 
 from jaxphylo.analysis import checkpoint, effort, summary_files
 from jaxphylo.analysis.burn_in import first_state
-from jaxphylo.analysis.checkpoint import Checkpoint
+from jaxphylo.analysis.checkpoint import Checkpoint, Stored
 from jaxphylo.analysis.driver import Driver
 from jaxphylo.analysis.fleet import Arrangement, Fleet, check_fits
 from jaxphylo.analysis.problem import Problem
-from jaxphylo.analysis.settings import ladder_sizes, layout, merged, model_digest, sampling_interval
+from jaxphylo.analysis.settings import (
+    READING_RULES,
+    ladder_sizes,
+    layout,
+    merged,
+    model_digest,
+    sampling_interval,
+)
 from jaxphylo.analysis.summary import Summary, summarize
 from jaxphylo.characters.matrix import Data, Matrix, fingerprint, matrix_of
 from jaxphylo.dating import applying
 from jaxphylo.dating.choice import Dating, settle, spell_dating
-from jaxphylo.io.files import claim, existing
+from jaxphylo.io.files import claim, existing, locked
+from jaxphylo.io.samples import sample_paths
 from jaxphylo.io.source import PathLike
+from jaxphylo.io.trees import stream_trees
 from jaxphylo.mcmc.moves.combinators import Repeat
 from jaxphylo.mcmc.moves.schedule import AnyMove, as_move, check_complete
 from jaxphylo.models import choice
+from jaxphylo.models.distributions import age_prior
 from jaxphylo.models.model import AnyModel, submodels
 from jaxphylo.models.priors import TREE, BranchPrior, LogDensity
 from jaxphylo.models.priors import branch_prior as prior_named
 from jaxphylo.runtime import devices
 from jaxphylo.runtime.control import Clock, Reporter, check_positive, choose_seed, silent
 from jaxphylo.runtime.display import RunResults
-from jaxphylo.runtime.errors import InputError, option, warn
+from jaxphylo.runtime.errors import InputError, listing, option, warn
 from jaxphylo.trees.constraints import Constraints, Rule, constraint_rules, find_outgroup
+from jaxphylo.trees.names import NameIndex
 from jaxphylo.trees.tree import Tree
 
 _OWN = "custom"  # stands in the settings for a user's function, which cannot be stored
 _TRIES_OF_A_FUNCTION = 4
-PATTERNS = (".run[0-9]*.[tp]", checkpoint.SUFFIX, *summary_files.PATTERNS)
+PATTERNS = (".run[0-9]*.[tp]", checkpoint.SUFFIX, *summary_files.PATTERNS, ".sumt[0-9]*")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,20 +81,58 @@ class Script:
     commands: list[str]  # the model, as it was understood
     arrange: Arrangement
     most_generations: int | None
-    burn_in: float = 0.25  # of the summary trees; the verdict always drops a quarter
+    summaries: Sequence["Sumt"]  # the first has the run's own prefix
+
+
+class Sumt(NamedTuple):
+    """How to summarize the trees. The verdict always drops a quarter, and keeps every taxon."""
+
+    burn_in: float = 0.25
     threshold: float = 0.5
+    without: tuple[str, ...] = ()
 
 
-def _dated(data: Matrix, model: AnyModel, request: Request) -> tuple[Matrix, AnyModel, Request]:
+def _earlier_tip_dates(stored: Stored, prefix: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the ages with which an earlier release began a run, and warn where ours differ."""
+    taxa = next(iter(stream_trees(sample_paths(prefix, 0)[0], None, "ignore"))).taxa
+    ages = dict.fromkeys(taxa, "fixed(0)") | stored.header["settings"]["dating"]["tip_dates"]
+    index = NameIndex(taxa)
+    now = {index.find(name): age_prior(age).spelling for name, age in given.items()}
+    undated = age_prior(getattr(given, "unknown", 0)).spelling
+    if changed := [name for tip, name in enumerate(taxa) if now.get(tip, undated) != ages[name]]:
+        warn(
+            f"{stored.path} was begun by an earlier release, with other dates for "
+            f"{listing(changed)} than are read now. It carries on with those; to correct them, "
+            "start afresh"
+        )
+    return ages
+
+
+def _dated(
+    data: Matrix, model: AnyModel, request: Request, stored: Stored | None, prefix: str
+) -> tuple[Matrix, AnyModel, Request]:
     """Constraints and the outgroup become clades of the dating."""
     if not (dating := request.dating):
         return data, model, request
+    has_dated_samples = (
+        stored and stored.header["file_sizes"] and stored.header["settings"].get("dating")
+    )
+    if (
+        stored
+        and has_dated_samples
+        and stored.is_of_earlier_rules
+        and dating.tip_dates
+        and not request.script
+    ):
+        ages = _earlier_tip_dates(stored, prefix, dating.tip_dates)
+        dating = dataclasses.replace(dating, tip_dates=ages)
     for name in ("branch_prior", "moves", "extra_moves"):
         if getattr(request, name) not in (None, (), [], "default"):
             raise InputError(f"a time tree has its own prior and moves, so it takes no {name}")
     if TREE in (request.priors or ()):
         raise InputError(f"a time tree has its own prior, so priors cannot have {TREE!r}")
-    data = applying.with_dated_taxa(data, dating)
+    applying.warn_of_years_as_ages(dating)
+    data, dating = applying.with_dated_taxa(data, dating)
     dating = applying.with_clades(dating, data.taxa, request.constraints, request.outgroup)
     request = dataclasses.replace(request, dating=dating, constraints=(), outgroup=())
     return data, applying.with_clocks(model, dating), request
@@ -123,7 +172,12 @@ def _with_defaults(asked: dict[str, Any], is_scripted: bool) -> dict[str, Any]:
     # Chains that were asked for are all kept moving, and an accelerator moves them at no cost.
     is_open = is_scripted or not (asked["chains"] or asked["temperatures"])
     is_open &= jax.default_backend() == "cpu"
-    return settings | shape | {"heating_is_tuned": is_open, "seed": choose_seed(asked["seed"])}
+    return (
+        settings
+        | shape
+        | READING_RULES
+        | {"heating_is_tuned": is_open, "seed": choose_seed(asked["seed"])}
+    )
 
 
 def _rates(fleet: Fleet, state: Checkpoint) -> dict[str, Any]:
@@ -182,6 +236,25 @@ def _fleet(data: Matrix, model: AnyModel, request: Request, settings: dict[str, 
     )
 
 
+def _summarized(
+    driver: Driver, prefix: str, wanted: Sequence[Sumt]
+) -> tuple[Summary, dict[str, Any]]:
+    """Write each summary's files, and return the first with its figures."""
+    judged, found = summarize(driver.files(), driver.whole_seconds), []
+    for number, (burn_in, threshold, without) in enumerate(wanted, 1):
+        summary = judged
+        if burn_in != 0.25 or without:
+            summary = summarize(driver.files(burn_in, without))
+            summary.diagnostics = judged.diagnostics
+        names = (judged.pooled.taxa[tip] for tip in driver.state.settings["outgroup"] or ())
+        summary.outgroup = [
+            summary.pooled.taxa.index(name) for name in names if name not in without
+        ]
+        own = prefix + f".sumt{number}" * (number > 1)
+        found.append((summary, summary_files.write_summary(own, summary, threshold)))
+    return found[0]
+
+
 def analyse(
     data: Matrix,
     model: AnyModel,
@@ -192,20 +265,24 @@ def analyse(
     own_patterns: Sequence[str] = (),
     say: Callable[[str], None] = lambda _: None,
 ) -> tuple[dict[str, Any], Summary | None]:
-    """Run, and write the summary's files. A process other than the leader gets no summary."""
+    """Run, and write the summary's files. A process other than the leader gets no summary.
+
+    The caller holds the lock on `prefix`.
+    """
     counted = ("chains", "temperatures", "runs", "generations", "sample_every")
     check_positive(**{name: getattr(request, name) for name in counted})
-    data, model, request = _dated(data, model, request)
+    path = prefix + checkpoint.SUFFIX
+    stored = checkpoint.read(path) if request.resume and os.path.exists(path) else None
+    data, model, request = _dated(data, model, request, stored, prefix)
     if len(data.taxa) < (3 if request.dating else 4):
         raise InputError(
             f"{data.source} has {len(data.taxa)} taxa, and a tree search by MCMC needs "
             f"at least {'three' if request.dating else 'four'}"
         )
-    model, path = choice.bound_to(data, model), prefix + checkpoint.SUFFIX
+    model = choice.bound_to(data, model)
     asked = _asked(data, model, request)
     if asked["dating"] and not request.script:
         say("\n".join(spell_dating(asked["dating"])))
-    stored = checkpoint.read(path) if request.resume and os.path.exists(path) else None
     script = request.script
     if stored:
         settings = merged(asked, stored.header["settings"], path)
@@ -250,14 +327,9 @@ def analyse(
     if not devices.is_leader():
         return results, None
     report(state.generation, state.generation, "summarizing")
-    summary = summarize(driver.files())
+    summary, figures = _summarized(driver, prefix, script.summaries if script else [Sumt()])
     if script:
-        settings |= {"burn_in": script.burn_in, "threshold": script.threshold}
-    if script and script.burn_in != 0.25:
-        judged, summary = summary, summarize(driver.files(script.burn_in))
-        summary.diagnostics = judged.diagnostics
-    threshold = settings.get("threshold", 0.5)
-    figures = summary_files.write_summary(prefix, summary, settings["outgroup"] or (), threshold)
+        settings |= script.summaries[0]._asdict()
     if state.generation < 4 * state.tuned_by:
         figures["problems"].append(
             "the run ended so early that tuning reaches past its first quarter"
@@ -304,7 +376,8 @@ def run_mcmc(
     request = Request(**{name: arguments[name] for name in names})
     data = matrix_of(data)
     chosen = choice.model_for(data) if model is None else model
-    results, _ = analyse(data, chosen, os.fspath(out), request, Clock(max_seconds), silent)
+    with locked(prefix := os.fspath(out)):
+        results, _ = analyse(data, chosen, prefix, request, Clock(max_seconds), silent)
     if results["stopped_by"] == "interrupt":
         raise KeyboardInterrupt
     return RunResults(results)

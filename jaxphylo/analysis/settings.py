@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import re
 from typing import Any
 
 import jax
@@ -12,18 +13,29 @@ from jaxphylo.models.process import process_of
 from jaxphylo.runtime.errors import InputError, option
 
 DEFAULT_RUNGS, DEFAULT_RUNS = 4, 4
+# Runs without this setting were begun by a release that misread some tip dates and MrBayes files.
+# They carry on as they began, since samples of two posteriors must not be mixed.
+READING_RULES = {"reading_rules": 2}
 _ACCELERATOR_CHAINS, _CHAINS_PER_MULTIPROCESSOR = 256, 3
+
+
+def _without_names(spelling: str) -> list[str]:
+    """The parts' names have no bearing on a model, and its digest holds their characters."""
+    return [text.rpartition("=")[2] for text in re.split(r",(?![^{]*\})", spelling)]
 
 
 def merged(asked: dict[str, Any], stored: dict[str, Any], path: str) -> dict[str, Any]:
     """A resumed run takes what was left unsaid from its checkpoint, and refuses any change."""
     for name, value in asked.items():
+        if name == "model" and _without_names(value) == _without_names(stored[name]):
+            continue
         if value is not None and value != stored.get(name):
             is_long = name in ("data", "parameters", "dating", "commands")
             detail = "" if is_long else f" ({stored.get(name)!r}, not {value!r})"
             raise InputError(
                 f"cannot resume: {path} was made with other {name.replace('_', ' ')}{detail}"
             )
+    stored |= dict.fromkeys(asked.keys() - stored.keys())  # an earlier release had fewer settings
     return stored
 
 

@@ -129,12 +129,10 @@ def _topologies(summary: Summary) -> Iterator[str]:
     yield "end;\n"
 
 
-def write_summary(
-    prefix: str, summary: Summary, outgroup: Sequence[int] = (), threshold: float = 0.5
-) -> dict[str, Any]:
+def write_summary(prefix: str, summary: Summary, threshold: float = 0.5) -> dict[str, Any]:
     """Write the files, and return the figures for P.json."""
     texts = (
-        _consensus(summary, outgroup or (0,), threshold),
+        _consensus(summary, summary.outgroup or (0,), threshold),
         _splits(summary),
         _topologies(summary),
     )

@@ -89,6 +89,11 @@ def join(named: Sequence[tuple[str, Matrix]], source: str) -> Matrix:
         pairs = zip(matrices, starts, strict=False)
         return {start + i: v for data, start in pairs for i, v in getattr(data, field).items()}
 
+    in_code: dict[int, np.ndarray] = {}
+    for data, start in zip(matrices, starts, strict=False):
+        for code, members in data.genetic_codes.items():
+            in_code[code] = np.append(in_code.get(code, members[:0]), start + members)
+
     def side_by_side(field: str) -> np.ndarray:
         return np.concatenate([getattr(data, field) for data in matrices])
 
@@ -101,6 +106,7 @@ def join(named: Sequence[tuple[str, Matrix]], source: str) -> Matrix:
         charsets=charsets,
         partitions={PARTITION: parts},
         partition=PARTITION,
+        genetic_codes=in_code,
         part_models={PARTITION: models},
         guesses=sum((data.guesses for data in matrices), ()),
         concavity=next((data.concavity for data in matrices if data.concavity), None),

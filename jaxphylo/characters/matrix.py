@@ -59,6 +59,10 @@ class Matrix:
     unusable: Mapping[int, str] = dataclasses.field(default_factory=dict)
     # By a controller and its enabling states, its dependents. `with_hierarchy` sets this.
     hierarchy: Mapping[tuple[int, str], tuple[int, ...]] | None = None
+    # By NCBI's number for a genetic code, the characters that a file says are codons in it.
+    genetic_codes: Mapping[int, np.ndarray] = dataclasses.field(default_factory=dict)
+    # A character's number of states under a model, where that is more than its cells show.
+    state_counts: Mapping[int, int] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         # Compiled programs and packed forms are cached by a matrix's identity.
@@ -195,6 +199,12 @@ def observed_states(masks: np.ndarray) -> np.ndarray:
     return np.bitwise_or.reduce(named, axis=0) & np.uint64(GAP - 1)
 
 
+def count_states(data: Matrix, characters: np.ndarray) -> np.ndarray:
+    """As in MrBayes, a character has every state up to the highest that it shows, and two."""
+    shown = zip(characters.tolist(), observed_states(cells(data, characters)), strict=True)
+    return np.array([max(int(m).bit_length(), data.state_counts.get(i, 2)) for i, m in shown], int)
+
+
 def state_flags(masks: np.ndarray, states: Any) -> np.ndarray:
     """Return whether each mask holds each of the given states, on a new last axis."""
     return (masks[..., None] >> np.asarray(states, np.uint64) & np.uint64(1)).astype(bool)
@@ -296,4 +306,6 @@ def fingerprint(data: Matrix) -> str:
         digest.update(array.astype("<f8").tobytes())
     if data.hierarchy:
         digest.update(repr(sorted(data.hierarchy.items())).encode())
+    if data.state_counts:
+        digest.update(repr(sorted(data.state_counts.items())).encode())
     return digest.hexdigest()

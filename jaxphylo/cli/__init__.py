@@ -3,6 +3,7 @@
 import importlib
 import os
 import sys
+import traceback
 import warnings
 from typing import Annotated, Any
 
@@ -19,6 +20,7 @@ COMMANDS = (
     *("demo", "mcmc", "run", "evidence", "summarize", "score", "ancestral", "search", "compare"),
     *("rogues", "test", "fit", "simulate", "recode", "info", "bench"),
 )
+_TRACEBACK, _FAULT = "JAXPHYLO_TRACEBACK", 70  # the status is BSD's EX_SOFTWARE
 app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
@@ -47,7 +49,7 @@ def run(arguments: list[str]) -> int:
     """Run one command, and return its exit status."""
     before, errors.speaks_of_flags = errors.speaks_of_flags, True
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), runtime.held:
             warnings.simplefilter("always", InputWarning)
             warnings.showwarning = _show_warning
             app(arguments, prog_name="jaxphylo")
@@ -66,8 +68,24 @@ def run(arguments: list[str]) -> int:
     return 1
 
 
+def _describe_fault(error: Exception) -> str:
+    frames = traceback.extract_tb(error.__traceback__)
+    ours = [frame for frame in frames if frame.filename.startswith(jaxphylo.__path__[0])][-1]
+    place = f"{os.path.relpath(ours.filename, jaxphylo.__path__[0])}, line {ours.lineno}"
+    return (
+        f"error: a fault in jaxphylo itself, at {place}: {type(error).__name__}: "
+        f"{str(error).partition(chr(10))[0]}. Please report it; {_TRACEBACK}=1 shows more"
+    )
+
+
 def main() -> None:
-    status = run(sys.argv[1:])
+    try:
+        status = run(sys.argv[1:])
+    except Exception as error:
+        if os.environ.get(_TRACEBACK):
+            raise
+        say(_describe_fault(error))
+        status = _FAULT
     try:
         sys.stdout.flush()
     except OSError as error:

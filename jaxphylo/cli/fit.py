@@ -34,7 +34,7 @@ def fit(
     from jaxphylo.cli import batches, inputs, results
     from jaxphylo.io.spelling import table_row
     from jaxphylo.io.trees import newick_lines
-    from jaxphylo.likelihood.fit import describe_fit, fit_arrays
+    from jaxphylo.likelihood.fit import describe_fit, fit_arrays, warn_of_extreme_rates
     from jaxphylo.likelihood.prepared import bind
     from jaxphylo.models.columns import column_names, column_values
     from jaxphylo.models.stacked import stack
@@ -64,6 +64,8 @@ def fit(
             found = describe_fit(prepared, chosen, arrays)
             for i, newick in enumerate(newick_lines(found.trees)):
                 row = {name: getattr(found, name)[i].item() for name in figures}
+                if len(table) == 1:
+                    warn_of_extreme_rates(jax.tree.map(lambda leaf: leaf[0], found.model))
                 estimates = dict(zip(names, values[i].tolist(), strict=True))
                 if not best or row["log_likelihood"] > best["log_likelihood"]:
                     best.update(

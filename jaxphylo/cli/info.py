@@ -86,7 +86,7 @@ def _describe(path: str, reading: options.Reading) -> dict[str, Any]:
     from jaxphylo.cli.inputs import reading_settings
     from jaxphylo.io.formats import find_format, holds_trees_only
     from jaxphylo.io.matrices import parse_matrix
-    from jaxphylo.io.source import decode, read_blocks, read_text, source_name
+    from jaxphylo.io.source import decode, read_blocks, read_text, source_name, within_memory
     from jaxphylo.io.workbook import is_workbook
 
     if os.path.isdir(path) or is_workbook(path):
@@ -97,7 +97,8 @@ def _describe(path: str, reading: options.Reading) -> dict[str, Any]:
     if not holds_trees_only(decode(first), source):
         text = read_text(blocks, source)
         try:
-            data = parse_matrix(text, source, reading_settings(reading))
+            with within_memory(source):
+                data = parse_matrix(text, source, reading_settings(reading))
         except NoMatrixError:
             if not re.search(r"(?i)\bbegin\s+trees\b", text):
                 raise

@@ -21,7 +21,7 @@ from jaxphylo.io.nexus_writer import format_ranges
 from jaxphylo.io.partitions import with_partition
 from jaxphylo.io.settings import Settings
 from jaxphylo.io.source import read_blocks, source_name
-from jaxphylo.io.tip_dates import read_tip_dates
+from jaxphylo.io.tip_dates import TipDates, read_tip_dates
 from jaxphylo.io.tokens import LIST_WORD, Tokens
 from jaxphylo.io.tree_stream import TreeStream
 from jaxphylo.io.trees import stream_trees
@@ -35,9 +35,11 @@ from jaxphylo.models.stacked import stack
 from jaxphylo.parsimony.scoring import Scoring
 from jaxphylo.parsimony.treatment import ON_HIERARCHY, treatment_of
 from jaxphylo.runtime.errors import InputError, listing
-from jaxphylo.trees.names import find_taxa
+from jaxphylo.trees.names import NameIndex, find_taxa
 from jaxphylo.trees.splits import count_splits
 from jaxphylo.trees.tree import Tree, concatenate
+
+_OF_TIP_DATES = ("years", "date_column", "date_order")
 
 
 def reading_settings(reading: Reading) -> Settings:
@@ -160,28 +162,36 @@ def choose_model(
 ) -> tuple[Matrix, AnyModel]:
     """Return the matrix with any hierarchy too. `samples` says that chains will run."""
     model = choice.model_for(data, spelling)
-    return _with_gaps(data, model, gaps, samples, spelling is None)
+    return _with_gaps(data, model, gaps, samples, spelling)
 
 
 def choose_model_or_find(
     data: Matrix, spelling: str | None, gaps: Gaps, samples: bool = False, tree: Tree | None = None
 ) -> tuple[Matrix, AnyModel, dict[str, Any]]:
     """Like `choose_model`, but it takes "auto", and then returns each part's candidates."""
-    if not choice.is_auto(spelling):
+    if not choice.is_auto(data, spelling):
         return *choose_model(data, spelling, gaps, samples), {}
     from jaxphylo.analysis.ml.model_choice import choose
 
     with progress("models") as report:
-        model, tables = choose(data, spelling or "", tree, report)
+        model, tables = choose(data, spelling, tree, report)
     for part, rows in tables.items():
         say(f"{'candidates' if len(tables) == 1 else part}: log-likelihood, parameters, AIC, BIC")
         for name, total, count, aic, bic in rows[:5]:
             say(f"  {name:<16}{total:14.3f}{count:6d}{aic:14.3f}{bic:14.3f}")
-    return *_with_gaps(data, model, gaps, samples, False), tables
+    return *_with_gaps(data, model, gaps, samples, spelling), tables
+
+
+def _origin(data: Matrix, model: AnyModel) -> str:
+    """Say where a model came from that --model did not give."""
+    if not (from_file := choice.file_models(data)):
+        return " (the default for these data)"
+    others = [name for name in getattr(model, "names", ()) if name not in from_file]
+    return f" (from {data.partition}{f'; for {listing(others)}, the default' * bool(others)})"
 
 
 def _with_gaps(
-    data: Matrix, model: AnyModel, gaps: Gaps, samples: bool, is_default: bool
+    data: Matrix, model: AnyModel, gaps: Gaps, samples: bool, spelling: str | None
 ) -> tuple[Matrix, AnyModel]:
     if gaps.gaps not in (None, "missing", "inapplicable"):
         raise InputError(
@@ -196,7 +206,7 @@ def _with_gaps(
     if is_dependent:
         data, gaps.gaps = with_hierarchy(data, gaps, True), "inapplicable"
         model = with_dependence(data, model, samples)
-    say(f"model: {model.spelling}{' (the default for these data)' * is_default}")
+    say(f"model: {model.spelling}{_origin(data, model) if spelling is None else ''}")
     standard = data.codes[:, data.kinds == KINDS.index(STANDARD)]
     if standard.size and not is_dependent:
         count = np.count_nonzero((data.masks == np.uint64(GAP))[standard])
@@ -235,14 +245,20 @@ def choose_scoring(
     return data, scoring
 
 
-def check_criterion(model: str | None, partition: str | None, weighting: Weighting) -> None:
-    if model is None and partition is not None:
-        raise InputError("--partition is for likelihood, so it needs --model")
-    given = [
-        name for name, value in vars(weighting).items() if value is not None and value is not False
-    ]
-    if model is not None and given:
-        raise InputError(f"--{given[0]} is for parsimony, so it cannot go with --model")
+def is_by_model(data: Matrix, model: str | None, partition: str | None) -> bool:
+    """Whether a command that has both criteria uses likelihood. A file's models ask for it too."""
+    if model is None and partition is not None and not choice.file_models(data):
+        raise InputError(
+            f"--partition is for likelihood, and {partition} names no models, so it needs --model"
+        )
+    return model is not None or partition is not None
+
+
+def refuse_for_parsimony(options: dict[str, Any]) -> None:
+    for name, value in options.items():
+        if value is not None and value is not False:
+            flag = name.replace("_", "-")
+            raise InputError(f"--{flag} is for parsimony, so it cannot go with --model")
 
 
 def taxon_list(text: str | None, option: str) -> list[str]:
@@ -277,14 +293,31 @@ def clades(data: Matrix, constraints: Constraints) -> list[list[str] | Tree]:
     return groups
 
 
-def dating(clocks: Clocks) -> Dating | None:
+def _tip_dates(clocks: Clocks, data: Matrix, reading: Reading) -> TipDates:
+    dropped = NameIndex(taxon_list(reading.drop_taxa, "--drop-taxa"))
+    dates = read_tip_dates(
+        clocks.tip_dates or "",
+        **{name: getattr(clocks, name) for name in _OF_TIP_DATES},
+        taxa=(*data.taxa, *dropped.taxa),
+        keep_others=clocks.tree_prior == "fossilized",  # which every sample informs
+    )
+    say("\n".join(dates.understood))
+    kept = NameIndex(data.taxa)
+    for name in [n for n in dates if dropped.find(n) is not None and kept.find(n) is None]:
+        del dates[name]
+    return dates
+
+
+def dating(clocks: Clocks, data: Matrix, reading: Reading) -> Dating | None:
     given = {n: v for n, v in vars(clocks).items() if v != getattr(Clocks, n)}
     if not given:
         return None
-    if given.pop("years", None) is not None and not clocks.tip_dates:
-        raise InputError("--years and --no-years are for --tip-dates")
+    for name in _OF_TIP_DATES:
+        if given.pop(name, None) is not None and not clocks.tip_dates:
+            flag = "--years and --no-years are" if name == "years" else f"--{name} is"
+            raise InputError(f"{flag.replace('_', '-')} for --tip-dates")
     if clocks.tip_dates:
-        given["tip_dates"] = read_tip_dates(clocks.tip_dates, years=clocks.years)
+        given["tip_dates"] = _tip_dates(clocks, data, reading)
     entries = [text.rpartition("=") for text in given.pop("calibrate", ())]
     if any(not names for names, _, _ in entries):
         raise InputError("--calibrate takes taxa and an age, such as 'A,B=uniform(10,15)'")
@@ -305,8 +338,13 @@ def estimates(data: Matrix, model: AnyModel, fixed_too: bool = True) -> dict[str
     return dict(zip(names, np.asarray(values).tolist(), strict=True))
 
 
+def free_values(data: Matrix, model: AnyModel) -> str:
+    """List the parameters that are not fixed in braces."""
+    values = estimates(data, model, fixed_too=False)
+    return listing([f"{name} = {value:.4g}" for name, value in values.items()], 12)
+
+
 def say_starting_values(data: Matrix, model: AnyModel) -> None:
     """A command that estimates nothing uses these as they are."""
-    if values := estimates(data, model, fixed_too=False):
-        listed = listing([f"{name} = {value:.4g}" for name, value in values.items()], 12)
+    if listed := free_values(data, model):
         say(f"parameters not fixed in braces keep their starting values: {listed}")

@@ -1,11 +1,13 @@
 """jaxphylo mcmc."""
 
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Exit, Option
 
 from jaxphylo.cli import options, runtime, terminal
+from jaxphylo.runtime.errors import UnusedDatesWarning
 
 
 def mcmc(
@@ -59,7 +61,11 @@ def mcmc(
     from jaxphylo.runtime.control import Clock
 
     clock = Clock(max_seconds, runtime.started_at())
+    results.hold(output.out)
+    if clocks.tip_dates and Path(clocks.tip_dates).resolve() == Path(data).resolve():
+        warnings.simplefilter("ignore", UnusedDatesWarning)
     matrix = inputs.load_matrix(data, reading, partition)
+    dating = inputs.dating(clocks, matrix, reading)
     matrix, chosen, tables = inputs.choose_model_or_find(matrix, model, gaps, samples=True)
     request = Request(
         branch_prior=branch_prior,
@@ -73,7 +79,7 @@ def mcmc(
         prior_only=prior_only or None,
         constraints=inputs.clades(matrix, constraints),
         outgroup=inputs.taxon_list(outgroup, "--outgroup"),
-        dating=inputs.dating(clocks),
+        dating=dating,
         resume=resume,
         force=output.force,
     )

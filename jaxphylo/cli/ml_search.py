@@ -1,23 +1,60 @@
 """jaxphylo search, with --model. Its module is imported only when that runs."""
 
+import contextlib
+import json
 import os
+from pathlib import Path
 from typing import Any
 
 from typer import Exit
 
 from jaxphylo.analysis.ml import progress as checkpoints
 from jaxphylo.analysis.ml.search import run_starts, search_from
-from jaxphylo.analysis.ml.supports import Supporter
+from jaxphylo.analysis.ml.supports import Supporter, Supports
 from jaxphylo.characters.matrix import Matrix
 from jaxphylo.cli import inputs, options, results, terminal
-from jaxphylo.io.trees import newick_lines
+from jaxphylo.io.trees import newick_lines, stream_trees
 from jaxphylo.report import ml as report
 from jaxphylo.runtime.control import Clock
-from jaxphylo.runtime.errors import InputError, warn
+from jaxphylo.runtime.errors import InputError, listing, warn
+from jaxphylo.trees.consensus import consensus_outline, warn_unless_clade
 from jaxphylo.trees.constraints import constraint_rules
 from jaxphylo.trees.splits import count_splits
+from jaxphylo.trees.tree import Tree, concatenate
 
-_PATTERNS = (".nwk", ".support.t[sr][ve]", ".ufboot.nwk", ".bootstrap.nwk", results.MODELS, ".html")
+_METHODS = ("ufboot", "bootstrap")
+_SUPPORTS = (".support.tre", ".support.tsv", *(f".{method}.nwk" for method in _METHODS))
+_PATTERNS = (".nwk", *_SUPPORTS, results.MODELS, ".html")
+
+
+def _earlier_supports(prefix: str, own: options.Likelihood, matrix: Matrix) -> dict[str, Tree]:
+    """Return the replicates of the search that resumes, and ask for its local tests again."""
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        settings = json.loads(Path(prefix + ".json").read_bytes())["settings"]
+        own.alrt, own.abayes = own.alrt or settings["alrt"], own.abayes or settings["abayes"]
+    paths = {method: f"{prefix}.{method}.nwk" for method in _METHODS}
+    return {
+        method: concatenate(list(stream_trees(path, matrix.taxa)))
+        for method, path in paths.items()
+        if os.path.exists(path)
+    }
+
+
+def _write_supports(
+    files: results.Results,
+    supporter: Supporter,
+    tests: dict[str, Supports],
+    resampled: dict[str, Tree],
+    root: tuple[int, ...],
+) -> dict[str, Supports]:
+    shares = {name: supporter.shares(resampled[name]) for name in _METHODS if name in resampled}
+    supports = {name: own for name, own in tests.items() if name not in _METHODS} | shares
+    tree = count_splits(supporter.tree)
+    files.write(".support.tre", report.support_newick(tree, supports, root))
+    files.write(".support.tsv", report.support_table(tree, supports))
+    for name, trees in resampled.items():
+        files.write(f".{name}.nwk", (line + "\n" for line in newick_lines(trees)))
+    return supports
 
 
 def search_by_likelihood(
@@ -33,13 +70,15 @@ def search_by_likelihood(
         output.out + checkpoints.SUFFIX,
         constraint_rules(matrix.taxa, inputs.clades(matrix, arguments["constraints"])),
     )
+    results.hold(output.out)
     resumes = own.resume and os.path.exists(path)
     if own.resume and not resumes:
         warn(f"{path} does not exist, so the search starts from the beginning")
     claimed = options.Output(output.out, output.force or resumes)
     files = results.Results(claimed, (*_PATTERNS, checkpoints.SUFFIX), [arguments["data"]])
     matrix, model, tables = inputs.choose_model_or_find(matrix, own.model, arguments["gaps"])
-    supported = bool(own.ufboot or bootstrap or own.alrt or own.abayes)
+    earlier = _earlier_supports(output.out, own, matrix) if resumes else {}
+    supported = bool(own.ufboot or bootstrap or own.alrt or own.abayes or earlier)
     if supported and arguments["gaps"].gaps == "inapplicable":
         raise InputError(
             "supports resample sites, which under --gaps inapplicable depend on each other"
@@ -50,6 +89,7 @@ def search_by_likelihood(
         found = run_starts(climbs, state, arguments["hits"], own.starts, clock, progress)
     files.written.append(path)
     tree, supports = count_splits(found.tree), dict[str, Any]()
+    warn_unless_clade(consensus_outline(tree, 1, root or (0,))[0], root, "the best tree")
     files.write(".nwk", report.support_newick(tree, {}, root))
     figures = {
         name: value for name, value in found._asdict().items() if name not in ("tree", "model")
@@ -62,13 +102,17 @@ def search_by_likelihood(
         climbs.model, clock = found.model, whole
         with terminal.progress("trees") as progress:
             wanted = (own.ufboot or 0, bootstrap, own.alrt or 0, own.abayes)
-            supports, resampled = Supporter(climbs, found.tree).all(*wanted, state, clock, progress)
-        files.write(".support.tre", report.support_newick(tree, supports, root))
-        files.write(".support.tsv", report.support_table(tree, supports))
-        for name, trees in resampled.items():
-            files.write(f".{name}.nwk", (line + "\n" for line in newick_lines(trees)))
-            figures[f"{name}_replicates"] = len(trees)
+            supporter = Supporter(climbs, found.tree)
+            tests, resampled = supporter.all(*wanted, state, clock, progress)
+        # Replicates that were cut short do not replace earlier ones.
+        resampled = resampled | earlier if clock.interrupted else earlier | resampled
+        if kept := [name for name, trees in earlier.items() if resampled[name] is trees]:
+            terminal.say(f"the earlier {' and '.join(kept)} replicates give this tree its supports")
+        supports = _write_supports(files, supporter, tests, resampled, root)
+        figures |= {f"{name}_replicates": len(trees) for name, trees in resampled.items()}
         figures["support_labels"] = list(supports)
+    elif resumes and (kept := files.keep(_SUPPORTS)):
+        terminal.say(f"kept, though they are for the tree before this resumed: {listing(kept)}")
     settings = results.settings_of(arguments) | {"model": model.spelling}
     settings |= inputs.approximate_blocks(matrix, model)
     files.write_models(tables)

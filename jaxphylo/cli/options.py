@@ -188,7 +188,15 @@ class Clocks:
         str | None, _prior("A table of taxa with an age, a range of ages or a date.", "FILE")
     ] = None
     years: Annotated[
-        bool | None, Option(help="Whether tip dates are calendar years. Default: a guess.")
+        bool | None,
+        Option(help="Whether tip dates run forwards, as calendar years do. Default: as they show."),
+    ] = None
+    date_column: Annotated[
+        str | None,
+        _prior("The tip dates' column, or two such as min,max. Default: by heading.", "NAME"),
+    ] = None
+    date_order: Annotated[
+        Literal["dmy", "mdy"] | None, Option(help="Whether 04/03/2019 is in March or in April.")
     ] = None
     calibrate: Annotated[
         list[str] | None,

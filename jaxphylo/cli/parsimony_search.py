@@ -19,7 +19,7 @@ from jaxphylo.parsimony.support import decay_indices, resample_trees
 from jaxphylo.report.search import character_fits, fit_table, search_page
 from jaxphylo.runtime.control import Clock, choose_seed
 from jaxphylo.trees.rogues import rogue_taxa
-from jaxphylo.trees.splits import count_splits
+from jaxphylo.trees.splits import SplitCounts, count_splits
 from jaxphylo.trees.tree import in_order
 
 _PATTERNS = (
@@ -44,6 +44,28 @@ def describe(found: SearchResult) -> dict[str, Any]:
     return {"best_score": found.score} | found._asdict() | {"trees": len(found.trees)}
 
 
+def _write_best(
+    files: results.Results, found: SearchResult, matrix: Matrix, root: tuple[int, ...]
+) -> tuple[SearchResult, SplitCounts]:
+    found = found._replace(trees=rooted_on(found.trees, matrix.taxa, root))
+    best = count_splits(found.trees)
+    files.write(".nwk", (line + "\n" for line in newick_lines(found.trees)))
+    files.write(".strict.tre", written.consensus_newick(best, 1, None, root))
+    files.write(".majority.tre", written.consensus_newick(best, 0.5, best, root))
+    return found, best
+
+
+def _write_support(
+    files: results.Results,
+    best: SplitCounts,
+    support: SplitCounts,
+    method: str,
+    root: tuple[int, ...],
+) -> None:
+    files.write(".support.tre", written.consensus_newick(best, 1, support, root))
+    files.write(".support.tsv", written.support_table(best, support, method))
+
+
 def search_by_parsimony(
     matrix: Matrix, root: tuple[int, ...], whole: Clock, arguments: dict[str, Any]
 ) -> None:
@@ -61,7 +83,7 @@ def search_by_parsimony(
     files = results.Results(arguments["output"], _PATTERNS, [arguments["data"]])
     clock = whole.until(1 / stages)
     with terminal.progress("hits") as progress:
-        found, resolved, times = find_trees(
+        searched = find_trees(
             criterion,
             arguments["hits"],
             arguments["max_trees"],
@@ -70,12 +92,7 @@ def search_by_parsimony(
             clock,
             progress,
         )
-    found = found._replace(trees=rooted_on(found.trees, matrix.taxa, root))
-    figures, best = describe(found) | times, count_splits(found.trees)
-    del figures["score"]
-    files.write(".nwk", (line + "\n" for line in newick_lines(found.trees)))
-    files.write(".strict.tre", written.consensus_newick(best, 1, None, root))
-    files.write(".majority.tre", written.consensus_newick(best, 0.5, best, root))
+    found, best = _write_best(files, searched.result, matrix, root)
     support, costs = None, dict[int, float]()
     if count and not clock.interrupted:
         clock = whole.until(2 / stages)
@@ -84,15 +101,26 @@ def search_by_parsimony(
         support = count_splits(in_order(resampled, matrix.taxa))
         if support.trees < count:
             terminal.say(f"warning: only {support.trees} of {count} {method} replicates were done")
-        files.write(".support.tre", written.consensus_newick(best, 1, support, root))
-        files.write(".support.tsv", written.support_table(best, support, method))
-        figures[f"{method}_replicates"] = support.trees
+        _write_support(files, best, support, method, root)
+    resolved = searched.resolved
     if bremer and not clock.interrupted:
         clock = whole
         with terminal.progress("searches") as progress:
-            costs = decay_indices(criterion, resolved, matrix.taxa, found.seed, clock, progress)
+            costs, equals = decay_indices(
+                criterion, resolved, matrix.taxa, found.seed, clock, progress
+            )
+        if equals:
+            terminal.say("the Bremer search found more best trees, which join the consensus")
+            searched = searched.with_equals(equals, arguments["collapse"], clock)
+            found, best = _write_best(files, searched.result, matrix, root)
+            if support:
+                _write_support(files, best, support, method, root)
+        costs = {key: cost for key, cost in costs.items() if best.counts[key] == best.trees}
         files.write(".bremer.tre", written.bremer_newick(best, costs, root))
         files.write(".bremer.tsv", written.bremer_table(best, costs))
+    figures = describe(found) | searched.seconds
+    figures |= {f"{method}_replicates": support.trees} if support else {}
+    del figures["score"]
     if arguments["report"] and not clock.interrupted:
         details = details_of(criterion, resolved[0])
         fits, rogues = character_fits(criterion.treated, details), rogue_taxa(found.trees, 1)

@@ -15,9 +15,10 @@ import numpy as np
 
 import jaxphylo
 from jaxphylo import kernels
+from jaxphylo.cli import runtime
 from jaxphylo.cli.options import Output
 from jaxphylo.cli.terminal import say
-from jaxphylo.io.files import claim, write_text
+from jaxphylo.io.files import claim, locked, write_text
 from jaxphylo.io.spelling import table_row
 from jaxphylo.runtime import devices
 from jaxphylo.runtime.errors import listing
@@ -69,12 +70,18 @@ def record(command: str, settings: dict[str, Any], results: dict[str, Any]) -> s
     return json.dumps(plain(whole), indent=1) + "\n"
 
 
+def hold(prefix: str) -> None:
+    """Keep other runs from these results until the command ends."""
+    runtime.held.enter_context(locked(prefix))
+
+
 class Results:
     """Claims the files at once, so that a clash shows before any work. Only the leader writes."""
 
     def __init__(
         self, output: Output, patterns: Sequence[str], inputs: Sequence[str | None] = ()
     ) -> None:
+        hold(output.out)
         self.prefix, self.written = output.out, list[str]()
         self.replaced = claim(
             output.out, (".json", *patterns), output.force, list(filter(None, inputs))
@@ -88,6 +95,12 @@ class Results:
         else:
             collections.deque(pieces, maxlen=0)  # making them may take every process
 
+    def keep(self, suffixes: Sequence[str]) -> list[str]:
+        """Spare these earlier results, which `finish` would remove. Return those that exist."""
+        kept = [p for suffix in suffixes if (p := Path(self.prefix + suffix)) in self.replaced]
+        self.replaced = [path for path in self.replaced if path not in kept]
+        return list(map(str, kept))
+
     def write_models(self, tables: dict[str, Any]) -> None:
         if tables:
             self.write(MODELS, model_table(tables))
@@ -98,7 +111,7 @@ class Results:
             set(self.replaced) - set(map(Path, self.written)) if devices.is_leader() else ()
         ):
             stale.unlink(missing_ok=True)
-        say(f"wrote {listing(self.written)}")
+        say(f"wrote {listing(list(dict.fromkeys(self.written)))}")
 
 
 def show(text: str) -> None:

@@ -26,10 +26,11 @@ def rogues(
     runtime.start()
     import numpy as np
 
-    from jaxphylo.analysis.summary import SampleFiles, share_of
+    from jaxphylo.analysis.diagnostics import share_of
+    from jaxphylo.analysis.sample_files import SampleFiles
     from jaxphylo.cli import results, terminal
     from jaxphylo.io.support import reduced_newick, rogue_table
-    from jaxphylo.trees.rogues import rogue_taxa
+    from jaxphylo.trees.rogues import find_rogues
     from jaxphylo.trees.tree import concatenate
 
     files = results.Results(output, (".tsv", ".tre"), trees)
@@ -45,7 +46,8 @@ def rogues(
         for first in [np.int64(share_of(count, burn_in))]
         for rows, chunk in samples.chunks(run)
     ]
-    found = rogue_taxa(used := concatenate(chunks), threshold)
+    with terminal.progress("rogues") as report:
+        found = find_rogues(used := concatenate(chunks), threshold, report)
     files.write(".tsv", rogue_table(found))
     files.write(".tre", reduced_newick(found))
     figures = {"trees": len(used), "rogues": found.groups, "gains": found.gains}

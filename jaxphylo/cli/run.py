@@ -38,6 +38,8 @@ def run(
 
     clock, patterns = Clock(max_seconds, runtime.started_at()), (".json", ".html")
     jobs = plan(data, Overrides(out, generations, seed, resume, force), None if check else patterns)
+    for job in () if check else jobs:
+        results.hold(job.prefix)
     for job in jobs:
         (results.show if check else terminal.say)("\n".join(job.lines))
         if not check:

@@ -18,6 +18,7 @@ _CACHE_BYTES = 1 << 30
 _IMPORTED = time.monotonic()
 LOST_PROCESS = "another process of this job was lost; an MCMC run carries on with --resume"
 _started, _in_cluster = False, False
+held = contextlib.ExitStack()  # the locks on results, which last until the command ends
 
 
 def started_at() -> float:

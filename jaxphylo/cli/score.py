@@ -1,5 +1,6 @@
 """jaxphylo score."""
 
+import math
 import sys
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -7,7 +8,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from jaxphylo.cli import options, runtime, terminal
-from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime.errors import InputError, listing, warn
 
 _CHUNK_CELLS = 2e8
 
@@ -18,6 +19,16 @@ def _rows(table: Any, first: int, digits: int) -> str:
 
     whole = ((table == table.round()) & (abs(table) < 10**digits)).all()
     return numbered_rows(table, first, spelling="%d" if whole else f"%.{digits}g")
+
+
+def _explain_infinite(values: Any, first: int) -> None:
+    causes = (
+        (values != values, "nan: under +ASC a tree must have some length, or nothing could vary"),
+        (values == -math.inf, "-inf: branches of length 0 join taxa whose states differ"),
+    )
+    for flags, cause in causes:
+        if numbers := [str(first + row) for row in flags.nonzero()[0]]:
+            warn(f"tree {listing(numbers)} scores {cause}")
 
 
 def score(
@@ -51,10 +62,11 @@ def score(
     from jaxphylo.likelihood.prepared import bind
     from jaxphylo.runtime import devices
 
-    inputs.check_criterion(model, partition, weighting)
-    if details and model is not None:
-        raise InputError("--details is for parsimony; under --model there is --per-character")
     matrix = inputs.load_matrix(data, reading, partition)
+    if by_model := inputs.is_by_model(matrix, model, partition):
+        inputs.refuse_for_parsimony(vars(weighting))
+    if details and by_model:
+        raise InputError("--details is for parsimony; under --model there is --per-character")
     header = ["steps", "extra_regions", "consistency_index", "retention_index"] * details
     header += [f"character_{i + 1}" for i in range(matrix.characters * per_character)]
 
@@ -77,7 +89,7 @@ def score(
 
     columns: Callable[..., list]
     shared: tuple = ()
-    if model is None:
+    if not by_model:
         matrix, scoring = inputs.choose_scoring(matrix, gaps, weighting)
         columns = by_parsimony
         stream = inputs.trees_for(matrix, trees, reading, "ignore")
@@ -88,16 +100,18 @@ def score(
         columns, stream = by_likelihood, inputs.trees_for(matrix, trees, reading, "require")
     size = batches.chunk_size(len(matrix.taxa), matrix.codes.size + 200 * len(header), _CHUNK_CELLS)
     digits = 14 if precision == "float64" else 8
-    pending = "\t".join(["tree", *header, "score" if model is None else "log_likelihood"]) + "\n"
+    pending = "\t".join(["tree", *header, "log_likelihood" if by_model else "score"]) + "\n"
     count = 0
     # A bar would be drawn over rows that go to the same terminal.
     with terminal.progress("trees", bar=not sys.stdout.isatty()) as report:
         for table in batches.evaluate(
-            lambda *x: jnp.column_stack(columns(*x)), stream, size, shared, model is not None
+            lambda *x: jnp.column_stack(columns(*x)), stream, size, shared, by_model
         ):
             if devices.is_leader():
                 sys.stdout.write(pending + _rows(table, count + 1, digits))
                 sys.stdout.flush()
+            if by_model:
+                _explain_infinite(table[:, -1], count + 1)
             count, pending = count + len(table), ""
             if count >= size:
                 report(count, None, "")

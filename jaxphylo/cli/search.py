@@ -44,23 +44,10 @@ def search(
 ) -> None:
     """Search for the most parsimonious trees, or with --model for the likeliest."""
     arguments = dict(locals())
-    by_model = likelihood.model is not None
-    for_parsimony = {
-        "max_trees": max_trees,
-        "collapse": collapse,
-        "jackknife": jackknife,
-        "bremer": bremer,
-    }
-    others = for_parsimony | vars(weighting) if by_model else vars(likelihood)
-    if given := [
-        name for name, value in others.items() if value is not None and value is not False
-    ]:
-        cause = (
-            "is for parsimony, so it cannot go with"
-            if by_model
-            else "is for likelihood, so it needs"
-        )
-        raise InputError(f"--{given[0].replace('_', '-')} {cause} --model")
+    by_model = likelihood.model is not None or likelihood.partition is not None
+    for_likelihood = [name for name, value in vars(likelihood).items() if value]
+    if for_likelihood and not by_model:
+        raise InputError(f"--{for_likelihood[0]} is for likelihood, so it needs --model")
     if bootstrap and jackknife:
         raise InputError("choose one of --bootstrap and --jackknife")
     runtime.start(hardware)
@@ -69,9 +56,12 @@ def search(
     from jaxphylo.trees.constraints import find_outgroup
 
     whole = Clock(max_seconds, runtime.started_at())
+    if by_model:
+        own = {name: arguments[name] for name in ("max_trees", "collapse", "jackknife", "bremer")}
+        inputs.refuse_for_parsimony(own | vars(weighting))
     matrix = inputs.load_matrix(data, reading, likelihood.partition)
     root = find_outgroup(matrix.taxa, inputs.taxon_list(outgroup, "--outgroup"))
-    if by_model:
+    if inputs.is_by_model(matrix, likelihood.model, likelihood.partition):
         from jaxphylo.cli.ml_search import search_by_likelihood as run
 
         arguments["hits"] = defaults.ML_HITS if hits is None else hits

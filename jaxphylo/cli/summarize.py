@@ -8,8 +8,10 @@ from jaxphylo.cli import options, runtime
 
 
 def verdict(found: dict[str, Any]) -> str:
+    from jaxphylo.analysis.advice import said_once
+
     lines = ["Converged." if found["converged"] else "NOT converged:"]
-    lines += [f"  {problem}" for problem in found["problems"][:6]]
+    lines += [f"  {problem}" for problem in said_once(found["problems"])]
     if "mean_split_deviation" in found:
         lines.append(
             f"Split deviation between runs: mean {found['mean_split_deviation']:.4f}, "
@@ -54,6 +56,7 @@ def summarize(
     arguments = dict(locals())
     runtime.start()
     from jaxphylo.analysis import summary, summary_files
+    from jaxphylo.analysis.sample_files import SampleFiles
     from jaxphylo.cli import inputs, results
     from jaxphylo.report.mcmc import mcmc_page
     from jaxphylo.runtime.errors import InputError
@@ -65,15 +68,13 @@ def summarize(
         raise InputError("--rooted keeps the trees' own roots, so it takes no --outgroup")
     patterns = summary_files.PATTERNS
     files = results.Results(output, (*patterns, ".html"), trees)
-    samples = summary.SampleFiles(trees, burn_in, rooted=False if outgroup else rooted)
+    samples = SampleFiles(trees, burn_in, rooted=False if outgroup else rooted)
     arguments |= {"burn_in": samples.burn_in, "rooted": samples.rooted}
     tips = find_outgroup(samples.taxa, inputs.taxon_list(outgroup, "--outgroup"))
     summarized = summary.summarize(samples)
-    found = summary_files.write_summary(output.out, summarized, tips, threshold)
+    summarized.outgroup = tips
+    found = summary_files.write_summary(output.out, summarized, threshold)
     files.written += [output.out + suffix for suffix in patterns[: 3 + samples.rooted]]
-    files.write(
-        ".html",
-        mcmc_page(trees[0], summarized, found | {"settings": arguments | {"outgroup": tips}}),
-    )
+    files.write(".html", mcmc_page(trees[0], summarized, found | {"settings": arguments}))
     files.finish("summarize", results.settings_of(arguments), found)
     results.show(verdict(found))

@@ -5,9 +5,11 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jaxphylo.characters.matrix import Matrix, with_taxa
-from jaxphylo.dating.choice import Clade, Dating
+from jaxphylo.dating.choice import Clade, Dating, shift_lists
+from jaxphylo.io.tip_dates import LIKELY_YEARS, TipDates, refuse_misspelt, warn_of_unknown
+from jaxphylo.models.distributions import age_prior
 from jaxphylo.models.model import AnyModel, submodels, with_submodels
-from jaxphylo.runtime.errors import InputError, warn
+from jaxphylo.runtime.errors import InputError, listing, warn
 from jaxphylo.trees.constraints import Constraints, find_outgroup
 from jaxphylo.trees.names import NameIndex, find_taxa
 from jaxphylo.trees.rooted import with_root_tip
@@ -15,17 +17,46 @@ from jaxphylo.trees.splits import count_splits, smaller_side
 from jaxphylo.trees.tree import Tree, on_host
 
 
-def with_dated_taxa(data: Matrix, dating: Dating) -> Matrix:
-    """A fossil with no characters still informs the tree prior."""
-    index = NameIndex(data.taxa)
-    added = [name for name in dating.tip_dates if index.find(name) is None]
-    if added and len(added) == len(dating.tip_dates):
+def with_dated_taxa(data: Matrix, dating: Dating) -> tuple[Matrix, Dating]:
+    """Give the matrix and the tip dates the same taxa.
+
+    A fossil with no characters still informs the tree prior, so it is added. Among calendar dates,
+    a taxon without one gets a wide range. Among ages it is living.
+    """
+    index, given = NameIndex(data.taxa), dating.tip_dates
+    source = given.source if isinstance(given, TipDates) else "the list of tip dates"
+    dated = {tip for name in given if (tip := index.find(name)) is not None}
+    added = [name for name in given if index.find(name) is None]
+    undated = [name for tip, name in enumerate(data.taxa) if tip not in dated]
+    if added and not dated:
         raise InputError(f"no tip date fits {data.source}: {index.mismatch(added, ())}")
+    refuse_misspelt(source, list(given), index)
     if added:
-        dated = (tip for name in dating.tip_dates if (tip := index.find(name)) is not None)
-        undated = index.mismatch(added, dated).replace("missing taxa", "taxa without a date:")
-        warn(f"dated, but not in the matrix, so added with no characters: {undated}")
-    return with_taxa(data, (*data.taxa, *added))
+        names = index.mismatch(added, dated).replace("missing taxa", "taxa without a date:")
+        warn(f"dated, but not in the matrix, so added with no characters: {names}")
+    if isinstance(given, TipDates) and undated:
+        if given.latest is None:
+            warn(f"{source} has no row for these taxa, so they are living: {listing(undated)}")
+        else:
+            warn_of_unknown(given, undated)
+            ages = given | dict.fromkeys(undated, given.unknown)
+            dating = dataclasses.replace(dating, tip_dates=ages)
+    return with_taxa(data, (*data.taxa, *added)), dating
+
+
+def warn_of_years_as_ages(dating: Dating) -> None:
+    """Only tips take calendar dates, but it is natural to write a calibration's as years too."""
+    if not isinstance(tips := dating.tip_dates, TipDates) or tips.latest is None:
+        return
+    ages = {f"the age of {listing(list(c.taxa), 4)}": c.age for c in dating.clades}
+    ages |= {"the root's age": dating.root_age, "the origin": dating.origin}
+    given = [(what, age_prior(age).typical) for what, age in ages.items() if age is not None]
+    for what, age in [*given, *(("a shift", age) for own in shift_lists(dating) for age in own)]:
+        if LIKELY_YEARS.low < age <= tips.latest:
+            warn(
+                f"{what}, about {age:.6g}, counts years back from {tips.latest:.7g}. If it is "
+                f"meant for a calendar year, write it as an age, about {tips.latest - age:.4g}"
+            )
 
 
 def with_clocks(model: AnyModel, dating: Dating) -> AnyModel:

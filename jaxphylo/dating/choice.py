@@ -11,7 +11,7 @@ from jaxphylo.dating.clocks import check_clock
 from jaxphylo.dating.timing import CALIBRATED, FORBIDDEN, PLAIN, TREE_PRIORS, Process, Timing
 from jaxphylo.models.columns import marked
 from jaxphylo.models.distributions import Distribution, age_prior, prior
-from jaxphylo.runtime.errors import InputError, listing, shorten
+from jaxphylo.runtime.errors import InputError, listing, option, shorten, warn
 from jaxphylo.trees.names import find_taxa
 
 Prior = str | float | Sequence[float] | Distribution
@@ -49,13 +49,14 @@ class Dating:
     """The clock, the tree prior and the calibrations of a time tree.
 
     Ages take an `age_prior`, and all else a `prior`. Where one is None, docs/dating.md gives the
-    default, and a run records it.
+    default, and a run records it. A tip with no age is living, unless the others have calendar
+    dates: then its date is estimated.
 
     | Argument | Meaning |
     |---|---|
     | `clock` | "strict", or a relaxed clock of `rate_density` |
     | `tree_prior` | "uniform", "birth-death", "fossilized" or "coalescent" |
-    | `tip_dates` | Ages by taxon. Other tips are living. Taxa that the data lack are added. |
+    | `tip_dates` | Ages by taxon, as from `read_tip_dates`. Taxa that the data lack are added. |
     | `clades`, `root_age` | Constraints and calibrations |
     | `clock_rate`, `variance` | Changes for a unit of time, and a relaxed clock's variance |
     | `clock_by_part` | Whether each part has branch rates and a variance of its own |
@@ -159,12 +160,47 @@ def _clades(dating: Dating, taxa: tuple[str, ...]) -> tuple[np.ndarray, list[int
     return sides, kinds, ages
 
 
-def _shift_lists(dating: Dating) -> list[list[float]]:
+def shift_lists(dating: Dating) -> list[list[float]]:
     given: Any = dating.shifts
     lists = [sorted(own) for own in (given if len(given) and np.ndim(given[0]) else [given] * 3)]
     if len(lists) != 3 or not all((np.diff([0, *own, math.inf]) > 0).all() for own in lists):
         raise InputError("shifts are distinct ages above 0, or three lists of them")
     return lists
+
+
+def _check_nesting(taxa: tuple[str, ...], sides: np.ndarray, ages: Sequence[Distribution]) -> None:
+    """Refuse clades that overlap, or that must be younger than something within them.
+
+    `sides` are those of the clades that must occur. `ages` are the tips', theirs and the root's.
+    """
+    inside, outside = sides[..., 0].astype(float), sides[..., 1].astype(float)
+    names = [f"clade {listing([taxa[tip] for tip in np.flatnonzero(own)], 4)}" for own in inside.T]
+    beyond = inside.T @ outside > 0
+    for one, other in np.argwhere((inside.T @ inside > 0) & beyond & beyond.T):
+        raise InputError(f"{names[one]} and {names[other]} contradict each other")
+    holders = np.pad(inside, ((0, 0), (0, 1)), constant_values=1)
+    holds = np.concatenate([holders > 0, holders.T @ (1 - holders) == 0])
+    low, high = np.array([age.bounds for age in ages]).T
+    is_same = np.pad(holds[len(taxa) :].T, ((len(taxa), 0), (0, 0)))  # one node, named twice
+    names, top = [*map(shorten, taxa), *names, "the root"], high[len(taxa) :]
+    for one, other in np.argwhere(
+        holds & np.where(is_same, low[:, None] > top, low[:, None] >= top)
+    ):
+        raise InputError(
+            f"no tree was found that fits the ages: {names[one]} has an age of at least "
+            f"{low[one]:g}, but {names[len(taxa) + other]}, which holds it, of at most "
+            f"{top[other]:g}"
+        )
+
+
+def _warn_of_one_date(dating: Dating, tips: Sequence[Distribution], is_calibrated: bool) -> None:
+    is_alike = len({age.row for age in tips}) == 1 and tips[0].is_fixed
+    if dating.tip_dates and is_alike and not is_calibrated and dating.clock_rate is None:
+        warn(
+            "all tips have the same date, and one date cannot give a rate, so the ages will mean "
+            f"nothing; add {option('--calibrate')}, {option('--root-age')} or "
+            f"{option('--clock-rate')}"
+        )
 
 
 class _Values:
@@ -184,7 +220,7 @@ class _Values:
 
     def add_epochs(self, dating: Dating, scale: float) -> tuple[tuple, tuple]:
         """Return the shifts and epochs of `Process`. As in MrBayes, names count from the past."""
-        lists, places = _shift_lists(dating), []
+        lists, places = shift_lists(dating), []
         given = (dating.diversification, dating.turnover, dating.fossilization)
         defaults = (f"exp({scale / 3 or 10:.2g})", "beta(1,1)", "beta(1,1)")
         for kind in range(2 + (dating.tree_prior == "fossilized")):
@@ -205,6 +241,9 @@ class _Values:
 def settle(dating: Dating, taxa: tuple[str, ...], part_clocks: Sequence[int]) -> Settled:
     tips, (sides, kinds, clade_ages) = _tip_ages(dating, taxa), _clades(dating, taxa)
     root = ANY_AGE if dating.root_age is None else _named("the root", age_prior, dating.root_age)
+    kept = [i for i, kind in enumerate(kinds) if kind != FORBIDDEN]
+    _check_nesting(taxa, sides[:, kept], [*tips, *(clade_ages[i] for i in kept), root])
+    _warn_of_one_date(dating, tips, CALIBRATED in kinds or root is not ANY_AGE)
     # With no date at all, time is measured in expected changes, and the defaults are MrBayes'.
     scale = max(age.typical for age in (*tips, *clade_ages, root))
     if root is ANY_AGE and dating.tree_prior != "coalescent" and dating.origin is None:
@@ -253,7 +292,7 @@ def settle(dating: Dating, taxa: tuple[str, ...], part_clocks: Sequence[int]) ->
         "tree_prior": dating.tree_prior,
         "priors": {"root_age": root.spelling} | {n: p.spelling for n, p in values.priors.items()},
         "options": {n: getattr(dating, n) for n in taken if n in (*Process._fields, "ancestors")}
-        | ({"shifts": _shift_lists(dating)} if dating.tree_prior == "fossilized" else {}),
+        | ({"shifts": shift_lists(dating)} if dating.tree_prior == "fossilized" else {}),
         "tip_dates": {n: a.spelling for n, a in zip(taxa, tips, strict=True) if a.bounds[1]},
         "clades": clades,
     }

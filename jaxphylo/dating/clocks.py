@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxphylo.dating.tree import TimeTree
+from jaxphylo.dating.tree import TimeTree, if_possible
 from jaxphylo.runtime.errors import InputError
 
 CLOCKS = ("strict", "igr", "iln", "tk02", "gamma", "brownian")
@@ -91,7 +91,7 @@ def clock_density(
     b = tree.durations * clock_rate
     rates = jnp.where(b > 0, rates, 1)
     terms = rate_density(clock, rates, jnp.where(b > 0, b, 1), variance, rates[tree.parents])
-    return jnp.where(b > 0, terms, 0).sum()
+    return if_possible(tree, jnp.where(b > 0, terms, 0).sum())
 
 
 def effective_lengths(

@@ -81,7 +81,10 @@ class TimeTree:
     def to_tree(self, taxa: tuple[str, ...], lengths: ArrayLike | None = None) -> Tree:
         """Return a `Tree` with these lengths above the nodes; by default, with the durations."""
         tips, above = self.tips, jnp.asarray(self.durations if lengths is None else lengths)
-        order = jnp.argsort(self.ages[tips:]).astype(jnp.int32)
+        # Children must precede parents. Ages that are tied, reversed or NaN would not see to that.
+        by_age = ((self.durations > 0) | self.is_root)[tips:].all()
+        ranks = jnp.where(by_age, self.ages, sums_below(self, jnp.ones(tips, self.ages.dtype)))
+        order = jnp.argsort(ranks[tips:]).astype(jnp.int32)
         old = jnp.concatenate([jnp.arange(tips, dtype=jnp.int32), tips + order])
         children, above = jnp.argsort(old).astype(jnp.int32)[self.children[order]], above[old]
         sibling = children[-1].min()
@@ -89,6 +92,12 @@ class TimeTree:
         share = above[-2] / jnp.where(whole > 0, whole, 1)
         resolved = jnp.zeros(tips - 2, bool)
         return Tree(children, above[:-2].at[sibling].set(whole), share, resolved, tuple(taxa))
+
+
+def if_possible(tree: TimeTree, density: Array) -> Array:
+    """Return a log density, but -inf if a node is older than its parent, and NaN if an age is."""
+    density = jnp.where(jnp.isnan(tree.ages).any(), jnp.nan, density)
+    return jnp.where((tree.durations < 0).any(), -jnp.inf, density)
 
 
 def snapped(ages: np.ndarray) -> np.ndarray:

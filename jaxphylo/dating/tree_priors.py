@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Bool
 
-from jaxphylo.dating.tree import TimeTree
+from jaxphylo.dating.tree import TimeTree, if_possible
 
 # Under diversified sampling nothing is sampled in this part of the youngest event's age.
 CUT_SHARE = 0.95
@@ -37,7 +37,7 @@ def coalescent(tree: TimeTree, population: ArrayLike) -> Array:
     order = jnp.argsort(tree.ages)
     lineages = jnp.cumsum(jnp.where(order < tree.tips, 1, -1))[:-1]
     exposure = (lineages * (lineages - 1) * jnp.diff(tree.ages[order])).sum() / 2
-    return -(tree.tips - 1) * jnp.log(population) - exposure / population
+    return if_possible(tree, -(tree.tips - 1) * jnp.log(population) - exposure / population)
 
 
 def uniform(tree: TimeTree, calibrated: Bool[Array, "nodes"] | None = None) -> Array:
@@ -75,7 +75,7 @@ def uniform(tree: TimeTree, calibrated: Bool[Array, "nodes"] | None = None) -> A
     pairs = _log_if(is_fork, lineages * (lineages + 1) / 2)
     orders = _log_if(is_fork & (later > 1), 1.0 * lineages)
     last = _total(is_middle & (later == 1), gammaln(jnp.maximum(lineages, 1.0)))
-    return (orders - pairs - spans).sum() + last
+    return if_possible(tree, (orders - pairs - spans).sum() + last)
 
 
 def birth_death(
@@ -105,9 +105,11 @@ def birth_death(
     total = _total(is_lower, decays - 2 * scales) + 2 * (decays - wholes)[root]
     if diversified:
         youngest = jnp.argmin(jnp.where(tree.forks, tree.ages, jnp.inf))
-        return total + (tips - 2) * jnp.log(birth) + (species - tips) * log_u[youngest]
+        total = total + (tips - 2) * jnp.log(birth) + (species - tips) * log_u[youngest]
+        return if_possible(tree, total)
     total -= (tips - 2) * (jnp.log(spans) - scales)[root]
-    return total + math.log((species - 1) / (tips - 1)) + (species - 2) * log_u[root]
+    total = total + math.log((species - 1) / (tips - 1)) + (species - 2) * log_u[root]
+    return if_possible(tree, total)
 
 
 class _Epochs(NamedTuple):
@@ -201,4 +203,5 @@ def fossilized_birth_death(
         total -= left_out * jnp.log1p(jnp.exp(-net * starts[1]) / young)
     elif sampled:
         total += math.log(sampled) * is_living.sum()
-    return total if origin is None else jnp.where(start > ages.max(), total, -jnp.inf)
+    total = total if origin is None else jnp.where(start > ages.max(), total, -jnp.inf)
+    return if_possible(tree, total)

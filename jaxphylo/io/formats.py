@@ -11,6 +11,7 @@ from jaxphylo.runtime.errors import NoMatrixError, shorten
 
 TREE_FORMATS = ("Newick", "TNT trees", "PAML trees", "labelled Newick")
 PAML_HEADER = re.compile(r"\s*+\d++(?:[ \t]++\d++)?\s++(?=\([^;]*,)")
+_PAML_NOTE = re.compile(r";[ \t]*+/[/*]")
 # After comments and at most a header, a line that has a label or some numbers, and then a tree.
 _LABELLED = re.compile(r"(?:\s*+#.*+)*+\s*+(?:[^(\n]*+\n)?[^(\n]*+(?<=[\s=:,])(\([^\t;]*+)(;?)")
 
@@ -40,7 +41,7 @@ def find_format(text: str, source: str) -> str:
     if re.compile(r"(?i)#\s*nexus|begin\s+\w+\s*;").match(text, tokens.position):
         return "NEXUS"
     if first == "(":
-        return "Newick"
+        return "PAML trees" if _PAML_NOTE.search(text) else "Newick"
     if XREAD.search(text):
         return "TNT"
     if TREAD.search(text):

@@ -2,9 +2,8 @@
 
 import dataclasses
 import os
-import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +13,7 @@ from jaxphylo.characters.join import join as join_matrices
 from jaxphylo.characters.matrix import Data, Matrix, check_usable, flags_of, matrix_of
 from jaxphylo.io.alignments import STARTS, parse_alignment
 from jaxphylo.io.fasta import format_fasta, parse_fasta
+from jaxphylo.io.folders import Loci, locus_name, read_folder
 from jaxphylo.io.formats import TREE_FORMATS, find_format
 from jaxphylo.io.mega import parse_mega
 from jaxphylo.io.nexus import parse_nexus
@@ -21,17 +21,11 @@ from jaxphylo.io.nexus_writer import format_nexus
 from jaxphylo.io.partitions import with_partition
 from jaxphylo.io.phylip import parse_phylip
 from jaxphylo.io.settings import Block, Settings
-from jaxphylo.io.source import PACKED, PathLike, read_blocks, read_text, source_name
+from jaxphylo.io.source import PathLike, read_blocks, read_text, source_name, within_memory
 from jaxphylo.io.table import parse_table, records_of
 from jaxphylo.io.tnt import parse_tnt
 from jaxphylo.io.workbook import is_workbook, read_workbook
-from jaxphylo.runtime.errors import InputError, NoMatrixError, listing, option, warn
-
-# Notes, indexes and results, which are often kept beside alignments and could pass for tables.
-_NOT_DATA = re.compile(
-    r"(?i)(readme|licen[cs]e).*|.*\.(md|json|html|svg|pdf|png|log|ckpt|p|fai|part|iqtree|mldist|py|r"
-    r"|sh|reduced|uniqueseq\.phy|splits\.tsv|states\.tsv|support\.tsv)"
-)
+from jaxphylo.runtime.errors import InputError, NoMatrixError, option
 
 
 def _check_settings(form: str, source: str, settings: Settings) -> None:
@@ -67,41 +61,25 @@ def _read_file(path: PathLike, settings: Settings) -> Matrix:
     if is_workbook(path):
         _check_settings("table", source, dataclasses.replace(settings, block=None))
         return read_workbook(path, source, settings)
-    return parse_matrix(read_text(read_blocks(path), source), source, settings)
+    with within_memory(source):
+        return parse_matrix(read_text(read_blocks(path), source), source, settings)
 
 
-def _in_natural_order(path: Path) -> list[int | str]:
-    return [int(piece) if i % 2 else piece for i, piece in enumerate(re.split(r"(\d+)", path.name))]
-
-
-def _loci(path: PathLike, settings: Settings) -> Iterator[tuple[Path, Matrix]]:
-    if not os.path.isdir(path):
-        yield Path(path), _read_file(path, settings)
-        return
-    entries = [p for p in Path(path).iterdir() if not p.name.startswith((".", "~$"))]
-    passed_over = []
-    for entry in sorted(entries, key=_in_natural_order):
-        try:
-            if entry.is_dir() or _NOT_DATA.fullmatch(entry.name):
-                raise NoMatrixError
-            yield entry, _read_file(entry, settings)
-        except NoMatrixError:
-            passed_over.append(entry.name)
-    if len(passed_over) == len(entries):
-        raise InputError(f"the folder {path} holds no matrix")
-    if passed_over:
-        warn(f"{path}: passed over, as they hold no matrix: {listing(passed_over, 30)}")
+def _loci(path: PathLike, settings: Settings) -> Loci:
+    if os.path.isdir(path):
+        return read_folder(path, lambda entry: _read_file(entry, settings))
+    return [(Path(path), _read_file(path, settings))]
 
 
 def join_files(first: Matrix | PathLike, others: Sequence[PathLike], settings: Settings) -> Matrix:
     """Read files and folders. What `settings` say of a file's layout is for the first alone."""
     general = Settings(assumptions=settings.assumptions, apply_commands=settings.apply_commands)
     is_read = isinstance(first, Matrix)
-    loci = [(Path(first.source), first)] if isinstance(first, Matrix) else [*_loci(first, settings)]
+    loci = [(Path(first.source), first)] if isinstance(first, Matrix) else _loci(first, settings)
     loci += [locus for path in others for locus in _loci(path, general)]
     if twice := [path for path, n in Counter(p.resolve() for p, _ in loci).items() if n > 1]:
         raise InputError(f"{twice[0].name} is given twice, so its characters would count twice")
-    stems = [Path(PACKED.sub("", path.name)).stem for path, _ in loci]
+    stems = [locus_name(path) for path, _ in loci]
     names = [s if stems.count(s) == 1 else str(p) for s, (p, _) in zip(stems, loci, strict=True)]
     sources = [loci[0][1].source if is_read else source_name(first), *map(source_name, others)]  # type: ignore[arg-type]
     return join_matrices(

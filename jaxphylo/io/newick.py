@@ -22,6 +22,8 @@ class Parsed:
     spellings: list[str] = dataclasses.field(default_factory=list)  # with their quotes
     children: dict[int, list[int]] = dataclasses.field(default_factory=dict)
     lengths: dict[int, float] = dataclasses.field(default_factory=dict)
+    # The label and spelling of each named node with one child, which may be a sampled ancestor.
+    named_stems: dict[int, tuple[str, str]] = dataclasses.field(default_factory=dict)
 
     def open(self, above: list[int]) -> None:
         node = -len(self.children) - 1
@@ -116,7 +118,8 @@ def parse_newick(tokens: Tokens) -> Parsed:
                 found = repr(tokens.peek()) if tokens.peek() else "the end of the file"
                 raise tokens.error(f"expected ',' or ')', not {found}")
             node = above.pop()
-            _label(tokens)
+            if (named := _label(tokens))[0] and len(tree.children[node]) == 1:
+                tree.named_stems[node] = named
 
 
 def format_newick(

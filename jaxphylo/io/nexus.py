@@ -22,7 +22,14 @@ from jaxphylo.io.nexus_sets import SET_COMMANDS, Assumptions
 from jaxphylo.io.settings import Settings, chosen_blocks, listed
 from jaxphylo.io.source import read_blocks, read_text
 from jaxphylo.io.tokens import LIST_WORD, Token, Tokens, whole_number
-from jaxphylo.runtime.errors import NoMatrixError, option, shorten, warn
+from jaxphylo.runtime.errors import (
+    NoMatrixError,
+    UnusedDatesWarning,
+    listing,
+    option,
+    shorten,
+    warn,
+)
 
 _LABEL_COMMANDS = ("charlabels", "statelabels", "charstatelabels")
 _LABEL_WORD = re.compile(r"[^\s\[\],;/]+")
@@ -72,6 +79,7 @@ class _Survey:
         # Each set command, its position, its LINK, and the number of matrices before it.
         self.sets: list[tuple[str, int, str | None, int]] = []
         self.commands: list[Command] = []
+        self.dates_tips, self.calibrations = False, list[int]()  # BEAST's; the latter are lines
         while tokens.peek():
             if (begin := tokens.take()).means("begin"):
                 name = tokens.take().text.lower()
@@ -101,7 +109,10 @@ class _Survey:
                     self.commands.append(Command(command, tokens.position))
                 elif command == "link":
                     link = _link(tokens, "characters")
+                elif command == "calibrate":
+                    self.calibrations.append(tokens.line())
         else:
+            self.dates_tips |= name == "calibration"
             tokens.skip_block()
 
     def _characters(self, start: int) -> CharacterBlock:
@@ -207,6 +218,22 @@ def _executed(survey: _Survey, settings: Settings, depth: int) -> Matrix:
     return assumptions.applied()
 
 
+def _warn_of_dates(survey: _Survey) -> None:
+    source = survey.tokens.source
+    if survey.dates_tips:
+        warn(
+            f"{source}: its CALIBRATION block dates tips, which takes effect only with "
+            f"{option('--tip-dates')} {source}",
+            UnusedDatesWarning,
+        )
+    if survey.calibrations:
+        warn(
+            f"{source}, line {listing(list(map(str, survey.calibrations)))}: calibrate is not "
+            f"applied; give a clade's age with {option('--calibrate')}, and tips' with "
+            f"{option('--tip-dates')}"
+        )
+
+
 def parse_nexus(text: str, source: str, settings: Settings, depth: int = 0) -> Matrix:
     survey = _Survey(Tokens(text, source))
     if not survey.blocks:
@@ -214,6 +241,7 @@ def parse_nexus(text: str, source: str, settings: Settings, depth: int = 0) -> M
             return _executed(survey, settings, depth)
         hint = f"; it defines sets, so give it as {option('--partition')}" * bool(survey.sets)
         raise NoMatrixError(f"{source} has no DATA or CHARACTERS block with a MATRIX{hint}")
+    _warn_of_dates(survey)
     chosen = _choose(survey.blocks, settings, source)
     titles = [survey.blocks[index].title for index in chosen]
     names = [
@@ -233,10 +261,8 @@ def last_matrix(tokens: Tokens) -> tuple[Matrix, list[tuple[Token, np.ndarray]]]
     return data, declared_types(own, survey.blocks[-1], data.characters)
 
 
-def sets_from_nexus(
-    text: str, source: str, data: Matrix
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], dict[str, str]]:
-    """Return a partition file's sets, parts and models. Failing a partition, its sets serve."""
+def sets_from_nexus(text: str, source: str, data: Matrix) -> tuple[Assumptions, str | None]:
+    """Return a partition file's sets, and the name of the partition to use, if it has any."""
     survey = _Survey(tokens := Tokens(text, source))
     sets = Assumptions(tokens, data, "", Settings(apply_commands=True))
     for command, tokens.position, _, _ in survey.sets:
@@ -245,11 +271,11 @@ def sets_from_nexus(
         else:
             warn(f"{source}: only sets and partitions are taken from it, not its {command.upper()}")
     if not sets.partitions:
-        return sets.charsets, sets.charsets, {}
+        return sets, None
     carry_out(sets, [c for c in survey.commands if c.name == "set"], True)
     name = sets.data.partition if sets.data is not data else None
     if name not in sets.partitions:
-        name = next(iter(sets.partitions))
+        name = next(iter(sets.part_models or sets.partitions))
         if len(sets.partitions) > 1:
             warn(f"{source} has partitions {', '.join(sets.partitions)}; using {name}")
-    return sets.charsets, sets.partitions[name], sets.part_models.get(name, {})
+    return sets, name

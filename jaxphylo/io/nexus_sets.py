@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
+import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import PurePath
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxphylo.characters.matrix import Matrix, cells, observed_states, states_of
 from jaxphylo.io.nexus_lists import read_set, set_key
 from jaxphylo.io.settings import Settings
 from jaxphylo.io.tokens import Token, Tokens, whole_number
+from jaxphylo.models.dialects import names_a_model
 from jaxphylo.runtime.errors import InputError, listing, option, shorten, warn
 
 SET_COMMANDS = (
@@ -24,11 +26,24 @@ _PLAIN_TYPES = ("ord", "ordered", "unord", "unordered")
 _SET_PREFIX = re.compile(
     r"(?i)(?:([^\s:;]+)\s*:)?\s*(?:(DNA|NT|AA|BIN|MORPH|CODON\d*)\s*,)?\s*(\*)?"
 )
-_GROUP_LABEL = re.compile(r"(?:[^\s\[\]{},;:]|\{[^{};]*\})+")
-_MODEL = re.compile(
-    r"(?i)(JC|F81|K2P|K80|HKY|TN|TrN|GTR|SYM|TIM|TVM|TPM|K3P|LG|WAG|JTT|MK)\w{0,2}\b"
+_GROUP_LABEL = re.compile(r"(?:[^\s\[\]{},;:]|\{[^{};]*\}|[ \t]+(?=[+{])|(?<=\+)[ \t]+)+")
+DATA_TYPE = re.compile(
+    r"(?i)DNAX?|RNA|NT|NUCLEOTIDES?|AA|PROT(EIN)?|BIN(X|ARY)?|MULTI(X|STATE)?|MORPH(OLOGY)?|STANDARD"
+    r"|CODON(?P<code>\d*)"
 )
 _IRREVERSIBLE = {"irrev": 1, "irrev.up": 1, "irrev.down": -1}
+
+
+def with_codons(
+    codes: Mapping[int, np.ndarray], datatype: str, members: np.ndarray
+) -> Mapping[int, np.ndarray]:
+    """Add these characters to a matrix's `genetic_codes`, if their type is such as CODON5."""
+    found = DATA_TYPE.fullmatch(datatype)
+    if not found or found["code"] is None:
+        return codes
+    code = int(found["code"] or 1)
+    others = {own: np.setdiff1d(sites, members) for own, sites in codes.items() if own != code}
+    return others | {code: np.union1d(codes.get(code, members), members)}
 
 
 def read_heading(tokens: Tokens) -> tuple[str, bool, list[str]]:
@@ -55,6 +70,7 @@ class Assumptions:
         self.charsets: dict[str, np.ndarray] = {}
         self.partitions: dict[str, dict[str, np.ndarray]] = {}
         self.part_models: dict[str, dict[str, str]] = {}
+        self.genetic_codes = data.genetic_codes
         self.taxsets: dict[str, np.ndarray] = {}
         self.deleted: set[str] = set()
         self.user_types: dict[str, tuple[str, np.ndarray] | None] = {}
@@ -201,23 +217,45 @@ class Assumptions:
             if (stem := PurePath(prefix[1]).stem) not in self.data.charsets:
                 raise tokens.error(f"{shorten(prefix[1])} is not among the files of the data")
             within = self.data.charsets[stem]
-        if (prefix[2] or "").upper().startswith("CODON"):
-            warn(f"{tokens.source}, line {tokens.line()}: codons are read as single nucleotides")
         tokens.position = prefix.end()
-        return within if prefix[3] else within[self.read_set(count=len(within))]
+        members = within if prefix[3] else within[self.read_set(count=len(within))]
+        self.genetic_codes = with_codons(self.genetic_codes, prefix[2] or "", members)
+        return members
+
+    def _are_models(self, labels: list[str], lists: list[str]) -> bool:
+        """Whether a partition's labels are models, as for IQ-TREE, or names, as in plain NEXUS.
+
+        A gene may be called as a model is, as "rev" and "TIM" are, so one label decides nothing.
+        """
+        known = [own for own in labels if names_a_model(own) or os.path.isfile(own.split("+")[0])]
+        others = [own for own in labels if own not in known and not DATA_TYPE.fullmatch(own)]
+        are_sets = all(set_key(text.strip("'")) in self.named for text in lists)
+        is_modified = any(re.search("[{+]", label) for label in known)
+        if is_modified or (known and len(known) >= len(others) and (are_sets or not others)):
+            return True
+        if any(re.search(r"(?i)\{|\+[FGIR]\d*\b", label) for label in others):
+            return True
+        if others and (known or (are_sets and self.tokens.source != self.data.source)):
+            warn(
+                f"{self.tokens.source}: the labels {listing(list(map(shorten, labels)), 4)} are "
+                "taken for the parts' names, and not for models"
+            )
+        return False
 
     def _labelled_parts(self, name: str, vector: bool) -> Iterator[tuple[str, np.ndarray]]:
-        """For IQ-TREE a label is a model, which several parts may share; their sets name them."""
+        """Where labels are models, or several parts share one, the parts' sets name them."""
         if vector:
             yield from ((label.text, members) for label, members in self.read_groups(True))
             return
         entries = list(self._entries())
-        labels = [label.text for label, _, _ in entries]
-        are_names = len(set(labels)) == len(labels) and not re.search("[{+]", "".join(labels))
+        labels, lists = [label.text for label, _, _ in entries], [text for _, text, _ in entries]
+        are_models = self._are_models(labels, lists)
+        are_names = not are_models and len(set(labels)) == len(labels)
+        self.part_models.pop(name, None)
         for label, (_, text, members) in zip(labels, entries, strict=True):
             part = label if are_names else "_".join(text.strip("'").split())
-            if _MODEL.match(label):
-                self.part_models.setdefault(name, {})[part] = label
+            if are_models and not DATA_TYPE.fullmatch(label):
+                self.part_models.setdefault(name, {})[part] = "".join(label.split())
             yield part, members
 
     def _counted_parts(self) -> Iterator[tuple[str, np.ndarray]]:
@@ -297,6 +335,7 @@ class Assumptions:
             partitions={**self.data.partitions, **self.partitions},
             part_models=self.part_models if self.settings.apply_commands else {},
             unusable=unusable,
+            genetic_codes=self.genetic_codes,
         ).assume(
             weights=self.weights,
             excluded=np.union1d(self.excluded, self.eliminated),

@@ -10,12 +10,32 @@ import numpy as np
 from jaxphylo.characters.matrix import Matrix
 from jaxphylo.io.nexus import sets_from_nexus
 from jaxphylo.io.nexus_lists import read_set
+from jaxphylo.io.nexus_sets import DATA_TYPE, with_codons
 from jaxphylo.io.source import PathLike, read_blocks, read_text
 from jaxphylo.io.tokens import Tokens
-from jaxphylo.runtime.errors import InputError, error_at, shorten
+from jaxphylo.runtime.errors import InputError, error_at, shorten, warn
 
 _ROW = re.compile(r"(?:(?P<model>(?:[^,{=]|\{[^}]*\})*),)?(?P<name>[^=]*)=(?P<sites>.*)")
-_DATA_TYPES = re.compile(r"(?i)DNAX?|NT|AA|PROT|BINX?|MULTIX?|MORPH|AUTO|")
+_PLAIN_ROW = re.compile(r"[^=>(]*=[-\d\s,.\\/]+;?")
+
+
+def holds_raxml_rows(start: str) -> bool:
+    rows = [line for line in start.split("\n")[:20] if line.strip()[:1] not in "#"]
+    return bool(rows) and all(map(_PLAIN_ROW.fullmatch, rows))
+
+
+def _model_of(text: str, source: str) -> str:
+    """RAxML writes a correction as ASC_DNA, and a file of rates in square brackets."""
+    text = text.strip().removeprefix("[").removesuffix("]")
+    if corrected := re.fullmatch(r"(?i)ASC_(\w+)", text):
+        kind = corrected[1].upper().removesuffix("X")
+        return {"DNA": "GTR+G4", "BIN": "MK+G4", "MULTI": "MK+G4"}.get(kind, corrected[1]) + "+ASC"
+    if re.match(r"(?i)TIM[123](?!\w)", text) and not re.search(r"(?i)\+[FX]", text):
+        warn(
+            f"{source}: {text[:4]} has unequal frequencies, as in IQ-TREE and ModelTest-NG; for "
+            f"RAxML-NG's, whose frequencies are equal, write {text[:4]}ef"
+        )
+    return text
 
 
 def _raxml_parts(text: str, source: str, count: int) -> Iterator[tuple[str, np.ndarray, str]]:
@@ -34,8 +54,7 @@ def _raxml_parts(text: str, source: str, count: int) -> Iterator[tuple[str, np.n
         if name in names:
             raise error_at(source, number, f"the name {shorten(name)} is used twice")
         names.add(name)
-        model = re.sub(r"^(WAG|JTT|LG)F$", r"\1+F", model.strip())
-        yield name, members, "" if _DATA_TYPES.fullmatch(model) else model
+        yield name, members, _model_of(model, source)
 
 
 def with_partition_file(data: Matrix, path: PathLike) -> Matrix:
@@ -43,11 +62,19 @@ def with_partition_file(data: Matrix, path: PathLike) -> Matrix:
     source = os.fspath(path)
     text = read_text(read_blocks(path), source)
     if re.search(r"(?i)#\s*nexus|\bbegin\s+\w+\s*;", text):
-        charsets, parts, models = sets_from_nexus(text, source, data)
+        sets, name = sets_from_nexus(text, source, data)
+        charsets, codes = sets.charsets, sets.genetic_codes
+        parts, models = (
+            sets.partitions.get(name or "", charsets),
+            sets.part_models.get(name or "", {}),
+        )
     else:
         rows = list(_raxml_parts(text, source, data.characters))
         charsets = parts = {name: members for name, members, _ in rows}
-        models = {name: model for name, _, model in rows if model}
+        models = {name: own for name, _, own in rows if own and not DATA_TYPE.fullmatch(own)}
+        codes = data.genetic_codes
+        for _, members, datatype in rows:
+            codes = with_codons(codes, datatype, members)
     if not parts:
         raise InputError(f"{source} defines no parts")
     return dataclasses.replace(
@@ -56,6 +83,7 @@ def with_partition_file(data: Matrix, path: PathLike) -> Matrix:
         partitions={**data.partitions, source: parts},
         part_models={**data.part_models, source: models},
         partition=source,
+        genetic_codes=codes,
     )
 
 

@@ -16,6 +16,7 @@ from jaxphylo.runtime.errors import InputError, error_at, shorten
 from jaxphylo.trees.tree import Tree
 
 FORMAT_VERSION = 1
+REPLICATE = "Replicate_ID"
 _DATED = "\n[jaxphylo time trees]"
 _STAMP = re.compile(rb"\[jaxphylo format_version=(\d+) chains=([1-9]\d*)\]")
 
@@ -100,7 +101,11 @@ def parameter_file(trees: PathLike) -> Path | None:
         for packing in ("", ".gz", ".bz2", ".xz", ".zip"):
             if (path := Path(stem + dot + twin + packing)).is_file():
                 return path
-    return Path(trees) if next(read_blocks(trees), b"").startswith(b"Iteration\t") else None
+    return Path(trees) if is_trace(trees) else None
+
+
+def is_trace(path: PathLike) -> bool:
+    return next(read_blocks(path), b"").startswith(b"Iteration\t")
 
 
 def _rows(path: Path) -> Iterator[tuple[int, bytes]]:
@@ -123,6 +128,15 @@ def read_states(path: Path) -> np.ndarray:
     return np.array(states, float)
 
 
+def read_replicates(path: Path) -> np.ndarray | None:
+    """Return each row's run, in a file into which RevBayes has joined several."""
+    rows = _rows(path)
+    if REPLICATE not in (names := decode(next(rows, (0, b""))[1]).split("\t")):
+        return None
+    place = names.index(REPLICATE)
+    return np.array([b"".join(line.split(b"\t", place + 1)[place : place + 1]) for _, line in rows])
+
+
 def _is_number(field: bytes) -> bool:
     try:
         float(field)
@@ -142,7 +156,8 @@ def read_parameters(path: Path, wanted: Sequence[int]) -> tuple[list[str], np.nd
             continue
         fields = line.split(b"\t" if b"\t" in line else None)
         if not row:
-            numeric = [i for i, field in enumerate(fields[: len(names)]) if i and _is_number(field)]
+            pairs = enumerate(zip(names, fields, strict=False))
+            numeric = [i for i, (name, x) in pairs if i and name != REPLICATE and _is_number(x)]
         try:
             if len(fields) != len(names):
                 raise ValueError

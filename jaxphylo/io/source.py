@@ -17,9 +17,11 @@ from typing import Any
 
 from jaxphylo.io.limits import MOST_MATRIX_BYTES
 from jaxphylo.runtime.errors import InputError, NoMatrixError, listing, warn
+from jaxphylo.runtime.memory import usable_bytes
 
 PathLike = str | os.PathLike[str]
 BLOCK_BYTES = 1 << 22
+_SMALL_BYTES = 1 << 26
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -137,12 +139,35 @@ def read_blocks(path: PathLike) -> Iterator[bytes]:
         yield b"\n"
 
 
+@contextlib.contextmanager
+def within_memory(source: str) -> Iterator[None]:
+    """Name the file that the memory ran out on."""
+    try:
+        yield
+    except MemoryError:
+        raise InputError(f"{source} is too large: the memory ran out as it was read") from None
+
+
+def _check_size(size: int, source: str) -> None:
+    """A text takes twice its size to decode."""
+    limit = f"the limit of {MOST_MATRIX_BYTES >> 30} GiB"
+    if size > MOST_MATRIX_BYTES:
+        raise InputError(f"{source} is, unpacked, larger than {limit}")
+    if size > _SMALL_BYTES and 2 * size > (memory := usable_bytes()):
+        raise InputError(
+            f"{source} is, unpacked, larger than {memory / 2**31:.1f} GiB, which is the most that "
+            f"this process has the memory to read; with more, there is {limit}"
+        )
+
+
 def read_text(blocks: Iterator[bytes], source: str) -> str:
+    """A large file is first measured, so that one which unpacks past the limit is never held."""
     raw = bytearray()
-    for block in blocks:
-        raw += block
-        if len(raw) > MOST_MATRIX_BYTES:
-            raise InputError(
-                f"{source} is, unpacked, larger than the limit of {MOST_MATRIX_BYTES >> 30} GiB"
-            )
-    return decode(raw, source)
+    with within_memory(source):
+        for block in blocks:
+            if len(raw) <= _SMALL_BYTES < len(raw) + len(block) and os.path.isfile(source):
+                for size in itertools.accumulate(map(len, read_blocks(source))):
+                    _check_size(size, source)
+            raw += block
+            _check_size(len(raw), source)
+        return decode(raw, source)

@@ -48,8 +48,13 @@ def find_delimiter(text: str) -> str | None:
     return " " if len(first) > 2 and all(line.startswith('"') for line in first) else None
 
 
-def records_of(text: str, source: str) -> Records:
-    delimiter = find_delimiter(text) or ","
+def column_letters(column: int) -> str:
+    """Name a column, counted from 0, as a spreadsheet does."""
+    return (column_letters(column // 26 - 1) if column >= 26 else "") + chr(ord("A") + column % 26)
+
+
+def records_of(text: str, source: str, delimiter: str | None = None) -> Records:
+    delimiter = delimiter or find_delimiter(text) or ","
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     limit = csv.field_size_limit(min(sys.maxsize, 2**31 - 1))
     try:

@@ -1,10 +1,17 @@
-"""What stands before a tree's first bracket: the state at which it was sampled, and its weight."""
+"""What stands before a tree's first bracket: its state in the chain, its weight and its rate."""
 
 import math
 import re
 
 _STATE = re.compile(rb"(?i)(?:\btree\s+\*?\s*(?:state_|gen\.|rep\.)|\[STATE_)(\d{1,18})\b")
+_CLOCK_RATE = re.compile(rb"(?i)\[&clockrate\s*=\s*(\d*\.?\d+(?:e[-+]?\d+)?)\s*\]")
 _WEIGHT = re.compile(rb"(?i)\[&W\s*([^\]/]*)(?:/([^\]]*))?\]")
+
+
+def clock_rate_of(heading: bytes) -> float:
+    """Return the rate by which a clock tree's lengths are times, or NaN if it gives none."""
+    found = _CLOCK_RATE.search(heading)
+    return rate if found and 0 < (rate := float(found[1])) < math.inf else math.nan
 
 
 def state_of(heading: bytes) -> int:

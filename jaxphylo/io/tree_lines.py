@@ -11,6 +11,7 @@ _PAML_COUNTS = re.compile(rb"\s*\d+(?:\s+\d+)?\s*")
 _PAML_MARK = re.compile(
     rb"[ \t]*(?:'\s*[#$@<>][^']*'|[#$@<>]\s*[\d.]+(?:[<>][\d.]+)?)(?=\s*[,):;])"
 )
+_PAML_NOTE = re.compile(rb";[ \t]*(?://|/\*)[^\n]*")
 _WEIGHT = re.compile(rb"(?i)\[&W[^\]]*\]")
 
 
@@ -28,7 +29,10 @@ def whole_lines(blocks: Iterator[bytes], source: str) -> Iterator[list[bytes]]:
 
 
 def from_paml(blocks: Iterator[bytes], source: str) -> Iterator[bytes]:
-    """Drop the counts before the trees, the marks within them, and the notes after "//"."""
+    """Drop the counts before the trees, the marks within them, and notes, which start with "//".
+
+    A note that starts a line ends the trees.
+    """
     started = False
     for lines in whole_lines(blocks, source):
         kept: list[bytes] = []
@@ -39,6 +43,7 @@ def from_paml(blocks: Iterator[bytes], source: str) -> Iterator[bytes]:
             if not started and (counts := _PAML_COUNTS.match(line)):
                 line = line[counts.end() :] or b"\n"
             started |= b"(" in line
+            line = _PAML_NOTE.sub(b";", line)
             kept.append(_PAML_MARK.sub(b"", line))
         yield b"".join(kept)
 

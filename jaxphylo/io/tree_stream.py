@@ -16,7 +16,7 @@ from jaxphylo.io.source import decode, read_text
 from jaxphylo.io.statements import Statements
 from jaxphylo.io.tnt_trees import TREAD, parse_tread
 from jaxphylo.io.tokens import LIST_WORD, Tokens, whole_number
-from jaxphylo.io.tree_headings import state_of, weight_of
+from jaxphylo.io.tree_headings import clock_rate_of, state_of, weight_of
 from jaxphylo.runtime.errors import InputError, error_at, listing, option, shorten, warn
 from jaxphylo.trees.names import NameIndex, is_plain_match, name_key
 from jaxphylo.trees.outline import tree_of
@@ -24,6 +24,7 @@ from jaxphylo.trees.tree import Tree, topologies
 
 _NEXT_LINE = re.compile(rb";[ \t]*\n")
 _TREE_DEFINITION = re.compile(r"=\s*(?:\[[^\]]*\]\s*)*\(")
+_NUMBER = re.compile(r"[-\d./eE]+")  # such as a support
 _PAML_MARK = re.compile(r"\s*[#$]\d+$")
 _AS_NEWICK = {"PAML trees": tree_lines.from_paml, "labelled Newick": tree_lines.from_labelled}
 _LEAST_BYTES_FOR_A_THREAD = 1 << 18
@@ -39,7 +40,10 @@ class TreeStream:
     `lengths` is "keep", "require", "ignore", or "signed" to keep negative ones too. With
     `on_other_taxa`, the names of a tree whose taxa differ are passed to it, and the tree is left
     out. With `prune`, tips that are not among `taxa` are cut off. With `headings`, each tree's
-    state and weight are added to `states` and `weights` before it is yielded.
+    state, weight and clock rate are added to `states`, `weights` and `rates` before it is yielded.
+
+    A named node with one child is a sampled ancestor if its name is known as a taxon's, or if the
+    trees `are_samples`. It becomes a tip on a branch of length 0.
     """
 
     def __init__(
@@ -51,8 +55,11 @@ class TreeStream:
         on_other_taxa: Callable[[list[str]], None] | None = None,
         prune: bool = False,
         headings: bool = False,
+        are_samples: bool = False,
     ) -> None:
-        self.prune, self.headings = prune, headings
+        self.prune, self.headings, self.are_samples = prune, headings, are_samples
+        self.fits_matrix = taxa is not None and not are_samples
+        self.rates: list[float] = []
         self.states: list[int] = []
         self.weights: list[float] = []
         self.blocks, self.source, self.lengths = blocks, source, lengths
@@ -68,6 +75,7 @@ class TreeStream:
         first = next(self.blocks, b"")
         blocks: Iterator[bytes] = itertools.chain([first], self.blocks)
         self.format = find_format(decode(first), self.source)
+        self.are_samples |= b"[&index=" in first[: 1 << 16]  # as RevBayes numbers its nodes
         if self.format in ("Newick", "NEXUS", *_AS_NEWICK):
             blocks = _AS_NEWICK.get(self.format, lambda b, _: b)(blocks, self.source)
             with ThreadPoolExecutor(usable_cores()) as pool:
@@ -199,6 +207,7 @@ class TreeStream:
     def _note(self, heading: bytes) -> None:
         self.states.append(state_of(heading))
         self.weights.append(weight_of(heading))
+        self.rates.append(clock_rate_of(heading))
         if math.isnan(self.weights[-1]):
             raise InputError(f"{self.source}: the weight of tree {len(self.weights)} is no number")
 
@@ -239,12 +248,34 @@ class TreeStream:
             return tuple(sorted(names, key=int))
         return tuple(names)
 
+    def _add_ancestors(self, parsed: Parsed) -> None:
+        for node, (label, spelling) in parsed.named_stems.items():
+            name, is_number = self._translation.get(label, label), bool(_NUMBER.fullmatch(label))
+            if label in parsed.labels:
+                continue
+            if (
+                label in self._translation
+                or name in self._listed
+                or (
+                    self.index.find(name) is not None
+                    if self.index
+                    else self.are_samples and not is_number
+                )
+            ):
+                parsed.lengths[parsed.add_tip(node, label, spelling)] = 0.0
+            elif not (self.index or is_number):
+                warn(
+                    f"{self.source}: the names of nodes with one child are dropped; to keep them "
+                    "as sampled ancestors, give the taxa, or read the file as samples"
+                )
+
     def _finish(self, parsed: Parsed, line: int, heading: str = "") -> Iterator[Tree]:
         self.count += 1
 
         def refuse(cause: str) -> InputError:
             return error_at(self.source, line, f"tree {self.count}: {cause}")
 
+        self._add_ancestors(parsed)
         names = self._names(parsed.labels)
         if len(names) < 2:
             raise refuse("a tree needs at least two taxa")
@@ -274,7 +305,8 @@ class TreeStream:
                 self.on_other_taxa(names)
                 return
             unknown = [name for name, tip in zip(names, found, strict=True) if tip is None]
-            hint = "" if unknown else f"; {option('--drop-taxa')} takes them out of the matrix"
+            hint = f"; {option('--drop-taxa')} takes them out of the matrix"
+            hint *= self.fits_matrix and not unknown
             raise refuse(f"its taxa are not those expected: {index.mismatch(unknown, tips)}{hint}")
 
         tree = tree_of(parsed.outline(list(tips), tuple(index.taxa)))

@@ -13,7 +13,7 @@ from jaxphylo.io.limits import MOST_MATRIX_BYTES, MOST_WORKBOOK_CELLS
 from jaxphylo.io.settings import Settings, chosen_blocks, listed
 from jaxphylo.io.source import WORKBOOK_MEMBER, PathLike
 from jaxphylo.io.table import Records, parse_table
-from jaxphylo.runtime.errors import InputError, option, warn
+from jaxphylo.runtime.errors import InputError, listing, option, warn
 
 
 def is_workbook(path: PathLike) -> bool:
@@ -38,15 +38,27 @@ def _text(cell: Any, source: str, dates: bool) -> str:
     return "" if cell.value is None else str(int(cell.value) if whole else cell.value).strip()
 
 
-def _records(sheet: Any, source: str, dates: bool) -> Records:
-    sheet.reset_dimensions()  # some programs state the size wrongly
-    records, width = [], 0
-    for number, row in enumerate(sheet.iter_rows(), 1):
+def _records(sheet: Any, formulas: Any, source: str, dates: bool) -> Records:
+    """`formulas` is the same sheet, read with its formulas in place of their stored values."""
+    for own in (sheet, formulas):
+        own.reset_dimensions()  # some programs state the size wrongly
+    records, width, unsaved = [], 0, list[str]()
+    for number, (row, written) in enumerate(
+        zip(sheet.iter_rows(), formulas.iter_rows(), strict=True), 1
+    ):
+        for cell, formula in zip(row, written, strict=True):
+            if formula.data_type == "f" and cell.value is None and cell.data_type == "n":
+                unsaved.append(formula.coordinate)
         if any(fields := [_text(cell, source, dates) for cell in row]):
             records.append((number, fields))
             width = max(width, len(fields))
         if width * len(records) > MOST_WORKBOOK_CELLS:
             raise InputError(f"{source} has more than the limit of {MOST_WORKBOOK_CELLS:,} cells")
+    if unsaved:
+        warn(
+            f"{source}, cell {listing(unsaved)}: a formula with no stored value is read as empty; "
+            "open the workbook in a spreadsheet, and save it again"
+        )
     return [(number, fields + [""] * (width - len(fields))) for number, fields in records]
 
 
@@ -65,13 +77,20 @@ def read_sheets(
             raise InputError(f"{source} unpacks to over the limit of {MOST_MATRIX_BYTES >> 30} GiB")
     try:
         with open(path, "rb") as file, warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(io.BytesIO(file.read()), read_only=True, data_only=True)
-            titles = [sheet.title for sheet in book.worksheets]
+            content = file.read()
+            books = (
+                openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=values)
+                for values in (True, False)
+            )
+            sheets: list[tuple[Any, Any]] = list(
+                zip(*(book.worksheets for book in books), strict=True)
+            )
+            titles = [sheet.title for sheet, _ in sheets]
             chosen = chosen_blocks(settings.block, titles, source, "sheet")
             names = [f"{source}, sheet {title!r}" for title in titles]
-            tables = {i: _records(book.worksheets[i], names[i], dates) for i in chosen}
-            for i, sheet in enumerate(() if chosen else book.worksheets):
-                tables = {i: _records(sheet, names[i], dates)}
+            tables = {i: _records(*sheets[i], names[i], dates) for i in chosen}
+            for i, sheet in enumerate(() if chosen else sheets):
+                tables = {i: _records(*sheet, names[i], dates)}
                 if any(len(fields) > 1 for _, fields in tables[i]):
                     break
     except (InputError, OSError):

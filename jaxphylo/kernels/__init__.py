@@ -1,6 +1,5 @@
 """The hot loops, once for each back end. `run` picks one; nothing outside knows which it is."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 from jaxphylo.kernels import cuda, native, portable
 from jaxphylo.kernels.cuda import probation
 from jaxphylo.kernels.protocol import Backend
+from jaxphylo.kernels.varying import vary_like
 from jaxphylo.runtime import native_code
 from jaxphylo.trees.constraints import is_separating
 from jaxphylo.trees.tree import Tree, flatten, unrooted
@@ -30,10 +30,13 @@ def run(function: Callable[..., Result], *arguments: Any) -> Result:
     """Return `function(kernels, *arguments)` with the kernels that suit the platform."""
     if native_code.requested() != "auto" or name() == "portable":
         return function(default(), *arguments)
-    fused: Any = {"cpu" if name() == "native" else "cuda": functools.partial(function, default())}
-    return jax.lax.platform_dependent(
-        *arguments, default=functools.partial(function, portable), **fused
-    )
+
+    def on(backend: Backend) -> Callable[..., Result]:
+        # Under shard_map, every platform's results must vary over the same devices.
+        return lambda *own: vary_like(function(backend, *own), own)
+
+    fused: Any = {"cpu" if name() == "native" else "cuda": on(default())}
+    return jax.lax.platform_dependent(*arguments, default=on(portable), **fused)
 
 
 def name() -> str:

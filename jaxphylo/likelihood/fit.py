@@ -17,11 +17,11 @@ from jaxphylo.likelihood.batches import Case, case_of, map_cases
 from jaxphylo.likelihood.pipeline import total_log
 from jaxphylo.likelihood.prepared import Prepared, bind
 from jaxphylo.models.free import free_size, from_free, to_free
-from jaxphylo.models.model import AnyModel, Model, submodels, substitution_of
+from jaxphylo.models.model import AnyModel, Model, PartitionedModel, submodels, substitution_of
 from jaxphylo.models.stacked import StackedModel, labels_of, unstack
 from jaxphylo.runtime import defaults, native_code
 from jaxphylo.runtime.display import shown_in_notebooks
-from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime.errors import InputError, listing, shorten, warn
 from jaxphylo.runtime.programs import Program
 from jaxphylo.trees.tree import Tree
 
@@ -30,6 +30,7 @@ _FIRST_LENGTHS = (1e-3, 0.03, 1.0)  # the least, the default and the most to sta
 _TOLERANCE = 2e-4  # the gain in log-likelihood that may still be expected
 _CALM_STEPS = 3
 _GROUP = 8
+_EXTREME_RATE = 25  # of a part, over that of the median site
 
 
 @shown_in_notebooks
@@ -166,14 +167,56 @@ def describe_fit(data: Prepared, model: AnyModel, arrays: tuple) -> Fit:
     return Fit(trees, fitted, values, aic, bic, count, converged, steps)
 
 
+def _fit_model(most_steps: Array, case: Case) -> tuple:
+    scale = jnp.sqrt(1 + case.data[0].part_sizes.sum() / 10)
+
+    def loss(point: Array) -> Array:
+        return -total_log(case.tree, case.data[0], from_free(case.model, point / scale)[0])
+
+    point, _, converged, _ = minimise(loss, to_free(case.model) * scale, most_steps)
+    return from_free(case.model, point / scale)[0], converged
+
+
+def _host_case(tree: Tree, prepared: Prepared, model: AnyModel) -> Case:
+    return jax.tree.map(
+        lambda x: np.asarray(x, float if x.dtype.kind == "f" else None),
+        case_of(tree, prepared, model),
+    )
+
+
+def fit_parameters(tree: Tree, data: Data, model: AnyModel) -> AnyModel:
+    """Return the model with its free parameters fitted on one tree, whose lengths are held."""
+    with jax.enable_x64():
+        prepared, model = bind(data, model, tree.taxa)
+        case = _host_case(tree.with_lengths(np.maximum(tree.lengths, SHORTEST)), prepared, model)
+        if not free_size(case.model):
+            return model
+        fitted, converged = Program(_fit_model, is_glue=True)(np.array(defaults.FIT_STEPS), case)
+        if not converged:
+            warn(f"the fit of {model.spelling} did NOT converge")
+        return unstack(jax.device_get(fitted), labels_of(model))
+
+
+def warn_of_extreme_rates(model: AnyModel) -> None:
+    """Rates average 1, so a part that is all noise takes a huge one, and stretches every branch."""
+    if not isinstance(model, PartitionedModel):
+        return
+    sizes, rates = np.array(list(map(len, model.characters))), np.asarray(model.rates)
+    ratios = rates / np.median(np.repeat(rates, sizes))
+    if extreme := np.flatnonzero(ratios > _EXTREME_RATE).tolist():
+        names = listing([f"{shorten(model.names[i])} ({ratios[i]:.3g} times)" for i in extreme])
+        warn(
+            f"the rate of part {names} is extreme, against that of a typical site. Such a part may "
+            "be saturated or misaligned; it inflates every branch length, since the rates average "
+            "1. Check it, or exclude it"
+        )
+
+
 def fit_one(tree: Tree, data: Data, model: AnyModel, most_steps: int) -> Fit:
     """Like `fit`, on the host, by a program that compiles quickly and is kept."""
     with jax.enable_x64():
         prepared, model = bind(data, model, tree.taxa)
-        case = jax.tree.map(
-            lambda x: np.asarray(x, float if x.dtype.kind == "f" else None),
-            case_of(tree, prepared, model),
-        )
+        case = _host_case(tree, prepared, model)
         fitted, *others = jax.device_get(
             Program(_fit_case, is_glue=True)(np.array(most_steps), case)
         )

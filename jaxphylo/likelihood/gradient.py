@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from jaxphylo import kernels
 from jaxphylo.kernels.inputs import Likelihood, Sites
 from jaxphylo.models.process import exact_einsum
+from jaxphylo.runtime.errors import InputError
 
 
 class Problem(NamedTuple):
@@ -23,12 +24,27 @@ class Problem(NamedTuple):
     rate_matrices: Float[Array, "categories states states"]
 
 
+@jax.custom_jvp
+def _underived(problem: Problem) -> Problem:
+    """Guard a derivative's inputs. The matrices hide their lengths, so its own would come out 0."""
+    return problem
+
+
+@_underived.defjvp
+def _refuse_second_derivative(primals: Any, tangents: Any) -> Any:
+    raise InputError(
+        "the fast kernels give first derivatives only; for a Hessian or any second derivative, "
+        "call the likelihood with autodiff=True"
+    )
+
+
 def _prune(problem: Problem, per_site: bool) -> Likelihood:
     return kernels.run(lambda k, p: k.prune(p.sites, p.children, p.matrices, per_site), problem)
 
 
 def _differentiate(problem: Problem, full: bool) -> tuple[Likelihood, Problem]:
     """Return the value, and its gradient in the shape of the problem, with None for zeros."""
+    problem = _underived(problem)
     value, found = kernels.run(
         lambda k, p: k.prune_gradient(p.sites, p.children, p.matrices, p.rate_matrices, full),
         problem,
@@ -75,7 +91,7 @@ def site_logs(problem: Problem) -> Float[Array, "sites"]:
 def _sites_forward(primals: Problem) -> tuple[Array, tuple[Problem, tuple[()] | None]]:
     problem, full = _unwrap(primals)
     # A residual must be a pytree, so the flag travels as structure.
-    return _prune(problem, True).site_logs, (problem, () if full else None)
+    return _prune(_underived(problem), True).site_logs, (problem, () if full else None)
 
 
 def _sites_backward(

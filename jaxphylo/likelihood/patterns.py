@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt8
 from jaxphylo.characters.alphabets import GAP, KINDS, SEQUENCE_STATES
 from jaxphylo.characters.codons import Coding, codon_cells, triplets
 from jaxphylo.characters.combinations import Shape
-from jaxphylo.characters.matrix import Matrix, cells, observed_states, state_flags, unique_columns
+from jaxphylo.characters.matrix import Matrix, count_states, state_flags, unique_columns
 from jaxphylo.kernels.inputs import ALPHABET_MULTIPLE, SITE_MULTIPLE
 from jaxphylo.likelihood.dependent import (
     Group,
@@ -225,10 +225,7 @@ def blocks_of(
         columns = np.setdiff1d(columns, taken).astype(int)
     counts = np.full(len(columns), len(SEQUENCE_STATES.get(kind, "")))
     if kind not in SEQUENCE_STATES:
-        # As in MrBayes, a character has every state up to the highest that it shows.
-        counts = np.array(
-            [max(int(m).bit_length(), 2) for m in observed_states(cells(data, columns))], int
-        )
+        counts = count_states(data, columns)
     if custom_states:
         if counts.max() > custom_states or (kind in SEQUENCE_STATES and counts[0] != custom_states):
             raise InputError(

@@ -20,10 +20,10 @@ from jaxphylo.likelihood.prepared import (
     by_stack,
     with_weights,
 )
-from jaxphylo.likelihood.validity import check_lengths, is_valid, nan_unless
-from jaxphylo.models.model import AnyModel
+from jaxphylo.likelihood.validity import check_lengths, is_valid, nan_unless, warn_of_no_length
+from jaxphylo.models.model import AnyModel, submodels
 from jaxphylo.runtime import native_code
-from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime.errors import InputError, warn
 from jaxphylo.trees.tree import Tree, is_concrete
 
 
@@ -130,6 +130,13 @@ def _checked_score(
             raise InputError("tips must be probabilities, so neither negative nor NaN")
         if trees.taxa != data.taxa:
             tips = tips[np.array(taxon_order(data, trees.taxa))]
+        if any(m.counted_frequencies and m.frequencies is None for m in submodels(model)):
+            warn(
+                f"model {model.spelling} counts its frequencies from the matrix's cells, not from "
+                "`tips`; to set them, use `Model.replace(frequencies=...)` or +F{...}"
+            )
+    if concrete and any(part.variable_only for part in submodels(model)):
+        warn_of_no_length(trees)
     cases = case_of(trees, prepared, bound, per_site or weights is not None or tips is not None)
     found = _score(cases, weights, tips, per_site, autodiff, native_code.requested())
     return found[..., :count] if per_site else found

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool
 
 from jaxphylo.models.checks import is_in_range
 from jaxphylo.models.stacked import StackedModel
-from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime.errors import InputError, warn
 from jaxphylo.trees.tree import Tree, is_concrete
 
 
@@ -22,6 +22,14 @@ def check_lengths(trees: Tree) -> None:
         if bad.any():
             tree, branch = np.argwhere(bad)[0]
             raise InputError(f"tree {tree + 1}: the branch above node {branch} {cause}")
+
+
+def warn_of_no_length(trees: Tree) -> None:
+    if (flat := np.flatnonzero(~np.asarray(trees.lengths).any(axis=-1))).size:
+        warn(
+            f"tree {flat[0] + 1} has no length, so nothing could vary on it, and under +ASC its "
+            "likelihood is NaN"
+        )
 
 
 def is_valid(tree: Tree, model: StackedModel) -> Bool[Array, ""]:

@@ -1,7 +1,7 @@
 """Choosing a model for a matrix: defaults, partitions, and frequencies counted from the data."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxphylo.characters.codons import Coding, counted_codons
 from jaxphylo.characters.join import PARTITION
 from jaxphylo.characters.matrix import Matrix, active_weights, default_parts, has_data, state_flags
 from jaxphylo.models.checks import check_model
+from jaxphylo.models.dialects import AUTO, is_choice
 from jaxphylo.models.model import (
     AnyModel,
     Model,
@@ -26,7 +27,6 @@ from jaxphylo.runtime import caching
 from jaxphylo.runtime.errors import InputError, listing, option, shorten, warn
 
 DEFAULTS = {DNA: "GTR+G4", PROTEIN: "LG+G4", STANDARD: "MK+ASC+G4"}
-AUTO = "auto"
 LEAST_FREQUENCY = 1e-4
 Characters = tuple[int, ...] | None  # None is all of them
 
@@ -133,8 +133,15 @@ def split_spelling(spelling: str | None) -> dict[str, str]:
     return given
 
 
-def is_auto(spelling: str | None) -> bool:
-    return any(text.strip().lower() == AUTO for text in split_spelling(spelling).values())
+def file_models(data: Matrix) -> Mapping[str, str]:
+    """Return the models that the partition in force gives its parts."""
+    return data.part_models.get(default_parts(data)[0], {})
+
+
+def is_auto(data: Matrix, spelling: str | None) -> bool:
+    """Whether any part's model is to be chosen, as the spelling or the partition's file asks."""
+    given = split_spelling(spelling)
+    return any(map(is_choice, (given if "" in given else {**file_models(data), **given}).values()))
 
 
 def model_for(
@@ -148,22 +155,24 @@ def model_for(
     return model
 
 
-def model_with_defaults(
-    data: Matrix, spelling: str | None, substitutions: Sequence[Substitution] = ()
-) -> tuple[AnyModel, list[bool]]:
-    """Also flag the parts that are spelled "auto". They get their type's default."""
-    given = split_spelling(spelling)
-    partition, parts = _parts(data, set(given) - {""})
+def _used_parts(data: Matrix, parts: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], bool]:
+    """Return the parts that have characters, and whether some characters are in none."""
     parts = {name: used_characters(data, tuple(members)) for name, members in parts.items()}
     uses = np.bincount(
         np.concatenate([np.zeros(0, int), *parts.values()]), minlength=data.characters
     )
-    if (wrong := np.flatnonzero((active_weights(data) > 0) & (uses != 1))).size:
+    if (shared := np.flatnonzero(uses > 1)).size:
+        names = [shorten(name) for name, members in parts.items() if shared[0] in members]
         raise InputError(
-            f"{data.source}: character {wrong[0] + 1} is in {uses[wrong[0]]} parts of the "
-            "partition, but must be in exactly one"
-            + f"; {option('--exclude')} leaves characters out"
-            * (not uses[wrong[0]])
+            f"{data.source}: character {shared[0] + 1} is in {len(names)} parts of the partition "
+            f"({listing(names)}), but must be in exactly one"
+        )
+    if (loose := np.flatnonzero((active_weights(data) > 0) & (uses == 0))).size:
+        if not uses.any():
+            raise InputError(f"{data.source}: every character of the partition is excluded")
+        warn(
+            f"{data.source}: {len(loose)} of the characters are in no part, and are left out: "
+            f"{listing([str(i + 1) for i in loose])}"
         )
     parts = {name: members for name, members in parts.items() if len(members)}
     if empty := [name for name, members in parts.items() if has_data(data, members).sum() < 2]:
@@ -171,6 +180,40 @@ def model_with_defaults(
             f"{data.source}: part {listing(list(map(shorten, empty)))} has data for fewer than two "
             "taxa. Its rate is arbitrary, and so is the scale of the branch lengths; exclude it"
         )
+    return parts, bool(loose.size)
+
+
+def _with_genetic_code(
+    data: Matrix, name: str, members: np.ndarray, model: Model, own: Sequence[Substitution]
+) -> Model:
+    """Give a codon model the code that a file states for its part, unless it spells its own."""
+    codes = [code for code, sites in data.genetic_codes.items() if np.isin(members, sites).any()]
+    if not codes:
+        return model
+    if not (coding := substitution_of(model).coding):
+        warn(
+            f"{data.source}: part {shorten(name)} is of codons, but {model.spelling} reads them as "
+            "single nucleotides; GY and MG are codon models"
+        )
+    elif "+CODON" in model.spelling.upper():
+        if codes != [coding.code]:
+            warn(
+                f"part {shorten(name)}: {model.spelling} replaces the file's code, CODON{codes[0]}"
+            )
+    elif len(codes) > 1:
+        raise InputError(f"{data.source}: part {shorten(name)} mixes the genetic codes {codes}")
+    elif codes != [coding.code]:
+        return parse_model(f"{model.spelling}+CODON{codes[0]}", own)
+    return model
+
+
+def model_with_defaults(
+    data: Matrix, spelling: str | None, substitutions: Sequence[Substitution] = ()
+) -> tuple[AnyModel, list[bool]]:
+    """Also flag the parts that are spelled "auto". They get their type's default."""
+    given = split_spelling(spelling)
+    partition, parts = _parts(data, set(given) - {""})
+    parts, leaves_some_out = _used_parts(data, parts)
     is_open = []
     models, unused, from_file = [], set(given), data.part_models.get(partition, {})
     for name, members in parts.items():
@@ -181,8 +224,9 @@ def model_with_defaults(
             warn(f"the model that is given replaces those of partition {shorten(partition)}")
         try:
             text = from_file.get(name, DEFAULTS[kind]) if key is None else given[key]
-            is_open.append(text.strip().lower() == AUTO)
-            models.append(parse_model(DEFAULTS[kind] if is_open[-1] else text, substitutions))
+            is_open.append(is_choice(text))
+            model = parse_model(DEFAULTS[kind] if is_open[-1] else text, substitutions)
+            models.append(_with_genetic_code(data, name, members, model, substitutions))
         except InputError as error:
             raise InputError(f"{partition}, part {name}: " * (key is None) + str(error)) from None
     if unused and parts:
@@ -190,7 +234,7 @@ def model_with_defaults(
             f"model {spelling!r}: {listing(sorted(given[key] for key in unused))} would apply to "
             f"no part of {data.source}; the parts are {listing(list(parts))}"
         )
-    if len(models) <= 1:
+    if len(models) <= 1 and not leaves_some_out:
         return bound_to(data, models[0] if models else Model()), is_open
     characters = tuple(tuple(members.tolist()) for members in parts.values())
     whole = PartitionedModel(

@@ -14,6 +14,7 @@ from jaxtyping import ArrayLike
 from jaxphylo.characters.alphabets import SEQUENCE_STATES, STANDARD
 from jaxphylo.characters.codons import CODES, Coding
 from jaxphylo.models import codon
+from jaxphylo.models.dialects import in_our_spelling, names_a_model
 from jaxphylo.models.gamma import LEAST_SHAPE, MOST_CATEGORIES, MOST_SHAPE
 from jaxphylo.models.model import FIELDS, Dependence, Model
 from jaxphylo.models.parameters import GAIN_AND_LOSS, free_rates
@@ -206,11 +207,19 @@ _from_table = functools.cache(functools.partial(empirical, "PAML"))
 
 
 def parse_model(spelling: str, substitutions: Sequence[Substitution] = ()) -> Model:
-    speller, (first, plus, rest) = _Speller(spelling), spelling.strip().partition("+")
     names = {name.upper() for name in (*SUBSTITUTIONS, *ALIASES, *(s.name for s in substitutions))}
+    start = re.split("[+{]", spelling.strip())[0]
+    is_own = start.upper() in {s.name.upper() for s in substitutions}
+    if not is_own and (start.upper() in names or not os.path.isfile(start)):
+        spelling = in_our_spelling(spelling)
+    speller, (first, plus, rest) = _Speller(spelling), spelling.strip().partition("+")
     if first.upper() not in {*names, *codon.NAMES} and os.path.isfile(first):
         speller.fields["spelling"] = first + plus + "".join(rest.split())
         substitutions, spelling = [_from_table(read_paml(first))], "PAML" + plus + rest
+    elif (start := first.partition("{")[0]).upper() not in {*names, *codon.NAMES} and names_a_model(
+        start
+    ):
+        raise speller.error(f"jaxphylo does not have the model {start}")
     elif "{" not in first and re.search(r"[./\\]", first):
         raise speller.error(f"there is no file {first!r}")
     (name, values), *modifiers = speller.terms(spelling)

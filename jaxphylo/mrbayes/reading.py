@@ -63,8 +63,13 @@ class _Reader:
     def read(self, path: PathLike) -> None:
         source = source_name(path)
         self.tokens = tokens = Tokens(read_text(read_blocks(path), source), source)
-        if not re.search(r"(?i)\bbegin\s", tokens.text):
-            raise InputError(f"{source} is no NEXUS file; `jaxphylo mcmc` takes other formats")
+        if not re.search(r"(?i)\bbegin\s+\w+\s*[;\[\n]", tokens.text):
+            if not self.depth:
+                raise InputError(f"{source} is no NEXUS file; `jaxphylo mcmc` takes other formats")
+            if tokens.peek() == "#":
+                tokens.take()
+            for command in block_commands(tokens):  # as if they stood where it is executed
+                self._carry_out(command)
         while tokens.peek():
             if not tokens.take().means("begin"):
                 continue
@@ -259,12 +264,13 @@ class _Reader:
             self.note_analysis(line)
 
     def note_analysis(self, line: int) -> None:
-        self.analyses.append(Analysis(self._sets.applied(), self.state, self.tokens.source, line))
+        data, whole = self._sets.applied(), self._sets.data
+        self.analyses.append(Analysis(data, whole, self.state, self.tokens.source, line))
 
     def _sumt(self, name: str) -> None:
         values = {value.option: value for value in read_options(self.tokens, options.SUMT)}
-        if self.analyses and not self.analyses[-1].summary:
-            self.analyses[-1].summary = values
+        if self.analyses:
+            self.analyses[-1].summaries.append((values, set(self._sets.deleted)))
         else:
             self.passed_over.append(f"{name} of line {self.tokens.line()}")
 

@@ -1,5 +1,7 @@
 """From a MrBayes file to runs of our sampler."""
 
+import contextlib
+import dataclasses
 import functools
 import os
 import re
@@ -7,21 +9,24 @@ from collections.abc import Sequence
 from pathlib import PurePath
 from typing import Any, NamedTuple
 
-from jaxphylo.analysis.run import PATTERNS, Request, Script, analyse
+from jaxphylo.analysis import checkpoint
+from jaxphylo.analysis.checkpoint import SUFFIX, Stored
+from jaxphylo.analysis.run import PATTERNS, Request, Script, Sumt, analyse
 from jaxphylo.analysis.summary import Summary
-from jaxphylo.characters.matrix import Matrix
+from jaxphylo.characters.matrix import Matrix, fingerprint
 from jaxphylo.dating.choice import settle, spell_dating
-from jaxphylo.io.files import claim
+from jaxphylo.io.files import claim, locked
 from jaxphylo.io.source import PathLike
 from jaxphylo.models.choice import bound_to
 from jaxphylo.models.model import AnyModel, submodels
+from jaxphylo.mrbayes.options import Value
 from jaxphylo.mrbayes.reading import read_analyses
 from jaxphylo.mrbayes.state import Analysis
-from jaxphylo.mrbayes.substitution import build_model
+from jaxphylo.mrbayes.substitution import build_model, matrix_in_use
 from jaxphylo.mrbayes.trees import build_tree_prior
 from jaxphylo.runtime.control import Clock, Reporter, silent
 from jaxphylo.runtime.display import RunResults
-from jaxphylo.runtime.errors import InputError, error_at, listing, option
+from jaxphylo.runtime.errors import InputError, error_at, listing, option, warn
 
 _COLUMN_ORDER = ("Ln", "T", "prop_", "kappa", "r(", "pi(", "alpha", "pinvar", "m{", "")
 _LEAST_BURN_IN = 0.25
@@ -64,10 +69,14 @@ def _arrange(numbers: list[int], count: int, names: list[str]) -> tuple[list[int
     return places, [marked(names[place]) for place in places]
 
 
-def _summary(analysis: Analysis) -> tuple[float, float]:
-    """Return the burn-in and the consensus' threshold."""
-    state = analysis.state
-    state.chain |= {k: v for k, v in analysis.summary.items() if k not in ("nruns", "filename")}
+def _summary(analysis: Analysis, given: dict[str, Value], deleted: set[str]) -> Sumt:
+    """As in MrBayes, what one `sumt` sets holds for the next."""
+    state, without = analysis.state, tuple(n for n in analysis.data.taxa if n in deleted)
+    state.chain |= {k: v for k, v in given.items() if k not in ("nruns", "filename")}
+    if len(analysis.data.taxa) - len(without) < 3:
+        raise InputError("delete leaves sumt fewer than three taxa")
+    if without:
+        state.notes.append(f"as in MrBayes, sumt leaves out {listing(list(without))}")
     if state.of_chain("relburnin").name == "yes":
         share = (value := state.of_chain("burninfrac")).numbers(1)[0]
     else:
@@ -79,7 +88,8 @@ def _summary(analysis: Analysis) -> tuple[float, float]:
         raise value.error("that would leave no samples")
     if share < _LEAST_BURN_IN:
         state.notes.append(f"the burn-in is a quarter, not {share:.2g}: tuning may take that long")
-    return max(share, _LEAST_BURN_IN), 0.5 * (state.of_chain("contype").name == "halfcompat")
+    threshold = 0.5 * (state.of_chain("contype").name == "halfcompat")
+    return Sumt(max(share, _LEAST_BURN_IN), threshold, without)
 
 
 def _sampler(analysis: Analysis, overrides: Overrides) -> tuple[dict[str, Any], int, str]:
@@ -108,28 +118,48 @@ def _sampler(analysis: Analysis, overrides: Overrides) -> tuple[dict[str, Any], 
     return arguments, most, line + ", without the data" * bool(arguments["prior_only"])
 
 
-def _prefix(analysis: Analysis, overrides: Overrides) -> str:
-    if overrides.out is not None or "filename" not in analysis.state.chain:
-        return analysis.data.source if overrides.out is None else overrides.out
-    path = PurePath((value := analysis.state.of_chain("filename")).name)
-    if path.is_absolute() or ".." in path.parts:
+def _default_prefix(analysis: Analysis, path: PathLike, resumes: bool) -> str:
+    """MrBayes writes beside the matrix, but a file that executes one may not choose any folder."""
+    source, homes = analysis.data.source, (os.curdir, os.path.dirname(path))
+    if any(PurePath(os.path.abspath(source)).is_relative_to(os.path.abspath(h)) for h in homes):
+        return source
+    name = os.path.basename(source)
+    if resumes and os.path.exists(source + SUFFIX) and not os.path.exists(name + SUFFIX):
+        return source  # where an earlier release wrote
+    analysis.state.notes.append(
+        f"the results are {name}.* in the working folder, not beside {source}"
+    )
+    return name
+
+
+def _prefix(analysis: Analysis, path: PathLike, overrides: Overrides) -> str:
+    if overrides.out is not None:
+        return overrides.out
+    if "filename" not in analysis.state.chain:
+        return _default_prefix(analysis, path, overrides.resume)
+    named = PurePath((value := analysis.state.of_chain("filename")).name)
+    if named.anchor or ".." in named.parts:
         raise value.error(
             f"a file does not write outside the working folder; give {option('--out')}"
         )
     return value.name
 
 
-def _job(analysis: Analysis, overrides: Overrides) -> Job:
-    data, state = analysis.data, analysis.state
+def _job(analysis: Analysis, overrides: Overrides, prefix: str) -> Job:
+    state = analysis.state
+    data = matrix_in_use(state, analysis.data, analysis.whole)
     trees = build_tree_prior(state, data.taxa)
     built = build_model(state, data, trees.clocks)
     lines = [*built.lines, *trees.lines]
     if dating := trees.arguments.get("dating"):
         clocks = [part.role.clock for part in submodels(built.model)]
         lines += spell_dating(settle(dating, data.taxa, clocks).description)
-    (arguments, most, sampler), prefix = _sampler(analysis, overrides), _prefix(analysis, overrides)
+    arguments, most, sampler = _sampler(analysis, overrides)
     arrange = functools.partial(_arrange, built.numbers, len(state.parts))
-    script = Script(lines, arrange, most, *_summary(analysis))
+    summaries = [_summary(analysis, *own) for own in analysis.summaries or [({}, set())]]
+    if len(summaries := list(dict.fromkeys(summaries))) > 1:
+        state.notes.append(f"each later sumt has files of its own: {prefix}.sumt2.* and so on")
+    script = Script(lines, arrange, most, summaries)
     request = Request(**arguments, **trees.arguments, priors=built.priors or None, script=script)
 
     given = dict.fromkeys(name for own in (*state.settings, state.chain) for name in own)
@@ -145,23 +175,68 @@ def _job(analysis: Analysis, overrides: Overrides) -> Job:
     )
 
 
+def _model_of(job: Job) -> tuple:
+    return fingerprint(job.data), [part.role for part in submodels(job.model)]
+
+
+def _as_it_began(analysis: Analysis, overrides: Overrides, job: Job) -> Job:
+    """Rebuild a job as the earlier release did that began its run."""
+    state = dataclasses.replace(analysis.state, as_earlier=True)
+    earlier = _job(dataclasses.replace(analysis, state=state), overrides, job.prefix)
+    if _model_of(earlier) != _model_of(job):
+        warn(
+            f"{job.prefix}{SUFFIX} was begun by an earlier release, whose model for this file "
+            "differed from MrBayes'. It carries on under that model; to correct it, start afresh"
+        )
+    return earlier
+
+
+def _planned(
+    analysis: Analysis, path: PathLike, overrides: Overrides, prefixes: dict[str, list[str]]
+) -> Job:
+    """`prefixes` has those that earlier commands took, under the one that each asked for."""
+    taken = prefixes.setdefault(asked := _prefix(analysis, path, overrides), [])
+    if analysis.state.of_chain("append").name == "yes" and taken:
+        taken.append(taken[-1])
+    else:
+        taken.append(f"{asked}.{sum(map(len, prefixes.values())) + 1}" if taken else asked)
+    job = _job(dataclasses.replace(analysis), overrides, taken[-1])
+    if job.request.resume and (stored := _stored(job)) and stored.is_of_earlier_rules:
+        # The results that it is about to replace have no bearing on one that appends to them.
+        is_replaced = not overrides.resume and len(taken) > 1
+        return job if is_replaced else _as_it_began(analysis, overrides, job)
+    return job
+
+
+def _stored(job: Job) -> Stored | None:
+    return checkpoint.read(path) if os.path.exists(path := job.prefix + SUFFIX) else None
+
+
+def _is_overtaken(job: Job, later: list[Job]) -> bool:
+    """Whether a command has ended, and a later one has appended to its files."""
+    if not any(other.prefix == job.prefix for other in later) or not (stored := _stored(job)):
+        return False
+    assert job.request.script is not None
+    return stored.header["generation"] > (
+        job.request.generations or job.request.script.most_generations
+    )
+
+
 def plan(path: PathLike, overrides: Overrides, patterns: Sequence[str] | None) -> list[Job]:
     """Check every analysis of a file and, given a command's own `patterns`, its results' names."""
-    jobs: list[Job] = []
+    jobs, prefixes = list[Job](), dict[str, list[str]]()
     for analysis in read_analyses(path):
         try:
-            job = _job(analysis, overrides)
+            jobs.append(job := _planned(analysis, path, overrides, prefixes))
         except InputError as error:
             if ", line " in str(error):
                 raise
             raise error_at(analysis.source, analysis.line, str(error)) from None
-        appends = analysis.state.of_chain("append").name == "yes"
-        if not appends and any(job.prefix == earlier.prefix for earlier in jobs):
-            job = job._replace(prefix=f"{job.prefix}.{len(jobs) + 1}")
         if patterns is not None and not job.request.resume:
             claim(job.prefix, (*PATTERNS, *patterns), overrides.force, [os.fspath(path)])
-        jobs.append(job)
-    return jobs
+    if not overrides.resume:
+        return jobs
+    return [job for i, job in enumerate(jobs) if not _is_overtaken(job, jobs[i + 1 :])]
 
 
 def run_mrbayes(
@@ -188,7 +263,8 @@ def run_mrbayes(
     overrides = Overrides(None if out is None else os.fspath(out), generations, seed, resume, force)
     results, clock = list[dict[str, Any]](), Clock(max_seconds)
     for job in plan(path, overrides, None if check else ()):
-        found = {} if check else job.run(clock, silent)[0]
+        with contextlib.nullcontext() if check else locked(job.prefix):
+            found = {} if check else job.run(clock, silent)[0]
         if found.get("stopped_by") == "interrupt":
             raise KeyboardInterrupt
         results.append(RunResults(found, out=job.prefix, understood=job.lines))

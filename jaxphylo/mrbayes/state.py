@@ -31,6 +31,8 @@ class State:
     notes: list[str] = dataclasses.field(default_factory=list)
     missing: dict[str, Value] = dataclasses.field(default_factory=dict)  # by feature
     used: set[str] = dataclasses.field(default_factory=set)
+    # Whether to build the model as the earlier release did whose run is to be carried on.
+    as_earlier: bool = False
 
     def get(self, part: int, option: str) -> Value:
         self.used.add(option)
@@ -82,13 +84,14 @@ def meaning(value: Value) -> tuple:
 
 @dataclasses.dataclass
 class Analysis:
-    """One `mcmc` command, with what `sumt` then asks of its summary."""
+    """One `mcmc` command, with what each `sumt` then asks, and the taxa deleted by then."""
 
     data: Matrix
+    whole: Matrix  # with the deleted taxa
     state: State
     source: str
     line: int
-    summary: dict[str, Value] = dataclasses.field(default_factory=dict)
+    summaries: list[tuple[dict[str, Value], set[str]]] = dataclasses.field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.state = copy.deepcopy(self.state)

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxphylo.characters.alphabets import KINDS, PROTEIN, SEQUENCE_STATES, STANDARD
-from jaxphylo.characters.matrix import Matrix, cells, state_flags
+from jaxphylo.characters.alphabets import GAP, KINDS, PROTEIN, SEQUENCE_STATES, STANDARD
+from jaxphylo.characters.matrix import Matrix, cells, count_states, state_flags
 from jaxphylo.models.choice import used_characters
 from jaxphylo.models.distributions import Dirichlet, prior
 from jaxphylo.models.gamma import LEAST_SHAPE, MOST_CATEGORIES, MOST_SHAPE
 from jaxphylo.models.model import AnyModel, Model, PartitionedModel, Role
 from jaxphylo.models.priors import PART_RATES
 from jaxphylo.models.spelling import parse_model
-from jaxphylo.mrbayes.options import Value, in_full
+from jaxphylo.mrbayes.options import DEFAULTS, Value, in_full
 from jaxphylo.mrbayes.state import State, meaning
-from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime.errors import InputError, listing
 
 _PROTEINS = {"jones": "JTT", "blosum": "Blosum62", "equalin": "Poisson+FO", "gtr": ""}
 _PROTEINS |= {n.lower(): n for n in ("Poisson", "Dayhoff", "mtREV", "mtMAM", "WAG", "rtREV")}
@@ -107,7 +107,40 @@ def _empirical(data: Matrix, parts: Sequence[_Part]) -> np.ndarray:
     return counts @ (allowed / allowed.sum(axis=1, keepdims=True)) / counts.sum()
 
 
-def _start_and_prior(data: Matrix, name: str, sharing: Sequence[_Part]) -> tuple[Any, Any]:
+def _size(name: str, part: _Part) -> int:
+    return {"tratio": 2, "revmat": 6}.get(name) or len(SEQUENCE_STATES[part.kind])
+
+
+def _dirichlet(state: State, name: str, part: _Part) -> tuple[float, ...]:
+    """Return a Dirichlet prior's parameters. To MrBayes a single number is their sum."""
+    value, size = part.priors[name], _size(name, part)
+    if value == DEFAULTS[value.option] or "".join(value.arguments).lower()[:1] == "e":
+        return (1.0,) * size
+    numbers = value.positive(1, size)
+    is_sum = len(numbers) == 1 and name != "tratio" and not state.as_earlier
+    return tuple((np.resize(numbers, size) / (size if is_sum else 1)).tolist())
+
+
+def _sharing_key(state: State, name: str, part: _Part) -> tuple | None:
+    """Parts share a parameter if they are linked, and agree in data type and in its prior.
+
+    For the gamma shape they must also agree in their number of categories.
+    """
+    if not (value := part.priors.get(name)):
+        return None
+    key = (part.kind, state.link(name, part.number))
+    if state.as_earlier:
+        return *key, meaning(value)
+    if name == "shape":
+        return *key, meaning(value), state.get(part.number, "ngammacat").whole(2)
+    return *key, _dirichlet(state, name, part) if value.name in ("dirichlet", "beta") else meaning(
+        value
+    )
+
+
+def _start_and_prior(
+    state: State, data: Matrix, name: str, sharing: Sequence[_Part]
+) -> tuple[Any, Any]:
     """The prior is None if the parameter is fixed."""
     value = sharing[0].priors[name]
     if name in ("shape", "pinvar"):
@@ -117,10 +150,9 @@ def _start_and_prior(data: Matrix, name: str, sharing: Sequence[_Part]) -> tuple
         if not low <= start < high or (name == "pinvar" and found.bounds[1] > 1):
             raise value.error(f"it must lie from {low} to {high:g}")
         return start, None if found.is_fixed else found
-    size = {"tratio": 2, "revmat": 6}.get(name) or len(SEQUENCE_STATES[sharing[0].kind])
-    word = "".join(value.arguments).lower()
+    size, word = _size(name, sharing[0]), "".join(value.arguments).lower()
     if value.name != "fixed":
-        weights = np.ones(size) if word[:1] == "e" else np.resize(value.positive(1, size), size)
+        weights = np.array(_dirichlet(state, name, sharing[0]))
         shares, found = weights / weights.sum(), Dirichlet(tuple(weights.tolist()))
     elif name == "tratio":
         return value.positive(1), None
@@ -135,16 +167,11 @@ def _start_and_prior(data: Matrix, name: str, sharing: Sequence[_Part]) -> tuple
 def _model(
     state: State, data: Matrix, parts: list[_Part], own: _Part, role: Role
 ) -> tuple[Model, list[str]]:
-    """Parts share a parameter if they are linked, and agree in data type and in its prior."""
     model, lines = parse_model(own.spelling), []
     for name, value in own.priors.items():
-
-        def key(part: _Part, name: str = name) -> tuple | None:
-            found = part.priors.get(name)
-            return found and (part.kind, state.link(name, part.number), meaning(found))
-
-        sharing, ours = [part for part in parts if key(part) == key(own)], _PARAMETERS[name][0]
-        start, density = _start_and_prior(data, name, sharing)
+        key, ours = _sharing_key(state, name, own), _PARAMETERS[name][0]
+        sharing = [part for part in parts if _sharing_key(state, name, part) == key]
+        start, density = _start_and_prior(state, data, name, sharing)
         model = model.replace(**{ours: jnp.asarray(np.asarray(start, float))})
         follows = density is not None and sharing[0] is not own
         if follows:
@@ -154,10 +181,40 @@ def _model(
             role = role._replace(priors=(*role.priors, (ours, density)))
         if follows or density is None:
             model = dataclasses.replace(model, fixed=model.fixed | {ours})
-        lines.append(
-            f"{name} = part {sharing[0].number + 1}'s" if follows else f"{name} ~ {value.text}"
-        )
+        text = value.text
+        if isinstance(density, Dirichlet) and not state.as_earlier:
+            text = f"{value.name}({','.join(f'{weight:.6g}' for weight in density.weights)})"
+        lines.append(f"{name} = part {sharing[0].number + 1}'s" if follows else f"{name} ~ {text}")
     return dataclasses.replace(model, role=role), lines
+
+
+def matrix_in_use(state: State, data: Matrix, whole: Matrix) -> Matrix:
+    """Return the characters as MrBayes counts them. `whole` still has the deleted taxa.
+
+    A character keeps the states that deleted taxa showed. One that is constant under
+    coding=variable is dropped, and so has no weight in the mean of the parts' rates.
+    """
+    if state.as_earlier:
+        return data
+    standard = np.flatnonzero(data.kinds == KINDS.index(STANDARD))
+    counts = zip(
+        standard.tolist(), count_states(whole, standard), count_states(data, standard), strict=True
+    )
+    data = dataclasses.replace(data, state_counts={i: int(n) for i, n, left in counts if n > left})
+    parts = [
+        np.intersect1d(used_characters(data, tuple(m)), standard) for m in state.parts.values()
+    ]
+    varying = [i for i in range(len(parts)) if state.get(i, "ratepr").name != "fixed"]
+    constant: list[int] = []
+    for number in varying if len(varying) > 1 else ():
+        if len(own := parts[number]) and state.get(number, "coding").name == "variable":
+            masks = cells(data, own)
+            shared = np.bitwise_and.reduce(np.where(masks >= np.uint64(GAP), ~np.uint64(0), masks))
+            constant += own[shared > 0].tolist() if not shared.all() else []
+    if constant:
+        numbers = listing([str(i + 1) for i in sorted(constant)])
+        state.notes.append(f"as in MrBayes, coding=variable drops the constant character {numbers}")
+    return data.assume(excluded=[*np.flatnonzero(data.excluded), *constant])
 
 
 def build_model(state: State, data: Matrix, clocks: Sequence[int]) -> Built:

@@ -109,8 +109,9 @@ def _process(state: State, tree_prior: str) -> dict[str, Any]:
     strategy, sampled = state.common("samplestrat"), state.common("sampleprob")
     if strategy.name == "cluster":
         state.lacks("cluster sampling", strategy)
-    if not 0 < sampled.numbers(1)[0] <= 1:
-        raise sampled.error("it is a share above 0")
+    needs_extant = tree_prior != "fossilized" or strategy.name == "diversity"
+    if sampled.numbers(1)[0] > 1 or (needs_extant and not sampled.numbers(1)[0]):
+        raise sampled.error(f"it is a share {'above 0' if needs_extant else 'from 0'}, up to 1")
     given = {"diversification": of("speciationpr"), "turnover": of("extinctionpr")}
     given |= {"sampled": sampled.numbers(1)[0], "diversified": strategy.name == "diversity"}
     if tree_prior == "fossilized":

@@ -52,6 +52,20 @@ class Searched(NamedTuple):
     result: SearchResult
     resolved: Tree  # the best trees as they were scored, with the criterion's order of taxa
     seconds: dict[str, float]  # after compiling, to the best score and to the last round
+    collector: Collector
+
+    def with_equals(self, mates: list[np.ndarray], collapse: bool, clock: Clock) -> "Searched":
+        """Add equally good trees, even beyond the most to keep, and then their neighbours."""
+        collector, most = self.collector, self.collector.cap
+        collector.cap = len(collector.children) + len(mates)
+        collector.offer(np.array(mates))
+        collector.cap = max(most, len(collector.children))
+        explored = collector.explore(
+            lambda: clock.tick() < clock.remaining and not clock.interrupted
+        )
+        trees = _rooted_if_needed(collector.trees(collapse), collector.criterion)
+        result = self.result._replace(trees=trees, capped=collector.capped, explored=explored)
+        return self._replace(result=result, resolved=collector.trees(False))
 
 
 def make_criterion(
@@ -162,7 +176,7 @@ def find_trees(
     result = SearchResult(
         trees, float(collector.score), reached, started, reason, collector.capped, explored, seed
     )
-    return Searched(result, collector.trees(False), times)
+    return Searched(result, collector.trees(False), times, collector)
 
 
 def details_of(criterion: Criterion, tree: Tree) -> ParsimonyDetails:

@@ -38,7 +38,7 @@ def resample_trees(
     """Return the best tree of a short search on each resampled matrix; fewer if time runs out."""
     if method not in ("bootstrap", "jackknife"):
         raise InputError(f"the method must be 'bootstrap' or 'jackknife', not {method!r}")
-    check_positive(**{method: count})
+    check_positive(replicates=count)
     units = _units(criterion)
     active = (criterion.treated.weights > 0) & (units == np.arange(len(units)))
 
@@ -103,8 +103,10 @@ def decay_indices(
     seed: int,
     clock: Clock,
     report: Reporter,
-) -> dict[int, float]:
+) -> tuple[dict[int, float], list[np.ndarray]]:
     """Return, by split key, how much worse the best tree found without each shared split is.
+
+    Also return the equally good trees that were found, one for each split that costs nothing.
 
     The keys are for taxa in the order of `names`. Each search starts one interchange away from a
     best tree. A split that a rule holds gets infinity; one that time leaves no search for, nothing.
@@ -122,6 +124,7 @@ def decay_indices(
     jobs = [(key, own[i]) for i, key in enumerate(shared) for own in starts]
 
     replicates, bounds, done = Replicates(criterion, seed), dict.fromkeys(shared, np.inf), 0
+    equals: list[np.ndarray] = []
     with clock.catching_interrupts():
         while done < len(jobs) and not (clock.tick() > clock.remaining or clock.interrupted):
             batch = [jobs[min(done + i, len(jobs) - 1)] for i in range(replicates.count)]
@@ -134,9 +137,12 @@ def decay_indices(
                 replicates.advance(phases, Variant(0.0 * sides[:, :0], sides))
             # A tree bounds every split that it lacks.
             _, children, scores = collector.score_all(replicates.state.best_mate)
-            for own, score in zip(split_keys(collector.as_trees(children)), scores, strict=True):
-                for key in set(shared) - set(own.tolist()):
-                    bounds[key] = min(bounds[key], 0 if ties(score, least) else score - least)
+            found = split_keys(collector.as_trees(children)).tolist()
+            for mate, own, score in zip(replicates.state.best_mate, found, scores, strict=True):
+                cost = 0 if ties(score, least) else score - least
+                lowered = [key for key in set(shared) - set(own) if cost < bounds[key]]
+                bounds |= dict.fromkeys(lowered, cost)
+                equals += [np.array(mate)] * bool(lowered and not cost)
             report(min(done := done + replicates.count, len(jobs)), len(jobs), "Bremer support")
     searched = shared[: done // _BREMER_STARTS]
     if len(searched) < len(shared):
@@ -148,7 +154,7 @@ def decay_indices(
     renamed = dict(
         zip(keys[0].tolist(), split_keys(in_order(best[:1], names))[0, taxa:].tolist(), strict=True)
     )
-    return {renamed[key]: float(bounds[key]) for key in searched}
+    return {renamed[key]: float(bounds[key]) for key in searched}, equals
 
 
 def bremer_support(
@@ -166,7 +172,8 @@ def bremer_support(
     """Return what it costs to lose each split that all these best, resolved trees have.
 
     The keys are those of `split_frequencies`. Each value comes from short searches among the trees
-    without that split, so it is an upper bound. A negative one shows that a better tree exists.
+    without that split, so it is an upper bound. 0 shows an equally good tree that these lack, and a
+    negative one a better tree.
 
     >>> data = jp.read_matrix("morphology.nex")
     >>> costs = jp.bremer_support(jp.search(data, seed=1).trees, data, seed=1)
@@ -178,6 +185,6 @@ def bremer_support(
     best = flatten(on_host(trees))
     scoring = Scoring(gaps, concavity, extended, profile, alpha)
     criterion = make_criterion(in_taxon_order(data, best.taxa), scoring, constraints)
-    found = decay_indices(criterion, best, best.taxa, choose_seed(seed), Clock(None), silent)
+    found, _ = decay_indices(criterion, best, best.taxa, choose_seed(seed), Clock(None), silent)
     sides = count_splits(best).sides
     return {frozenset(best.taxa[t] for t in members(sides[k])): cost for k, cost in found.items()}

@@ -81,9 +81,9 @@ def _probabilities(
     return np.concatenate([rest, table], axis=2), {c: ["-", *own] for c, own in symbols.items()}
 
 
-def probability_table(trees: Numbered, data: Matrix, model: AnyModel) -> Iterator[str]:
+def probability_table(trees: Numbered, data: Matrix, models: list[AnyModel]) -> Iterator[str]:
     symbols: list[str] = []
-    for number, tree in trees:
+    for (number, tree), model in zip(trees, models, strict=True):
         table, states = _probabilities(tree, data, model)
         used = list(states)
         if not symbols:

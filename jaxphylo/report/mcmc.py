@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 import jaxphylo
+from jaxphylo.analysis.advice import said_once
 from jaxphylo.analysis.summary import Summary
 from jaxphylo.analysis.summary_files import run_frequencies
 from jaxphylo.dating.choice import spell_dating
@@ -56,7 +57,7 @@ def mcmc_page(source: str, summary: Summary, found: dict[str, Any]) -> str:
         times = Times(root_age, {node: (age.low, age.high) for node, age in ages.items()})
         ancestors = {name: ages[tip].ancestral for tip, name in enumerate(outline.taxa)}
     else:
-        outline, keys = consensus_outline(pooled, threshold, found["settings"]["outgroup"] or (0,))
+        outline, keys = consensus_outline(pooled, threshold, summary.outgroup or (0,))
     support = {
         n: f"{100 * pooled.counts[key] / pooled.trees:.0f}"
         for n, key in keys.items()
@@ -69,6 +70,7 @@ def mcmc_page(source: str, summary: Summary, found: dict[str, Any]) -> str:
         "mcmc.html",
         title=f"Posterior of trees: {Path(source).name}",
         found=found,
+        problems=said_once(found["problems"]),
         threshold=threshold,
         runs=len(summary.runs),
         version=jaxphylo.__version__,

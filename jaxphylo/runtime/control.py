@@ -1,6 +1,7 @@
 """Limits, seeds, Ctrl-C and progress, for the loops that run long."""
 
 import contextlib
+import copy
 import math
 import secrets
 import signal
@@ -9,7 +10,7 @@ import time
 from collections.abc import Callable, Iterator
 
 from jaxphylo.runtime import devices
-from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime.errors import InputError, option
 
 Reporter = Callable[[float, float | None, str], None]
 """Gets the work done, the total if it is known, and a line of status."""
@@ -22,7 +23,9 @@ def silent(done: float, total: float | None, status: str) -> None:
 def check_positive(**values: float | None) -> None:
     for name, value in values.items():
         if value is not None and not 0 < value < math.inf:
-            raise InputError(f"--{name.replace('_', '-')} must be above 0, not {value}")
+            raise InputError(
+                f"{option('--' + name.replace('_', '-'))} must be above 0, not {value}"
+            )
 
 
 def choose_seed(seed: int | None) -> int:
@@ -38,17 +41,19 @@ class Clock:
         check_positive(max_seconds=max_seconds)
         self.started = time.monotonic() if started is None else started
         self.limit = math.inf if max_seconds is None else max_seconds
-        self.elapsed, self.interrupted, self._signalled = 0.0, False, False
+        self.elapsed, self.interrupted, self._signal = 0.0, False, threading.Event()
 
     def until(self, share: float) -> "Clock":
-        """Return a clock that runs out at this share of the limit."""
-        return Clock(share * self.limit if self.limit < math.inf else None, self.started)
+        """Return a clock that runs out at this share of the limit, and hears the same Ctrl-C."""
+        sooner = copy.copy(self)
+        sooner.limit *= share
+        return sooner
 
     def tick(self) -> float:
         """Take a reading, and return the seconds since the last one."""
         before = self.elapsed
         self.elapsed, signalled = devices.as_leader_says(
-            time.monotonic() - self.started, self._signalled
+            time.monotonic() - self.started, self._signal.is_set()
         )
         self.interrupted = bool(signalled)
         return self.elapsed - before
@@ -72,7 +77,7 @@ class Clock:
                 signal.signal(number, handler)
 
         def note(*_: object) -> None:
-            self._signalled = True
+            self._signal.set()
             restore()
 
         for number in numbers:

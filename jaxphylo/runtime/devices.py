@@ -1,8 +1,5 @@
 """Spreading independent work over every device of every process."""
 
-import ctypes
-import os
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime.memory import machine_bytes
 from jaxphylo.runtime.programs import Program
 
 AXIS = "work"
@@ -36,20 +34,12 @@ def wait_for_all() -> None:
     as_leader_says(0)
 
 
-def _machine_bytes() -> int:
-    if sys.platform == "win32":
-        kilobytes = ctypes.c_ulonglong(8 << 20)  # a guess, where the firmware does not say
-        ctypes.windll.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kilobytes))
-        return kilobytes.value << 10
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-
-
 def memory_bytes() -> int:
     """Return the memory of one device. The CPU devices of a process share the machine's."""
     device = jax.local_devices()[0]
     if limit := (device.memory_stats() or {}).get("bytes_limit"):
         return int(limit)
-    return _machine_bytes() // jax.local_device_count()
+    return machine_bytes() // jax.local_device_count()
 
 
 def check_fits(count: int, item_bytes: int, what: str, fixed_bytes: int = 0) -> None:

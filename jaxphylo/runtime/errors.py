@@ -13,6 +13,10 @@ _ARGUMENTS = {
     "--moves local:1": '`moves="local:1"`',
     **{f"--{name}": f"`{name}=True`" for name in ("force", "resume", "header")},
     "--apply-commands": "`apply_commands=True`",
+    "--years": "`years=True`",
+    "--no-years": "`years=False`",
+    "--calibrate": "a dated `Clade`",
+    "--tip-dates": "`read_tip_dates`",
 }
 
 
@@ -28,6 +32,10 @@ class InputWarning(UserWarning):
     """Part of the input was passed over, or read in a way worth knowing of."""
 
 
+class UnusedDatesWarning(InputWarning):
+    """A matrix's file also dates its tips, which matters only if it is not read for those too."""
+
+
 def option(flag: str) -> str:
     """Name a setting in a message: as a flag to a command's user, and else as an argument."""
     return flag if speaks_of_flags else _ARGUMENTS.get(flag, f"`{flag[2:].replace('-', '_')}`")
@@ -37,8 +45,8 @@ def error_at(source: str, line: int, cause: str) -> InputError:
     return InputError(f"{source}, line {line}: {cause}")
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)
+def warn(message: str, kind: type[InputWarning] = InputWarning) -> None:
+    warnings.warn(message, kind, stacklevel=3)
 
 
 def shorten(text: str, most: int = 60) -> str:

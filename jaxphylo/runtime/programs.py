@@ -8,6 +8,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import io
 import os
 import pickle
 import platform
@@ -87,9 +88,34 @@ def _surroundings() -> tuple:
     )
 
 
-def _load(path: Path, devices: list) -> Any:
+class _Pickler(pickle.Pickler):
+    """Static values such as a `Substitution` equal only themselves, so a copy would fit nothing.
+
+    Each is stored as its place among `originals`, and comes back as the next caller's own.
+    """
+
+    def __init__(self, file: io.BytesIO, originals: list) -> None:
+        super().__init__(file)
+        self.places = {id(original): place for place, original in enumerate(originals)}
+
+    def persistent_id(self, value: Any) -> int | None:
+        return self.places.get(id(value))
+
+
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, content: bytes, originals: list) -> None:
+        super().__init__(io.BytesIO(content))
+        self.originals = originals
+
+    def persistent_load(self, place: int) -> Any:
+        return self.originals[place]
+
+
+def _load(path: Path, devices: list, arguments: tuple, originals: list) -> Any:
     try:
-        code, inputs, outputs = pickle.loads(path.read_bytes())
+        code, inputs, outputs = _Unpickler(path.read_bytes(), originals).load()
+        if inputs != jax.tree.structure((arguments, {})):
+            return None
         if register := registrars.get(_back_end()):
             register()
         if b"lapack" in code:  # JAX loads it on first lowering a call
@@ -103,9 +129,10 @@ def _load(path: Path, devices: list) -> Any:
     return loaded
 
 
-def _store(path: Path, compiled: Any) -> None:
+def _store(path: Path, compiled: Any, originals: list) -> None:
     with contextlib.suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
-        keep(path, pickle.dumps(serialize_executable.serialize(compiled)))
+        _Pickler(content := io.BytesIO(), originals).dump(serialize_executable.serialize(compiled))
+        keep(path, content.getvalue())
 
 
 def keep(path: Path, content: bytes) -> None:
@@ -125,22 +152,25 @@ class _OpaqueError(Exception):
     """Code from outside the package, or a closure: nothing says when it has changed."""
 
 
-def _described(value: Any) -> Any:
-    """Return plain data that settle what a function, or a static value, does."""
+def _described(value: Any, originals: list) -> Any:
+    """Return plain data that settle what a function, or a static value, does.
+
+    The values within it that are compared by identity are added to `originals`.
+    """
     if value is None or isinstance(value, str | bytes | int | float):
         return value
     if isinstance(value, np.ndarray | np.generic):
         return value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).digest()
     if isinstance(value, tuple | list):
-        return type(value).__name__, *map(_described, value)
+        return type(value).__name__, *(_described(item, originals) for item in value)
     if isinstance(value, frozenset):
-        return sorted(map(_described, value))
+        return sorted(_described(item, originals) for item in value)
     if isinstance(value, dict):
-        return _described(tuple(value.items()))
+        return _described(tuple(value.items()), originals)
     if isinstance(value, functools.partial):
-        return _described((value.func, value.args, value.keywords))
+        return _described((value.func, value.args, value.keywords), originals)
     if isinstance(value, jax.tree_util.PyTreeDef):
-        return _described((value.node_data(), value.children()))
+        return _described((value.node_data(), value.children()), originals)
     is_code = isinstance(value, types.FunctionType | type)
     code = value if is_code else type(value)
     if (
@@ -150,13 +180,15 @@ def _described(value: Any) -> Any:
         if is_code:
             return code.__module__, code.__qualname__
         if dataclasses.is_dataclass(value):
-            return _described((code, [getattr(value, f.name) for f in dataclasses.fields(value)]))
+            originals += [value] * (code.__eq__ is object.__eq__)
+            fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
+            return _described((code, fields), originals)
     raise _OpaqueError
 
 
-def _digest(*values: Any) -> str | None:
+def _digest(originals: list, *values: Any) -> str | None:
     try:
-        return hashlib.sha256(repr(_described(values)).encode()).hexdigest()
+        return hashlib.sha256(repr(_described(values, originals)).encode()).hexdigest()
     except _OpaqueError:
         return None
 
@@ -177,7 +209,8 @@ class Program:
         **options: Any,
     ) -> None:
         self._level = 3 if _back_end() != "native" else 0 if is_glue else 1
-        self._name = _digest(function, wrap is None, self._level)
+        self._originals: list = []
+        self._name = _digest(self._originals, function, wrap is None, self._level)
         self._function, self._options = wrap(function) if wrap else function, options
         self._devices = devices or jax.local_devices()[:1]
         self._compiled: dict[Any, Any] = {}
@@ -204,15 +237,16 @@ class Program:
             jax.config.update(_THRESHOLD, before)
 
     def _kept(self, form: tuple, arguments: tuple) -> Any:
-        name = self._name and _digest(self._name, form, repr(self._devices), repr(_surroundings()))
+        originals, place = list(self._originals), (repr(self._devices), repr(_surroundings()))
+        name = self._name and _digest(originals, self._name, form, place)
         if name is None or jax.process_count() > 1:
             return self._jitted
         if folder is None:
             if name not in _recent and len(_recent) == _MOST_RECENT:
                 del _recent[next(iter(_recent))]
             return _recent.setdefault(name, self._jitted)
-        if (compiled := _load(folder / name, self._devices)) is None:
-            _store(folder / name, compiled := self._compile_afresh(arguments))
+        if (compiled := _load(folder / name, self._devices, arguments, originals)) is None:
+            _store(folder / name, compiled := self._compile_afresh(arguments), originals)
         return compiled
 
     def __call__(self, *arguments: Any) -> Any:

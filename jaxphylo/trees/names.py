@@ -7,10 +7,17 @@ from collections.abc import Callable, Iterable, Sequence
 
 from jaxphylo.runtime.errors import InputError, listing, shorten
 
+_MOST_COMPARED = 2000
+_DIGITS = re.compile(r"\d")
+
 
 def name_key(name: str) -> str:
     """Underscores and blanks are alike in every format."""
     return name.replace("_", " ").replace("\N{NO-BREAK SPACE}", " ")
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\W_]", "", name[:100].casefold())
 
 
 def is_plain_match(name: str, taxon: str) -> bool:
@@ -53,12 +60,30 @@ class NameIndex:
                 table[key] = None if key in table else i
         return table
 
+    def near_misses(self, names: Sequence[str]) -> list[tuple[str, str]]:
+        """Pair each name that fits no taxon with a taxon that is unnamed, and spelled much alike.
+
+        Names that differ only in their digits are of a series, and so no misspelling.
+        """
+        found = [self.find(name) for name in names]
+        unnamed = [self.taxa[tip] for tip in sorted(set(range(len(self.taxa))) - set(found))]
+        unknown = [name for name, tip in zip(names, found, strict=True) if tip is None]
+        keys = {_letters(taxon): taxon for taxon in unnamed[:_MOST_COMPARED]}
+        pairs = []
+        for name in unknown[: _MOST_COMPARED**2 // 16 // max(len(keys), 1)]:
+            key = _letters(name)
+            # One wrong letter in a short name, or a fifth of a long one.
+            near = difflib.get_close_matches(key, keys, 1, min(0.8, 0.99 - 1 / max(len(key), 3)))
+            if near and (near[0] == key or _DIGITS.sub("", near[0]) != _DIGITS.sub("", key)):
+                pairs.append((name, keys[near[0]]))
+        return pairs
+
     def mismatch(self, unknown: Sequence[str], found: Iterable[int]) -> str:
         """Say which names are unknown, with their nearest candidates, and which are absent."""
         present = set(found)
         absent = [name for i, name in enumerate(self.taxa) if i not in present]
         described = [shorten(name) for name in unknown]
-        candidates = [name[:100] for name in (absent or self.taxa)[:2000]]
+        candidates = [name[:100] for name in (absent or self.taxa)[:_MOST_COMPARED]]
         for i, name in enumerate(unknown[:8]):
             if near := difflib.get_close_matches(name[:100], candidates, n=2, cutoff=0.5):
                 described[i] += f" (nearest: {', '.join(map(shorten, near))})"

@@ -2,11 +2,11 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from jaxphylo.trees.tree import Tree, from_joins
+from jaxphylo.trees.tree import Tree, concatenate, from_joins
 
 
 @dataclasses.dataclass
@@ -31,6 +31,8 @@ def outline_of(tree: Tree) -> Outline:
     joins, collapsed = np.asarray(tree.children).tolist(), np.asarray(tree.collapsed).tolist()
     lengths = np.asarray(tree.lengths).tolist()
     sibling, share = min(joins[-1]), float(tree.root_share)
+    if collapsed and (collapsed[-1] or (sibling >= taxa and collapsed[sibling - taxa])):
+        share = float(not collapsed[-1])  # as `root_share_of`, which is slow for one tree
     lengths.append(lengths[sibling] * share)
     lengths[sibling] *= 1 - share
     children: dict[int, list[int]] = {}
@@ -68,3 +70,19 @@ def tree_of(outline: Outline) -> Tree:
     return from_joins(
         np.array([joins], np.int32), np.array([above]), np.array([collapsed]), outline.taxa
     )
+
+
+def without_taxa(trees: Tree, dropped: Collection[str]) -> Tree:
+    """Prune a batch on the host. The branches on either side of a lost fork add up."""
+    kept = [tip for tip, name in enumerate(trees.taxa) if name not in dropped]
+    taxa, numbers = tuple(trees.taxa[t] for t in kept), {tip: i for i, tip in enumerate(kept)}
+
+    def pruned(whole: Outline) -> Tree:
+        nodes, children = dict(numbers), {}
+        for node, below in whole.children.items():  # children come first
+            if left := [nodes[child] for child in below if child in nodes]:
+                nodes[node], children[node] = node, left
+        lengths = {nodes[n]: length for n, length in whole.lengths.items() if n in nodes}
+        return tree_of(Outline(taxa, children, lengths, whole.root))
+
+    return concatenate([pruned(outline_of(tree)) for tree in trees])

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxphylo.trees.outline import Outline
-from jaxphylo.trees.tree import Tree, flatten, from_joins
+from jaxphylo.trees.tree import Tree, flatten, from_joins, root_share_of
 
 ROOT_TIP = ""
 
@@ -16,7 +16,7 @@ def rooted_lengths(trees: Tree) -> Float[np.ndarray, "trees branches"]:
     """Return the branch above every node but the root, for a batch on the host."""
     rows, sibling = np.arange(len(trees)), np.asarray(trees.children)[:, -1].min(axis=1)
     lengths = np.pad(np.asarray(trees.lengths, float), ((0, 0), (0, 1)))
-    lengths[:, -1] = lengths[rows, sibling] * trees.root_share
+    lengths[:, -1] = lengths[rows, sibling] * root_share_of(trees)
     lengths[rows, sibling] -= lengths[:, -1]
     return lengths
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxphylo.runtime.arrays import namespace
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError
 
@@ -139,14 +140,24 @@ def merged_nodes(tree: Tree) -> Array:
     return tree.collapsed & has_polytomy(tree)
 
 
+def root_share_of(trees: Tree) -> Array:
+    """A collapsed node has no branch, so the root's other child takes all of the two's length."""
+    xp, taxa = namespace(trees), len(trees.taxa)
+    collapsed = xp.concatenate([xp.zeros((*trees.shape, taxa), bool), trees.collapsed], axis=-1)
+    sibling = xp.minimum(trees.children[..., -1, :1], trees.children[..., -1, 1:])
+    share = xp.where(xp.take_along_axis(collapsed, sibling, -1)[..., 0], 1, trees.root_share)
+    return xp.where(collapsed[..., -1], 0, share)
+
+
 def node_lengths(tree: Tree) -> Float[Array, "nodes"]:
     """Return the branch above every node but the root, for one tree."""
     taxa = len(tree.taxa)
     sibling = jnp.minimum(*tree.children[-1])  # unlike `min`, it fuses with what follows
     whole = tree.lengths[sibling]
     nodes = jnp.arange(2 * taxa - 2)
-    lengths = jnp.append(tree.lengths, whole * tree.root_share)
-    lengths = jnp.where(nodes == sibling, whole * (1 - tree.root_share), lengths)
+    share = root_share_of(tree)
+    lengths = jnp.append(tree.lengths, whole * share)
+    lengths = jnp.where(nodes == sibling, whole * (1 - share), lengths)
     return jnp.where(jnp.pad(tree.collapsed, (taxa, 0)), 0, lengths)
 
 

@@ -143,7 +143,7 @@ class _Table:
         return [self.row(c, self.fits[c][1]) for c in sorted(self.fits, key=self.bic)]
 
 
-def choose(data: Matrix, spelling: str, tree: Tree | None, report: Reporter) -> ModelChoice:
+def choose(data: Matrix, spelling: str | None, tree: Tree | None, report: Reporter) -> ModelChoice:
     """Choose for each part that is spelled "auto". Until then it has its type's default."""
     model, chosen = choice.model_with_defaults(data, spelling)
     if tree is None:

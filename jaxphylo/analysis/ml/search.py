@@ -1,8 +1,10 @@
 """The search for the tree of greatest likelihood: independent starts, a clock and a checkpoint."""
 
+import contextlib
 import functools
 import itertools
 import math
+import os
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,8 +17,9 @@ from jaxphylo.analysis.ml.progress import Progress, Start, read_progress, settin
 from jaxphylo.analysis.problem import Problem
 from jaxphylo.analysis.starts import typical_length
 from jaxphylo.characters.matrix import Data, Matrix, matrix_of
+from jaxphylo.io.files import locked
 from jaxphylo.io.source import PathLike
-from jaxphylo.likelihood.fit import Fit, fit_one
+from jaxphylo.likelihood.fit import Fit, fit_one, warn_of_extreme_rates
 from jaxphylo.mcmc.moves.ascent import LONGEST, SHORTEST
 from jaxphylo.mcmc.target import Target
 from jaxphylo.models import choice
@@ -245,6 +248,7 @@ def run_starts(
     progress.save()
     top = max(starts, key=lambda start: start.log_likelihood)
     found = climbs.fit(top.wiring, defaults.FIT_STEPS)
+    warn_of_extreme_rates(found.model)
     lags = [top.log_likelihood - start.log_likelihood for start in starts]
     figures = map(float, (found.log_likelihood, found.aic, found.bic))
     reached = [sum(lag <= most for lag in lags) for most in (NEAR, SAME)]
@@ -294,7 +298,8 @@ def ml_search(
     clock, data, outgroup = Clock(max_seconds), matrix_of(data), list(outgroup)
     find_outgroup(data.taxa, outgroup)
     chosen, rules = model or choice.model_for(data), constraint_rules(data.taxa, constraints)
-    climbs, progress = search_from(data, chosen, rules, seed, checkpoint, checkpoint is not None)
-    found = run_starts(climbs, progress, hits, starts, clock, silent)
+    with contextlib.nullcontext() if checkpoint is None else locked(os.fspath(checkpoint)):
+        climbs, progress = search_from(data, chosen, rules, seed, checkpoint, bool(checkpoint))
+        found = run_starts(climbs, progress, hits, starts, clock, silent)
     tree = consensus(jax.tree.map(lambda x: x[None], found.tree), outgroup=outgroup)
     return found._replace(tree=tree, model=jax.device_put(found.model))

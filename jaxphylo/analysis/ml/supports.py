@@ -173,11 +173,13 @@ class Supporter:
             shares = np.array(
                 [[c[key] for key in now | (before or now)] for c in (now, before or now)]
             )
+            if clock.interrupted:
+                break
             if before and (
                 not np.ptp(shares, axis=1).all() or np.corrcoef(shares)[0, 1] >= _UFBOOT_AGREEMENT
             ):
                 return winners
-            if clock.remaining <= 0 or clock.interrupted:
+            if clock.remaining <= 0:
                 break
             before = now
         warn("the ultrafast bootstrap was stopped before its supports had settled")
@@ -253,6 +255,7 @@ class Supporter:
                 trees["ufboot"] = self.ultrafast(
                     ufboot, clock.until(0.75) if bootstrap else clock, report
                 )
+            clock.tick()
             if bootstrap and not clock.interrupted:
                 trees["bootstrap"] = self.bootstrap(bootstrap, progress, clock, report)
         return found | {name: self.shares(own) for name, own in trees.items()}, trees

@@ -37,6 +37,9 @@ from jaxphylo.trees.wiring import wiring_of
 SCALES = np.arange(5, 15) / 10
 _CHUNK_TREES, _BLOCK_REPLICATES, _MOST_CELLS = 512, 2500, 1 << 23
 _TOLERANCE, _MOST_PASSES = 2e-4, 100
+# Trees are tied if their totals, and the spread of their sites' differences, are this small: as
+# when the branches in which they differ have length 0. Fitting leaves errors below these.
+_TIED_TOTAL, _TIED_SPREAD = 0.02, 0.2
 _HOPELESS = 7  # standard deviations behind the best tree, from where none of the replicates is won
 
 
@@ -46,7 +49,7 @@ class TreeTests(NamedTuple):
 
     log_likelihood: np.ndarray
     bootstrap: np.ndarray
-    """The share of replicates that the tree wins."""
+    """The share of replicates that the tree wins. Trees of equal likelihood share their wins."""
     kh: np.ndarray
     sh: np.ndarray
     au: np.ndarray
@@ -87,6 +90,10 @@ class Spool:
     def append(self, rows: np.ndarray) -> None:
         self.file.write(rows.astype(np.float32).tobytes())
         self.count += len(rows)
+
+    def replace(self, number: int, row: np.ndarray) -> None:
+        self.file.seek(4 * number * self.patterns)
+        self.file.write(row.tobytes())
 
     def read(self, first: int, count: int = 1) -> np.ndarray:
         self.file.seek(4 * first * self.patterns)
@@ -149,6 +156,26 @@ def approximately_unbiased(shares: np.ndarray) -> np.ndarray:
     return found
 
 
+def join_ties(spool: Spool, totals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the best tree of each one's tie, whose site logs it takes in the spool.
+
+    Rounding would otherwise give all of a tie's wins to one tree, and reject the others.
+    """
+    order = np.argsort(-totals, kind="stable")
+    leaders, near = np.arange(len(totals)), list[tuple[int, np.ndarray]]()
+    is_close = -np.diff(totals[order]) <= _TIED_TOTAL
+    for tree in order[np.append(is_close, False) | np.append(False, is_close)].tolist():
+        near = [pair for pair in near if totals[pair[0]] - totals[tree] <= _TIED_TOTAL]
+        own = spool.read(tree)[0]
+        ties = (pair for pair in near if (own - pair[1]) ** 2 @ weights <= _TIED_SPREAD**2)
+        if tie := next(ties, None):
+            leaders[tree] = tie[0]
+            spool.replace(tree, tie[1])
+        else:
+            near.append((tree, own))
+    return leaders
+
+
 def resample(
     spool: Spool,
     patterns: Patterns,
@@ -158,6 +185,8 @@ def resample(
     report: Reporter,
 ) -> list[np.ndarray]:
     """Return the bootstrap, KH, SH, AU and ELW of the distinct trees."""
+    tied_to = join_ties(spool, totals, patterns.weights)
+    totals = totals[tied_to]
     order, everyone = np.argsort(-totals, kind="stable"), np.ones(len(totals), bool)
     lags, best, weights = totals[order[0]] - totals, spool.read(order[0]), patterns.weights
     spreads = np.zeros(len(totals) + 1)
@@ -166,6 +195,7 @@ def resample(
             (rows - (rows @ weights / weights.sum())[:, None]) ** 2 @ weights
         )
     contenders = lags <= _HOPELESS * spreads[:-1] / SCALES[0] ** 0.5
+    contenders &= tied_to == np.arange(len(totals))
     wins, tallies = np.zeros((len(SCALES), len(totals))), np.zeros((3, len(totals) + 1))
     size = min(replicates, _BLOCK_REPLICATES, max(_MOST_CELLS // len(weights), 1))
     runner_up, beaten = spool.read(order[min(1, len(order) - 1)]) - best, 0
@@ -192,10 +222,10 @@ def resample(
     kh, sh, elw = tallies[:, :-1] / replicates
     kh[order[0]] = beaten / replicates  # the best tree is held against the next
     return [
-        wins[SCALES.tolist().index(1)] / replicates,
+        wins[SCALES.tolist().index(1), tied_to] / replicates / np.bincount(tied_to)[tied_to],
         kh,
         sh,
-        approximately_unbiased(wins / replicates),
+        approximately_unbiased(wins / replicates)[tied_to],
         elw,
     ]
 
