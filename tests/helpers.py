@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from hypothesis import HealthCheck, settings
 
 import jaxphylo as jp
 from jaxphylo.io.matrices import parse_matrix
@@ -116,3 +117,14 @@ def rerooted(tree, random):
 
     one, other = edges[random.integers(len(edges))]
     return f"({spell(one, other)},{spell(other, one)});"
+
+
+def quick(examples):
+    """Hypothesis is derandomised, so every run tries the same cases."""
+    return settings(
+        max_examples=examples,
+        derandomize=True,
+        database=None,
+        deadline=None,
+        suppress_health_check=list(HealthCheck),
+    )

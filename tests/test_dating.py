@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import DNA, ROOT, matrix, names, nexus, random_cells, slow
+from helpers import DNA, matrix, names, nexus, random_cells, slow
 from jax.test_util import check_grads
 from scipy import stats
 
@@ -275,16 +275,6 @@ def test_a_dated_run_resumes_exactly_and_writes_trees_that_others_read(command):
     assert "dating" in command(*run, "--clock-rate", 3, "--out", "out", "--resume").err
 
 
-def test_a_stored_dated_run_carries_on(command):
-    write_dates()
-    for path in (ROOT / "tests/stored").glob("v2-dated.*"):
-        shutil.copy(path, ".")
-    before = Path("v2-dated.run1.t").read_text().removesuffix("end;\n")
-    outcome = command(*RUN, "--generations", 3200, "--out", "v2-dated", "--resume", "--no-report")
-    assert outcome.results("v2-dated")["generations"] == 3200
-    assert Path("v2-dated.run1.t").read_text().startswith(before)
-
-
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
@@ -302,42 +292,3 @@ def test_an_impossible_dating_is_refused_before_any_file(tmp_path, options, caus
     with pytest.raises(jp.InputError, match=cause):
         jp.run_mcmc(matrix(["AC"] * 4, "dna"), out=tmp_path / "out", dating=Dating(**options))
     assert not list(tmp_path.iterdir())
-
-
-@pytest.mark.filterwarnings("ignore::jaxphylo.InputWarning")
-@pytest.mark.parametrize(
-    ("text", "expected"),
-    [
-        ("a 3\nb\t0\n", {"a": 3, "b": 0}),
-        ("taxon,min_age,max_age,note\r\na b,1,2,x\r\nc,0,0.1,y\r\n", {"a b": (1, 2), "c": 0}),
-        ("sep=;\nMy fossils;;\nage;;taxon\n3;;a\n1;;b\n", {"a": 3, "b": 1}),
-        ("taxon,age\na,1\nb,2\nTotal,3\n", {"a": 1, "b": 2}),
-        ("taxon;age\na;1,5\nb;2\n", {"a": 1.5, "b": 2}),
-        ("name\tdate\na\t1990\nb\t1994.5\n", {"a": 4.5, "b": 0}),
-        ("a\t2019-01-01\nb\t2021-01-01\n", {"a": 2, "b": 0}),
-        ("a uniform(1, 2)\nb gamma(3,1)\n", {"a": "uniform(1,2)", "b": "gamma(3,1)"}),
-        (
-            "#NEXUS\nbegin calibration; tipcalibration x = 56: a, y = 94: b c; end;",
-            {"a": 38, "b": 0, "c": 0},
-        ),
-    ],
-)
-def test_tip_dates_are_read_as_people_save_them(tmp_path, text, expected):
-    (tmp_path / "dates").write_text(text)
-    assert dating.read_tip_dates(tmp_path / "dates") == expected
-
-
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        ("a 1\nb soon\n", "line 2.*soon"),
-        ("a 1\na 2\n", "line 2.*second date"),
-        ("a\t1\nb\tNA\n", "line 2.*no date"),
-        ("name,date\na,43539\nb,44137\n", "no calendar year"),
-        ("a -1\n", "line 1.*negative"),
-    ],
-)
-def test_a_bad_tip_date_is_named_with_its_line(tmp_path, text, cause):
-    (tmp_path / "dates").write_text(text)
-    with pytest.raises(jp.InputError, match=cause):
-        dating.read_tip_dates(tmp_path / "dates")

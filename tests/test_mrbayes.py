@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import nexus, random_cells
+from helpers import nexus, random_cells, table
 
 import jaxphylo as jp
+from jaxphylo.mrbayes.running import Overrides, plan
 
 EXAMPLES = Path("/usr/share/doc/mrbayes/examples")
 DATA = nexus(["".join(row) for row in random_cells(1, 6, 30, "ACGT")], "dna")
@@ -36,6 +37,13 @@ def understood(command):
             ["tratio = part 1's; ", "shape ~"],
         ),
         (f"lset nst=6; {PARTS}", ["F81", "`set partition` undid nst"]),
+        (
+            "lset nst=6; prset statefreqpr=dirichlet(8) revmatpr=dirichlet(6);",
+            ["revmat ~ dirichlet(1,1,1,1,1,1)", "statefreq ~ dirichlet(2,2,2,2)"],
+        ),
+        (f"{PARTS} prset app=(1) statefreqpr=dir(1,1,1,1);", ["statefreq = part 1's"]),
+        (f"{PARTS} lset rates=gamma; lset app=(2) ngammacat=8;", ["part 1's; shape ~"]),
+        ("calibrate t1=fixed(2); prset brl=clock:foss nodeagepr=cal sampleprob=0;", ["sampled=0"]),
         ("exclude 1-5; delete t1;", ["5 taxa", "5 excluded"]),
         ("calibrate t1=fixed(2); prset brl=clock:uniform;", ["until nodeagepr=calibrated"]),
         (
@@ -64,6 +72,10 @@ def test_a_block_is_understood_as_mrbayes_would(understood, commands, expected):
         ("execute absent.nex;", "not there"),
         ("mcmc filename=../elsewhere;", "outside"),
         ("ss;", "evidence"),
+        (
+            "prset brl=clock:uniform nodeagepr=cal; calibrate t1=fixed(10) root=fixed(5);",
+            "'t1' has an age of at least 10, but the root",
+        ),
     ],
 )
 def test_what_would_change_the_posterior_is_refused_with_its_line(understood, commands, cause):
@@ -88,6 +100,43 @@ def test_a_file_executes_another_and_writes_mrbayes_columns(command):
     shares = samples["kappa{all}"] / (1 + samples["kappa{all}"])
     assert shares.mean() == pytest.approx(0.75, abs=0.02)
     np.testing.assert_allclose(samples["m{1}"] / 3 + samples["m{2}"] * 2 / 3, 1, rtol=1e-4)
+
+
+def test_characters_are_counted_as_mrbayes_counts_them(command, x64):
+    """The likelihood is that of a sample of MrBayes 3.2.7a."""
+    rows = ["000100", "010111", "101010", "111001", "011101", "322220"]
+    Path("in.nex").write_text(nexus(rows) + "begin mrbayes; delete t6; end;")
+    (job,) = plan("in.nex", Overrides(), None)
+    text = "((t4:0.3527987,t3:3.390544):0.4507639,(t5:2.363368,t2:7.241374):1.215103,t1:0.8972205);"
+    tree = jp.parse_trees(text, job.data.taxa)[0]
+    assert jp.log_likelihood(tree, job.data, job.model) == pytest.approx(-34.25059, abs=1e-4)
+
+    parts = "charset a=1-4; charset b=5-7; partition p=2:a,b; set partition=p; prset ratepr=var;"
+    rows = ["0100010", "0100111", "1000001", "100?100", "1100011"]
+    Path("in.nex").write_text(nexus(rows) + f"begin mrbayes; {parts} end;")
+    (job,) = plan("in.nex", Overrides(), None)
+    assert jp.prepare(job.data, job.model).observed.part_sizes.tolist() == [2, 3]
+
+
+def test_results_stay_in_the_working_folder_and_bare_commands_are_executed(command, monkeypatch):
+    Path("data.nex").write_text(DATA)
+    Path("work").mkdir()
+    monkeypatch.chdir("work")
+    Path("model").write_text("lset nst=2;\n")
+    Path("job.nex").write_text("#NEXUS begin mrbayes; execute ../data.nex; execute model; end;")
+    (job,) = jp.run_mrbayes("job.nex", check=True)
+    assert job["out"] == "data.nex" and job["understood"][1].endswith("HKY+FO")
+
+
+def test_sumt_leaves_out_the_taxa_that_are_deleted_by_then(command):
+    clock = "constraint in=t2-t6; prset brl=clock:uniform topologypr=constraints(in);"
+    commands = "mcmc ngen=4000 nchains=1 samplefreq=100 seed=1; delete t1; sumt; restore t1; sumt;"
+    Path("in.nex").write_text(f"{DATA}begin mrbayes; {clock} {commands} end;")
+    assert command("run", "in.nex", "--out", "out").status == 0
+    assert jp.read_trees("out.con.tre").taxa == ("t2", "t3", "t4", "t5", "t6")
+    (ingroup,) = (row for row in table("out.sumt2.splits.tsv") if row["split"] == "t2,t3,t4,t5,t6")
+    root_age = re.findall(r"age_median=([^,]*)", Path("out.con.tre").read_text())[-1]
+    assert float(root_age) == pytest.approx(float(ingroup["median_age"]), rel=1e-4)
 
 
 def test_the_published_analysis_of_hymenoptera_is_understood(command, shared):

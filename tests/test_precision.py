@@ -15,9 +15,10 @@ def weighted(datatype, tokens):
 
 def likelihoods(data, tree):
     model = jp.model("F81+I+G4")
+    given = jp.model("F81+F{0.1,0.2,0.3,0.4}+I+G4")
     return [
         jp.log_likelihood(tree, data, model),
-        jp.log_likelihood(tree, data, model, weights=np.ones(12), tips=np.full((6, 12, 4), 0.5)),
+        jp.log_likelihood(tree, data, given, weights=np.ones(12), tips=np.full((6, 12, 4), 0.5)),
         jp.site_log_likelihoods(tree, data, model),
     ]
 

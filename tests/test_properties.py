@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import all_cells, matrix, random_trees, rerooted
-from hypothesis import HealthCheck, given, settings
+from helpers import all_cells, matrix, quick, random_trees, rerooted
+from hypothesis import given
 from hypothesis import strategies as st
 from test_assumptions import XREAD, with_block
 from test_matrix_files import SEQUENCES, STANDARD
@@ -19,16 +19,6 @@ from jaxphylo.io.trees import newick_lines
 from jaxphylo.trees.names import name_key
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxphylo.runtime.errors.InputWarning")
-
-
-def quick(examples):
-    return settings(
-        max_examples=examples,
-        derandomize=True,
-        database=None,
-        deadline=None,
-        suppress_health_check=list(HealthCheck),
-    )
 
 
 LETTERS = st.characters(categories=["L", "N", "P", "S"], include_characters=" '_[](),;:\"")

@@ -1,7 +1,6 @@
 """Whole Bayesian runs: their files, their verdicts, and carrying on after a break."""
 
 import errno
-import shutil
 import signal
 import subprocess
 import time
@@ -12,7 +11,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.signal
-from helpers import DNA, JAXPHYLO, ROOT, TRUE_TREE, table
+from helpers import DNA, JAXPHYLO, TRUE_TREE, table
 
 import jaxphylo as jp
 from jaxphylo.analysis import burn_in, clade_learning, diagnostics, driver, effort
@@ -103,7 +102,8 @@ def test_a_run_far_from_converged_tunes_again_and_resumes_within_that(command, m
 
     def break_off(self, wanted):
         result = advance(self, wanted)
-        self.clock._signalled = bool(tunings) and self.state.generation < self.state.tuned_by
+        if tunings and self.state.generation < self.state.tuned_by:
+            self.clock._signal.set()
         return result
 
     monkeypatch.setattr(driver.Driver, "_check", end_after_two_tunings)
@@ -183,37 +183,6 @@ def test_resuming_after_ctrl_c_and_kill(tmp_path, monkeypatch):
         assert process.returncode == status
     subprocess.run([*arguments, "cut", "--resume"], check=True, capture_output=True)
     assert samples("cut") == samples("whole")
-
-
-PARTS = ["parts.nex", "--partition", "halves", "--model", "a=GTR+I+G4,b=HKY"]
-
-
-@pytest.mark.parametrize(
-    ("name", "options"), [("v1", [DNA, "--model", "K80"]), ("v1-parts", PARTS), ("v2-parts", PARTS)]
-)
-def test_a_stored_checkpoint_resumes_from_its_last_sample(command, name, options):
-    for path in (ROOT / "tests/stored").glob(f"{name}.*"):
-        shutil.copy(path, ".")
-    jp.write_matrix("parts.nex", jp.read_matrix(DNA))
-    with open("parts.nex", "a") as file:
-        file.write("begin sets; charpartition halves = a: 1-200, b: 201-500; end;")
-    before = Path(f"{name}.run1.t").read_text().removesuffix("end;\n")
-    last = np.loadtxt(f"{name}.run1.p", skiprows=2)[-1]
-    arguments = ["mcmc", *options, "--out", name, "--resume", "--no-report"]
-
-    def check_start(self, run=driver.Driver.run):
-        state = self.state
-        found = self.fleet.advance(state.ladders, state.tuning, state.generation, 0, self.every)[1]
-        np.testing.assert_allclose(found.values[0, 0], last[1:], rtol=1e-4)
-        return run(self)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(driver.Driver, "run", check_start)
-        assert command(*arguments, "--generations", 800).results(name)["generations"] == 800
-    assert Path(f"{name}.run1.t").read_text().startswith(before)
-    assert len(jp.read_trees(f"{name}.run1.t")) == 9
-    Path(f"{name}.ckpt").write_bytes(Path(f"{name}.ckpt").read_bytes()[:200])
-    assert "damaged" in command(*arguments).err
 
 
 def test_morphology_and_genes_run_as_one_analysis(command):

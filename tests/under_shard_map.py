@@ -32,4 +32,18 @@ mesh = jax.sharding.Mesh(np.array(jax.devices()), ("trees",))
 found = jax.jit(jax.shard_map(work, mesh=mesh, in_specs=split, out_specs=split))(trees, keys)
 agree = functools.partial(np.testing.assert_allclose, rtol=1e-4, atol=0.01)
 jax.tree.map(agree, found, jax.jit(work)(trees, keys))
+
+
+def summed(model, trees):
+    return jp.log_likelihood(trees, data, model).sum()
+
+
+shared = jax.sharding.PartitionSpec()
+over_devices = jax.shard_map(
+    lambda *x: jax.lax.psum(summed(*x), "trees"),
+    mesh=mesh,
+    in_specs=(shared, split),
+    out_specs=shared,
+)
+agree(*(jax.jit(jax.grad(total))(model, trees).rates for total in (over_devices, summed)))
 print(f"the same on {len(found[0].sharding.device_set)} devices")

@@ -19,7 +19,7 @@ READING_RULES = {"reading_rules": 2}
 _ACCELERATOR_CHAINS, _CHAINS_PER_MULTIPROCESSOR = 256, 3
 
 
-def _without_names(spelling: str) -> list[str]:
+def without_names(spelling: str) -> list[str]:
     """The parts' names have no bearing on a model, and its digest holds their characters."""
     return [text.rpartition("=")[2] for text in re.split(r",(?![^{]*\})", spelling)]
 
@@ -27,7 +27,7 @@ def _without_names(spelling: str) -> list[str]:
 def merged(asked: dict[str, Any], stored: dict[str, Any], path: str) -> dict[str, Any]:
     """A resumed run takes what was left unsaid from its checkpoint, and refuses any change."""
     for name, value in asked.items():
-        if name == "model" and _without_names(value) == _without_names(stored[name]):
+        if name == "model" and without_names(value) == without_names(stored[name]):
             continue
         if value is not None and value != stored.get(name):
             is_long = name in ("data", "parameters", "dating", "commands")

@@ -1,12 +1,15 @@
 """From options to matrices, models and constraints, saying what takes effect."""
 
+import json
 import math
+import zipfile
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxphylo.analysis.settings import without_names
 from jaxphylo.characters import inference
 from jaxphylo.characters.alphabets import GAP, KINDS, STANDARD
 from jaxphylo.characters.hierarchy import unplaced
@@ -34,7 +37,7 @@ from jaxphylo.models.model import AnyModel, submodels
 from jaxphylo.models.stacked import stack
 from jaxphylo.parsimony.scoring import Scoring
 from jaxphylo.parsimony.treatment import ON_HIERARCHY, treatment_of
-from jaxphylo.runtime.errors import InputError, listing
+from jaxphylo.runtime.errors import InputError, listing, warn
 from jaxphylo.trees.names import NameIndex, find_taxa
 from jaxphylo.trees.splits import count_splits
 from jaxphylo.trees.tree import Tree, concatenate
@@ -163,6 +166,23 @@ def choose_model(
     """Return the matrix with any hierarchy too. `samples` says that chains will run."""
     model = choice.model_for(data, spelling)
     return _with_gaps(data, model, gaps, samples, spelling)
+
+
+def model_to_resume(data: Matrix, path: str) -> str | None:
+    """Return a checkpoint's model, where that is not the one that the data would get."""
+    try:
+        with np.load(path) as archive:
+            stored = without_names(json.loads(str(archive["header"]))["settings"]["model"])
+    except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
+        return None  # whatever reads it next says why
+    default = choice.model_with_defaults(data, None)[0]
+    own, names = without_names(default.spelling.upper()), getattr(default, "names", [""])
+    is_same = own == [spelling.upper().partition("+ED")[0] for spelling in stored]
+    if len(stored) != len(names) or (is_same and not choice.is_auto(data, None)):
+        return None
+    if choice.file_models(data) and not choice.is_auto(data, None):
+        warn(f"{path} has other models than {data.partition} gives, and carries on with its own")
+    return ",".join(f"{name}={own}".lstrip("=") for name, own in zip(names, stored, strict=True))
 
 
 def choose_model_or_find(

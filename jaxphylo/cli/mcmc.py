@@ -55,6 +55,7 @@ def mcmc(
     """Sample the posterior of trees, until independent runs agree."""
     arguments = dict(locals())
     runtime.start(hardware, precision)
+    from jaxphylo.analysis import checkpoint
     from jaxphylo.analysis.run import Request, analyse
     from jaxphylo.cli import inputs, results
     from jaxphylo.io.files import write_text
@@ -66,6 +67,8 @@ def mcmc(
         warnings.simplefilter("ignore", UnusedDatesWarning)
     matrix = inputs.load_matrix(data, reading, partition)
     dating = inputs.dating(clocks, matrix, reading)
+    if resume and model is None:
+        model = inputs.model_to_resume(matrix, output.out + checkpoint.SUFFIX)
     matrix, chosen, tables = inputs.choose_model_or_find(matrix, model, gaps, samples=True)
     request = Request(
         branch_prior=branch_prior,

@@ -76,7 +76,8 @@ def search_by_likelihood(
         warn(f"{path} does not exist, so the search starts from the beginning")
     claimed = options.Output(output.out, output.force or resumes)
     files = results.Results(claimed, (*_PATTERNS, checkpoints.SUFFIX), [arguments["data"]])
-    matrix, model, tables = inputs.choose_model_or_find(matrix, own.model, arguments["gaps"])
+    spelling = own.model or (inputs.model_to_resume(matrix, path) if resumes else None)
+    matrix, model, tables = inputs.choose_model_or_find(matrix, spelling, arguments["gaps"])
     earlier = _earlier_supports(output.out, own, matrix) if resumes else {}
     supported = bool(own.ufboot or bootstrap or own.alrt or own.abayes or earlier)
     if supported and arguments["gaps"].gaps == "inapplicable":
@@ -116,6 +117,7 @@ def search_by_likelihood(
     settings = results.settings_of(arguments) | {"model": model.spelling}
     settings |= inputs.approximate_blocks(matrix, model)
     files.write_models(tables)
+    files.keep([results.MODELS] * resumes)
     if arguments["report"]:
         files.write(
             ".html",

@@ -36,7 +36,8 @@ class Table(NamedTuple):
 
 
 def _holds_date(field: str) -> bool:
-    return not is_unknown(field) and bool(PRIOR.fullmatch(field) or ends_of(field))
+    is_prior = PRIOR.fullmatch(field) and re.search(r"\(\s*(\w+\s*=|[-+.\d]+[\s,;)])", field)
+    return not is_unknown(field) and bool(is_prior or ends_of(field))
 
 
 def _refuse_nodes(lines: list[str], source: str, taxa: NameIndex) -> None:
@@ -55,9 +56,19 @@ def _refuse_nodes(lines: list[str], source: str, taxa: NameIndex) -> None:
             )
 
 
-def _delimiter(lines: list[str]) -> str:
+def _has_decimal_commas(rows: list[str], taxa: NameIndex) -> bool:
+    """Whether "a 1,5" is a name and a number, and no taxon "a 1" of age 5."""
+    body = rows["," not in rows[0] :]
+    return (
+        all(re.fullmatch(r"\s*\S+\s+\d+(,\d+)?\s*", row) for row in body)
+        and len({row.split()[0] for row in body} - {"_"}) == sum(row[0] != "_" for row in body)
+        and all(taxa.find(row.partition(",")[0]) is None for row in body)
+    )
+
+
+def _delimiter(lines: list[str], taxa: NameIndex) -> str:
     """Return the mark that parts most rows alike. Names often hold '|', so it is the last tried."""
-    rows = [re.sub(r'"[^"]*"', "", line) for line in lines if line.strip()[:1] not in "#"][:200]
+    rows = [re.sub(r'"[^"]*"', "_", line) for line in lines if line.strip()[:1] not in "#"][:200]
 
     def evenness(mark: str) -> int:
         return max(Counter(n for row in rows if (n := row.count(mark))).values(), default=0)
@@ -65,8 +76,8 @@ def _delimiter(lines: list[str]) -> str:
     if hint := re.fullmatch(r"sep=(.)", lines[0]):
         return hint[1]
     best = max("\t;,", key=evenness)
-    has_decimal_commas = best == "," and all(re.search(r"\s\d+(,\d+)?\s*$", r) for r in rows[1:])
-    if 2 * sum(best in row for row in rows) > len(rows) and not has_decimal_commas:
+    is_usual = 2 * sum(best in row for row in rows) > len(rows)
+    if is_usual and not (best == "," and _has_decimal_commas(rows, taxa)):
         return best
     return " " if all(len(row.split()) > 1 for row in rows[1:]) or not evenness("|") else "|"
 
@@ -79,7 +90,7 @@ def _split(text: str, source: str, taxa: NameIndex) -> tuple[Records, str]:
         ], ""
     _refuse_nodes(text.split("\n"), source, taxa)
     text = _ARGUMENTS.sub(lambda found: "".join(found[0].split()).replace(",", _COMMA), text)
-    if (mark := _delimiter(text.split("\n"))) == " ":
+    if (mark := _delimiter(text.split("\n"), taxa)) == " ":
         text = "\n".join(" ".join(line.split()) for line in text.split("\n"))
     records = records_of(text, source, mark)
     return [(n, [field.replace(_COMMA, ",") for field in row]) for n, row in records], mark

@@ -1,14 +1,17 @@
 """A window on a stream of statements that end in semicolons, so that memory stays bounded."""
 
+import itertools
 import re
 from collections.abc import Iterator
 
 from jaxphylo.io import scanner
 from jaxphylo.io.limits import MOST_STATEMENT_BYTES
+from jaxphylo.io.source import BLOCK_BYTES
 from jaxphylo.io.tokens import BLOCK_END
 from jaxphylo.runtime.errors import error_at
 
-_MARK = re.compile(rb"[;\[]|(?<![^\s(),:=\]])['\"]")
+# A quote counts only at the start of a word. A leading set of characters is searched for fastest.
+_MARK = re.compile(rb"[;\['\"](?<![^\s(),:=\]]['\"])")
 _BRACKET = re.compile(rb"[\[\]]")
 _CLOSING = {q: re.compile(rb"(?:[^%c]++|%c%c)*+%c" % ((q,) * 4)) for q in b"'\""}
 _BLOCK_END = re.compile(BLOCK_END.encode())
@@ -29,17 +32,19 @@ class Statements:
 
     def refill(self) -> bool:
         """Drop what has been read and take in more. False at the end of the file."""
-        block = next(self.blocks, None)
-        if block is None:
+        unread = len(self.buffer) - self.position
+        # A long statement's buffer doubles, so that it is searched only a few times.
+        blocks = list(itertools.islice(self.blocks, max(1, unread // BLOCK_BYTES)))
+        if not blocks:
             return False
-        if len(self.buffer) - self.position > MOST_STATEMENT_BYTES:
+        if unread >= MOST_STATEMENT_BYTES:
             raise error_at(
                 self.source,
                 self.line(),
                 f"no ';' within the limit of {MOST_STATEMENT_BYTES >> 20} MiB for one tree",
             )
         self._first_line += scanner.count_lines(self.buffer, self.position)
-        self.buffer = self.buffer[self.position :] + block
+        self.buffer = b"".join([self.buffer[self.position :], *blocks])
         self.position, self._counted = 0, (0, 0)
         return True
 

@@ -76,7 +76,8 @@ def read_sheets(
         if sum(member.file_size for member in archive.infolist()) > MOST_MATRIX_BYTES:
             raise InputError(f"{source} unpacks to over the limit of {MOST_MATRIX_BYTES >> 30} GiB")
     try:
-        with open(path, "rb") as file, warnings.catch_warnings(action="ignore"):
+        with open(path, "rb") as file, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # of styles and extensions
             content = file.read()
             books = (
                 openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=values)

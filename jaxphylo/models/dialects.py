@@ -70,7 +70,8 @@ def _relative_rates(name: str, text: str) -> str:
         values = [float(value) for value in re.split("[,/]", text[1:-1])]
     except ValueError:
         return text
-    if len(values) not in (6, len(distinct)) or len(distinct) == 6 or not min(values) > 0:
+    is_theirs = len(values) == 6 or (len(values) == len(distinct) and "," not in text)
+    if not is_theirs or len(distinct) == 6 or not min(values) > 0:
         return text
     given = list(zip(pairs if len(values) == 6 else distinct, values, strict=True))
     if len(set(given)) > len(distinct):

@@ -188,6 +188,17 @@ def _model(
     return dataclasses.replace(model, role=role), lines
 
 
+def _state_counts(data: Matrix, whole: Matrix, characters: np.ndarray) -> dict[int, int]:
+    """MrBayes merges the characters that agree in the taxa left, and counts the first's states."""
+    firsts: dict[tuple[bytes, bool], int] = {}
+    counts = {
+        i: firsts.setdefault((cells(data, i).tobytes(), bool(data.ordered[i])), int(count))
+        for i, count in zip(characters.tolist(), count_states(whole, characters), strict=True)
+    }
+    shown = zip(counts.items(), count_states(data, characters), strict=True)
+    return {i: count for (i, count), least in shown if count > least}
+
+
 def matrix_in_use(state: State, data: Matrix, whole: Matrix) -> Matrix:
     """Return the characters as MrBayes counts them. `whole` still has the deleted taxa.
 
@@ -197,13 +208,11 @@ def matrix_in_use(state: State, data: Matrix, whole: Matrix) -> Matrix:
     if state.as_earlier:
         return data
     standard = np.flatnonzero(data.kinds == KINDS.index(STANDARD))
-    counts = zip(
-        standard.tolist(), count_states(whole, standard), count_states(data, standard), strict=True
-    )
-    data = dataclasses.replace(data, state_counts={i: int(n) for i, n, left in counts if n > left})
     parts = [
         np.intersect1d(used_characters(data, tuple(m)), standard) for m in state.parts.values()
     ]
+    counts = {i: n for own in parts for i, n in _state_counts(data, whole, own).items()}
+    data = dataclasses.replace(data, state_counts=counts)
     varying = [i for i in range(len(parts)) if state.get(i, "ratepr").name != "fixed"]
     constant: list[int] = []
     for number in varying if len(varying) > 1 else ():
