@@ -170,3 +170,15 @@ def test_a_files_models_apply_without_the_option(command):
     Path("parts").write_text("AUTO, a = 1-200\nJC, b = 201-500\n")
     outcome = command("fit", DNA, TRUE_TREE, "--partition", "parts", "--out", "out")
     assert outcome.status == 0 and "BIC" in outcome.err and ",b=JC (from parts)" in outcome.err
+
+
+def test_partitionfinders_whole_report_gives_its_scheme():
+    sections = [
+        "Best partitioning scheme\nScheme lnL : -4960.67\nNexus formatted character sets",
+        nexus_sets("Group1:a, Group2:b").removeprefix("#nexus"),
+        "Nexus formatted character sets for IQtree\nWarning: it's the best model found",
+        nexus_sets("TRN+G:a, HKY+I+X:b"),
+        "RaxML-style partition definitions\nDNA, a = 1-18\nbegin mrbayes; lset nst=6; end;",
+    ]
+    found = model_in("\n".join(sections), DATA["dna"])
+    assert [part.family for part in found.models] == ["TN93", "HKY"]

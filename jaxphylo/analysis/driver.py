@@ -228,7 +228,7 @@ class Driver:
                     mean_rate = (state.generation - first) / max(clock.elapsed - began, 1e-4)
                     status = (
                         self.level + self.agreement + self._forecast(mean_rate) * (not converged)
-                    )
+                    ).removeprefix(", ")
                     self.report(state.generation, self.exact, status)
                 if reason or clock.elapsed - saved > _CHECKPOINT_SECONDS:
                     self.save()

@@ -194,7 +194,7 @@ def date_table(
     """Read a text, or a sheet's records. The `names` of the taxa, if known, settle doubts."""
     taxa, is_sheet = NameIndex(names), not isinstance(content, str)
     records, mark = _split(content, source, taxa) if isinstance(content, str) else (content, "")
-    records = [record for record in records if any(record[1])]
+    records = [record for record in records if any(record[1]) and record[1][0][:3] != "```"]
     at = _header_at(records, source, taxa) if records else None
     first_line, header = (1, None) if at is None else records[at]
     body = records[0 if at is None else at + 1 :]

@@ -16,6 +16,8 @@ from jaxphylo.io.tokens import Tokens
 from jaxphylo.runtime.errors import InputError, error_at, shorten, warn
 
 _ROW = re.compile(r"(?:(?P<model>(?:[^,{=]|\{[^}]*\})*),)?(?P<name>[^=]*)=(?P<sites>.*)")
+# PartitionFinder's best_scheme.txt states its scheme for several programs. This one has the models.
+_BEST_SCHEME = re.compile(r"(?is)character sets for IQ-?tree.*?(begin sets;.*?\bend;)")
 _PLAIN_ROW = re.compile(r"[^=>(]*=[-\d\s,.\\/]+;?")
 
 
@@ -61,6 +63,8 @@ def with_partition_file(data: Matrix, path: PathLike) -> Matrix:
     """Add the file's sets, and put its partition in force under the file's path as its name."""
     source = os.fspath(path)
     text = read_text(read_blocks(path), source)
+    if scheme := _BEST_SCHEME.search(text):
+        text = "\n" * text.count("\n", 0, scheme.start(1)) + scheme[1]
     if re.search(r"(?i)#\s*nexus|\bbegin\s+\w+\s*;", text):
         sets, name = sets_from_nexus(text, source, data)
         charsets, codes = sets.charsets, sets.genetic_codes
