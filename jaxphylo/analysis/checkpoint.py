@@ -4,11 +4,9 @@ Parameters and step sizes are stored by name, so they outlast a change in how mo
 """
 
 import dataclasses
-import json
-import zipfile
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,18 +17,27 @@ from jaxphylo.analysis.migration import from_version_1
 from jaxphylo.analysis.seen import Seen
 from jaxphylo.analysis.settings import READING_RULES
 from jaxphylo.dating.timing import Dates
-from jaxphylo.io.files import replacing
+from jaxphylo.io.checkpoints import Archive, read_archive, unless_damaged, write_archive
 from jaxphylo.mcmc.chain import Chain
 from jaxphylo.mcmc.ladder import Rungs
 from jaxphylo.mcmc.tuning import Tally, Tuning
 from jaxphylo.models.model import free_parameters
 from jaxphylo.models.stacked import StackedModel
-from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime.types import Json
 from jaxphylo.trees.wiring import Wiring
 
 FORMAT_VERSION = 2
 SUFFIX = ".ckpt"
 _HEADER_FIELDS = ("settings", "tuned_by", "learned_from", "generation", "file_sizes")
+# The stored names of each record's fields, in their order. Renaming a field changes none of them.
+_TREE = ("mate", "lengths")
+_TUNING, _TALLY = ("betas", "steps"), ("counts", "swaps")
+_DATES = ("dated_children", "dated_ages", "dated_logs", "dated_values")
+_HISTORY = tuple(
+    f"seen_{name}" for name in ("children", "lengths", "betas", "generations", "points", "ladders")
+)
+_SPLIT_WEIGHTS = ("aim_keys", "aim_weights")
+_SCHEDULE = ("factors", "parameter_factor", "heat_every", "is_climbing", "costs")
 
 
 @dataclasses.dataclass
@@ -48,14 +55,9 @@ class Checkpoint:
     aim: Aim = dataclasses.field(default_factory=Aim.nowhere)
 
 
-class Stored(NamedTuple):
-    path: str
-    header: dict[str, Any]
-    arrays: dict[str, Any]
-
-    @property
-    def is_of_earlier_rules(self) -> bool:
-        return not READING_RULES.keys() <= self.header["settings"].keys()
+def is_of_earlier_rules(stored: Archive) -> bool:
+    """Whether a release began the run that read some inputs otherwise; see `READING_RULES`."""
+    return not READING_RULES.keys() <= stored.header["settings"].keys()
 
 
 def _named_parameters(model: StackedModel) -> Iterator[tuple[str, Any]]:
@@ -67,37 +69,46 @@ def _named_parameters(model: StackedModel) -> Iterator[tuple[str, Any]]:
         yield "part_rates", model.rates
 
 
-def save(path: str, state: Checkpoint, fleet: Fleet) -> None:
-    header = {name: getattr(state, name) for name in _HEADER_FIELDS}
-    counters = [counter.name for counter in fleet.ladder.move.counters]
-    header |= {"format_version": FORMAT_VERSION, "counters": counters, "cycle": fleet.cycle}
-    header["effort"] = dataclasses.asdict(state.effort)
+def packed(state: Checkpoint, fleet: Fleet) -> tuple[Json, dict[str, np.ndarray]]:
+    """Return the header and the arrays from which `restore` makes the same state."""
+    values = (
+        state.settings,
+        state.tuned_by,
+        state.learned_from,
+        state.generation,
+        state.file_sizes,
+    )
+    header = dict(zip(_HEADER_FIELDS, values, strict=True)) | {
+        "format_version": FORMAT_VERSION,
+        "counters": [counter.name for counter in fleet.ladder.move.counters],
+        "cycle": fleet.cycle,
+        "effort": dict(zip(_SCHEDULE, dataclasses.astuple(state.effort), strict=True)),
+    }
     chains, rungs, _ = state.ladders
-    arrays: dict[str, Any] = {"cursor": chains.cursor, "totals": chains.totals, "rungs": rungs}
-    arrays |= chains.wiring._asdict() | state.tuning._asdict() | state.tally._asdict()
-    if chains.dates is not None:
-        arrays |= {f"dated_{name}": array for name, array in chains.dates._asdict().items()}
-    arrays |= dict(_named_parameters(chains.model))
-    arrays |= {f"seen_{name}": array for name, array in state.seen._asdict().items()}
-    arrays |= {f"aim_{name}": array for name, array in state.aim._asdict().items()}
-    with replacing(path) as file:
-        np.savez(file, header=json.dumps(header), **arrays)
+    records: dict[tuple[str, ...], tuple] = {
+        ("cursor", "totals", "rungs"): (chains.cursor, chains.totals, rungs),
+        _TREE: chains.wiring,
+        _TUNING: state.tuning,
+        _TALLY: state.tally,
+        _HISTORY: state.seen,
+        _SPLIT_WEIGHTS: state.aim,
+        **({_DATES: chains.dates} if chains.dates else {}),
+    }
+    arrays = {
+        key: x for keys, record in records.items() for key, x in zip(keys, record, strict=True)
+    }
+    return header, arrays | dict(_named_parameters(chains.model))
 
 
-def _damaged(path: str) -> InputError:
-    return InputError(f"{path} is damaged, or is not a jaxphylo checkpoint")
+def save(path: str, state: Checkpoint, fleet: Fleet) -> None:
+    write_archive(path, FORMAT_VERSION, *packed(state, fleet))
 
 
-def read(path: str) -> Stored:
-    try:
-        with open(path, "rb") as file, np.load(file) as archive:
-            header = json.loads(str(archive["header"]))
-            if (version := header["format_version"]) <= FORMAT_VERSION:
-                header |= {name: header[name] for name in _HEADER_FIELDS}
-                return Stored(path, header, dict(archive))
-    except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
-        raise _damaged(path) from None
-    raise InputError(f"{path} has format version {version}; upgrade jaxphylo to read it")
+def read(path: str) -> Archive:
+    stored = read_archive(path, FORMAT_VERSION)
+    with unless_damaged(path):
+        stored.header.update({name: stored.header[name] for name in _HEADER_FIELDS})
+    return stored
 
 
 def _model(arrays: dict[str, Any], like: StackedModel) -> StackedModel:
@@ -124,25 +135,30 @@ def _restore(header: dict[str, Any], arrays: dict[str, Any], fleet: Fleet) -> Ch
             old = places[counter.name].pop(0)
             steps[:, new], counts[..., new] = arrays["steps"][:, old], arrays["counts"][..., old]
     mate, cursor, taxa = arrays["mate"], arrays["cursor"], len(fleet.problem.data.taxa)
-    dates = fleet.problem.settled and Dates(*(arrays[f"dated_{name}"] for name in Dates._fields))
+    dates = fleet.problem.settled and Dates(*(arrays[key] for key in _DATES))
     if header["cycle"] != fleet.cycle and not dates:
         # It may resume within any sweep, and an inner branch suits all.
         cursor = (taxa + np.argmax(mate[..., taxa:] >= taxa, axis=-1)).astype(np.int32)
     model = _model(arrays, fleet.problem.stacked)
     chains = Chain(Wiring(mate, arrays["lengths"]), cursor, model, arrays["totals"], dates=dates)
+    settings, tuned_by, learned_from, generation, sizes = (header[key] for key in _HEADER_FIELDS)
+    usual = dict(zip(_SCHEDULE, dataclasses.astuple(Effort()), strict=True))
     return Checkpoint(
-        ladders=Rungs(chains, arrays["rungs"]),
-        tuning=Tuning(arrays["betas"], steps),
-        tally=Tally(counts, arrays["swaps"]),
-        seen=Seen(*(arrays[f"seen_{name}"] for name in Seen._fields)),
-        effort=Effort(**header["effort"]),
-        aim=Aim(*(arrays[f"aim_{name}"] for name in Aim._fields)),
-        **{name: header[name] for name in _HEADER_FIELDS},
+        settings,
+        Rungs(chains, arrays["rungs"]),
+        Tuning(arrays["betas"], steps),
+        Tally(counts, arrays["swaps"]),
+        tuned_by,
+        Seen(*(arrays[key] for key in _HISTORY)),
+        learned_from,
+        generation,
+        sizes,
+        Effort(*(usual | header["effort"]).values()),
+        Aim(*(arrays[key] for key in _SPLIT_WEIGHTS)),
     )
 
 
-def restore(stored: Stored, fleet: Fleet) -> Checkpoint:
-    try:
+def restore(stored: Archive, fleet: Fleet) -> Checkpoint:
+    """Return the stored state, laid out for the moves that this release makes."""
+    with unless_damaged(stored.path):
         return _restore(stored.header, stored.arrays, fleet)
-    except (ValueError, KeyError, IndexError, TypeError):
-        raise _damaged(stored.path) from None

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxphylo.analysis import checkpoint, effort, summary_files
 from jaxphylo.analysis.burn_in import first_state
-from jaxphylo.analysis.checkpoint import Checkpoint, Stored
+from jaxphylo.analysis.checkpoint import Checkpoint
 from jaxphylo.analysis.driver import Driver
 from jaxphylo.analysis.fleet import Arrangement, Fleet, check_fits
 from jaxphylo.analysis.problem import Problem
@@ -19,14 +19,13 @@ from jaxphylo.analysis.settings import (
     READING_RULES,
     ladder_sizes,
     layout,
-    merged,
-    model_digest,
     sampling_interval,
 )
 from jaxphylo.analysis.summary import Summary, summarize
 from jaxphylo.characters.matrix import Data, Matrix, fingerprint, matrix_of
 from jaxphylo.dating import applying
 from jaxphylo.dating.choice import Dating, settle, spell_dating
+from jaxphylo.io.checkpoints import Archive, merged, model_digest
 from jaxphylo.io.files import claim, existing, locked
 from jaxphylo.io.samples import sample_paths
 from jaxphylo.io.source import PathLike
@@ -92,7 +91,7 @@ class Sumt(NamedTuple):
     without: tuple[str, ...] = ()
 
 
-def _earlier_tip_dates(stored: Stored, prefix: str, given: Mapping[str, Any]) -> dict[str, Any]:
+def _earlier_tip_dates(stored: Archive, prefix: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the ages with which an earlier release began a run, and warn where ours differ."""
     taxa = next(iter(stream_trees(sample_paths(prefix, 0)[0], None, "ignore"))).taxa
     ages = dict.fromkeys(taxa, "fixed(0)") | stored.header["settings"]["dating"]["tip_dates"]
@@ -109,7 +108,7 @@ def _earlier_tip_dates(stored: Stored, prefix: str, given: Mapping[str, Any]) ->
 
 
 def _dated(
-    data: Matrix, model: AnyModel, request: Request, stored: Stored | None, prefix: str
+    data: Matrix, model: AnyModel, request: Request, stored: Archive | None, prefix: str
 ) -> tuple[Matrix, AnyModel, Request]:
     """Constraints and the outgroup become clades of the dating."""
     if not (dating := request.dating):
@@ -120,7 +119,7 @@ def _dated(
     if (
         stored
         and has_dated_samples
-        and stored.is_of_earlier_rules
+        and checkpoint.is_of_earlier_rules(stored)
         and dating.tip_dates
         and not request.script
     ):

@@ -1,15 +1,11 @@
 """Settling a run's settings: what was asked, what a checkpoint holds, and the defaults."""
 
-import hashlib
 import math
-import re
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxphylo.models.model import AnyModel, submodels
-from jaxphylo.models.process import process_of
 from jaxphylo.runtime.errors import InputError, option
 
 DEFAULT_RUNGS, DEFAULT_RUNS = 4, 4
@@ -17,26 +13,6 @@ DEFAULT_RUNGS, DEFAULT_RUNS = 4, 4
 # They carry on as they began, since samples of two posteriors must not be mixed.
 READING_RULES = {"reading_rules": 2}
 _ACCELERATOR_CHAINS, _CHAINS_PER_MULTIPROCESSOR = 256, 3
-
-
-def without_names(spelling: str) -> list[str]:
-    """The parts' names have no bearing on a model, and its digest holds their characters."""
-    return [text.rpartition("=")[2] for text in re.split(r",(?![^{]*\})", spelling)]
-
-
-def merged(asked: dict[str, Any], stored: dict[str, Any], path: str) -> dict[str, Any]:
-    """A resumed run takes what was left unsaid from its checkpoint, and refuses any change."""
-    for name, value in asked.items():
-        if name == "model" and without_names(value) == without_names(stored[name]):
-            continue
-        if value is not None and value != stored.get(name):
-            is_long = name in ("data", "parameters", "dating", "commands")
-            detail = "" if is_long else f" ({stored.get(name)!r}, not {value!r})"
-            raise InputError(
-                f"cannot resume: {path} was made with other {name.replace('_', ' ')}{detail}"
-            )
-    stored |= dict.fromkeys(asked.keys() - stored.keys())  # an earlier release had fewer settings
-    return stored
 
 
 def _accelerator_chains() -> int:
@@ -87,10 +63,3 @@ def ladder_sizes(chains: int, most: int) -> np.ndarray:
 
 def even_parts(count: int, parts: int) -> np.ndarray:
     return count // parts + (np.arange(parts) < count % parts)
-
-
-def model_digest(model: AnyModel) -> str:
-    leaves = [np.asarray(leaf, float).round(5).tolist() for leaf in jax.tree.leaves(model)]
-    files = [process_of(part, 20).rate_matrix for part in submodels(model) if part.family == "PAML"]
-    leaves += [np.asarray(matrix, float).round(4).tolist() for matrix in files]
-    return hashlib.sha256(repr((leaves, getattr(model, "characters", None))).encode()).hexdigest()

@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxphylo.analysis.settings import without_names
 from jaxphylo.characters import inference
 from jaxphylo.characters.alphabets import GAP, KINDS, STANDARD
 from jaxphylo.characters.hierarchy import unplaced
@@ -17,6 +16,7 @@ from jaxphylo.characters.matrix import Matrix, check_usable
 from jaxphylo.cli.options import Clocks, Constraints, Gaps, Reading, Weighting
 from jaxphylo.cli.terminal import progress, say
 from jaxphylo.dating.choice import Clade, Dating
+from jaxphylo.io.checkpoints import without_names
 from jaxphylo.io.hierarchies import format_hierarchy, parse_hierarchy
 from jaxphylo.io.matrices import join_files
 from jaxphylo.io.nexus_lists import character_set

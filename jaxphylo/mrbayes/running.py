@@ -10,11 +10,12 @@ from pathlib import PurePath
 from typing import Any, NamedTuple
 
 from jaxphylo.analysis import checkpoint
-from jaxphylo.analysis.checkpoint import SUFFIX, Stored
+from jaxphylo.analysis.checkpoint import SUFFIX
 from jaxphylo.analysis.run import PATTERNS, Request, Script, Sumt, analyse
 from jaxphylo.analysis.summary import Summary
 from jaxphylo.characters.matrix import Matrix, fingerprint
 from jaxphylo.dating.choice import settle, spell_dating
+from jaxphylo.io.checkpoints import Archive
 from jaxphylo.io.files import claim, locked
 from jaxphylo.io.source import PathLike
 from jaxphylo.models.choice import bound_to
@@ -201,14 +202,14 @@ def _planned(
     else:
         taken.append(f"{asked}.{sum(map(len, prefixes.values())) + 1}" if taken else asked)
     job = _job(dataclasses.replace(analysis), overrides, taken[-1])
-    if job.request.resume and (stored := _stored(job)) and stored.is_of_earlier_rules:
+    if job.request.resume and (stored := _stored(job)) and checkpoint.is_of_earlier_rules(stored):
         # The results that it is about to replace have no bearing on one that appends to them.
         is_replaced = not overrides.resume and len(taken) > 1
         return job if is_replaced else _as_it_began(analysis, overrides, job)
     return job
 
 
-def _stored(job: Job) -> Stored | None:
+def _stored(job: Job) -> Archive | None:
     return checkpoint.read(path) if os.path.exists(path := job.prefix + SUFFIX) else None
 
 

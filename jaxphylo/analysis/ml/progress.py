@@ -1,22 +1,20 @@
 """How far a likelihood search has come, and its checkpoint: a NumPy archive with a JSON header."""
 
 import dataclasses
-import json
 import os
-import zipfile
 from typing import Any, NamedTuple
 
-import jax
-import numpy as np
-
-from jaxphylo.analysis.settings import merged, model_digest
 from jaxphylo.characters.matrix import Matrix, fingerprint
-from jaxphylo.io.files import replacing
+from jaxphylo.io.checkpoints import (
+    merged,
+    model_digest,
+    read_archive,
+    unless_damaged,
+    write_archive,
+)
 from jaxphylo.io.source import PathLike
 from jaxphylo.models.model import AnyModel, PartitionedModel, submodels, with_submodels
-from jaxphylo.runtime import devices
 from jaxphylo.runtime.control import Clock
-from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.constraints import Rules
 from jaxphylo.trees.wiring import Wiring
 
@@ -47,10 +45,9 @@ class Progress:
         if clock and clock.elapsed < self.saved_at + _SECONDS_APART:
             return
         self.saved_at = clock.elapsed if clock else self.saved_at
-        if self.path is None or self.model is None or not devices.is_leader():
+        if self.path is None or self.model is None:
             return
-        header = {"format_version": FORMAT_VERSION, "settings": self.settings}
-        header["starts"] = [start[1:] for start in self.starts]
+        header = {"settings": self.settings, "starts": [start[1:] for start in self.starts]}
         wirings = [*(start.wiring for start in self.starts), *self.bootstraps]
         arrays: dict[str, Any] = {
             "mate": [w.mate for w in wirings],
@@ -60,8 +57,7 @@ class Progress:
             arrays |= {f"part{number}.{name}": value for name, value in part.parameters.items()}
         if isinstance(self.model, PartitionedModel):
             arrays["part_rates"] = self.model.rates
-        with replacing(os.fspath(self.path)) as file:
-            np.savez(file, header=json.dumps(header), **jax.device_get(arrays))
+        write_archive(os.fspath(self.path), FORMAT_VERSION, header, arrays)
 
 
 def settings_of(data: Matrix, model: AnyModel, rules: Rules, seed: int | None) -> dict[str, Any]:
@@ -79,12 +75,8 @@ def read_progress(path: PathLike | None, asked: dict[str, Any], model: AnyModel)
     """Return None if there is no such file."""
     if path is None or not os.path.exists(path):
         return None
-    try:
-        with np.load(path) as archive:
-            arrays = dict(archive)
-        header = json.loads(str(arrays["header"]))
-        if (version := header["format_version"]) > FORMAT_VERSION:
-            raise InputError(f"{path} has format version {version}; upgrade jaxphylo to read it")
+    _, header, arrays = read_archive(os.fspath(path), FORMAT_VERSION)
+    with unless_damaged(os.fspath(path)):
         settings = merged(asked, header["settings"], os.fspath(path))
         parts = [
             part.replace(**{name: arrays[f"part{number}.{name}"] for name in part.parameters})
@@ -97,10 +89,4 @@ def read_progress(path: PathLike | None, asked: dict[str, Any], model: AnyModel)
         starts = [
             Start(wiring, *rest) for wiring, rest in zip(wirings, header["starts"], strict=False)
         ]
-    except InputError:
-        raise
-    except (KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile):
-        raise InputError(
-            f"cannot resume: {path} is damaged, or is not a search's checkpoint"
-        ) from None
     return Progress(path, settings, fitted, starts, wirings[len(starts) :])
