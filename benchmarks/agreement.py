@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxphylo.analysis.autocorrelation import effective_size
-from jaxphylo.analysis.summary import Summary
+from jaxphylo.summaries.autocorrelation import effective_size
+from jaxphylo.summaries.summary import Summary
 
 LEAST_ESS = 100  # of every parameter and of the topology, on both sides
 MOST_STANDARD_ERRORS = 4

@@ -20,8 +20,8 @@ import numpy as np  # noqa: E402
 from agreement import agree  # noqa: E402
 
 import jaxphylo as jp  # noqa: E402
-from jaxphylo.analysis.sample_files import SampleFiles  # noqa: E402
-from jaxphylo.analysis.summary import summarize  # noqa: E402
+from jaxphylo.summaries.sample_files import SampleFiles  # noqa: E402
+from jaxphylo.summaries.summary import summarize  # noqa: E402
 from jaxphylo.trees.tree import numbered  # noqa: E402
 
 SEED = int(os.environ.get("BENCHMARK_SEED", 1))

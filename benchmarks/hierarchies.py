@@ -20,12 +20,12 @@ import numpy as np  # noqa: E402
 from scipy.stats import gamma  # noqa: E402
 
 import jaxphylo as jp  # noqa: E402
-from jaxphylo.analysis.fleet import Fleet  # noqa: E402
-from jaxphylo.analysis.problem import Problem  # noqa: E402
-from jaxphylo.analysis.starts import starting_chains  # noqa: E402
 from jaxphylo.characters.alphabets import GAP, KINDS, STANDARD  # noqa: E402
 from jaxphylo.characters.matrix import plain_matrix  # noqa: E402
 from jaxphylo.likelihood.choose import with_dependence  # noqa: E402
+from jaxphylo.posterior.problem import Problem  # noqa: E402
+from jaxphylo.runs.parallel_chains import Fleet  # noqa: E402
+from jaxphylo.runs.starts import starting_chains  # noqa: E402
 from jaxphylo.trees.splits import split_keys  # noqa: E402
 from jaxphylo.trees.tree import flatten, node_lengths, on_host  # noqa: E402
 

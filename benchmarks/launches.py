@@ -20,10 +20,10 @@ import numpy as np  # noqa: E402
 from gpu_launches import launches  # noqa: E402
 
 import jaxphylo as jp  # noqa: E402
-from jaxphylo.analysis.fleet import Fleet  # noqa: E402
-from jaxphylo.analysis.problem import Problem  # noqa: E402
-from jaxphylo.analysis.starts import starting_chains  # noqa: E402
 from jaxphylo.models.choice import model_for  # noqa: E402
+from jaxphylo.posterior.problem import Problem  # noqa: E402
+from jaxphylo.runs.parallel_chains import Fleet  # noqa: E402
+from jaxphylo.runs.starts import starting_chains  # noqa: E402
 from jaxphylo.runtime import native_code  # noqa: E402
 
 KEY, BATCH = jax.random.key(0), 1024

@@ -24,11 +24,11 @@ from jaxphylo.kernels.native.planes import fold  # noqa: E402
 from jaxphylo.likelihood.pipeline import chain_inputs  # noqa: E402
 from jaxphylo.models.process import process_of, transition_matrices  # noqa: E402
 from jaxphylo.models.stacked import stack  # noqa: E402
-from jaxphylo.parsimony.packing import pack  # noqa: E402
-from jaxphylo.parsimony.screen import plain_screen, screen_columns  # noqa: E402
-from jaxphylo.parsimony.treatment import treat  # noqa: E402
+from jaxphylo.patterns.packing import pack  # noqa: E402
+from jaxphylo.patterns.screen import plain_screen, screen_columns  # noqa: E402
+from jaxphylo.patterns.treatment import treat  # noqa: E402
+from jaxphylo.trees.half_edges import branch_slots, wiring_of  # noqa: E402
 from jaxphylo.trees.tree import node_lengths  # noqa: E402
-from jaxphylo.trees.wiring import branch_slots, wiring_of  # noqa: E402
 
 Case = tuple[str, Callable[[], object], dict[str, float]]
 KEY, RANDOM = jax.random.key(1), np.random.default_rng(1)

@@ -9,8 +9,8 @@ import common
 from agreement import agree
 
 import jaxphylo as jp
-from jaxphylo.analysis.sample_files import SampleFiles
-from jaxphylo.analysis.summary import summarize
+from jaxphylo.summaries.sample_files import SampleFiles
+from jaxphylo.summaries.summary import summarize
 
 STOPPING_LIMITS = {"DS1": 0.03, "DS2": 0.03, "DS4": 0.03, "DS8": 0.04}
 # The file, our options, MrBayes' model, and its generations.

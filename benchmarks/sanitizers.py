@@ -20,7 +20,7 @@ import numpy as np
 
 import jaxphylo as jp
 from jaxphylo import kernels
-from jaxphylo.analysis.trial import simulated_data
+from jaxphylo.cli.self_test import simulated_data
 from jaxphylo.kernels.cuda import compiling, loading
 from jaxphylo.kernels.cuda.compiling import Variant
 

@@ -5,6 +5,8 @@ import importlib
 from pathlib import Path
 from typing import Any
 
+from jaxphylo.runtime import display as _display
+
 __version__ = "0.1.0"
 
 _HOMES = {
@@ -15,6 +17,7 @@ _HOMES = {
 }
 _MODULES = ("convert", "dating", "moves", "transforms")
 __all__ = sorted(_HOMES)
+_display.render = lambda value: importlib.import_module("jaxphylo.report.notebook").html(value)
 
 
 def __getattr__(name: str) -> Any:

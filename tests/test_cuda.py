@@ -15,12 +15,13 @@ from helpers import matrix, random_cells, random_trees
 
 import jaxphylo as jp
 from jaxphylo import kernels
-from jaxphylo.analysis import settings
-from jaxphylo.analysis.fleet import Fleet
-from jaxphylo.analysis.problem import Problem
-from jaxphylo.analysis.starts import starting_chains
-from jaxphylo.kernels.cuda import compiling, launching, loading, probation
+from jaxphylo.kernels.cuda import compiling, launching, loading
+from jaxphylo.kernels.cuda import self_test as probation
 from jaxphylo.kernels.cuda.compiling import Variant
+from jaxphylo.posterior.problem import Problem
+from jaxphylo.runs import settings
+from jaxphylo.runs.parallel_chains import Fleet
+from jaxphylo.runs.starts import starting_chains
 from jaxphylo.runtime import native_code
 from jaxphylo.runtime.errors import InputWarning
 

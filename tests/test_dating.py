@@ -16,12 +16,12 @@ from jax.test_util import check_grads
 from scipy import stats
 
 import jaxphylo as jp
-from jaxphylo.analysis.fleet import Fleet
-from jaxphylo.analysis.problem import Problem
-from jaxphylo.analysis.starts import starting_chains
 from jaxphylo.dating import Clade, Dating, TimeTree, applying
 from jaxphylo.kernels import BACKENDS, portable
-from jaxphylo.mcmc.chain import Turn
+from jaxphylo.posterior.problem import Problem
+from jaxphylo.posterior.state import Turn
+from jaxphylo.runs.parallel_chains import Fleet
+from jaxphylo.runs.starts import starting_chains
 from jaxphylo.trees.rooted import node_depths
 from jaxphylo.trees.tree import flatten
 

@@ -13,11 +13,11 @@ from hierarchy_oracle import joined
 import jaxphylo as jp
 from jaxphylo import kernels
 from jaxphylo.likelihood.pipeline import chain_inputs
-from jaxphylo.likelihood.prepared import bind
 from jaxphylo.models.gamma import gamma_rates
 from jaxphylo.models.stacked import stack
+from jaxphylo.patterns.prepared import bind
+from jaxphylo.trees.half_edges import wiring_of
 from jaxphylo.trees.tree import node_lengths
-from jaxphylo.trees.wiring import wiring_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*likelihood is approximate")
 BLOCKS = [oracle.random_block(seed, 7, 3, flat=seed == 1) for seed in (1, 2, 4, 5)]

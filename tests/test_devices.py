@@ -21,13 +21,13 @@ from helpers import (
 )
 
 import jaxphylo as jp
-from jaxphylo.analysis.fleet import Fleet
-from jaxphylo.analysis.problem import Problem
-from jaxphylo.analysis.starts import starting_chains
 from jaxphylo.cli import cluster
 from jaxphylo.parsimony.replicates import WITH_SECTORS, Replicates
 from jaxphylo.parsimony.scoring import Scoring
 from jaxphylo.parsimony.search import make_criterion
+from jaxphylo.posterior.problem import Problem
+from jaxphylo.runs.parallel_chains import Fleet
+from jaxphylo.runs.starts import starting_chains
 from jaxphylo.runtime import native_code
 
 

@@ -15,9 +15,9 @@ from helpers import DNA, JAXPHYLO, TRUE_TREE, matrix, nexus, random_cells, table
 
 import jaxphylo as jp
 from jaxphylo import cli
-from jaxphylo.analysis import advice
 from jaxphylo.likelihood.fit import warn_of_extreme_rates
-from jaxphylo.trees.outline import without_taxa
+from jaxphylo.summaries import advice
+from jaxphylo.trees.adjacency import without_taxa
 from jaxphylo.trees.tree import on_host
 
 DATA = matrix(random_cells(1, 4, 30, "ACGT"), "dna")

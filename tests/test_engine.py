@@ -21,16 +21,16 @@ from test_moves import (
 )
 
 import jaxphylo as jp
-from jaxphylo.analysis.problem import Problem
-from jaxphylo.analysis.starts import starting_chains
 from jaxphylo.kernels import BACKENDS, portable
 from jaxphylo.likelihood.pipeline import total_log
-from jaxphylo.mcmc.chain import Turn
 from jaxphylo.mcmc.moves.base import CursorMove
+from jaxphylo.posterior.problem import Problem
+from jaxphylo.posterior.state import Turn
+from jaxphylo.runs.starts import starting_chains
 from jaxphylo.runtime import native_code
 from jaxphylo.trees.constraints import Rule
+from jaxphylo.trees.half_edges import branch_slots, wiring_of
 from jaxphylo.trees.tree import flatten
-from jaxphylo.trees.wiring import branch_slots, wiring_of
 
 moves = jp.moves
 needs_native = pytest.mark.skipif(not native_code.is_built(), reason="no native kernels")

@@ -4,7 +4,7 @@ import pytest
 from helpers import DNA, all_trees, matrix, slow
 
 import jaxphylo as jp
-from jaxphylo.analysis import bridge
+from jaxphylo.marginal import bridge
 from jaxphylo.trees.constraints import Rule, log_topologies
 from jaxphylo.trees.splits import clade_bits
 

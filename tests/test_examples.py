@@ -107,6 +107,8 @@ def test_imports_point_down_the_architectures_table():
     rows = re.findall(r"(?m)^\| (`\w+/`.*?) \|", table.partition("##")[0])
     layers = {name: i for i, row in enumerate(rows) for name in re.findall(r"`(\w+)/`", row)}
     for path in (ROOT / "jaxphylo").glob("*/**/*.py"):
-        own = layers[path.relative_to(ROOT).parts[1]]
-        used = re.findall(r"from jaxphylo(?:\.| import )(\w+)", path.read_text())
-        assert all(layers.get(name, own) >= own for name in used), path
+        own = path.relative_to(ROOT).parts[1]
+        # Any mention counts, so that an import by name or inside a function is caught too.
+        used = set(re.findall(r"jaxphylo(?:\.| import )(\w+)", path.read_text())) & layers.keys()
+        used -= {own, "cli" * (path.name == "self_test.py")}  # which runs it in a child process
+        assert all(layers[name] > layers[own] for name in used), path

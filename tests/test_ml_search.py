@@ -9,13 +9,13 @@ import pytest
 from helpers import DNA, ROOT, TRUE_TREE, all_trees, keys_of, matrix, random_trees
 
 import jaxphylo as jp
-from jaxphylo.analysis.ml import tree_tests
-from jaxphylo.analysis.ml.climbing import FLAT_PRIOR, Climber, upward_slots, visits
-from jaxphylo.analysis.ml.resampling import Patterns
-from jaxphylo.analysis.problem import Problem
 from jaxphylo.kernels import BACKENDS
+from jaxphylo.ml import tree_tests
+from jaxphylo.ml.climbing import FLAT_PRIOR, Climber, upward_slots, visits
+from jaxphylo.ml.resampling import Patterns
+from jaxphylo.posterior.problem import Problem
 from jaxphylo.runtime.control import silent
-from jaxphylo.trees.wiring import wiring_of
+from jaxphylo.trees.half_edges import wiring_of
 
 DATA = jp.read_matrix(DNA)
 SIX = jp.simulate(jax.random.key(2), random_trees(2, 6, 1, 0.05)[0], jp.model("K80{3}"), 60)

@@ -12,18 +12,18 @@ from helpers import all_trees, keys_of, matrix, on_every_back_end, random_cells,
 from scipy import stats
 
 import jaxphylo as jp
-from jaxphylo.analysis import clade_learning as clades
-from jaxphylo.analysis.aim import Aim
-from jaxphylo.analysis.effort import Effort
-from jaxphylo.analysis.fleet import Fleet
-from jaxphylo.analysis.problem import Problem
-from jaxphylo.analysis.seen import Seen
-from jaxphylo.analysis.starts import starting_chains
-from jaxphylo.mcmc.ladder import Ladder
+from jaxphylo.mcmc.coupling import Ladder
 from jaxphylo.mcmc.moves import quartet
 from jaxphylo.mcmc.moves.base import taught
 from jaxphylo.mcmc.moves.joint import JointDraws, Law
 from jaxphylo.mcmc.moves.schedule import as_move
+from jaxphylo.mcmc.split_weights import Aim
+from jaxphylo.posterior import clade_learning as clades
+from jaxphylo.posterior.history import Seen
+from jaxphylo.posterior.problem import Problem
+from jaxphylo.runs.move_schedule import Effort
+from jaxphylo.runs.parallel_chains import Fleet
+from jaxphylo.runs.starts import starting_chains
 from jaxphylo.trees.constraints import Rule
 from jaxphylo.trees.tree import flatten
 
@@ -75,7 +75,7 @@ def learn_from(fleet, trees):
     seen = Seen(trees.children, trees.lengths, ones, ones, ones[:, None], np.zeros(len(trees), int))
     keys = np.unique(seen.split_keys())
     aim = Aim.nowhere().updated(keys, np.random.default_rng(1).random(len(keys)) ** 4)
-    fleet.ladder = taught(fleet.ladder, clades.learn(seen, aim))
+    fleet.ladder = taught(fleet.ladder, clades.learn(seen, aim.between_forks))
 
 
 def draws(fleet, every, betas=(1,), calls=1):

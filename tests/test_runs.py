@@ -14,14 +14,17 @@ import scipy.signal
 from helpers import DNA, JAXPHYLO, TRUE_TREE, table
 
 import jaxphylo as jp
-from jaxphylo.analysis import burn_in, clade_learning, diagnostics, driver, effort
-from jaxphylo.analysis.aim import Aim
-from jaxphylo.analysis.autocorrelation import effective_size, r_hat
-from jaxphylo.analysis.seen import Seen
 from jaxphylo.io.samples import SampleWriter
 from jaxphylo.kernels import portable
-from jaxphylo.mcmc.moves.clade_table import tip_keys
-from jaxphylo.trees.wiring import wiring_of
+from jaxphylo.mcmc.split_weights import Aim
+from jaxphylo.posterior import clade_learning
+from jaxphylo.posterior.clade_table import tip_keys
+from jaxphylo.posterior.history import Seen
+from jaxphylo.runs import burn_in, driver
+from jaxphylo.runs import move_schedule as effort
+from jaxphylo.summaries import diagnostics
+from jaxphylo.summaries.autocorrelation import effective_size, r_hat
+from jaxphylo.trees.half_edges import wiring_of
 
 RUN = ["mcmc", DNA, "--model", "K80", "--chains", 4, "--seed", 1, "--no-report"]
 
@@ -147,7 +150,9 @@ def test_jumps_are_aimed_at_the_split_that_changes_slowly(tmp_path):
     lengths, ladders = random.random((1000, 11)), np.zeros(1000, int)
     seen = Seen(np.asarray(children)[chosen], lengths, ones, 1 + np.arange(1000), points, ladders)
     mixing = effort.Mixing.of(seen.take(slice(500)).draws_after(0), 1)
-    table = clade_learning.learn(seen, Aim.nowhere().updated(mixing.keys, mixing.variances))
+    table = clade_learning.learn(
+        seen, Aim.nowhere().updated(mixing.keys, mixing.variances).between_forks
+    )
     plain, aimed = np.sort(table.weights[:, table.weights[0] > 0])
     assert plain[-1] < 1.3 * plain[0]
     assert aimed[2] > 50 * aimed[1]

@@ -16,13 +16,13 @@ from jaxphylo.parsimony.climb import NO_VARIANT, Phase, Replicate
 from jaxphylo.parsimony.compare import compare_treatments, least_stress
 from jaxphylo.parsimony.replicates import Replicates
 from jaxphylo.parsimony.scoring import Scoring
-from jaxphylo.parsimony.screen import plain_screen, screen_columns
 from jaxphylo.parsimony.search import make_criterion
 from jaxphylo.parsimony.sectors import choose_sector, solve_sector
-from jaxphylo.parsimony.treatment import TREATMENTS, treat
+from jaxphylo.patterns.screen import plain_screen, screen_columns
+from jaxphylo.patterns.treatment import TREATMENTS, treat
 from jaxphylo.runtime import native_code
+from jaxphylo.trees.half_edges import reconnect, wiring_of
 from jaxphylo.trees.tree import unrooted
-from jaxphylo.trees.wiring import reconnect, wiring_of
 
 TOKENS = ["0", "1", "2", "-", "-", "?", "01"]
 STEPS = np.array([[0, 1, 3], [1, 0, 2.5], [3, 2.5, 0]])

@@ -10,9 +10,9 @@ import pytest
 from helpers import DNA, JAXPHYLO, ROOT, table
 
 import jaxphylo as jp
-from jaxphylo.analysis import driver
-from jaxphylo.analysis.ml.supports import Supporter
 from jaxphylo.io.files import locked
+from jaxphylo.ml.supports import Supporter
+from jaxphylo.runs import driver
 
 TAXA = jp.read_matrix(DNA).taxa
 PARTS = ["parts.nex", "--partition", "halves"]

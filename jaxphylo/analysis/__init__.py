@@ -1,1 +1,1 @@
-"""Whole jobs, with files and a clock: runs, checkpoints, diagnostics, summaries, evidence."""
+"""Only `trial` is left here, since earlier manuals tell users to run it by this name."""

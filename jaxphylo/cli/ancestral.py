@@ -31,7 +31,7 @@ def ancestral(
     runtime.start()
     from jaxphylo.cli import inputs, results
     from jaxphylo.likelihood.fit import fit_parameters
-    from jaxphylo.parsimony.treatment import ON_HIERARCHY
+    from jaxphylo.patterns.treatment import ON_HIERARCHY
     from jaxphylo.report import ancestral as report
 
     matrix = inputs.load_matrix(data, reading, partition)

@@ -46,7 +46,7 @@ def _describe(precision: str) -> None:
 
 def _is_right(back_end: str, dna: Any, morphology: Any, model: Any, precision: str) -> bool:
     from jaxphylo.cli import selfcheck
-    from jaxphylo.kernels.cuda import probation
+    from jaxphylo.kernels.cuda import self_test as probation
 
     if back_end == "cuda" and (fault := probation.trial(back_end)):  # it might crash this process
         terminal.say(f"error: the cuda kernels failed their trial: {fault}")
@@ -97,8 +97,8 @@ def bench(
     import jax
 
     import jaxphylo as jp
-    from jaxphylo.analysis.trial import simulated_data
     from jaxphylo.cli import results
+    from jaxphylo.cli.self_test import simulated_data
 
     _describe(precision)
     with native_code.using(asked):

@@ -36,7 +36,7 @@ def compare(
     from jaxphylo.parsimony.compare import PATTERNS, compare_treatments, tree_space
     from jaxphylo.parsimony.scoring import Scoring
     from jaxphylo.parsimony.search import find_trees, make_criterion
-    from jaxphylo.parsimony.treatment import ON_HIERARCHY, TREATMENTS
+    from jaxphylo.patterns.treatment import ON_HIERARCHY, TREATMENTS
     from jaxphylo.report import compare as report
     from jaxphylo.runtime import devices
     from jaxphylo.runtime.control import Clock, choose_seed

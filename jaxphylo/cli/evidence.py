@@ -32,10 +32,10 @@ def evidence(
     """Estimate the log marginal likelihood, with a standard error."""
     arguments = dict(locals())
     runtime.start(hardware, precision)
-    from jaxphylo.analysis.evidence import estimate_evidence
-    from jaxphylo.analysis.problem import Problem
     from jaxphylo.cli import inputs, results
+    from jaxphylo.marginal.evidence import estimate_evidence
     from jaxphylo.models import priors
+    from jaxphylo.posterior.problem import Problem
     from jaxphylo.runtime.control import Clock
     from jaxphylo.trees.constraints import constraint_rules
 

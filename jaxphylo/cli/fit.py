@@ -35,9 +35,9 @@ def fit(
     from jaxphylo.io.spelling import table_row
     from jaxphylo.io.trees import newick_lines
     from jaxphylo.likelihood.fit import describe_fit, fit_arrays, warn_of_extreme_rates
-    from jaxphylo.likelihood.prepared import bind
     from jaxphylo.models.columns import column_names, column_values
     from jaxphylo.models.stacked import stack
+    from jaxphylo.patterns.prepared import bind
 
     matrix = inputs.load_matrix(data, reading, partition)
     files = results.Results(output, (".nwk", ".tsv", results.MODELS), [data, trees])

@@ -29,14 +29,14 @@ from jaxphylo.io.tokens import LIST_WORD, Tokens
 from jaxphylo.io.tree_stream import TreeStream
 from jaxphylo.io.trees import stream_trees
 from jaxphylo.likelihood.choose import with_dependence
-from jaxphylo.likelihood.dependent import plan_of
-from jaxphylo.likelihood.prepared import part_sizes
 from jaxphylo.models import choice
 from jaxphylo.models.columns import column_names, column_values
 from jaxphylo.models.model import AnyModel, submodels
 from jaxphylo.models.stacked import stack
 from jaxphylo.parsimony.scoring import Scoring
-from jaxphylo.parsimony.treatment import ON_HIERARCHY, treatment_of
+from jaxphylo.patterns.dependent import plan_of
+from jaxphylo.patterns.prepared import part_sizes
+from jaxphylo.patterns.treatment import ON_HIERARCHY, treatment_of
 from jaxphylo.runtime.errors import InputError, listing, warn
 from jaxphylo.trees.names import NameIndex, find_taxa
 from jaxphylo.trees.splits import count_splits
@@ -191,7 +191,7 @@ def choose_model_or_find(
     """Like `choose_model`, but it takes "auto", and then returns each part's candidates."""
     if not choice.is_auto(data, spelling):
         return *choose_model(data, spelling, gaps, samples), {}
-    from jaxphylo.analysis.ml.model_choice import choose
+    from jaxphylo.ml.model_choice import choose
 
     with progress("models") as report:
         model, tables = choose(data, spelling, tree, report)

@@ -55,10 +55,10 @@ def mcmc(
     """Sample the posterior of trees, until independent runs agree."""
     arguments = dict(locals())
     runtime.start(hardware, precision)
-    from jaxphylo.analysis import checkpoint
-    from jaxphylo.analysis.run import Request, analyse
     from jaxphylo.cli import inputs, results
     from jaxphylo.io.files import write_text
+    from jaxphylo.runs import checkpoint
+    from jaxphylo.runs.run import Request, analyse
     from jaxphylo.runtime.control import Clock
 
     clock = Clock(max_seconds, runtime.started_at())

@@ -8,12 +8,12 @@ from typing import Any
 
 from typer import Exit
 
-from jaxphylo.analysis.ml import progress as checkpoints
-from jaxphylo.analysis.ml.search import run_starts, search_from
-from jaxphylo.analysis.ml.supports import Supporter, Supports
 from jaxphylo.characters.matrix import Matrix
 from jaxphylo.cli import inputs, options, results, terminal
 from jaxphylo.io.trees import newick_lines, stream_trees
+from jaxphylo.ml import progress as checkpoints
+from jaxphylo.ml.search import run_starts, search_from
+from jaxphylo.ml.supports import Supporter, Supports
 from jaxphylo.report import ml as report
 from jaxphylo.runtime.control import Clock
 from jaxphylo.runtime.errors import InputError, listing, warn

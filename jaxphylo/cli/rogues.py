@@ -26,10 +26,10 @@ def rogues(
     runtime.start()
     import numpy as np
 
-    from jaxphylo.analysis.diagnostics import share_of
-    from jaxphylo.analysis.sample_files import SampleFiles
     from jaxphylo.cli import results, terminal
     from jaxphylo.io.support import reduced_newick, rogue_table
+    from jaxphylo.summaries.diagnostics import share_of
+    from jaxphylo.summaries.sample_files import SampleFiles
     from jaxphylo.trees.rogues import find_rogues
     from jaxphylo.trees.tree import concatenate
 

@@ -59,7 +59,7 @@ def score(
     import jaxphylo as jp
     from jaxphylo.characters.matrix import active_weights
     from jaxphylo.cli import batches, inputs
-    from jaxphylo.likelihood.prepared import bind
+    from jaxphylo.patterns.prepared import bind
     from jaxphylo.runtime import devices
 
     matrix = inputs.load_matrix(data, reading, partition)

@@ -8,12 +8,12 @@ import numpy as np
 from scipy.linalg import expm
 
 import jaxphylo as jp
-from jaxphylo.analysis.fleet import Fleet, Progress
-from jaxphylo.analysis.problem import Problem
-from jaxphylo.analysis.starts import starting_chains
 from jaxphylo.characters.matrix import Matrix
 from jaxphylo.models.model import Model
 from jaxphylo.models.process import process_of
+from jaxphylo.posterior.problem import Problem
+from jaxphylo.runs.parallel_chains import Fleet, Progress
+from jaxphylo.runs.starts import starting_chains
 from jaxphylo.trees.tree import Tree, node_lengths
 
 GENERATIONS = 1000

@@ -8,7 +8,7 @@ from jaxphylo.cli import options, runtime
 
 
 def verdict(found: dict[str, Any]) -> str:
-    from jaxphylo.analysis.advice import said_once
+    from jaxphylo.summaries.advice import said_once
 
     lines = ["Converged." if found["converged"] else "NOT converged:"]
     lines += [f"  {problem}" for problem in said_once(found["problems"])]
@@ -55,11 +55,11 @@ def summarize(
     """Summarize sampled trees: consensus, splits, credible set and diagnostics."""
     arguments = dict(locals())
     runtime.start()
-    from jaxphylo.analysis import summary, summary_files
-    from jaxphylo.analysis.sample_files import SampleFiles
     from jaxphylo.cli import inputs, results
     from jaxphylo.report.mcmc import mcmc_page
     from jaxphylo.runtime.errors import InputError
+    from jaxphylo.summaries import summary, summary_files
+    from jaxphylo.summaries.sample_files import SampleFiles
     from jaxphylo.trees.consensus import check_threshold
     from jaxphylo.trees.constraints import find_outgroup
 

@@ -35,9 +35,9 @@ def test(
 
     import numpy as np
 
-    from jaxphylo.analysis.ml.tree_tests import run_tests
     from jaxphylo.cli import inputs, results
     from jaxphylo.io.spelling import table_row
+    from jaxphylo.ml.tree_tests import run_tests
     from jaxphylo.runtime import devices
     from jaxphylo.runtime.control import choose_seed
 

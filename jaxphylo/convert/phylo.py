@@ -11,8 +11,8 @@ from jaxphylo.characters.matrix import Matrix
 from jaxphylo.convert.shared import cells_of, distinct, matrix_of_cells, optional, wrong_type
 from jaxphylo.io.fasta import format_fasta
 from jaxphylo.runtime.errors import InputError
+from jaxphylo.trees.adjacency import Outline, outline_of, tree_of
 from jaxphylo.trees.names import NameIndex
-from jaxphylo.trees.outline import Outline, outline_of, tree_of
 from jaxphylo.trees.tree import Tree, concatenate, flatten, on_device, on_host
 
 # From another library's node to its name, length and children.

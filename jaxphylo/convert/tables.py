@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxphylo.analysis.ml.tree_tests import TreeTests
-from jaxphylo.analysis.summary import Samples
 from jaxphylo.characters.matrix import Matrix
 from jaxphylo.convert.shared import cells_of, matrix_of_cells, optional, wrong_type
 from jaxphylo.likelihood.fit import Fit
+from jaxphylo.ml.tree_tests import TreeTests
 from jaxphylo.runtime.errors import InputError
+from jaxphylo.summaries.summary import Samples
 from jaxphylo.trees.tree import Tree, on_device, on_host
 
 _DRAWS = ("chain", "draw")

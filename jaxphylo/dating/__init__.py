@@ -5,10 +5,10 @@
 
 from jaxphylo.dating.choice import Clade, Dating
 from jaxphylo.dating.clocks import clock_density, effective_lengths, rate_density
-from jaxphylo.dating.tree import TimeTree
 from jaxphylo.dating.tree_priors import birth_death, coalescent, fossilized_birth_death, uniform
 from jaxphylo.io.tip_dates import read_tip_dates
 from jaxphylo.models.distributions import age_prior, prior
+from jaxphylo.trees.time_tree import TimeTree
 
 __all__ = [
     "Clade",

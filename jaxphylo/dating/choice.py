@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxphylo.dating.clocks import check_clock
-from jaxphylo.dating.timing import CALIBRATED, FORBIDDEN, PLAIN, TREE_PRIORS, Process, Timing
+from jaxphylo.dating.time_prior import CALIBRATED, FORBIDDEN, PLAIN, TREE_PRIORS, Process, Timing
 from jaxphylo.models.columns import marked
 from jaxphylo.models.distributions import Distribution, age_prior, prior
 from jaxphylo.runtime.errors import InputError, listing, option, shorten, warn

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxphylo.dating.tree import TimeTree, if_possible
 from jaxphylo.runtime.errors import InputError
+from jaxphylo.trees.time_tree import TimeTree, if_possible
 
 CLOCKS = ("strict", "igr", "iln", "tk02", "gamma", "brownian")
 INDEPENDENT = ("igr", "iln", "gamma")

@@ -7,7 +7,7 @@ from scipy.spatial.distance import squareform
 
 from jaxphylo.dating.choice import Settled
 from jaxphylo.dating.clocks import INDEPENDENT
-from jaxphylo.dating.timing import FORBIDDEN, Dates
+from jaxphylo.dating.time_prior import FORBIDDEN, Dates
 from jaxphylo.runtime.errors import InputError
 
 _TRIES = 60

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Bool
 
-from jaxphylo.dating.tree import TimeTree, if_possible
+from jaxphylo.trees.time_tree import TimeTree, if_possible
 
 # Under diversified sampling nothing is sampled in this part of the youngest event's age.
 CUT_SHARE = 0.95

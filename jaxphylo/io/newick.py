@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from jaxphylo.io.limits import MOST_TAXA
 from jaxphylo.io.tokens import NEWICK_WORD, Tokens
 from jaxphylo.runtime.errors import shorten, warn
-from jaxphylo.trees.outline import Outline
+from jaxphylo.trees.adjacency import Outline
 
 _LENGTH = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?", re.ASCII)
 _WRAPPED = re.compile(r"\n([^\s\[\](),:;'\"]+)(?=[,):\[])")

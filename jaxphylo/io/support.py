@@ -8,8 +8,8 @@ import numpy as np
 from jaxphylo.io.newick import format_newick
 from jaxphylo.io.spelling import table_row
 from jaxphylo.io.tokens import quote, quote_for_newick
+from jaxphylo.trees.adjacency import Outline, outline_of
 from jaxphylo.trees.consensus import consensus_outline
-from jaxphylo.trees.outline import Outline, outline_of
 from jaxphylo.trees.rogues import Rogues
 from jaxphylo.trees.splits import SplitCounts, clade_bits, members, smaller_side
 

@@ -18,8 +18,8 @@ from jaxphylo.io.tnt_trees import TREAD, parse_tread
 from jaxphylo.io.tokens import LIST_WORD, Tokens, whole_number
 from jaxphylo.io.tree_headings import clock_rate_of, state_of, weight_of
 from jaxphylo.runtime.errors import InputError, error_at, listing, option, shorten, warn
+from jaxphylo.trees.adjacency import tree_of
 from jaxphylo.trees.names import NameIndex, is_plain_match, name_key
-from jaxphylo.trees.outline import tree_of
 from jaxphylo.trees.tree import Tree, topologies
 
 _NEXT_LINE = re.compile(rb";[ \t]*\n")

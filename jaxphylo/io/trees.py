@@ -11,7 +11,7 @@ from jaxphylo.io.source import PathLike, read_blocks, source_name
 from jaxphylo.io.tokens import quote_for_newick
 from jaxphylo.io.tree_stream import TreeStream
 from jaxphylo.runtime.errors import InputError, warn
-from jaxphylo.trees.outline import outline_of
+from jaxphylo.trees.adjacency import outline_of
 from jaxphylo.trees.tree import Tree, concatenate, flatten, on_device, on_host
 
 

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxphylo.kernels import cuda, native, portable
-from jaxphylo.kernels.cuda import probation
+from jaxphylo.kernels.cuda import self_test as probation
 from jaxphylo.kernels.protocol import Backend
 from jaxphylo.kernels.varying import vary_like
 from jaxphylo.runtime import native_code
 from jaxphylo.trees.constraints import is_separating
+from jaxphylo.trees.half_edges import Wiring
 from jaxphylo.trees.tree import Tree, flatten, unrooted
-from jaxphylo.trees.wiring import Wiring
 
 Result = TypeVar("Result")
 BACKENDS: dict[str, Backend] = {

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt8, UInt32
 
-from jaxphylo.trees.wiring import Wiring
+from jaxphylo.trees.half_edges import Wiring
 
 SITE_MULTIPLE = 16  # sites are padded to the widest vector
 ALPHABET_MULTIPLE = 32

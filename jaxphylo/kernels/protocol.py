@@ -22,7 +22,7 @@ from jaxphylo.kernels.inputs import (
     SweepResult,
     Totals,
 )
-from jaxphylo.trees.wiring import Wiring
+from jaxphylo.trees.half_edges import Wiring
 
 Partials = Any  # a pytree, laid out as the back end likes
 FusedSweep = Callable[[SweepInputs, Any, Sequence[Stack], Partials], tuple[SweepResult, Partials]]

@@ -9,12 +9,12 @@ from jaxtyping import Array, Float
 from jaxphylo.characters.matrix import Data, cells, observed_states
 from jaxphylo.kernels.portable.likelihood import ascend, send, tip_partials
 from jaxphylo.likelihood.batches import Case, case_of, map_cases
-from jaxphylo.likelihood.patterns import Patterns
 from jaxphylo.likelihood.pipeline import each_block, sites_of
-from jaxphylo.likelihood.prepared import bind
 from jaxphylo.likelihood.validity import check_lengths, is_valid, nan_unless
 from jaxphylo.models.model import AnyModel
 from jaxphylo.models.process import Process, exact_einsum, transition_matrices
+from jaxphylo.patterns.prepared import bind
+from jaxphylo.patterns.sites import Patterns
 from jaxphylo.trees.tree import Tree, node_lengths
 
 

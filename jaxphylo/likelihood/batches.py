@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxphylo import kernels
-from jaxphylo.likelihood.prepared import Observed, Prepared
 from jaxphylo.models.checks import batch_shape, broadcast_model
 from jaxphylo.models.model import AnyModel
 from jaxphylo.models.stacked import StackedModel, stack
+from jaxphylo.patterns.prepared import Observed, Prepared
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.tree import Tree, numbered
 

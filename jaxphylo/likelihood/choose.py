@@ -7,11 +7,11 @@ from jaxphylo.characters.hierarchy import hierarchy_of
 from jaxphylo.characters.matrix import Data, Matrix, matrix_of
 from jaxphylo.io.partitions import with_partition
 from jaxphylo.io.source import PathLike
-from jaxphylo.likelihood.dependent import affordable_size
 from jaxphylo.models.choice import model_for, parts_of, split_spelling, used_characters
 from jaxphylo.models.model import AnyModel, Dependence, with_submodels
 from jaxphylo.models.spelling import MOST_COMBINATIONS, parse_model
 from jaxphylo.models.substitutions import Substitution
+from jaxphylo.patterns.dependent import affordable_size
 from jaxphylo.runtime.errors import InputError
 
 

@@ -15,10 +15,10 @@ from jaxphylo import kernels
 from jaxphylo.characters.matrix import Data
 from jaxphylo.likelihood.batches import Case, case_of, map_cases
 from jaxphylo.likelihood.pipeline import total_log
-from jaxphylo.likelihood.prepared import Prepared, bind
 from jaxphylo.models.free import free_size, from_free, to_free
 from jaxphylo.models.model import AnyModel, Model, PartitionedModel, submodels, substitution_of
 from jaxphylo.models.stacked import StackedModel, labels_of, unstack
+from jaxphylo.patterns.prepared import Prepared, bind
 from jaxphylo.runtime import defaults, native_code
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError, listing, shorten, warn

@@ -15,8 +15,6 @@ from jaxphylo.kernels.inputs import Sites, Spectrum, Stack
 from jaxphylo.kernels.portable.likelihood import log_observable
 from jaxphylo.kernels.varying import vary_like
 from jaxphylo.likelihood import gradient, soft_tips
-from jaxphylo.likelihood.patterns import Patterns
-from jaxphylo.likelihood.prepared import Observed
 from jaxphylo.models.model import Model
 from jaxphylo.models.process import (
     Process,
@@ -27,6 +25,8 @@ from jaxphylo.models.process import (
     transition_matrices,
 )
 from jaxphylo.models.stacked import StackedModel
+from jaxphylo.patterns.prepared import Observed
+from jaxphylo.patterns.sites import Patterns
 from jaxphylo.runtime.arrays import over_rows
 from jaxphylo.trees.tree import Tree, node_lengths
 

@@ -12,7 +12,9 @@ from jaxphylo import kernels
 from jaxphylo.characters.matrix import Data, taxon_order
 from jaxphylo.likelihood import pipeline
 from jaxphylo.likelihood.batches import Case, case_of, map_cases
-from jaxphylo.likelihood.prepared import (
+from jaxphylo.likelihood.validity import check_lengths, is_valid, nan_unless, warn_of_no_length
+from jaxphylo.models.model import AnyModel, submodels
+from jaxphylo.patterns.prepared import (
     Observed,
     Prepared,
     bind,
@@ -20,8 +22,6 @@ from jaxphylo.likelihood.prepared import (
     by_stack,
     with_weights,
 )
-from jaxphylo.likelihood.validity import check_lengths, is_valid, nan_unless, warn_of_no_length
-from jaxphylo.models.model import AnyModel, submodels
 from jaxphylo.runtime import native_code
 from jaxphylo.runtime.errors import InputError, warn
 from jaxphylo.trees.tree import Tree, is_concrete

@@ -15,26 +15,26 @@ from jaxphylo.characters.matrix import Data
 from jaxphylo.kernels import Backend
 from jaxphylo.kernels.inputs import Stack, Totals
 from jaxphylo.kernels.varying import vary_like
-from jaxphylo.likelihood.prepared import bind
 from jaxphylo.likelihood.validity import check_lengths, is_valid, nan_unless
 from jaxphylo.mcmc import moves
-from jaxphylo.mcmc.chain import Chain
-from jaxphylo.mcmc.ladder import Ladder, Rungs, Span, as_ladder
+from jaxphylo.mcmc.coupling import Ladder, Rungs, Span, as_ladder
 from jaxphylo.mcmc.moves.base import Setting
 from jaxphylo.mcmc.moves.quartet import Quartets
 from jaxphylo.mcmc.moves.regraft import GuidedRegrafts
 from jaxphylo.mcmc.moves.schedule import AnyMove, complete_move
-from jaxphylo.mcmc.target import Target, check_reversible, make_target
 from jaxphylo.mcmc.tuning import ROUNDS, Tally, Tuning
 from jaxphylo.models.model import AnyModel
 from jaxphylo.models.priors import BranchPrior, LogDensity
 from jaxphylo.models.stacked import Labels, StackedModel, labels_of, stack, unstack
+from jaxphylo.patterns.prepared import bind
+from jaxphylo.posterior.state import Chain
+from jaxphylo.posterior.target import Target, check_reversible, make_target
 from jaxphylo.runtime import native_code
 from jaxphylo.runtime.arrays import repeated, select
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.constraints import Constraints, constraint_rules
+from jaxphylo.trees.half_edges import wiring_of
 from jaxphylo.trees.tree import Tree, is_concrete
-from jaxphylo.trees.wiring import wiring_of
 
 
 def _unheated(rungs: Array, leaves: Any) -> Any:

@@ -9,10 +9,6 @@ from collections.abc import Sequence
 from pathlib import PurePath
 from typing import Any, NamedTuple
 
-from jaxphylo.analysis import checkpoint
-from jaxphylo.analysis.checkpoint import SUFFIX
-from jaxphylo.analysis.run import PATTERNS, Request, Script, Sumt, analyse
-from jaxphylo.analysis.summary import Summary
 from jaxphylo.characters.matrix import Matrix, fingerprint
 from jaxphylo.dating.choice import settle, spell_dating
 from jaxphylo.io.checkpoints import Archive
@@ -25,9 +21,13 @@ from jaxphylo.mrbayes.reading import read_analyses
 from jaxphylo.mrbayes.state import Analysis
 from jaxphylo.mrbayes.substitution import build_model, matrix_in_use
 from jaxphylo.mrbayes.trees import build_tree_prior
+from jaxphylo.runs import checkpoint
+from jaxphylo.runs.checkpoint import SUFFIX
+from jaxphylo.runs.run import PATTERNS, Request, Script, Sumt, analyse
 from jaxphylo.runtime.control import Clock, Reporter, silent
 from jaxphylo.runtime.display import RunResults
 from jaxphylo.runtime.errors import InputError, error_at, listing, option, warn
+from jaxphylo.summaries.summary import Summary
 
 _COLUMN_ORDER = ("Ln", "T", "prop_", "kappa", "r(", "pi(", "alpha", "pinvar", "m{", "")
 _LEAST_BURN_IN = 0.25

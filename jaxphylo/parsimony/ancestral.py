@@ -12,7 +12,7 @@ from jaxphylo.characters.matrix import (
     state_flags,
     states_of,
 )
-from jaxphylo.parsimony.treatment import GAP_STATE, UNORDERED, Treated, treat
+from jaxphylo.patterns.treatment import GAP_STATE, UNORDERED, Treated, treat
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.tree import Tree, merged_nodes
 

@@ -15,11 +15,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxphylo.kernels import Backend, keeps_rules
 from jaxphylo.kernels.inputs import Climb, Screen
-from jaxphylo.parsimony.bounds import score_bounds
-from jaxphylo.parsimony.packing import pack, weight_levels
 from jaxphylo.parsimony.score import MOST_LEVELS, character_counts, character_scores, tree_score
 from jaxphylo.parsimony.scoring import costs_of
-from jaxphylo.parsimony.screen import (
+from jaxphylo.parsimony.sectors import SECTOR_TIPS, choose_sector, solve_sector
+from jaxphylo.patterns.bounds import score_bounds
+from jaxphylo.patterns.packing import pack, weight_levels
+from jaxphylo.patterns.screen import (
     WEIGHT_BITS,
     ScreenColumns,
     add_taxa,
@@ -28,10 +29,9 @@ from jaxphylo.parsimony.screen import (
     screen_columns,
     weight_grid,
 )
-from jaxphylo.parsimony.sectors import SECTOR_TIPS, choose_sector, solve_sector
-from jaxphylo.parsimony.treatment import Treated
+from jaxphylo.patterns.treatment import Treated
 from jaxphylo.trees.constraints import Rules, free_taxa, sides
-from jaxphylo.trees.wiring import at, branch_slots, reconnect, taxa_of
+from jaxphylo.trees.half_edges import at, branch_slots, reconnect, taxa_of
 
 # Where a step is then scored exactly: by how many steps the screen may think too badly of it, and
 # the most by which noise favours each of its ends, so that runners-up get their turn.

@@ -16,9 +16,9 @@ from jaxphylo.kernels import Backend
 from jaxphylo.parsimony.climb import Criterion
 from jaxphylo.runtime.programs import Program
 from jaxphylo.trees.constraints import is_separating, sides
+from jaxphylo.trees.half_edges import branch_slots, next_slot, reconnect, wiring_of
 from jaxphylo.trees.splits import fold_up, split_keys, topology_keys
 from jaxphylo.trees.tree import Tree, topologies
-from jaxphylo.trees.wiring import branch_slots, next_slot, reconnect, wiring_of
 
 _BATCH = 256
 _PER_CUT = 32  # every reconnection, on up to eight taxa

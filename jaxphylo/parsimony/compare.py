@@ -12,7 +12,7 @@ from jaxphylo.characters.matrix import Matrix
 from jaxphylo.parsimony.collect import ties
 from jaxphylo.parsimony.score import parsimony_details, parsimony_score
 from jaxphylo.parsimony.scoring import Scoring
-from jaxphylo.parsimony.treatment import ON_HIERARCHY
+from jaxphylo.patterns.treatment import ON_HIERARCHY
 from jaxphylo.trees.distances import quartet_distances
 from jaxphylo.trees.splits import SplitCounts, count_splits, split_keys, topology_keys
 from jaxphylo.trees.tree import Tree, concatenate

@@ -12,12 +12,12 @@ from jaxtyping import Array, Float
 from jaxphylo import kernels
 from jaxphylo.characters.matrix import Data, Matrix, in_taxon_order, matrix_of, taxon_order
 from jaxphylo.kernels import Backend
-from jaxphylo.likelihood.prepared import Prepared
-from jaxphylo.parsimony.bounds import score_bounds
-from jaxphylo.parsimony.cells import Cells
-from jaxphylo.parsimony.packing import Packed, pack, to_words, weight_levels
 from jaxphylo.parsimony.scoring import Scoring, costs_of, implied_costs, treated_for
-from jaxphylo.parsimony.treatment import ON_HIERARCHY, Treated
+from jaxphylo.patterns.bounds import score_bounds
+from jaxphylo.patterns.cells import Cells
+from jaxphylo.patterns.packing import Packed, pack, to_words, weight_levels
+from jaxphylo.patterns.prepared import Prepared
+from jaxphylo.patterns.treatment import ON_HIERARCHY, Treated
 from jaxphylo.runtime import native_code
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.trees.tree import Tree, any_polytomy, has_polytomy, merged_nodes

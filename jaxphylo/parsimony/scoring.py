@@ -11,9 +11,9 @@ from jaxphylo.characters.alphabets import GAP, MISSING
 from jaxphylo.characters.hierarchy import hierarchy_of
 from jaxphylo.characters.matrix import Matrix, cells, state_flags
 from jaxphylo.parsimony import profiles
-from jaxphylo.parsimony.blocks import block_stacks, step_values
-from jaxphylo.parsimony.bounds import score_bounds
-from jaxphylo.parsimony.treatment import ON_HIERARCHY, UNORDERED, Treated, check_treatment, treat
+from jaxphylo.patterns.blocks import block_stacks, step_values
+from jaxphylo.patterns.bounds import score_bounds
+from jaxphylo.patterns.treatment import ON_HIERARCHY, UNORDERED, Treated, check_treatment, treat
 from jaxphylo.runtime import caching
 from jaxphylo.runtime.errors import InputError, listing, warn
 

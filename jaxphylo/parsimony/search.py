@@ -11,18 +11,18 @@ import numpy as np
 from jaxphylo.characters.matrix import Data, in_taxon_order, matrix_of
 from jaxphylo.parsimony.climb import Criterion
 from jaxphylo.parsimony.collect import Collector, ties
-from jaxphylo.parsimony.packing import pack
 from jaxphylo.parsimony.replicates import CLIMB, Replicates
 from jaxphylo.parsimony.score import ParsimonyDetails, score_trees
 from jaxphylo.parsimony.scoring import Scoring, treated_for
+from jaxphylo.patterns.packing import pack
 from jaxphylo.runtime import defaults
 from jaxphylo.runtime.control import Clock, Reporter, check_positive, choose_seed, silent
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError, warn
 from jaxphylo.runtime.programs import Program
+from jaxphylo.trees.adjacency import tree_of
 from jaxphylo.trees.consensus import consensus_outline, is_clade
 from jaxphylo.trees.constraints import Constraints, constraint_rules, find_outgroup
-from jaxphylo.trees.outline import tree_of
 from jaxphylo.trees.splits import count_splits
 from jaxphylo.trees.tree import Tree, concatenate, in_order, on_device
 

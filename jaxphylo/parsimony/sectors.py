@@ -14,8 +14,8 @@ from jaxtyping import Array, Int
 from jaxphylo.kernels import Backend
 from jaxphylo.kernels.inputs import Screen
 from jaxphylo.kernels.portable.rearrange import subtree_sets
-from jaxphylo.parsimony.screen import add_taxa
-from jaxphylo.trees.wiring import at, branch_slots, next_slot, put, reconnect, taxa_of
+from jaxphylo.patterns.screen import add_taxa
+from jaxphylo.trees.half_edges import at, branch_slots, next_slot, put, reconnect, taxa_of
 
 SECTOR_TIPS = 35
 _PASSES = 2

@@ -15,7 +15,7 @@ from jaxphylo.characters.matrix import (
     taxon_order,
 )
 from jaxphylo.kernels.varying import vary_like
-from jaxphylo.parsimony.treatment import GAP_STATE, Treated, treat
+from jaxphylo.patterns.treatment import GAP_STATE, Treated, treat
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.tree import Tree, any_polytomy, has_polytomy, is_concrete
 

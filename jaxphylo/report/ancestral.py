@@ -19,7 +19,7 @@ from jaxphylo.models.model import AnyModel, submodels, substitution_of
 from jaxphylo.parsimony.ancestral import ancestral_states, changed_branches, spell_set
 from jaxphylo.report.drawing import Panel, draw_tree
 from jaxphylo.report.page import COLOURS
-from jaxphylo.trees.outline import Outline, outline_of
+from jaxphylo.trees.adjacency import Outline, outline_of
 from jaxphylo.trees.tree import Tree, merged_nodes
 
 Numbered = Sequence[tuple[int, Tree]]

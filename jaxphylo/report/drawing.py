@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from markupsafe import Markup
 
 from jaxphylo.report.page import render
-from jaxphylo.trees.outline import Outline
+from jaxphylo.trees.adjacency import Outline
 
 _ROW, _LETTER, _MARGIN = 18, 7, 14  # pixels
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 import jaxphylo
-from jaxphylo.analysis.advice import said_once
-from jaxphylo.analysis.summary import Summary
-from jaxphylo.analysis.summary_files import run_frequencies
 from jaxphylo.dating.choice import spell_dating
 from jaxphylo.report.charts import Chart, Series, draw_charts
 from jaxphylo.report.drawing import Panel, Times, explorable_tree
 from jaxphylo.report.page import COLOURS, render
+from jaxphylo.summaries.advice import said_once
+from jaxphylo.summaries.summary import Summary
+from jaxphylo.summaries.summary_files import run_frequencies
 from jaxphylo.trees.consensus import consensus_outline
 
 _MOST_TRACES, _MOST_POINTS, _MOST_SPLITS = 4, 300, 600

@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import Any
 
 import jaxphylo
-from jaxphylo.analysis.ml.model_choice import Row
 from jaxphylo.characters.matrix import Matrix
 from jaxphylo.io.spelling import table_row
 from jaxphylo.io.support import labelled_newick, spell_split
+from jaxphylo.ml.model_choice import Row
 from jaxphylo.report.drawing import Panel, explorable_tree
 from jaxphylo.report.page import render
+from jaxphylo.trees.adjacency import Outline
 from jaxphylo.trees.consensus import consensus_outline
-from jaxphylo.trees.outline import Outline
 from jaxphylo.trees.splits import SplitCounts
 
 Supports = dict[str, dict[int, float]]

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
-from jaxphylo.analysis.ml.model_choice import ModelChoice, Row
-from jaxphylo.analysis.ml.tree_tests import TreeTests
-from jaxphylo.analysis.summary import Samples
 from jaxphylo.characters.alphabets import KINDS, braced
 from jaxphylo.characters.matrix import Matrix
-from jaxphylo.dating.tree import TimeTree
+from jaxphylo.ml.model_choice import ModelChoice, Row
+from jaxphylo.ml.tree_tests import TreeTests
 from jaxphylo.models.model import Model, PartitionedModel
 from jaxphylo.report.drawing import Panel, Times, draw_tree
 from jaxphylo.report.page import render
 from jaxphylo.runtime.display import RunResults
 from jaxphylo.runtime.errors import listing
-from jaxphylo.trees.outline import outline_of
+from jaxphylo.summaries.summary import Samples
+from jaxphylo.trees.adjacency import outline_of
+from jaxphylo.trees.time_tree import TimeTree
 from jaxphylo.trees.tree import Tree, flatten, numbered, on_host
 
 _MOST_ROWS, _MOST_CELLS, _MOST_TAXA_DRAWN, _WIDTH = 30, 60, 2000, 420

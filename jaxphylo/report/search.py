@@ -11,7 +11,7 @@ import jaxphylo
 from jaxphylo.io.spelling import table_row
 from jaxphylo.parsimony.climb import TAXA_FOR_SECTORS
 from jaxphylo.parsimony.score import ParsimonyDetails
-from jaxphylo.parsimony.treatment import Treated
+from jaxphylo.patterns.treatment import Treated
 from jaxphylo.report.drawing import Panel, explorable_tree
 from jaxphylo.report.page import render
 from jaxphylo.trees.consensus import consensus_outline

@@ -1,14 +1,16 @@
 """Marks the types that show themselves in a notebook. report/notebook.py draws them."""
 
-import importlib
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import TypeVar
+
+from jaxphylo.runtime.types import Json
 
 Shown = TypeVar("Shown", bound=type)
+render: Callable[[object], str]  # the package sets it, since drawing needs every layer
 
 
-def _html(value: Any) -> str:
-    # It is loaded late, since it needs every layer.
-    return importlib.import_module("jaxphylo.report.notebook").html(value)
+def _html(value: object) -> str:
+    return render(value)
 
 
 def shown_in_notebooks(kind: Shown) -> Shown:
@@ -17,5 +19,5 @@ def shown_in_notebooks(kind: Shown) -> Shown:
 
 
 @shown_in_notebooks
-class RunResults(dict[str, Any]):
+class RunResults(Json):
     """What P.json holds of a Bayesian run."""

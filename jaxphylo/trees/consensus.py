@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from jaxphylo.runtime.errors import InputError, listing, shorten, warn
+from jaxphylo.trees.adjacency import Outline, tree_of
 from jaxphylo.trees.constraints import find_outgroup
-from jaxphylo.trees.outline import Outline, tree_of
 from jaxphylo.trees.splits import SplitCounts, count_splits, members
 from jaxphylo.trees.tree import Tree, on_device
 

@@ -11,8 +11,8 @@ import numpy as np
 from jaxphylo.runtime.control import Reporter, silent
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError
+from jaxphylo.trees.adjacency import tree_of
 from jaxphylo.trees.consensus import consensus_outline
-from jaxphylo.trees.outline import tree_of
 from jaxphylo.trees.splits import SplitCounts
 from jaxphylo.trees.tree import Tree, flatten, on_device, on_host
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxphylo.trees.outline import Outline
+from jaxphylo.trees.adjacency import Outline
 from jaxphylo.trees.tree import Tree, flatten, from_joins, root_share_of
 
 ROOT_TIP = ""

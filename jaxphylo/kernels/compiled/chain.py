@@ -21,7 +21,7 @@ from jaxphylo.kernels.inputs import (
     Totals,
 )
 from jaxphylo.kernels.protocol import FusedSweep
-from jaxphylo.trees.wiring import Wiring
+from jaxphylo.trees.half_edges import Wiring
 
 KEEPS_PARTIALS = True
 Partials = list[Array]  # a record of what each node's came from, then each stack's; or nothing

@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from jaxphylo.kernels.compiled.calling import Call
 from jaxphylo.kernels.inputs import Screen, StepCharacters
-from jaxphylo.trees.wiring import taxa_of
+from jaxphylo.trees.half_edges import taxa_of
 
 
 def sankoff(call: Call, children: Array, characters: StepCharacters, collapsed: Array) -> Array:

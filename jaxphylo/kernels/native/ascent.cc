@@ -1,4 +1,4 @@
-// The twin of mcmc/moves/ascent.py. Its own inputs start with a screen's four arrays.
+// The twin of ml/ascent.py. Its own inputs start with a screen's four arrays.
 #include "sweep.h"
 
 namespace jaxphylo {

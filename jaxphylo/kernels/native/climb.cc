@@ -8,7 +8,7 @@ namespace {
 // The inputs are the arrays of `Climb`, the screen, the planes with their masks, and each level's weight.
 enum { kCuts, kAllowances, kOffsets, kHandicaps, kSlack, kChecked, kSteps, kMate, kScreen, kPlanes = kScreen + 4, kValues = kPlanes + 3 };
 
-// As `regraft` in trees/wiring.py.
+// As `regraft` in trees/half_edges.py.
 void regraft(int32_t* mate, const Wiring& wiring, int cut, int target) {
   if (target == cut) return;
   const int first = wiring.turn(cut), second = wiring.turn(first);

@@ -1,4 +1,4 @@
-// The twin of dating/timing.py. A state keeps each node's terms, so a proposal pays for what it changes.
+// The twin of dating/time_prior.py. A state keeps each node's terms, so a proposal pays for what it changes.
 #pragma once
 #include "call.h"
 

@@ -8,7 +8,7 @@ from jaxphylo.kernels.compiled.calling import typed
 from jaxphylo.kernels.compiled.parsimony import cut_arrays, screen_arrays
 from jaxphylo.kernels.inputs import CHUNK_WORDS, Climb, CostBlock, Planes, Screen, counter_digits
 from jaxphylo.kernels.native.library import call
-from jaxphylo.trees.wiring import taxa_of
+from jaxphylo.trees.half_edges import taxa_of
 
 
 def fold(planes: Planes, taxa: int) -> tuple[np.ndarray, np.ndarray]:

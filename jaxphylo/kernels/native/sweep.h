@@ -170,7 +170,7 @@ T normal_quantile(T p) {
   return p < T(0.5) ? z : -z;
 }
 
-// The twin of mcmc/moves/length_law.py.
+// The twin of mcmc/moves/length_proposal.py.
 template <class T>
 struct LengthLaw {
   T centre, width;

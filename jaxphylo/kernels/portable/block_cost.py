@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxphylo.kernels.inputs import CostBlock
 from jaxphylo.kernels.varying import vary_like
-from jaxphylo.trees.wiring import at, set_row
+from jaxphylo.trees.half_edges import at, set_row
 
 MOST_TERMS = 12  # for each setting
 Terms = tuple[Float[Array, "*settings terms"], Float[Array, "*settings terms states leaves"]]

@@ -24,7 +24,7 @@ from jaxphylo.kernels.portable.rearrange import postorder
 from jaxphylo.kernels.varying import vary_like
 from jaxphylo.models.process import from_spectrum, with_short_series
 from jaxphylo.runtime.arrays import over_rows_keeping
-from jaxphylo.trees.wiring import Wiring, at, node_of, put, taxa_of
+from jaxphylo.trees.half_edges import Wiring, at, node_of, put, taxa_of
 
 KEEPS_PARTIALS = False
 Cache = Float[Array, "nodes categories states_and_exponent sites"]

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxphylo.kernels.inputs import SITE_MULTIPLE, Gradient, Likelihood, Sites
 from jaxphylo.kernels.varying import vary_like
 from jaxphylo.models.process import exact_einsum
-from jaxphylo.trees.wiring import at, set_row
+from jaxphylo.trees.half_edges import at, set_row
 
 Partial = Float[Array, "categories states sites"]
 Exponents = Float[Array, "categories sites"]

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from jaxphylo.kernels.inputs import CHUNK_WORDS, Planes, StepCharacters, counter_digits
 from jaxphylo.kernels.varying import vary_like
-from jaxphylo.trees.wiring import at, set_row
+from jaxphylo.trees.half_edges import at, set_row
 
 _TINY_WORDS = 32
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 from jaxphylo.kernels.inputs import Screen
 from jaxphylo.kernels.portable.parsimony import any_state, fitch, pass_down
 from jaxphylo.kernels.varying import vary_like
-from jaxphylo.trees.wiring import at, next_slot, put, taxa_of
+from jaxphylo.trees.half_edges import at, next_slot, put, taxa_of
 
 
 def postorder(mate: Array, root: Array) -> tuple[Int[Array, "joins 2"], Int[Array, "nodes"]]:

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxphylo.dating.timing import Process
+from jaxphylo.dating.time_prior import Process
 from jaxphylo.kernels.inputs import SweepInputs
-from jaxphylo.mcmc.chain import Chain, Outcome, Turn, gains
 from jaxphylo.models.stacked import StackedModel
+from jaxphylo.posterior.state import Chain, Outcome, Turn, gains
 from jaxphylo.runtime.arrays import select
-from jaxphylo.trees.wiring import Wiring
+from jaxphylo.trees.half_edges import Wiring
 
 Reach = Literal["quartet", "path", "tree", "model"]
 Class = TypeVar("Class", bound=type)

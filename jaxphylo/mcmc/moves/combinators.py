@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxphylo.kernels.varying import vary_like
-from jaxphylo.mcmc.chain import Chain, Outcome, Turn
 from jaxphylo.mcmc.moves.base import Counter, Move, Setting, pytree
+from jaxphylo.posterior.state import Chain, Outcome, Turn
 from jaxphylo.runtime.arrays import namespace
 
 

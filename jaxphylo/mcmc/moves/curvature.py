@@ -8,11 +8,11 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxphylo.mcmc.chain import Chain, Turn
 from jaxphylo.mcmc.moves.base import Counter, PathMove, Rewired, pytree
-from jaxphylo.mcmc.moves.length_law import LengthLaw
+from jaxphylo.mcmc.moves.length_proposal import LengthLaw
 from jaxphylo.mcmc.moves.regraft import next_inner_slot
-from jaxphylo.trees.wiring import Wiring, at, rewire
+from jaxphylo.posterior.state import Chain, Turn
+from jaxphylo.trees.half_edges import Wiring, at, rewire
 
 _FLAT_SPREAD = 0.1  # beyond the length itself, where the likelihood has no curvature
 _MOST_SPREADS = 10.0

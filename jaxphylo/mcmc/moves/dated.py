@@ -11,14 +11,14 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxphylo.dating import clocks
-from jaxphylo.dating.timing import TREE_PRIORS, Dates, Process
-from jaxphylo.dating.tree import next_in_tour
+from jaxphylo.dating.time_prior import TREE_PRIORS, Dates, Process
 from jaxphylo.kernels.inputs import DatedInputs
-from jaxphylo.mcmc.chain import Chain, Outcome, Turn, gains
 from jaxphylo.mcmc.moves.base import Counter, Move, pytree
 from jaxphylo.mcmc.moves.dated_proposals import KINDS, SHARED, Proposal, Proposer
+from jaxphylo.posterior.state import Chain, Outcome, Turn, gains
 from jaxphylo.runtime.arrays import select
-from jaxphylo.trees.wiring import Wiring, at
+from jaxphylo.trees.half_edges import Wiring, at
+from jaxphylo.trees.time_tree import next_in_tour
 
 # Those that score the whole tree are made about this often in a tour, whatever its size.
 _WHOLE_TREE_ROUNDS = 3

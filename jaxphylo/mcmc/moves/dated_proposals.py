@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxphylo.dating import clocks
-from jaxphylo.dating.timing import Dates, Timing
-from jaxphylo.dating.tree import TimeTree, oldest_tips
+from jaxphylo.dating.time_prior import Dates, Timing
 from jaxphylo.mcmc.moves.quartet import bactrian
+from jaxphylo.trees.time_tree import TimeTree, oldest_tips
 
 # Of a generation's uniform numbers. Two for each relaxed clock follow, and then the last.
 STEP, MIX, PLACE, CHOICE, SHARED = range(5)

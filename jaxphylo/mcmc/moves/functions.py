@@ -17,11 +17,11 @@ from jaxphylo.characters.matrix import Data, in_taxon_order
 from jaxphylo.mcmc.moves import quartet, regraft
 from jaxphylo.mcmc.moves.base import random_inner_slot
 from jaxphylo.mcmc.moves.own import TreeFunction, first_tuning
-from jaxphylo.parsimony.screen import plain_screen, screen_columns
-from jaxphylo.parsimony.treatment import treat
+from jaxphylo.patterns.screen import plain_screen, screen_columns
+from jaxphylo.patterns.treatment import treat
 from jaxphylo.runtime.errors import InputError
+from jaxphylo.trees.half_edges import Wiring, wiring_of
 from jaxphylo.trees.tree import Tree
-from jaxphylo.trees.wiring import Wiring, wiring_of
 
 
 def _wiring(tree: Tree) -> Wiring:

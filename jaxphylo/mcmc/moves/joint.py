@@ -8,13 +8,13 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
-from jaxphylo.mcmc.chain import Chain, Outcome, Turn, gains
 from jaxphylo.mcmc.moves.base import Counter, Move, pytree
 from jaxphylo.models.free import from_free, to_free
 from jaxphylo.models.process import exact_einsum
 from jaxphylo.models.stacked import StackedModel
+from jaxphylo.posterior.state import Chain, Outcome, Turn, gains
 from jaxphylo.runtime.arrays import select
-from jaxphylo.trees.wiring import Wiring
+from jaxphylo.trees.half_edges import Wiring
 
 _FREEDOM = 8  # of the t distribution, whose heavy tails keep a chain from sticking far out
 _LEAST_BETA = 0.01

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, UInt32
 
 from jaxphylo.kernels import Backend
-from jaxphylo.mcmc.chain import Chain, Turn
 from jaxphylo.mcmc.moves.base import Counter, PathMove, Rewired, pytree
-from jaxphylo.mcmc.moves.clade_table import FORKS, CladeTable, bucket_of, tip_keys
-from jaxphylo.mcmc.moves.length_law import LengthLaw
+from jaxphylo.mcmc.moves.length_proposal import LengthLaw
 from jaxphylo.mcmc.moves.regraft import weighted_choice
+from jaxphylo.posterior.clade_table import FORKS, CladeTable, bucket_of, tip_keys
+from jaxphylo.posterior.state import Chain, Turn
 from jaxphylo.runtime.arrays import select
-from jaxphylo.trees.wiring import Wiring, at, next_slot, put, rewire, set_row, taxa_of
+from jaxphylo.trees.half_edges import Wiring, at, next_slot, put, rewire, set_row, taxa_of
 
 _MOST_FORKS, _MOST_AIMED_FORKS = 5, 32
 _COINS_PER_NUMBER = 16

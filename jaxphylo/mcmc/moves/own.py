@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxphylo.mcmc.chain import Chain, Outcome, Turn, gains
 from jaxphylo.mcmc.moves.base import Counter, Move, Setting, pytree
+from jaxphylo.posterior.state import Chain, Outcome, Turn, gains
 from jaxphylo.runtime.arrays import select
 from jaxphylo.runtime.errors import InputError, warn
+from jaxphylo.trees.half_edges import shuffle_slots, wiring_of
 from jaxphylo.trees.tree import Tree
-from jaxphylo.trees.wiring import shuffle_slots, wiring_of
 
 TreeFunction = Callable[..., tuple[Tree, Array]]
 _KEY_UNIFORMS = 4  # sixteen bits from each

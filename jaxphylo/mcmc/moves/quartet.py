@@ -14,10 +14,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxphylo.kernels.inputs import QuartetStep
-from jaxphylo.mcmc.chain import Chain, Outcome, Turn, gains
 from jaxphylo.mcmc.moves.base import Counter, CursorMove, pytree
+from jaxphylo.posterior.state import Chain, Outcome, Turn, gains
 from jaxphylo.runtime.arrays import select
-from jaxphylo.trees.wiring import Wiring, at, next_slot, node_of, put, taxa_of
+from jaxphylo.trees.half_edges import Wiring, at, next_slot, node_of, put, taxa_of
 
 LOCAL, NNI, BRANCH = range(3)
 

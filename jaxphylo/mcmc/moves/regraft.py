@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxphylo.mcmc.chain import Chain, Turn
 from jaxphylo.mcmc.moves.base import Counter, PathMove, Rewired, pytree
-from jaxphylo.trees.wiring import Wiring, at, next_slot, rewire, taxa_of
+from jaxphylo.posterior.state import Chain, Turn
+from jaxphylo.trees.half_edges import Wiring, at, next_slot, rewire, taxa_of
 
 MOST_STEPS = 6
 GO_ON = 0.5  # the chance that a walk takes another step

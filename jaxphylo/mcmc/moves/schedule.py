@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxphylo.mcmc.moves.base import Move, Setting, pytree
-from jaxphylo.mcmc.moves.clade_table import empty_table
 from jaxphylo.mcmc.moves.combinators import Cycle, Sweeps, TunedCycle
 from jaxphylo.mcmc.moves.curvature import Curvature
 from jaxphylo.mcmc.moves.dated import DatedSteps
@@ -17,6 +16,7 @@ from jaxphylo.mcmc.moves.quartet import Quartets
 from jaxphylo.mcmc.moves.regraft import GuidedRegrafts, Walks
 from jaxphylo.mcmc.moves.whole import ParameterSteps, PartRateSteps, Stretches, parameter_moves
 from jaxphylo.models.free import free_size
+from jaxphylo.posterior.clade_table import empty_table
 from jaxphylo.runtime.errors import InputError
 
 AnyMove = str | TreeFunction | Move

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxphylo.mcmc.chain import Chain, Outcome, Turn, gains
 from jaxphylo.mcmc.moves.base import Counter, Move, pytree
 from jaxphylo.mcmc.moves.quartet import bactrian
 from jaxphylo.models.columns import marked
@@ -16,8 +15,9 @@ from jaxphylo.models.free import directions, part_from_free, part_to_free
 from jaxphylo.models.model import Model
 from jaxphylo.models.priors import PART_RATES
 from jaxphylo.models.stacked import StackedModel
+from jaxphylo.posterior.state import Chain, Outcome, Turn, gains
 from jaxphylo.runtime.arrays import over_rows, select
-from jaxphylo.trees.wiring import Wiring, at
+from jaxphylo.trees.half_edges import Wiring, at
 
 
 def _offset(turn: Turn, count: int) -> Array:

@@ -1,1 +1,0 @@
-"""Maximum likelihood as whole jobs: the search, its supports, tests of trees, and model choice."""

@@ -1,0 +1,181 @@
+"""A time tree as a chain holds it, and the prior of all that."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxphylo.dating import clocks, tree_priors
+from jaxphylo.models.distributions import Row, log_density_of
+from jaxphylo.trees.half_edges import Wiring
+from jaxphylo.trees.time_tree import TimeTree, sums_below, unrooted_wiring
+
+TREE_PRIORS = ("uniform", "birth-death", "fossilized", "coalescent")
+PLAIN, CALIBRATED, FORBIDDEN = range(3)  # kinds of clade
+
+
+class Dates(NamedTuple):
+    """Under an independent clock, `logs` are those of the effective lengths, not of the rates.
+
+    A move that holds them then holds the likelihood exactly.
+    """
+
+    children: Int[Array, "joins 2"]
+    ages: Float[Array, "nodes"]
+    logs: Float[Array, "relaxed_clocks nodes"]
+    values: Float[Array, "values"]  # the clock's rate, each clock's variance, then the tree prior's
+
+    @property
+    def tree(self) -> TimeTree:
+        return TimeTree(self.children, self.ages)
+
+    @property
+    def expected(self) -> Float[Array, "nodes"]:
+        """Each branch's length under a strict clock."""
+        return self.tree.durations * self.values[0]
+
+    @property
+    def variances(self) -> Float[Array, "relaxed_clocks 1"]:
+        return self.values[1 : 1 + len(self.logs), None]
+
+
+class Process(NamedTuple):
+    """The static part of a dating."""
+
+    clock: str
+    clocks: int
+    tree_prior: str
+    names: tuple[str, ...]  # of the values
+    free: tuple[int, ...]  # the values that are not fixed
+    sampled: float = 1.0
+    diversified: bool = False
+    removal: float = 0.0
+    all_are_tips: bool = False  # MrBayes' fossiltip, where s is the share of deaths that are found
+    has_origin: bool = False  # the last value
+    conditioned: bool = True
+    copies: float = 1.0  # of a gene, for each member of the population
+    shifts: tuple[float, ...] = ()
+    # For each epoch, the places of its diversification, turnover and fossilization in the values.
+    epochs: tuple[tuple[int, ...], ...] = ()
+    has_fossils: bool = False
+
+    @property
+    def relaxed_clocks(self) -> int:
+        return self.clocks * (self.clock != "strict")
+
+    @property
+    def has_ancestors(self) -> bool:
+        return self.tree_prior == "fossilized" and self.has_fossils and self.removal < 1
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Timing:
+    age_rows: Row  # the priors of the tips, then of the clades, then of the root
+    value_rows: Row
+    sides: Int[Array, "tips clades 2"]  # whether a tip is inside a clade, and whether outside
+    kinds: Int[Array, "clades"]
+    process: Process = dataclasses.field(metadata={"static": True})
+    stack_clocks: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+
+    @property
+    def tips(self) -> int:
+        return len(self.sides)
+
+    @property
+    def are_fossils(self) -> Bool[Array, "tips"]:
+        return (self.age_rows[: self.tips, 1] > 0) | (self.process.sampled == 0)
+
+    def calibrated_nodes(self, tree: TimeTree) -> tuple[Int[Array, "rows"], Array]:
+        """Return the node of each of `age_rows`, and whether the tree has just the right clades."""
+        counts = sums_below(tree, self.sides)
+        holds_all = counts[..., 0] == self.sides[None, ..., 0].sum(axis=1)
+        tops = jnp.argmin(jnp.where(holds_all, tree.ages[:, None], jnp.inf), axis=0)
+        is_clade = counts[tops, np.arange(len(self.kinds)), 1] == 0
+        nodes = jnp.concatenate([jnp.arange(self.tips), tops, tree.root[None]]).astype(jnp.int32)
+        return nodes, (is_clade != (self.kinds == FORBIDDEN)).all()
+
+    def log_rates(self, dates: Dates) -> Float[Array, "relaxed_clocks nodes"]:
+        if self.process.clock not in clocks.INDEPENDENT:
+            return dates.logs
+        return dates.logs - jnp.log(jnp.where(dates.expected > 0, dates.expected, 1))[None]
+
+    def lengths(self, dates: Dates) -> Float[Array, "clocks nodes"]:
+        expected = dates.expected[None]
+        if self.process.clock == "strict":
+            return expected
+        amounts = jnp.exp(dates.logs)
+        if self.process.clock in clocks.AUTOCORRELATED:
+            amounts = expected * (amounts + amounts[:, dates.tree.parents]) / 2
+        return jnp.where(expected > 0, amounts, 0)
+
+    def wiring(self, dates: Dates) -> Wiring:
+        return unrooted_wiring(dates.tree, self.lengths(dates))
+
+    def _log_rates_prior(self, dates: Dates) -> Any:
+        if not len(dates.logs):
+            return 0.0
+        expected, logs = dates.expected[None], self.log_rates(dates)
+        given = (jnp.where(expected > 0, expected, 1), dates.variances, logs[:, dates.tree.parents])
+        terms = clocks.log_density_of_log(self.process.clock, logs, *given)
+        return jnp.where(expected > 0, terms, 0).sum()
+
+    def _log_tree_prior(self, dates: Dates, nodes: Array) -> Array:
+        process, tree, values = self.process, dates.tree, dates.values
+        if process.tree_prior == "coalescent":
+            return tree_priors.coalescent(tree, process.copies * values[-1])
+        if process.tree_prior == "uniform":
+            tops = jnp.where(self.kinds == CALIBRATED, nodes[self.tips : -1], tree.root)
+            return tree_priors.uniform(tree, jnp.zeros(len(tree.ages), bool).at[tops].set(True))
+        net, turnover, found = values[np.array(process.epochs).T]
+        birth = net / (1 - turnover)
+        death, sampled = birth * turnover, process.sampled
+        if process.tree_prior == "birth-death":
+            return tree_priors.birth_death(tree, birth[0], death[0], sampled, process.diversified)
+        if process.all_are_tips:
+            death *= 1 - found
+        return tree_priors.fossilized_birth_death(
+            tree,
+            birth,
+            death,
+            death * found / (1 - found),
+            sampled,
+            shifts=process.shifts,
+            removal=process.removal,
+            diversified=process.diversified,
+            origin=values[-1] if process.has_origin else None,
+            conditioned=process.conditioned,
+        )
+
+    def log_prior(self, dates: Dates) -> Array:
+        """It is a density of the ages, the values, and the logarithms of the branches' rates."""
+        tree = dates.tree
+        nodes, keeps_clades = self.calibrated_nodes(tree)
+        may_be_flat = jnp.pad(self.are_fossils & self.process.has_ancestors, (0, self.tips - 1))
+        is_ordered = (tree.durations > 0) | tree.is_root | (may_be_flat & (tree.durations == 0))
+        is_tree = is_ordered.all() & (tree.durations[tree.children] > 0).any(axis=1).all()
+        total = log_density_of(self.age_rows, dates.ages[nodes]).sum()
+        total += log_density_of(self.value_rows, dates.values).sum()
+        total += self._log_tree_prior(dates, nodes) + self._log_rates_prior(dates)
+        return jnp.where(is_tree & keeps_clades & jnp.isfinite(total), total, -jnp.inf)
+
+    def _shown(self) -> np.ndarray:
+        """MrBayes' order: the tree prior's values, the variances, and the clock's rate."""
+        first = 1 + self.process.relaxed_clocks
+        return np.array([*sorted(set(self.process.free) - {0}, key=lambda i: (i < first, i)), 0])
+
+    def column_names(self) -> tuple[list[str], list[str]]:
+        """Return those before the model's, and those after."""
+        before = ["TH", "TL", *["prop_ancfossil"] * self.process.has_ancestors]
+        return before, [*(self.process.names[i] for i in self._shown()), "root_age"]
+
+    def column_values(self, dates: Dates) -> tuple[Array, Array]:
+        age = dates.ages.max()
+        before = [age * dates.values[0], dates.expected.sum()]
+        if self.process.has_ancestors:
+            before.append(dates.tree.ancestors.sum() / self.are_fossils.sum())
+        after = jnp.append(dates.values[self._shown()], age)
+        return jnp.stack(before), after

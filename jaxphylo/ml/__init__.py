@@ -1,0 +1,1 @@
+"""The maximum-likelihood search, with its supports, tests of trees and choice of model."""

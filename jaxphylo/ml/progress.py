@@ -1,0 +1,94 @@
+"""How far a likelihood search has come, and its checkpoint: a NumPy archive with a JSON header."""
+
+import dataclasses
+import os
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxphylo.characters.matrix import Matrix, fingerprint
+from jaxphylo.io.checkpoints import (
+    merged,
+    model_digest,
+    read_archive,
+    unless_damaged,
+    write_archive,
+)
+from jaxphylo.io.source import PathLike
+from jaxphylo.models.model import AnyModel, PartitionedModel, submodels, with_submodels
+from jaxphylo.runtime.control import Clock
+from jaxphylo.trees.constraints import Rules
+from jaxphylo.trees.half_edges import Wiring
+
+FORMAT_VERSION = 1
+SUFFIX = ".search.ckpt"
+_SECONDS_APART = 10
+
+
+class Start(NamedTuple):
+    wiring: Wiring
+    log_likelihood: float
+    rounds: int
+    last_gain: int  # the round
+    at_last_gain: float
+
+
+@dataclasses.dataclass
+class Progress:
+    path: PathLike | None
+    settings: dict[str, Any]
+    model: AnyModel | None = None  # once it has been fitted
+    starts: list[Start] = dataclasses.field(default_factory=list)
+    bootstraps: list[Wiring] = dataclasses.field(default_factory=list)
+    saved_at: float = 0
+
+    def save(self, clock: Clock | None = None) -> None:
+        """With a clock, only if it is time to."""
+        if clock and clock.elapsed < self.saved_at + _SECONDS_APART:
+            return
+        self.saved_at = clock.elapsed if clock else self.saved_at
+        if self.path is None or self.model is None:
+            return
+        header = {"settings": self.settings, "starts": [start[1:] for start in self.starts]}
+        wirings = [*(start.wiring for start in self.starts), *self.bootstraps]
+        arrays: dict[str, Any] = {
+            "mate": [w.mate for w in wirings],
+            "lengths": [w.lengths for w in wirings],
+        }
+        for number, part in enumerate(submodels(self.model), 1):
+            arrays |= {f"part{number}.{name}": value for name, value in part.parameters.items()}
+        if isinstance(self.model, PartitionedModel):
+            arrays["part_rates"] = self.model.rates
+        write_archive(os.fspath(self.path), FORMAT_VERSION, header, arrays)
+
+
+def settings_of(data: Matrix, model: AnyModel, rules: Rules, seed: int | None) -> dict[str, Any]:
+    """Return all that must be the same when a search resumes."""
+    return {
+        "data": fingerprint(data),
+        "model": model.spelling,
+        "parameters": model_digest(model),
+        "constraints": [list(map(list, rule)) for rule in rules],
+        "seed": seed,
+    }
+
+
+def read_progress(path: PathLike | None, asked: dict[str, Any], model: AnyModel) -> Progress | None:
+    """Return None if there is no such file."""
+    if path is None or not os.path.exists(path):
+        return None
+    _, header, arrays = read_archive(os.fspath(path), FORMAT_VERSION)
+    with unless_damaged(os.fspath(path)):
+        settings = merged(asked, header["settings"], os.fspath(path))
+        parts = [
+            part.replace(**{name: arrays[f"part{number}.{name}"] for name in part.parameters})
+            for number, part in enumerate(submodels(model), 1)
+        ]
+        fitted = with_submodels(model, parts)
+        if isinstance(fitted, PartitionedModel):
+            fitted = dataclasses.replace(fitted, rates=jnp.asarray(arrays["part_rates"]))
+        wirings = list(map(Wiring, arrays["mate"], arrays["lengths"]))
+        starts = [
+            Start(wiring, *rest) for wiring, rest in zip(wirings, header["starts"], strict=False)
+        ]
+    return Progress(path, settings, fitted, starts, wirings[len(starts) :])

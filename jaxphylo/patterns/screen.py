@@ -1,0 +1,175 @@
+"""The Fitch screen that ranks rearrangements, and trees built by adding taxa one at a time."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxphylo.characters.alphabets import KINDS, SEQUENCE_STATES
+from jaxphylo.characters.matrix import Matrix, state_flags
+from jaxphylo.kernels import Backend
+from jaxphylo.kernels.inputs import CHUNK_WORDS, Screen
+from jaxphylo.patterns.packing import CHUNK, Columns, columns_of, state_planes
+from jaxphylo.patterns.treatment import ORDERED, STEPS, Treated
+from jaxphylo.runtime.arrays import namespace
+from jaxphylo.trees.constraints import Rules, sides
+from jaxphylo.trees.half_edges import link, regraft
+
+_REPEAT_BITS = 2
+WEIGHT_BITS = 6  # the precision of the screen's weights where they are not small whole numbers
+
+
+class ScreenColumns(NamedTuple):
+    """Informative Fitch columns with gaps as missing: never more steps than the exact score."""
+
+    tips: np.ndarray
+    states: tuple[int, ...]
+    characters: np.ndarray  # for each column
+    weights: np.ndarray
+    is_exact: bool
+
+
+def _is_informative(columns: Columns) -> np.ndarray:
+    """A column costs the same on all trees if no state but its commonest is open to two others."""
+    flags = state_flags(columns.states, range(columns.counts.max(initial=1)))
+    commonest = flags.sum(axis=0).argmax(axis=1)
+    lacks = ~flags[:, np.arange(len(commonest)), commonest]
+    return ((flags & lacks[..., None]).sum(axis=0) > 1).any(axis=1)
+
+
+def screen_columns(treated: Treated) -> ScreenColumns:
+    active = treated.weights > 0
+    open_cells = (treated.states == 0) | (treated.gaps & treated.splittable)
+    states = np.where(open_cells, treated.universe, treated.states)
+    # Regions can make a long ordered range cheap, so a splittable character is screened unordered.
+    ordered = (treated.types == ORDERED) & ~treated.splittable
+    columns = columns_of(
+        states,
+        treated.universe,
+        np.flatnonzero(active & ~ordered),
+        np.flatnonzero(active & ordered),
+    )
+    columns = columns.take(_is_informative(columns))
+    if not len(columns.counts):  # a constant column stands in
+        masks = np.ones((len(states), 1), np.uint64)
+        columns = Columns(masks, np.array([2]), np.array([0]), np.array([True]))
+    columns = columns.take(np.argsort(-columns.counts, kind="stable"))
+
+    weights = treated.weights.copy()
+    weights[list(treated.block_steps)] *= list(treated.block_steps.values())
+    for character in np.flatnonzero(active & (treated.types == STEPS)):
+        costs = treated.costs(character)
+        cheapest = costs[~np.eye(len(costs), dtype=bool) & np.isfinite(costs)].min(initial=1e9)
+        weights[character] *= min(cheapest, 1 if treated.splittable[character] else 1e6)
+    planes = state_planes(columns)
+    return ScreenColumns(
+        np.concatenate(planes, axis=1),
+        tuple(chunk.shape[1] for chunk in planes),
+        columns.characters,
+        weights[columns.characters],
+        not (treated.blocks or (active & (treated.splittable | (treated.types == STEPS))).any()),
+    )
+
+
+def pack_flags(flags: Any) -> Any:
+    """Pack [levels, columns] into [chunks, levels, words]."""
+    xp = namespace(flags)
+    bits = xp.pad(flags, ((0, 0), (0, -flags.shape[1] % CHUNK))).astype(np.uint32)
+    places = np.arange(32, dtype=np.uint32).reshape(1, 1, 1, 32)
+    bits = bits.reshape(len(flags), -1, CHUNK_WORDS, 32) << places
+    return bits.sum(axis=-1, dtype=np.uint32).swapaxes(0, 1)
+
+
+def weight_grid(weights: np.ndarray) -> tuple[float, int, bool]:
+    """Return a unit and a number of bits that spell the weights, and whether they do so exactly."""
+    positive = weights[weights > 0]
+    if not positive.size:
+        return 1.0, 1, True
+    for unit in (float(positive.min()), 1.0):
+        multiples = positive / unit
+        if (multiples == multiples.round()).all() and multiples.max() < 2**WEIGHT_BITS:
+            return unit, int(multiples.max()).bit_length(), True
+    return float(positive.max()) / (2**WEIGHT_BITS - 1), WEIGHT_BITS, False
+
+
+def _with_barrier(screen: Screen, rules: Rules, height: Array | float) -> Screen:
+    """Add chunks that count the branches needed to separate each rule's sides: 1 if it is kept."""
+    xp, taxa = namespace(screen), len(screen.tips)
+    barred = pack_flags(sides(rules, taxa).swapaxes(1, 2).reshape(2 * taxa, -1))
+    tips = ~barred.reshape(-1, taxa, 2, CHUNK_WORDS).swapaxes(0, 1).reshape(taxa, -1, CHUNK_WORDS)
+    own = np.pad(pack_flags(np.ones((1, len(rules)))), ((0, 0), (0, len(screen.values)), (0, 0)))
+    return Screen(
+        xp.concatenate([screen.tips, tips], axis=1),
+        xp.append(screen.states, np.full(len(own), 2, np.int32)),
+        xp.concatenate([xp.pad(screen.levels, ((0, 0), (1, 0), (0, 0))), own]),
+        xp.append(height, screen.values),
+        screen.most_states,
+    )
+
+
+def make_screen(
+    columns: ScreenColumns, multiples: Any, unit: Array | float, bits: int, rules: Rules = ()
+) -> Screen:
+    """Weigh each column by a whole number of units. Breaking a rule outweighs all else."""
+    xp = namespace(multiples, unit)
+    shifts = xp.arange(bits - 1, -1, -1)
+    levels = pack_flags(multiples.astype(shifts.dtype)[None] >> shifts[:, None] & 1)
+    tips, states = xp.asarray(columns.tips), xp.array(columns.states, np.int32)
+    screen = Screen(tips, states, levels, unit * 2.0**shifts, max(columns.states))
+    height = unit * 2.0 ** (1 + bits + len(columns.weights).bit_length())
+    return _with_barrier(screen, rules, height) if rules else screen
+
+
+def plain_screen(columns: ScreenColumns, rules: Rules = ()) -> Screen:
+    """Return a screen on the host."""
+    unit, bits, _ = weight_grid(columns.weights)
+    return make_screen(columns, np.round(columns.weights / unit), unit, bits, rules)
+
+
+def weighted_screen(columns: ScreenColumns, repeats: np.ndarray, rules: Rules) -> Screen:
+    """Return one on the host in which columns count several times. Its shape does not vary."""
+    unit, bits, _ = weight_grid(columns.weights)
+    multiples = np.round(columns.weights / unit) * np.minimum(repeats, 2**_REPEAT_BITS - 1)
+    return make_screen(columns, multiples, unit, bits + _REPEAT_BITS, rules)
+
+
+def padded_screens(screens: Sequence[Screen], matrices: Sequence[Matrix]) -> list[Screen]:
+    """Give screens one shape, which depends only on the rough size and the types of the data."""
+    kinds = {KINDS[kind] for data in matrices for kind in np.unique(data.kinds)}
+    most = max(*(s.most_states for s in screens), *(len(SEQUENCE_STATES.get(k, "")) for k in kinds))
+    chunks = 1 << max(max(len(s.states) for s in screens) - 1, 3).bit_length()
+    levels = max(len(screen.values) for screen in screens)
+
+    def padded(screen: Screen) -> Screen:
+        spare = (0, chunks - len(screen.states)), (levels - len(screen.values), 0)
+        fields: Any = (
+            np.pad(screen.tips, ((0, 0), (0, chunks * most - screen.tips.shape[1]), (0, 0))),
+            np.pad(screen.states, spare[0]),
+            np.pad(screen.levels, (*spare, (0, 0))),
+            np.pad(screen.values, spare[1]),
+        )
+        return Screen(*fields, most_states=most)  # type: ignore[misc]
+
+    return list(map(padded, screens))
+
+
+def add_taxa(k: Backend, screen: Screen, order: Array, noise: Array) -> Array:
+    """Return the slots of a tree built by adding taxa in `order`, each at its cheapest place.
+
+    `noise` [slots] breaks ties, so it should be small.
+    """
+    taxa, order = len(order), order.astype(jnp.int32)
+
+    def add(count: Array, mate: Array) -> Array:
+        cut = jnp.asarray(taxa + 3 * (count - 2), jnp.int32)
+        ends = jnp.stack([order[count], order[0], mate[order[0]]])
+        mate = link(mate, cut + jnp.arange(3, dtype=jnp.int32), ends)
+        costs = k.insertion_costs(screen, mate, cut)[0]
+        best = jnp.argmin(costs - costs.min() + jnp.roll(noise, 7 * count))
+        return regraft(mate, cut, best.astype(jnp.int32))
+
+    alone = jnp.arange(4 * taxa - 6, dtype=jnp.int32)
+    return jax.lax.fori_loop(3, taxa, add, link(alone, alone[taxa : taxa + 3], order[:3]))

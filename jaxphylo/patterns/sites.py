@@ -1,0 +1,322 @@
+"""A matrix as blocks of distinct site patterns, one block for each form of process."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, UInt8
+
+from jaxphylo.characters.alphabets import GAP, KINDS, SEQUENCE_STATES
+from jaxphylo.characters.codons import Coding, codon_cells, triplets
+from jaxphylo.characters.combinations import Shape
+from jaxphylo.characters.matrix import Matrix, count_states, state_flags, unique_columns
+from jaxphylo.kernels.inputs import ALPHABET_MULTIPLE, SITE_MULTIPLE
+from jaxphylo.models.choice import Characters, used_characters
+from jaxphylo.models.embedded import Solved, Structure, solved, structure_of
+from jaxphylo.models.model import Dependence
+from jaxphylo.models.spelling import MOST_COMBINATIONS
+from jaxphylo.patterns.dependent import (
+    Group,
+    constant_patterns,
+    may_be_constant,
+    padded_states,
+    plan_of,
+)
+from jaxphylo.runtime.errors import InputError, listing, warn
+
+_MOST_CODES = 256
+
+
+class Needs(NamedTuple):
+    """What one part's model asks of its patterns."""
+
+    kind: str | None
+    states: int  # 0 if each character has its own
+    ordered: bool
+    variable_only: bool
+    symmetric: bool
+    subtracts: bool  # whether the precision allows taking the constant patterns from 1
+    dependence: Dependence | None
+    coding: Coding | None
+    as_binary: bool = False  # as `Role.binary_ascertainment`
+
+
+class Form(NamedTuple):
+    """What the characters of a block share."""
+
+    states: int
+    ordered: bool
+    shape: Shape = ()  # of a group of dependent characters
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Patterns:
+    """A stack of blocks with one number of states, from parts whose models are of one kind."""
+
+    tips: UInt8[Array, "blocks taxa sites"] | Float[Array, "blocks taxa states sites"]
+    alphabet: Float[Array, "blocks states codes"]
+    spans: Int[Array, "blocks taxa"]
+    weights: Float[Array, "blocks sites"]
+    constant: Bool[Array, "blocks states sites"] | None  # the states that every taxon allows
+    probes: Float[Array, "blocks probes"]  # as `Probes.factors`, for the first sites
+    used: Int[Array, "blocks"]
+    embedded: Solved | Structure | None  # for dependent characters
+    ordered: bool = dataclasses.field(metadata={"static": True})
+    parts: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # of each block
+
+    @property
+    def states(self) -> int:
+        return self.alphabet.shape[-2]
+
+
+class Block(NamedTuple):
+    """The distinct patterns of some characters, on the host."""
+
+    characters: np.ndarray
+    sites: np.ndarray  # each character's pattern
+    codes: np.ndarray  # [taxa, sites], into `allowed`
+    allowed: np.ndarray
+    weights: np.ndarray
+    probes: np.ndarray
+    used: int  # the sites before the padding
+    groups: Sequence[Group] = ()  # whose sites, and then their givens', `sites` holds
+    embedded: Solved | Structure | None = None
+
+
+class Probes(NamedTuple):
+    """Patterns of weight 0, from whose likelihoods the chance of a variable character follows."""
+
+    codes: np.ndarray  # [taxa, patterns], into `allowed`
+    allowed: np.ndarray
+    factors: np.ndarray  # how many patterns each stands for; negative if they are taken from 1
+
+
+def probes_for(taxa: int, states: int, ordered: bool, needs: Needs) -> Probes:
+    """In float64 these are the constant patterns, whose likelihoods are taken from 1.
+
+    In float32 that difference is all rounding on a short tree. So there the variable patterns are
+    added up, in groups: by the first taxon's state, and the first taxon that has another.
+    """
+    only = np.eye(states, dtype=bool)
+    allowed = np.concatenate([only, ~only, np.ones((1, states), bool)])
+    firsts = np.arange(states * needs.variable_only)
+    if needs.symmetric:
+        firsts = np.minimum(firsts, firsts[::-1]) * ordered
+    firsts, counts = np.unique(firsts.astype(np.uint8), return_counts=True)
+    if needs.subtracts or not needs.variable_only:
+        return Probes(np.tile(firsts, (taxa, 1)), allowed, -1.0 * counts)
+    taxon, differing = np.arange(taxa)[:, None, None], np.arange(1, taxa)[:, None]
+    later = np.where(taxon == differing, firsts + np.uint8(states), np.uint8(2 * states))
+    codes = np.where(taxon < differing, firsts, later).reshape(taxa, -1)
+    return Probes(codes, allowed, np.tile(1.0 * counts, taxa - 1))
+
+
+def _compress(
+    codes: np.ndarray, allowed: np.ndarray, weights: np.ndarray, probes: Probes, merged: bool
+) -> Block:
+    """`allowed[code]` flags the states of each code. The block's characters are left to name."""
+    known = len(allowed)
+    allowed, recoded = np.unique(
+        np.concatenate([allowed, probes.allowed]), axis=0, return_inverse=True
+    )
+    recoded = recoded.ravel().astype(np.min_scalar_type(len(allowed)))
+    codes, before = recoded[codes], recoded[known:][probes.codes]
+    first, index = unique_columns(codes) if merged else (np.arange(len(weights)),) * 2
+    used = before.shape[1] + len(first)
+    after = np.full((len(codes), -used % SITE_MULTIPLE), recoded[-1])
+    codes = np.concatenate([before, codes[:, first], after], axis=1)
+
+    # The commonest codes come first, so that most taxa's lookups fit one vector.
+    counts = np.bincount(codes.ravel(), minlength=len(allowed))
+    ranked = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+    rank = np.zeros(len(allowed), codes.dtype)
+    rank[ranked] = np.arange(len(ranked))
+    index = index + before.shape[1]
+    weights = np.bincount(index, weights, codes.shape[1])
+    return Block(index[:0], index, rank[codes], allowed[ranked], weights, probes.factors, used)
+
+
+def _dependent_block(data: Matrix, groups: list[Group], form: Form, needs: Needs) -> Block:
+    """Under +ASC the constant patterns are taken from 1 in any precision: the others are many."""
+    cells = [group.cells for group in groups] + [g.given for g in groups if g.given is not None]
+    weights = [data.weights[group.own[0]] for group in groups]
+    weights += [-data.weights[group.own[0]] for group in groups if group.given is not None]
+    flags = np.stack(cells, axis=1)
+    rows = np.pad(flags.reshape(-1, flags.shape[2]), ((0, 0), (0, form.states - flags.shape[2])))
+    firsts, sizes = (
+        found[: len(found) * needs.variable_only] for found in constant_patterns(form.shape)
+    )
+    singles = np.concatenate([np.eye(form.states, dtype=bool), np.ones((1, form.states), bool)])
+    probes = Probes(np.tile(firsts, (len(flags), 1)), singles, -1.0 * sizes)
+    codes = np.arange(len(rows)).reshape(flags.shape[:2])
+    has_rates = needs.dependence and needs.dependence.has_rates
+    embedded = structure_of(form.shape) if has_rates else solved(form.shape)
+    block = _compress(codes, rows, np.array(weights), probes, True)
+    return block._replace(groups=groups, embedded=embedded)
+
+
+def _dependent_blocks(
+    data: Matrix, needs: Needs, columns: np.ndarray
+) -> tuple[dict[Form, Block], list[int], list[int]]:
+    """Also return the characters that are dealt with, and those of them that +ASC leaves out."""
+    assert needs.dependence is not None
+    plan = plan_of(data, tuple(columns.tolist()), needs.ordered, needs.dependence)
+    if plan.split:
+        warn(
+            f"{data.source}: the likelihood is approximate for the block of character "
+            f"{listing([str(top + 1) for top in plan.split], 30)}, with over "
+            f"{needs.dependence.most} combinations of states: its groups of dependents count as "
+            f"independent given their controllers. +ED{MOST_COMBINATIONS} is the most exact, and "
+            "the slowest"
+        )
+    by_form: dict[Form, list[Group]] = {}
+    taken, constant = list[int](), list[int]()
+    for groups in plan.groups.values():
+        if needs.variable_only and may_be_constant(groups):
+            constant += [character for group in groups for character in group.own]
+            continue
+        for group in groups:
+            shape, states = group.combined.shape, group.cells.shape[1]
+            if len(shape) == 1 and not shape[0].present:
+                continue  # a controller alone is an ordinary character
+            if not needs.dependence.has_rates:
+                states = padded_states(states)
+            by_form.setdefault(Form(states, False, shape), []).append(group)
+            taken += group.own
+    blocks = {form: _dependent_block(data, own, form, needs) for form, own in by_form.items()}
+    return blocks, taken + constant, constant
+
+
+def _codon_block(data: Matrix, sites: np.ndarray, needs: Needs) -> Block:
+    """A codon counts as the character of its first position."""
+    assert needs.coding is not None
+    if needs.variable_only:
+        raise InputError("+ASC is not for codon models")
+    codes, allowed = codon_cells(data, sites, needs.coding.code)
+    probes = probes_for(len(codes), needs.states, False, needs)
+    block = _compress(codes, allowed, data.weights[sites[:, 0]], probes, True)
+    return block._replace(characters=sites[:, 0])
+
+
+def _allowed(data: Matrix, states: int) -> np.ndarray:
+    """Under likelihood a gap is missing data."""
+    return state_flags(data.masks, range(states)) | (data.masks >= np.uint64(GAP))[:, None]
+
+
+def blocks_of(
+    data: Matrix, needs: Needs, characters: Characters, merged: bool = True
+) -> dict[Form, Block]:
+    """Return a part's blocks."""
+    custom_states, variable_only = needs.states, needs.variable_only
+    columns = used_characters(data, characters)
+    if not len(columns):
+        return {}
+    kind, blocks, constant = KINDS[data.kinds[columns[0]]], dict[Form, Block](), list[int]()
+    if not merged and (needs.dependence or needs.coding):
+        raise InputError("`tips` replace single cells, so they cannot go with +ED or codons")
+    if needs.coding:
+        return {Form(needs.states, False): _codon_block(data, triplets(data, columns), needs)}
+    if needs.dependence:
+        blocks, taken, constant = _dependent_blocks(data, needs, columns)
+        columns = np.setdiff1d(columns, taken).astype(int)
+    counts = np.full(len(columns), len(SEQUENCE_STATES.get(kind, "")))
+    if kind not in SEQUENCE_STATES:
+        counts = count_states(data, columns)
+    if custom_states:
+        if counts.max() > custom_states or (kind in SEQUENCE_STATES and counts[0] != custom_states):
+            raise InputError(
+                f"{data.source} has {counts.max()} states, but the model {custom_states}"
+            )
+        counts[:] = custom_states
+    ordered = (data.ordered[columns] | needs.ordered) & (counts > 2)
+
+    forms = set(zip(counts.tolist(), ordered.tolist(), strict=True))
+    lends, lent = variable_only and needs.as_binary, 0.0
+    for states, is_ordered in sorted(forms | ({(2, False)} if lends else set()), reverse=True):
+        chosen = columns[(counts == states) & (ordered == is_ordered)]
+        allowed = _allowed(data, states)
+        if variable_only:
+            rows = (allowed[row[chosen]] for row in data.codes)
+            invariant = functools.reduce(np.logical_and, rows).any(axis=1)
+            constant += chosen[invariant].tolist()
+            chosen = chosen[~invariant]
+        codes, weights, own = data.codes[:, chosen], data.weights[chosen], needs
+        if lends and states > 2:
+            own, lent = needs._replace(variable_only=False), lent + weights.sum()
+        elif lent:  # a pattern of missing cells has likelihood 1, so it only adds to +ASC's weight
+            codes = np.pad(codes.astype(int), ((0, 0), (0, 1)), constant_values=len(allowed))
+            allowed, weights = np.append(allowed, [[True, True]], axis=0), np.append(weights, lent)
+        if len(weights):
+            probes = probes_for(len(data.taxa), states, is_ordered, own)
+            block = _compress(codes, allowed, weights, probes, merged)
+            blocks[Form(states, is_ordered)] = block._replace(characters=chosen)
+    if constant:
+        found = (
+            f"{data.source}: character {listing([str(i + 1) for i in sorted(constant)])} "
+            "may be constant"
+        )
+        if kind in SEQUENCE_STATES or not blocks:
+            raise InputError(f"{found}, but +ASC is for variable characters only")
+        warn(f"{found}, and is left out under +ASC")
+    return blocks
+
+
+def _padded(block: Block, sites: int, width: int) -> tuple[np.ndarray, ...]:
+    """Return most arrays of `Patterns`. Padding repeats the last site, with weight 0."""
+    spare = sites - len(block.weights)
+    codes, allowed = np.pad(block.codes, ((0, 0), (0, spare)), "edge"), block.allowed
+    constant = functools.reduce(np.logical_and, (allowed[row] for row in codes)).T
+    if width <= _MOST_CODES:
+        tips, spans = codes.astype(np.uint8), codes.max(axis=1).astype(np.int32) + 1
+    else:
+        tips, spans = allowed[codes].swapaxes(1, 2).astype(float), np.zeros(len(codes), np.int32)
+    alphabet = np.pad(allowed.T, ((0, 0), (0, width - len(allowed)))).astype(float)
+    weights, used = np.pad(block.weights, (0, spare)), np.array(block.used, np.int32)
+    return tips, alphabet, spans, weights, constant, used
+
+
+def _stacked(arrays: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:
+    """Pad each with zeros to a shape."""
+    stack = np.zeros((len(arrays), *shape))
+    for row, array in zip(stack, arrays, strict=True):
+        row[tuple(map(slice, array.shape))] = array
+    return stack
+
+
+def _embedded_tables(own: list[Block], every: list[Block], states: int) -> Any:
+    """Return the tables of some blocks, in shapes that fit those of all."""
+    if every[0].embedded is None:
+        return None
+    tables = [block.embedded for block in own]
+    if isinstance(every[0].embedded, Solved):
+        modes = max(2, *(len(block.embedded[2]) for block in every))  # type: ignore[index]
+        shapes: list[tuple] = [(states, states), (states,), (modes,), (modes, states, states)]
+    else:
+        members = max(len(block.embedded[1]) for block in every)  # type: ignore[index]
+        shapes = [(states, members, 3), (members, 3), (members, states, states)]
+    fields: Any = map(_stacked, zip(*tables, strict=True), shapes)
+    return type(every[0].embedded)(*fields)
+
+
+def stack_blocks(
+    loci: list[dict[tuple, Block]], keys: list[tuple], padded_sites: Callable[[int], int]
+) -> list[Patterns]:
+    """Return each locus' stack of the blocks with these keys: a part, and then a `Form`."""
+    present = [blocks[key] for blocks in loci for key in keys if key in blocks]
+    sites = padded_sites(max(len(block.weights) for block in present))
+    width = (
+        -(-max(len(block.allowed) for block in present) // ALPHABET_MULTIPLE) * ALPHABET_MULTIPLE
+    )
+    absent = present[0]._replace(weights=0 * present[0].weights)
+    stacks = []
+    for blocks in loci:
+        own = [blocks.get(key, absent) for key in keys]
+        *arrays, used = map(np.stack, zip(*(_padded(x, sites, width) for x in own), strict=True))
+        probes = _stacked([x.probes for x in own], [max(len(x.probes) for x in present)])
+        fields: Any = (*arrays, probes, used, _embedded_tables(own, present, keys[0][1]))
+        stacks.append(Patterns(*fields, ordered=keys[0][2], parts=tuple(key[0] for key in keys)))  # type: ignore[misc]
+    return stacks

@@ -1,0 +1,1 @@
+"""What chains sample: their state, its density, and distributions over trees."""

@@ -1,0 +1,1 @@
+"""MCMC runs, with their burn-in, files and time limits."""

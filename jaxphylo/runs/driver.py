@@ -1,0 +1,242 @@
+"""The loop of a run: advance the chains, write samples, tune, watch convergence, checkpoint."""
+
+import dataclasses
+import math
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxphylo.io.printer import as_printed
+from jaxphylo.io.samples import SampleWriter
+from jaxphylo.runs import checkpoint
+from jaxphylo.runs.burn_in import BurnIn
+from jaxphylo.runs.checkpoint import Checkpoint
+from jaxphylo.runs.parallel_chains import Fleet, Progress
+from jaxphylo.runs.settings import even_parts
+from jaxphylo.runtime import devices
+from jaxphylo.runtime.control import Clock, Reporter
+from jaxphylo.summaries import diagnostics
+from jaxphylo.summaries.advice import duration, growth_needed
+from jaxphylo.summaries.diagnostics import Draws, kept_times
+from jaxphylo.summaries.sample_files import SampleFiles
+from jaxphylo.trees.rooted import with_root_tip
+from jaxphylo.trees.splits import split_keys
+from jaxphylo.trees.tree import Tree, flatten
+
+_CALL_SECONDS = 0.5
+# A call first refills every chain's partials, so it lasts longer where they are large; but not so
+# long that Ctrl-C seems dead.
+_BYTES_PER_SHORT_CALL, _MOST_STRETCH = 1 << 25, 6
+_CHECKPOINT_SECONDS = 10.0
+_CHECK_GROWTH = 1.1  # convergence is checked each time the run has grown by this factor
+_RETUNING_GROWTH = 6  # a run that must grow so much anyway will count new tuning as burn-in
+# What summary files and the report take, as a part of a time limit and at most.
+_RESERVE_SHARE, _RESERVE_SECONDS = 0.1, 10.0
+
+
+class Monitor:
+    """Holds just the samples that the diagnostics use, so its memory is bounded."""
+
+    def __init__(self, runs: np.ndarray, columns: list[str]) -> None:
+        self.runs, self.columns = runs, columns
+        self.held: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+    def add(self, times: np.ndarray, trees: Tree, values: np.ndarray, count: int) -> None:
+        """`trees` and `values` are [chains, times]; the run now has `count` sampling times."""
+        keys = split_keys(flatten(trees))[:, len(trees.taxa) :].reshape(*trees.shape, -1)
+        # As the files have them, so that a resumed run decides as an unbroken one does.
+        rounded = as_printed(values)
+        self.held |= {
+            t: (keys[:, i].copy(), rounded[:, i].copy()) for i, t in enumerate(times.tolist())
+        }
+        self.held = {
+            t: self.held[t] for t in kept_times(count, len(self.runs)).tolist() if t in self.held
+        }
+
+    def draws(self) -> Draws:
+        splits, values = (np.stack(side, axis=1) for side in zip(*self.held.values(), strict=True))
+        return Draws(splits, values, self.columns, self.runs).with_root_age()
+
+
+def _was_an_excursion(draws: Draws, error: float) -> bool:
+    """Whether a large split error is gone from the last third of the draws, so needs no tuning."""
+    recent = dataclasses.replace(draws, splits=draws.splits[:, 2 * draws.splits.shape[1] // 3 :])
+    lately = diagnostics.split_agreement(recent)["split_standard_error"] / math.sqrt(3)
+    return lately < diagnostics.LIMITS["split_standard_error"] * math.sqrt(_RETUNING_GROWTH) < error
+
+
+class Driver:
+    """Calls end only where a cycle or a sampling interval does, where sweeps restart in any case.
+
+    So their lengths, which follow the clock, have no effect on the samples.
+    """
+
+    def __init__(
+        self, fleet: Fleet, state: Checkpoint, prefix: str, clock: Clock, report: Reporter
+    ) -> None:
+        self.fleet, self.state, self.clock, self.report = fleet, state, clock, report
+        self.path, settings = prefix + checkpoint.SUFFIX, state.settings
+        self.every, self.exact = settings["sample_every"], settings["generations"]
+        self.last = self.exact or settings.get("most_generations")
+        self.cycle = fleet.cycle
+        self.pooled = even_parts(len(fleet.sizes), settings["runs"])
+        is_new, is_dated = not state.file_sizes, fleet.problem.settled is not None
+        sizes = state.file_sizes or [[0, 0]] * len(self.pooled)
+        self.writers = [
+            SampleWriter(prefix, run, self.times * int(chains) * (not is_new), sizes[run], is_dated)
+            for run, chains in enumerate(self.pooled if devices.is_leader() else ())
+        ]
+        self.monitor = Monitor(np.repeat(np.arange(len(self.pooled)), self.pooled), fleet.columns)
+        self.watching = not self.exact and len(self.pooled) > 1
+        self.level = self.agreement = ""
+        self.burn_in = BurnIn(fleet, state, self.every, extends=not self.exact)
+        if is_new:
+            self._begin()
+        elif self.watching and self.writers:
+            self._reload()
+
+    @property
+    def times(self) -> int:
+        return self.state.generation // self.every + 1
+
+    def files(self, burn_in: float | None = None, without: Collection[str] = ()) -> SampleFiles:
+        paths, rows = [w.paths[0] for w in self.writers], [w.rows for w in self.writers]
+        return SampleFiles(paths, burn_in, rows, without=without)
+
+    def _begin(self) -> None:
+        settings = self.state.settings
+        self.save()  # before any sample file, so that a run is never without its checkpoint
+        for writer, chains in zip(self.writers, self.pooled, strict=False):
+            writer.begin(settings["seed"], self.fleet.problem.data.taxa, self.fleet.columns, chains)
+        state = self.state
+        state.ladders, progress = self.fleet.advance(state.ladders, state.tuning, 0, 0, self.every)
+        self._record(progress)
+        self.save()
+
+    def _reload(self) -> None:
+        for writer in self.writers:
+            writer.end()  # drops what was written after the checkpoint
+        files, kept = self.files(), kept_times(self.times, self.pooled.sum())
+        chosen = files.choose(kept)
+        _, values = files.parameters(chosen) or ([], np.zeros((self.pooled.sum(), len(kept), 0)))
+        self.monitor.add(kept, files.select(chosen), values, self.times)
+
+    def save(self) -> None:
+        if not self.writers:
+            return
+        if self.writers[0].rows:
+            for writer in self.writers:
+                writer.sync()
+            self.state.file_sizes = [list(writer.sizes) for writer in self.writers]
+        checkpoint.save(self.path, self.state, self.fleet)
+
+    def _record(self, progress: Progress) -> None:
+        taken = progress.values.shape[1]
+        if not taken or not self.writers:
+            return
+        for writer, end, chains in zip(
+            self.writers, self.pooled.cumsum(), self.pooled, strict=True
+        ):
+            trees, values = jax.tree.map(
+                lambda x, a=end - chains, b=end: x[a:b].swapaxes(0, 1), progress[:2]
+            )
+            rows = values.reshape(-1, values.shape[-1])
+            writer.write(flatten(trees), rows, self.every, self.fleet.columns)
+        if self.watching:
+            times, trees = np.arange(self.times - taken, self.times), progress.trees
+            trees = with_root_tip(trees) if self.fleet.problem.settled else trees
+            self.monitor.add(times, trees, progress.values, self.times)
+        self.level = f"lnL {progress.values[:, -1, 0].mean():.1f}"
+
+    def _next_check(self) -> float:
+        if not self.watching:
+            return math.inf
+        times = max(-(-4 * self.state.tuned_by // self.every), 2 * diagnostics.LEAST_TIMES)
+        while times * self.every <= self.state.generation:
+            times = math.ceil(times * _CHECK_GROWTH)
+        return times * self.every
+
+    def _check(self) -> bool:
+        """Return whether the run has converged. If it is far from that, tune again."""
+        converged, error, growth, is_stuck, state = False, 0.0, 1.0, False, self.state
+        if self.writers:
+            draws = self.monitor.draws()
+            figures: dict[str, Any] = diagnostics.split_agreement(draws)
+            error = figures["split_standard_error"]
+            if not diagnostics.agreement_problems(figures):  # the other figures are slow to find
+                figures = diagnostics.diagnose(draws)
+                converged = figures["converged"]
+            growth = growth_needed(figures, draws.values.shape[1])
+            is_stuck = growth > _RETUNING_GROWTH and not _was_an_excursion(draws, error)
+        shared, error, growth, retunes = devices.as_leader_says(converged, error, growth, is_stuck)
+        self.agreement, self.burn_in.expected_end = (
+            f", split error {error:.3f}",
+            state.generation * growth,
+        )
+        if retunes and self.clock.limit > 8 * self.clock.elapsed and self.burn_in.reopen():
+            self.agreement = ", tuning again"
+        return bool(shared)
+
+    def _forecast(self, rate: float) -> str:
+        """It is a lower bound: a longer run can find peaks that a shorter one has missed."""
+        if not self.watching:
+            return ""
+        left = max(self.burn_in.expected_end, self._next_check()) - self.state.generation
+        return f", at least {duration(left / max(rate, 1e-9))} to converge"
+
+    def _advance(self, wanted: float) -> tuple[int, bool]:
+        """Run about `wanted` generations. Return how many ran, and whether it has converged."""
+        state, start = self.state, self.state.generation
+        next_check = self._next_check()
+        stops = [
+            max(int(start + wanted) // step, start // step + 1) * step
+            for step in (self.cycle, self.every)
+        ]
+        paced = max(stops) if max(stops) <= start + wanted else min(stops)
+        end = min(paced, next_check, self.last or math.inf)
+        self._record(self.burn_in.advance(end))
+        return state.generation - start, state.generation == next_check and self._check()
+
+    def run(self) -> str:
+        """Return why the run stopped."""
+        state, clock = self.state, self.clock
+        clock.tick()
+        reserve = min(_RESERVE_SHARE * clock.limit, _RESERVE_SECONDS)
+        began = saved = clock.elapsed
+        first = state.generation
+        tuning_seconds, rate, reason = (clock.remaining - reserve) / 5, 0.0, ""
+        stretch = self.fleet.cache_bytes / _BYTES_PER_SHORT_CALL
+        call_seconds = _CALL_SECONDS * min(max(stretch, 1), _MOST_STRETCH)
+        with clock.catching_interrupts():
+            while not reason:
+                if state.generation == self.last:
+                    reason = "generations"
+                elif clock.interrupted:
+                    reason = "interrupt"
+                elif clock.remaining - reserve <= (
+                    min(self.cycle, self.every) / rate if rate else 0
+                ):
+                    reason = "time"
+                else:
+                    count, converged = self._advance(
+                        rate * min(call_seconds, (clock.remaining - reserve) / 2)
+                    )
+                    rate, reason = count / max(clock.tick(), 1e-4), "convergence" * converged
+                    if not self.exact and clock.elapsed - began > tuning_seconds:
+                        self.burn_in.cut_short()
+                    mean_rate = (state.generation - first) / max(clock.elapsed - began, 1e-4)
+                    status = (
+                        self.level + self.agreement + self._forecast(mean_rate) * (not converged)
+                    ).removeprefix(", ")
+                    self.report(state.generation, self.exact, status)
+                if reason or clock.elapsed - saved > _CHECKPOINT_SECONDS:
+                    self.save()
+                    saved = clock.elapsed
+        for writer in self.writers:
+            writer.end()
+        self.seconds, done = clock.elapsed - began, state.generation - first
+        # At this pace, for the generations before it resumed too.
+        self.whole_seconds = self.seconds * state.generation / done if done else None
+        return reason

@@ -1,0 +1,155 @@
+"""Where a run's work goes: how often each move is made, and how often the heated chains move.
+
+Work is counted in chains and generations, never by the clock, so a seed still fixes the samples.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxphylo.mcmc.coupling import Heating, Ladder
+from jaxphylo.mcmc.moves.base import Move, taught
+from jaxphylo.mcmc.moves.combinators import Sweeps, TunedCycle
+from jaxphylo.mcmc.moves.curvature import Curvature
+from jaxphylo.mcmc.moves.joint import JointDraws
+from jaxphylo.mcmc.moves.jump import Jumps
+from jaxphylo.mcmc.moves.regraft import GuidedRegrafts, Walks
+from jaxphylo.mcmc.tuning import Tally, Tuning
+from jaxphylo.summaries.diagnostics import LEAST_ESS, LIMITS, Draws, split_frequencies_by_batch
+
+OFTEN, SELDOM = 2, 24  # cycles for each one in which the heated chains move
+LEAST_TIMES = 10
+_BATCHES = 5
+_WORST_SPLITS = 8  # whose mean variance judges a round: the largest alone is too noisy
+_ROUNDS_COMPARED = 4
+_WANTED_ESS = 2 * LEAST_ESS  # which R-hat needs
+_SLOWEST_PARAMETER = 20  # cycles for an effective sample
+_USEFUL_RATE = 0.03  # of acceptance, below which a move loses weight
+_USEFUL_JOINT_GAIN = 0.1  # the part of a fresh draw that one proposal makes
+_LEAST_FACTOR, _LEAST_PARAMETER_FACTOR, _MOST_FACTOR = 0.25, 0.05, 3.0
+_LEAST_FIRST_SHARE = 0.15
+
+
+class Mixing(NamedTuple):
+    """How well some evenly spaced samples mix. Variances are of the means of all of them."""
+
+    keys: np.ndarray
+    variances: np.ndarray  # of the splits' frequencies, as they would be with no thinning
+    least_ess: float  # of the parameters
+    slowest: float  # the cycles that such an effective sample takes, beyond what thinning explains
+
+    @classmethod
+    def of(cls, draws: Draws, cycles_apart: float) -> "Mixing":
+        keys, batches = split_frequencies_by_batch(draws)
+        batches, count = np.concatenate(batches), draws.values[..., 0].size
+        shares, skipped = batches.mean(axis=0), max(1 - 1 / cycles_apart, 0)
+        variances = batches.var(axis=0, ddof=1) / len(batches)
+        variances = np.maximum(variances - skipped * shares * (1 - shares) / count, 0)
+        pieces = np.array_split(draws.values.astype(float), _BATCHES, axis=1)
+        means = np.concatenate([piece.mean(axis=1) for piece in pieces])
+        ratios = means.var(axis=0, ddof=1) / np.maximum(draws.values.var(axis=(0, 1)), 1e-30)
+        ess = len(means) / max(ratios.max(), 1e-30)
+        return cls(keys, variances, ess, (count / ess - 2.5) * cycles_apart)
+
+    @property
+    def splits_need(self) -> float:
+        """How many times as many samples the verdict needs."""
+        return float(self.variances.max(initial=0) / LIMITS["split_standard_error"] ** 2)
+
+    @property
+    def parameters_need(self) -> float:
+        return _WANTED_ESS / self.least_ess
+
+
+@dataclasses.dataclass
+class Effort:
+    """Factors multiply the usual weights, and go by the name of a move's first counter."""
+
+    factors: dict[str, float] = dataclasses.field(default_factory=dict)
+    parameter_factor: float = _MOST_FACTOR
+    heat_every: int = 1
+    is_climbing: bool = True
+    # For the last rounds: `heat_every`, and the worst splits' variance times the work done.
+    costs: list[list[float]] = dataclasses.field(default_factory=list)
+
+    def _factor(self, move: Move) -> float:
+        if self.is_climbing and isinstance(move, Jumps | JointDraws):
+            return _LEAST_FACTOR
+        if isinstance(move, Curvature):  # parameters mix no faster than the lengths let them
+            return max(1.5 * self.parameter_factor, 1)
+        name = move.counters[0].name
+        if move.reach == "model":
+            return self.factors.get(name, _MOST_FACTOR) * min(self.parameter_factor, 1)
+        yielding = math.sqrt(max(self.parameter_factor, 1)) if move.reach == "path" else 1
+        return self.factors.get(name, 1.0) / yielding
+
+    def applied_to(self, ladder: Ladder) -> Ladder:
+        ladder, cycle = taught(ladder, Heating(np.array(self.heat_every, np.int32))), ladder.move
+        if not isinstance(cycle, TunedCycle):
+            return ladder
+        pairs = zip(cycle.moves[1:], cycle.usual[1:], strict=True)
+        wanted = np.array([min(self._factor(m) * usual, m.generations) for m, usual in pairs])
+        spare = (1 - _LEAST_FIRST_SHARE) * cycle.generations - len(wanted)
+        is_fixed = np.array([m.reach == "tree" for m in cycle.moves[1:]])
+        shrinking = min((spare - wanted[is_fixed].sum()) / wanted[~is_fixed].sum(), 1)
+        lengths = np.maximum(np.ceil(wanted * np.where(is_fixed, 1, shrinking)), 1)
+        lengths = np.append(cycle.generations - lengths.sum(), lengths).astype(np.int32)
+        return taught(ladder, Sweeps(lengths))
+
+    def weigh_moves(self, ladder: Ladder, tuning: Tuning, tally: Tally) -> None:
+        """A move that is seldom accepted loses weight, as do walks that the joint law outdoes."""
+        if not isinstance(cycle := ladder.move, TunedCycle):
+            return
+        joint_gain = 0.0
+        for move, own, usual in zip(cycle.moves, cycle.counter_spans, cycle.usual, strict=True):
+            (tried, accepted), name = tally.counts[0, :, own].sum(axis=1), move.counters[0].name
+            rate = (accepted + 1) / (tried + 1 / _USEFUL_RATE)
+            if isinstance(move, Walks | GuidedRegrafts):
+                self.factors[name] = float(
+                    np.clip(math.sqrt(rate / _USEFUL_RATE), _LEAST_FACTOR, 1)
+                )
+            elif isinstance(move, JointDraws):  # about one fresh draw a cycle is enough
+                joint_gain = rate * float(tuning.steps[0, own][0]) ** 2
+                self.factors[name] = float(np.clip(1 / joint_gain / usual, 0.5, _MOST_FACTOR))
+        for move in cycle.moves:
+            if move.reach == "model" and not isinstance(move, JointDraws):
+                is_outdone = joint_gain > _USEFUL_JOINT_GAIN and not self.is_climbing
+                self.factors[move.counters[0].name] = _LEAST_FACTOR if is_outdone else _MOST_FACTOR
+
+    def balance(self, mixing: Mixing) -> None:
+        """Let the parameters reach their limits a little before the splits reach theirs."""
+        behind = mixing.parameters_need / max(mixing.splits_need, 1e-9)
+        change = np.clip(math.sqrt(max(behind, mixing.slowest / _SLOWEST_PARAMETER)), 0.6, 2)
+        factor = np.clip(self.parameter_factor * change, _LEAST_PARAMETER_FACTOR, _MOST_FACTOR)
+        self.parameter_factor = float(factor)
+
+    def note_round(self, mixing: Mixing, cycles: float, temperatures: int) -> None:
+        work = cycles * (1 + (temperatures - 1) / self.heat_every)
+        worst = np.sort(mixing.variances)[-_WORST_SPLITS:].mean() if len(mixing.keys) else 0.0
+        worst += 2 * LIMITS["split_standard_error"] ** 2  # below this, only the work matters
+        self.costs = [*self.costs, [self.heat_every, float(worst * work)]][-_ROUNDS_COMPARED:]
+
+    def choose_heating(self, is_final: bool) -> None:
+        """Rounds try both in turn. In the end, heating stays frequent only if that clearly paid."""
+        if not is_final:
+            self.heat_every = SELDOM if self.heat_every == OFTEN else OFTEN
+            return
+        often, seldom = ([c for e, c in self.costs if e == every] for every in (OFTEN, SELDOM))
+        pays = not (often and seldom) or 1.5 * np.mean(often) < np.mean(seldom)
+        self.heat_every = OFTEN if pays else SELDOM
+
+
+def describe(ladder: Ladder) -> dict[str, Any]:
+    """Return the schedule, for a run's results."""
+    cycle: Any = ladder.move
+    moves, lengths = (
+        (cycle.moves, cycle.sweeps.lengths) if isinstance(cycle, TunedCycle) else ((), ())
+    )
+    names = ("+".join(dict.fromkeys(c.name.partition("{")[0] for c in m.counters)) for m in moves)
+    heating = getattr(ladder, "heating", Heating(1))
+    return {
+        "heat_every": int(heating.every),
+        "sweeps": dict(zip(names, map(int, lengths), strict=True)),
+    }

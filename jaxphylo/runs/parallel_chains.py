@@ -1,0 +1,256 @@
+"""Many ladders of the engine, advanced in groups on every device, and sampled as they go."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxphylo import kernels
+from jaxphylo.kernels import Backend
+from jaxphylo.mcmc.coupling import Ladder, RestingLadder, Rungs, Span, by_rung
+from jaxphylo.mcmc.moves.base import Move, Setting
+from jaxphylo.mcmc.moves.joint import joint_coordinates
+from jaxphylo.mcmc.moves.own import OwnMove
+from jaxphylo.mcmc.moves.schedule import AnyMove, as_move, complete_move
+from jaxphylo.mcmc.tuning import Tally, Tuning
+from jaxphylo.models.columns import column_names, column_values
+from jaxphylo.posterior.problem import Problem
+from jaxphylo.posterior.state import Chain
+from jaxphylo.posterior.target import Target
+from jaxphylo.runtime import devices
+from jaxphylo.runtime.arrays import repeated
+from jaxphylo.trees.tree import Tree, numbered
+
+# Chains in lockstep on a CPU: enough to share XLA's overhead, few enough for the cache.
+_LEAST_PORTABLE_GROUP, _MOST_CPU_GROUP, _CPU_GROUP_BYTES = 8, 64, 1 << 20
+_MOST_SAMPLES = 128
+Arrangement = Callable[[list[str]], tuple[list[int], list[str]]]
+"""From the columns' names to the places of those that are logged, and their names there."""
+
+
+class Progress(NamedTuple):
+    """What one call did. Leaves have ladders first."""
+
+    trees: Tree  # [ladders, samples], of the coldest chain
+    values: Float[np.ndarray, "ladders samples columns"]
+    log_likelihoods: Float[np.ndarray, "ladders samples rungs"]
+    sampled_points: Float[np.ndarray, "ladders samples coordinates"]
+    tally: Tally
+    latest: Tree  # [ladders, chains of a ladder]
+    points: Float[np.ndarray, "ladders chains coordinates"]  # their `joint_coordinates`
+
+    def pooled_tally(self) -> Tally:
+        return Tally(
+            self.tally.counts.sum(axis=0, dtype=np.int64), self.tally.swaps.sum(axis=0, dtype=float)
+        )
+
+
+class _Clock(NamedTuple):
+    cycle: Array
+    position: Array
+    until_sample: Array
+    remaining: Array
+    every: Array
+
+
+def _each_chain(function: Any, chains: Chain) -> Any:
+    return jax.vmap(jax.vmap(function))(chains)
+
+
+def _sample(state: Rungs) -> tuple[Chain, Array]:
+    """Return a ladder's coldest chain, and each rung's log-likelihood."""
+    coldest, chains = jnp.argmin(state.rungs), state.chains
+    by_chain = chains.totals.sum(axis=(1, 2))
+    return jax.tree.map(lambda leaf: leaf[coldest], chains), by_rung(state.rungs, by_chain)
+
+
+def _tree(backend: Backend, target: Target, chain: Chain) -> Tree:
+    """A time tree has the lengths of a strict clock, as in MrBayes' files."""
+    if chain.dates is not None:
+        return chain.dates.tree.to_tree(target.taxa, chain.dates.expected)
+    return kernels.tree_of_wiring(backend, chain.wiring, target.taxa)
+
+
+def _describe(backend: Backend, target: Target, chain: Chain) -> tuple[Tree, Array]:
+    tree = _tree(backend, target, chain)
+    if target.timing is None or chain.dates is None:
+        log_prior, before, after = target.log_tree_prior(tree), tree.lengths.sum(), jnp.zeros(0)
+    else:
+        log_prior = target.timing.log_prior(chain.dates)
+        before, after = target.timing.column_values(chain.dates)
+    columns, log_jacobian = column_values(chain.model, target.observed.part_sizes)
+    log_prior += target.log_model_prior(chain.model) + log_jacobian
+    return tree, jnp.hstack([chain.totals.sum(), log_prior, before, columns, after])
+
+
+def _advance_group(
+    backend: Backend,
+    most_samples: int,
+    ladder: Ladder,
+    target: Target,
+    tuning: Tuning,
+    clock: _Clock,
+    group: Any,
+) -> tuple[Rungs, Progress]:
+    state, keys, sizes = group
+    cycle = ladder.move.generations
+
+    def segment(carry: tuple) -> tuple:
+        """Run to the end of the cycle, the next sample or the last generation."""
+        _, clock, state, tally, samples, taken = carry
+        length = jnp.minimum(
+            jnp.minimum(cycle - clock.position, clock.until_sample), clock.remaining
+        )
+        is_start = jnp.isnan(state.chains.totals).any()
+        span = Span(clock.cycle, clock.position, clock.position + length, is_start)
+
+        def advance(state: Rungs, words: Array, size: Array) -> tuple:
+            # Threefry gives unrelated streams even for neighbouring keys.
+            words += jnp.array([0, clock.cycle + 1], jnp.uint32)
+            key = jax.random.wrap_key_data(words, impl="threefry2x32")
+            uniforms = ladder.draw(key, len(target.taxa))
+            state, tally, _ = ladder.advance(backend, target, tuning, state, uniforms, span, size)
+            return state, tally, _sample(state)
+
+        state, counted, sample = jax.vmap(advance)(state, keys, sizes)
+        samples = jax.tree.map(lambda all_, one: all_.at[taken].set(one), samples, sample)
+        is_sampled = clock.until_sample == length
+        clock = _Clock(
+            clock.cycle + span.last // cycle,
+            span.last % cycle,
+            jnp.where(is_sampled, clock.every, clock.until_sample - length),
+            clock.remaining - length,
+            clock.every,
+        )
+        tally = jax.tree.map(jnp.add, tally, counted)
+        return clock.remaining > 0, clock, state, tally, samples, taken + is_sampled
+
+    stacks = jax.eval_shape(target.stacks, jax.tree.map(lambda x: x[0, 0], state.chains.model))
+    state = state._replace(
+        partials=backend.new_partials(stacks, (len(sizes), *ladder.partials_axes))
+    )
+    any_chain = jax.tree.map(lambda leaf: leaf[:, 0], state.chains)
+    samples = repeated((any_chain, jnp.zeros(state.rungs.shape)), most_samples)
+    tally = repeated(ladder.blank_tally(), len(sizes))
+    # The loop always runs once, so a call for no generations scores and samples the start.
+    carry = (True, clock, state, tally, samples, jnp.int32(0))
+    _, _, state, tally, samples, _ = jax.lax.while_loop(lambda carry: carry[0], segment, carry)
+
+    coldest, log_likelihoods = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), samples)
+    trees, values = _each_chain(functools.partial(_describe, backend, target), coldest)
+    chains = state.chains
+    latest = _each_chain(functools.partial(_tree, backend, target), chains)
+    both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=1), coldest, chains)
+    points: Any = jnp.split(_each_chain(joint_coordinates, both), [most_samples], axis=1)
+    progress = Progress(trees, values, log_likelihoods, points[0], tally, latest, points[1])
+    return state._replace(partials=()), progress
+
+
+def _advance_share(
+    group: int, most_samples: int, backend: Backend, items: Any, *shared: Any
+) -> Any:
+    return kernels.map_groups(
+        functools.partial(_advance_group, backend, most_samples, *shared), items, group
+    )
+
+
+def _as_they_are(names: list[str]) -> tuple[list[int], list[str]]:
+    return list(range(len(names))), names
+
+
+def check_fits(problem: Problem, chains: int, rungs: int) -> None:
+    state_bytes = 4096 + 256 * len(problem.data.taxa)
+    devices.check_fits(chains, state_bytes, "chains", 3 * min(rungs, 64) * problem.partials_bytes)
+
+
+class Fleet:
+    """A chain's random numbers depend on the seed, its ladder and the generation alone.
+
+    `sizes` gives each ladder's chains; shorter ladders are padded with chains that take no part.
+    Partials last for one call and one group, so memory does not grow with the number of chains.
+    Burn-in may change the default moves' weights if it `reweighs`, and how often the heated chains
+    move if it `rests`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        move: AnyMove,
+        sizes: np.ndarray,
+        seed: int,
+        extras: Sequence[Move] = (),
+        reweighs: bool = False,
+        rests: bool = False,
+        arrange: Arrangement | None = None,
+    ) -> None:
+        self.problem, self.sizes = problem, sizes
+        taxa, rungs, ladders = len(problem.data.taxa), int(sizes.max()), len(sizes)
+        check_fits(problem, int(sizes.sum()), rungs)
+        reweighs &= jax.default_backend() == "cpu"  # elsewhere a move costs the most it could take
+        timing = problem.target.timing
+        setting = Setting(taxa, problem.stacked, True, True, reweighs, timing and timing.process)
+        kind = RestingLadder if rests and rungs > 1 else Ladder
+        self.ladder = kind(complete_move(as_move(move), setting, True, extras), rungs)
+        self.cycle = self.ladder.move.generations
+        before, after = timing.column_names() if timing else (["TL"], [])
+        names: Any = ["LnL", "LnPr", *before, *column_names(problem.stacked), *after]
+        self.column_order, self.columns = (arrange or _as_they_are)(names)
+        states = (np.random.SeedSequence([seed, i]).generate_state(2) for i in range(ladders))
+        self.keys = np.array(list(states))
+
+        # Only a user's code can need the names. Without them, a program serves other data too.
+        is_own = any(isinstance(leaf, OwnMove) for leaf in self.ladder.move.leaves())
+        names = problem.data.taxa if is_own or problem.target.priors.replaced else numbered(taxa)
+        self.target = dataclasses.replace(problem.target, taxa=names)
+
+        chain_bytes = problem.partials_bytes
+        least = 1 if kernels.default().KEEPS_PARTIALS else _LEAST_PORTABLE_GROUP
+        at_once = math.prod(self.ladder.partials_axes)
+        most = max(
+            int(np.clip(_CPU_GROUP_BYTES // chain_bytes, least, _MOST_CPU_GROUP)) // at_once, 1
+        )
+        if jax.default_backend() != "cpu":
+            most = max(devices.memory_bytes() // 2 // (3 * rungs * chain_bytes), 1)
+        share = -(-ladders // len(devices.chosen_devices(ladders)))
+        self.group = -(-share // -(-share // most))
+        self.cache_bytes = share * at_once * chain_bytes  # on each device
+        self.most_samples = int(np.clip((1 << 21) // (ladders * 4 * taxa), 1, _MOST_SAMPLES))
+        advance = functools.partial(_advance_share, self.group, self.most_samples)
+        is_fused = not is_own and problem.target.priors.closed_form is not None
+        self.spread = devices.Spread(functools.partial(kernels.run, advance), ladders, is_fused)
+
+    def first_tuning(self) -> Tuning:
+        return self.ladder.first_tuning(self.target, self.problem.stacked)
+
+    def blank_tally(self) -> Tally:
+        counts, swaps = self.ladder.blank_tally()
+        return Tally(counts.astype(np.int64), swaps)
+
+    def arguments(
+        self, ladders: Rungs, tuning: Tuning, generation: int, count: int, every: int
+    ) -> tuple:
+        clock = (*divmod(generation, self.cycle), every - generation % every, count, every)
+        items = (ladders, self.keys, self.sizes.astype(np.int32))
+        return items, self.ladder, self.target, tuning, _Clock(*np.array(clock, np.int32))
+
+    def advance(
+        self, ladders: Rungs, tuning: Tuning, generation: int, count: int, every: int
+    ) -> tuple[Rungs, Progress]:
+        """Run `count` generations, sampling at multiples of `every`; at most `most_samples` fit.
+
+        With a count of 0, the one sample is the present state.
+        """
+        ladders, progress = self.spread(*self.arguments(ladders, tuning, generation, count, every))
+        taken = (generation + count) // every - generation // every if count else 1
+        trees, *numbers = jax.tree.map(lambda leaf: leaf[:, :taken], progress[:4])
+        numbers[0] = numbers[0][..., self.column_order]
+        trees, latest = (
+            dataclasses.replace(t, taxa=self.problem.data.taxa) for t in (trees, progress.latest)
+        )
+        return ladders, Progress(trees, *numbers, progress.tally, latest, progress.points)  # type: ignore[call-arg]

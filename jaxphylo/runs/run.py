@@ -1,0 +1,384 @@
+"""A whole Bayesian analysis, from its settings to its summary."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxphylo.characters.matrix import Data, Matrix, fingerprint, matrix_of
+from jaxphylo.dating import applying
+from jaxphylo.dating.choice import Dating, settle, spell_dating
+from jaxphylo.io.checkpoints import Archive, merged, model_digest
+from jaxphylo.io.files import claim, existing, locked
+from jaxphylo.io.samples import sample_paths
+from jaxphylo.io.source import PathLike
+from jaxphylo.io.trees import stream_trees
+from jaxphylo.mcmc.moves.combinators import Repeat
+from jaxphylo.mcmc.moves.schedule import AnyMove, as_move, check_complete
+from jaxphylo.models import choice
+from jaxphylo.models.distributions import age_prior
+from jaxphylo.models.model import AnyModel, submodels
+from jaxphylo.models.priors import TREE, BranchPrior, LogDensity
+from jaxphylo.models.priors import branch_prior as prior_named
+from jaxphylo.posterior.problem import Problem
+from jaxphylo.runs import checkpoint
+from jaxphylo.runs import move_schedule as effort
+from jaxphylo.runs.burn_in import first_state
+from jaxphylo.runs.checkpoint import Checkpoint
+from jaxphylo.runs.driver import Driver
+from jaxphylo.runs.parallel_chains import Arrangement, Fleet, check_fits
+from jaxphylo.runs.settings import (
+    READING_RULES,
+    ladder_sizes,
+    layout,
+    sampling_interval,
+)
+from jaxphylo.runtime import devices
+from jaxphylo.runtime.control import Clock, Reporter, check_positive, choose_seed, silent
+from jaxphylo.runtime.display import RunResults
+from jaxphylo.runtime.errors import InputError, listing, option, warn
+from jaxphylo.summaries import summary_files
+from jaxphylo.summaries.summary import Summary, summarize
+from jaxphylo.trees.constraints import Constraints, Rule, constraint_rules, find_outgroup
+from jaxphylo.trees.names import NameIndex
+from jaxphylo.trees.tree import Tree
+
+_OWN = "custom"  # stands in the settings for a user's function, which cannot be stored
+_TRIES_OF_A_FUNCTION = 4
+PATTERNS = (".run[0-9]*.[tp]", checkpoint.SUFFIX, *summary_files.PATTERNS, ".sumt[0-9]*")
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """`run_mcmc`'s arguments. None is the checkpoint's value when resuming, else the default."""
+
+    branch_prior: str | BranchPrior | LogDensity | None = None
+    priors: Mapping[str, LogDensity] | None = None
+    moves: AnyMove | None = None
+    extra_moves: Sequence[AnyMove] = ()
+    chains: int | None = None
+    temperatures: int | None = None
+    runs: int | None = None
+    generations: int | None = None
+    sample_every: int | None = None
+    seed: int | None = None
+    prior_only: bool | None = None
+    constraints: Constraints = ()
+    outgroup: Sequence[str] = ()
+    dating: Dating | None = None
+    resume: bool = False
+    force: bool = False
+    script: "Script | None" = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Script:
+    """What a MrBayes file adds to a request."""
+
+    commands: list[str]  # the model, as it was understood
+    arrange: Arrangement
+    most_generations: int | None
+    summaries: Sequence["Sumt"]  # the first has the run's own prefix
+
+
+class Sumt(NamedTuple):
+    """How to summarize the trees. The verdict always drops a quarter, and keeps every taxon."""
+
+    burn_in: float = 0.25
+    threshold: float = 0.5
+    without: tuple[str, ...] = ()
+
+
+def _earlier_tip_dates(stored: Archive, prefix: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the ages with which an earlier release began a run, and warn where ours differ."""
+    taxa = next(iter(stream_trees(sample_paths(prefix, 0)[0], None, "ignore"))).taxa
+    ages = dict.fromkeys(taxa, "fixed(0)") | stored.header["settings"]["dating"]["tip_dates"]
+    index = NameIndex(taxa)
+    now = {index.find(name): age_prior(age).spelling for name, age in given.items()}
+    undated = age_prior(getattr(given, "unknown", 0)).spelling
+    if changed := [name for tip, name in enumerate(taxa) if now.get(tip, undated) != ages[name]]:
+        warn(
+            f"{stored.path} was begun by an earlier release, with other dates for "
+            f"{listing(changed)} than are read now. It carries on with those; to correct them, "
+            "start afresh"
+        )
+    return ages
+
+
+def _dated(
+    data: Matrix, model: AnyModel, request: Request, stored: Archive | None, prefix: str
+) -> tuple[Matrix, AnyModel, Request]:
+    """Constraints and the outgroup become clades of the dating."""
+    if not (dating := request.dating):
+        return data, model, request
+    has_dated_samples = (
+        stored and stored.header["file_sizes"] and stored.header["settings"].get("dating")
+    )
+    if (
+        stored
+        and has_dated_samples
+        and checkpoint.is_of_earlier_rules(stored)
+        and dating.tip_dates
+        and not request.script
+    ):
+        ages = _earlier_tip_dates(stored, prefix, dating.tip_dates)
+        dating = dataclasses.replace(dating, tip_dates=ages)
+    for name in ("branch_prior", "moves", "extra_moves"):
+        if getattr(request, name) not in (None, (), [], "default"):
+            raise InputError(f"a time tree has its own prior and moves, so it takes no {name}")
+    if TREE in (request.priors or ()):
+        raise InputError(f"a time tree has its own prior, so priors cannot have {TREE!r}")
+    applying.warn_of_years_as_ages(dating)
+    data, dating = applying.with_dated_taxa(data, dating)
+    dating = applying.with_clades(dating, data.taxa, request.constraints, request.outgroup)
+    request = dataclasses.replace(request, dating=dating, constraints=(), outgroup=())
+    return data, applying.with_clocks(model, dating), request
+
+
+def _asked(data: Matrix, model: AnyModel, request: Request) -> dict[str, Any]:
+    prior = request.branch_prior
+    names = ("chains", "temperatures", "runs", "sample_every", "seed", "prior_only")
+    outgroup = find_outgroup(data.taxa, request.outgroup)
+    given = [request.constraints] if isinstance(request.constraints, Tree) else request.constraints
+    clades = [*given, *[request.outgroup] * (1 < len(outgroup) < len(data.taxa) - 1)]
+    rules = constraint_rules(data.taxa, clades)
+    clocks = [part.role.clock for part in submodels(model)]
+    return {name: getattr(request, name) for name in names} | {
+        "dating": request.dating and settle(request.dating, data.taxa, clocks).description,
+        "commands": request.script and request.script.commands,
+        "data": fingerprint(data),
+        "model": model.spelling.upper(),
+        "parameters": model_digest(model),
+        "precision": jnp.dtype(jnp.result_type(float)).name,
+        "branch_prior": _OWN if callable(prior) else prior and prior_named(prior).spelling,
+        "priors": sorted(request.priors or ()) or None,
+        "moves": request.moves if isinstance(request.moves, str | None) else _OWN,
+        "constraints": [list(r.inside) for r in rules if len(r.taxa) == len(data.taxa)] or None,
+        "backbone": [list(map(list, r)) for r in rules if len(r.taxa) < len(data.taxa)] or None,
+        "outgroup": list(outgroup) or None,
+        "extra_moves": len(request.extra_moves),
+    }
+
+
+def _with_defaults(asked: dict[str, Any], is_scripted: bool) -> dict[str, Any]:
+    defaults = {"branch_prior": prior_named().spelling, "moves": "default", "prior_only": False}
+    settings = asked | {name: asked[name] or value for name, value in defaults.items()}
+    shape = layout(
+        asked["chains"], asked["temperatures"], asked["runs"], settings["moves"] == "local"
+    )
+    # Chains that were asked for are all kept moving, and an accelerator moves them at no cost.
+    is_open = is_scripted or not (asked["chains"] or asked["temperatures"])
+    is_open &= jax.default_backend() == "cpu"
+    return (
+        settings
+        | shape
+        | READING_RULES
+        | {"heating_is_tuned": is_open, "seed": choose_seed(asked["seed"])}
+    )
+
+
+def _rates(fleet: Fleet, state: Checkpoint) -> dict[str, Any]:
+    totals: dict[str, np.ndarray] = {}
+    for counter, counts in zip(fleet.ladder.move.counters, state.tally.counts[0].T, strict=True):
+        totals[counter.name] = totals.get(counter.name, 0) + counts
+    swaps = state.tally.swaps
+    return {
+        "acceptance_rates": {name: float(yes / n) for name, (n, yes) in totals.items() if n},
+        "likelihood_powers": state.tuning.betas.tolist(),
+        "schedule": effort.describe(fleet.ladder),
+        "swap_rates": (swaps[1] / np.maximum(swaps[0], 1)).tolist(),
+    }
+
+
+def _fleet(data: Matrix, model: AnyModel, request: Request, settings: dict[str, Any]) -> Fleet:
+    for name in ("branch_prior", "priors", "moves"):
+        is_own = settings.get(name) == _OWN or (name == "priors" and settings.get(name))
+        if is_own and not getattr(request, name):
+            raise InputError(
+                f"cannot resume: the run had its own {name}, which must be given again"
+            )
+    if settings.get("commands") and not request.script:
+        raise InputError(
+            "cannot resume: `run` began this from a MrBayes file, and must carry it on"
+        )
+    if settings.get("dating") and not request.dating:
+        raise InputError("cannot resume: the run's clock, tree prior and dates must be given again")
+    rules = (
+        *(Rule.of(clade, range(len(data.taxa))) for clade in settings["constraints"] or ()),
+        *(Rule(*map(tuple, pair)) for pair in settings.get("backbone") or ()),
+    )
+    prior = request.branch_prior or settings["branch_prior"]
+    moves = request.moves or settings["moves"]
+    if isinstance(moves, str):
+        check_complete(moves)
+    extras = [
+        Repeat(as_move(move, f"extra_move_{i}"), _TRIES_OF_A_FUNCTION)
+        if callable(move)
+        else as_move(move)
+        for i, move in enumerate(request.extra_moves, 1)
+    ]
+    only = settings["prior_only"]
+    problem = Problem(data, model, prior, request.priors, rules, only, request.dating)
+    check_fits(problem, settings["chains"], settings["temperatures"])
+    sizes = ladder_sizes(settings["chains"], settings["temperatures"])
+    return Fleet(
+        problem,
+        moves,
+        sizes,
+        settings["seed"],
+        extras,
+        True,
+        bool(settings.get("heating_is_tuned")),
+        request.script.arrange if request.script else None,
+    )
+
+
+def _summarized(
+    driver: Driver, prefix: str, wanted: Sequence[Sumt]
+) -> tuple[Summary, dict[str, Any]]:
+    """Write each summary's files, and return the first with its figures."""
+    judged, found = summarize(driver.files(), driver.whole_seconds), []
+    for number, (burn_in, threshold, without) in enumerate(wanted, 1):
+        summary = judged
+        if burn_in != 0.25 or without:
+            summary = summarize(driver.files(burn_in, without))
+            summary.diagnostics = judged.diagnostics
+        names = (judged.pooled.taxa[tip] for tip in driver.state.settings["outgroup"] or ())
+        summary.outgroup = [
+            summary.pooled.taxa.index(name) for name in names if name not in without
+        ]
+        own = prefix + f".sumt{number}" * (number > 1)
+        found.append((summary, summary_files.write_summary(own, summary, threshold)))
+    return found[0]
+
+
+def analyse(
+    data: Matrix,
+    model: AnyModel,
+    prefix: str,
+    request: Request,
+    clock: Clock,
+    report: Reporter,
+    own_patterns: Sequence[str] = (),
+    say: Callable[[str], None] = lambda _: None,
+) -> tuple[dict[str, Any], Summary | None]:
+    """Run, and write the summary's files. A process other than the leader gets no summary.
+
+    The caller holds the lock on `prefix`.
+    """
+    counted = ("chains", "temperatures", "runs", "generations", "sample_every")
+    check_positive(**{name: getattr(request, name) for name in counted})
+    path = prefix + checkpoint.SUFFIX
+    stored = checkpoint.read(path) if request.resume and os.path.exists(path) else None
+    data, model, request = _dated(data, model, request, stored, prefix)
+    if len(data.taxa) < (3 if request.dating else 4):
+        raise InputError(
+            f"{data.source} has {len(data.taxa)} taxa, and a tree search by MCMC needs "
+            f"at least {'three' if request.dating else 'four'}"
+        )
+    model = choice.bound_to(data, model)
+    asked = _asked(data, model, request)
+    if asked["dating"] and not request.script:
+        say("\n".join(spell_dating(asked["dating"])))
+    script = request.script
+    if stored:
+        settings = merged(asked, stored.header["settings"], path)
+    else:
+        settings = _with_defaults(asked, bool(script))
+    settings["most_generations"] = script and script.most_generations
+    settings["generations"] = request.generations or settings.get("generations")
+    last = settings["generations"] or settings["most_generations"] or np.inf
+    if stored and last < (reached := stored.header["generation"]):
+        asked_by = option("--generations") if settings["generations"] else "ngen"
+        raise InputError(f"{path} is at generation {reached} already, past {asked_by}")
+    if settings["runs"] == 1 and not settings["generations"] and clock.limit == np.inf:
+        raise InputError(
+            f"one run cannot show convergence; add chains, {option('--generations')} or "
+            f"{option('--max-seconds')}"
+        )
+    if request.resume and not stored:
+        if existing(prefix, PATTERNS):
+            raise InputError(f"cannot resume: {path} is missing")
+        warn(f"{path} does not exist, so the run starts from the beginning")
+
+    fleet = _fleet(data, model, request, settings)
+    settings["sample_every"] = settings["sample_every"] or sampling_interval(settings, fleet.cycle)
+    replaced = (
+        [] if stored else claim(prefix, (*PATTERNS, *own_patterns), request.force, [data.source])
+    )
+    devices.wait_for_all()
+    report(0, settings["generations"], "compiling")
+    state = checkpoint.restore(stored, fleet) if stored else first_state(fleet, settings)
+    for old in replaced if devices.is_leader() else ():
+        old.unlink()
+
+    driver = Driver(fleet, state, prefix, clock, report)
+    reason = driver.run()
+    results = {
+        "stopped_by": reason,
+        "generations": state.generation,
+        "tuning_generations": state.tuned_by,
+        "sampling_seconds": driver.seconds,
+    }
+    results |= _rates(fleet, state) | {"seed": settings["seed"], "settings": settings}
+    if not devices.is_leader():
+        return results, None
+    report(state.generation, state.generation, "summarizing")
+    summary, figures = _summarized(driver, prefix, script.summaries if script else [Sumt()])
+    if script:
+        settings |= script.summaries[0]._asdict()
+    if state.generation < 4 * state.tuned_by:
+        figures["problems"].append(
+            "the run ended so early that tuning reaches past its first quarter"
+        )
+    return figures | {"converged": not figures["problems"]} | results, summary
+
+
+def run_mcmc(
+    data: Data,
+    model: AnyModel | None = None,
+    *,
+    out: PathLike,
+    branch_prior: str | BranchPrior | LogDensity | None = None,
+    priors: Mapping[str, LogDensity] | None = None,
+    moves: AnyMove | None = None,
+    extra_moves: Sequence[AnyMove] = (),
+    chains: int | None = None,
+    temperatures: int | None = None,
+    runs: int | None = None,
+    generations: int | None = None,
+    sample_every: int | None = None,
+    max_seconds: float | None = None,
+    seed: int | None = None,
+    prior_only: bool | None = None,
+    constraints: Constraints = (),
+    outgroup: Sequence[str] = (),
+    dating: Dating | None = None,
+    resume: bool = False,
+    force: bool = False,
+) -> dict[str, Any]:
+    """Do what `jaxphylo mcmc` does, but for P.json and the report, and return P.json's results.
+
+    The arguments are that command's options. `moves` may be any move of `jaxphylo.moves`, and
+    `extra_moves` join its cycle: a function is tried four times, and a `cycle` as often as it says.
+    Priors are as for `log_posterior`. With a `jaxphylo.dating.Dating`, the trees are time trees.
+    `read_samples` loads the sample files.
+
+    >>> found = jp.run_mcmc(jp.read_matrix("dna.fasta"), jp.model("K80"), out="run", seed=1)
+    >>> found["converged"], round(found["parameters"]["kappa"]["mean"])
+    (True, 4)
+    """
+    arguments = locals()
+    names = (field.name for field in dataclasses.fields(Request) if field.name != "script")
+    request = Request(**{name: arguments[name] for name in names})
+    data = matrix_of(data)
+    chosen = choice.model_for(data) if model is None else model
+    with locked(prefix := os.fspath(out)):
+        results, _ = analyse(data, chosen, prefix, request, Clock(max_seconds), silent)
+    if results["stopped_by"] == "interrupt":
+        raise KeyboardInterrupt
+    return RunResults(results)

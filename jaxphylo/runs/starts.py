@@ -1,0 +1,115 @@
+"""Where a run's chains start: at random-addition parsimony trees, good yet all different."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxphylo import kernels
+from jaxphylo.dating.starts import first_dates
+from jaxphylo.dating.time_prior import Dates, Timing
+from jaxphylo.kernels import Backend
+from jaxphylo.kernels.inputs import Screen
+from jaxphylo.mcmc.coupling import Rungs
+from jaxphylo.models.free import free_size, from_free, to_free
+from jaxphylo.models.priors import BranchPrior
+from jaxphylo.models.stacked import StackedModel
+from jaxphylo.patterns.screen import add_taxa
+from jaxphylo.posterior.problem import Problem, typical_length
+from jaxphylo.posterior.state import Chain
+from jaxphylo.runs.parallel_chains import Fleet
+from jaxphylo.runtime import devices
+from jaxphylo.trees.constraints import free_taxa
+from jaxphylo.trees.half_edges import Wiring, shuffle_slots
+
+_FARTHEST = 14.0  # in free coordinates, for a parameter that is given at its bound
+
+
+class _Draws(NamedTuple):
+    """What is random in one chain's start."""
+
+    tie_breaks: Float[Array, "slots"]
+    order: Int[Array, "taxa"]
+    shifts: Float[Array, "free"]
+
+
+def _start_one(
+    backend: Backend, screen: Screen, model: StackedModel, draws: _Draws
+) -> tuple[Array, StackedModel]:
+    mate = add_taxa(backend, screen, draws.order, draws.tie_breaks * screen.values[-1])
+    return mate, from_free(model, jnp.clip(to_free(model), -_FARTHEST, _FARTHEST) + draws.shifts)[0]
+
+
+def _start_share(
+    group: int, backend: Backend, draws: _Draws, screen: Screen, model: StackedModel
+) -> tuple[Array, StackedModel]:
+    return kernels.map_in_groups(
+        functools.partial(_start_one, backend, screen, model), draws, group
+    )
+
+
+def _may_shift(problem: Problem) -> bool:
+    """A shift could cross a prior's bounds."""
+    priors = (prior for role in problem.stacked.roles for _, prior in role.priors)
+    return all(getattr(prior, "bounds", (0, np.inf)) == (0, np.inf) for prior in priors)
+
+
+def _first_wirings(
+    problem: Problem, mates: np.ndarray, jitter: np.ndarray, flips: np.ndarray
+) -> list[Wiring]:
+    prior, across = problem.target.priors.lengths, np.take_along_axis(jitter, mates, axis=1)
+    low, high = prior.bounds if isinstance(prior, BranchPrior) else (0, np.inf)
+    lengths = typical_length(problem.data) * (0.5 + np.minimum(jitter, across))
+    lengths = low + np.minimum(lengths, (high - low) * np.maximum(jitter, across))
+    return [
+        shuffle_slots(Wiring(*pair), own < 0.5)
+        for *pair, own in zip(mates, lengths.astype(jnp.result_type(float)), flips, strict=True)
+    ]
+
+
+def _stacked(rows: list[Any]) -> Any:
+    def join(*leaves: np.ndarray) -> np.ndarray:
+        return np.stack(leaves).astype(jax.dtypes.canonicalize_dtype(leaves[0].dtype))
+
+    return jax.tree.map(join, *rows)
+
+
+def _dated_wirings(backend: Backend, dates: Dates, timing: Timing) -> Wiring:
+    return jax.vmap(timing.wiring)(dates)
+
+
+def starting_chains(fleet: Fleet) -> Rungs:
+    """Their likelihoods are NaN, which the fleet's first call fills in."""
+    problem, shape = fleet.problem, (len(fleet.sizes), fleet.ladder.temperatures)
+    taxa, dtype = len(problem.data.taxa), jnp.result_type(float)
+    sizes = np.cumsum([4 * taxa - 6, 4 * taxa - 6, taxa, taxa - 2, free_size(problem.stacked)])
+    by_ladder = (np.random.default_rng(key).random((shape[1], sizes[-1])) for key in fleet.keys)
+    ties, jitter, order, flips, shifts = np.split(
+        np.concatenate(list(by_ladder)), sizes[:-1], axis=1
+    )
+    order = np.argsort(order + free_taxa(problem.rules, taxa)).astype(np.int32)
+    draws: Any = (ties.astype(dtype), order, ((shifts - 0.5) * _may_shift(problem)).astype(dtype))
+
+    share = functools.partial(_start_share, fleet.group * shape[1])
+    spread = devices.Spread(functools.partial(kernels.run, share), len(fleet.sizes), is_glue=True)
+    mates, models = spread(_Draws(*draws), problem.target.screen, problem.stacked)
+
+    if problem.settled:
+        randoms = (np.random.default_rng(own.view(np.uint64)) for own in jitter)
+        dates = _stacked([*map(functools.partial(first_dates, problem.settled), mates, randoms)])
+        wire = functools.partial(kernels.run, _dated_wirings)
+        wirings = devices.Spread(wire, len(fleet.sizes), is_glue=True)(dates, problem.target.timing)
+    else:
+        dates, wirings = None, _stacked(_first_wirings(problem, mates, jitter, flips))
+    fields: Any = (
+        wirings,
+        np.full(len(mates), taxa, np.int32),
+        models,
+        np.full((len(mates), problem.stacked.parts, 2), np.nan, dtype),
+    )
+    chains = Chain(*fields)._replace(dates=dates)
+    chains = jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), chains)
+    return Rungs(chains, np.tile(np.arange(shape[1], dtype=np.int32), (shape[0], 1)))  # type: ignore[arg-type]

@@ -1,0 +1,148 @@
+"""A summary's files: P.con.tre, P.splits.tsv, P.trprobs and P.mcc.tre."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxphylo.io.files import write_text
+from jaxphylo.io.newick import format_newick
+from jaxphylo.io.nexus_writer import taxa_block, trees_block_start
+from jaxphylo.io.samples import FORMAT_VERSION
+from jaxphylo.io.spelling import table_row
+from jaxphylo.io.support import spell_split
+from jaxphylo.summaries.ages import DatedTree
+from jaxphylo.summaries.diagnostics import CREDIBILITY, shortest_interval
+from jaxphylo.summaries.summary import Summary
+from jaxphylo.trees.adjacency import Outline, outline_of
+from jaxphylo.trees.consensus import consensus_outline, warn_unless_clade
+from jaxphylo.trees.rooted import without_root_tip
+from jaxphylo.trees.tree import topologies
+
+SUFFIXES = (".con.tre", ".splits.tsv", ".trprobs")
+MOST_CREDIBLE = ".mcc.tre"  # of time trees
+PATTERNS = (*SUFFIXES, MOST_CREDIBLE)
+MOST_LISTED = 1000
+_HEADER = f"#NEXUS\n[jaxphylo format_version={FORMAT_VERSION}]\n"
+
+
+def run_frequencies(summary: Summary, key: int) -> np.ndarray:
+    return np.array([run.counts[key] / run.trees for run in summary.runs])
+
+
+def _deviation(frequencies: np.ndarray) -> float:
+    return float(frequencies.std(ddof=1)) if len(frequencies) > 1 else 0.0
+
+
+def _support(summary: Summary, key: int) -> str:
+    """The comments are those that FigTree knows from MrBayes."""
+    share, by_run = summary.pooled.counts[key] / summary.pooled.trees, run_frequencies(summary, key)
+    return (
+        f"prob={share:.8e},prob_stddev={_deviation(by_run):.8e},"
+        f'prob_range={{{by_run.min():.8e},{by_run.max():.8e}}},prob(percent)="{100 * share:.0f}"'
+    )
+
+
+def _tree_file(heading: str, outline: Outline, *comments: dict[int, str]) -> str:
+    numbers = [str(tip + 1) for tip in range(len(outline.taxa))]
+    start = _HEADER + taxa_block(outline.taxa) + trees_block_start(outline.taxa)
+    return f"{start}   tree {heading} {format_newick(outline, numbers, '.6e', *comments)}\nend;\n"
+
+
+def _dated_file(summary: Summary, name: str, tree: DatedTree) -> str:
+    """BEAST's users look for heights, and MrBayes' for ages. Both are times."""
+    notes = {node: _support(summary, key) for node, key in tree.keys.items()}
+    for node, age in tree.ages.items():
+        for word in ("height", "age"):
+            notes[node] += (
+                f",{word}_mean={age.mean:.8e},{word}_median={age.median:.8e},"
+                f"{word}_95%HPD={{{age.low:.8e},{age.high:.8e}}}"
+            )
+        if node not in tree.outline.children:
+            notes[node] += f",ancestor_prob={age.ancestral:.8e}"
+    return _tree_file(f"{name} = [&R]", tree.outline, {n: f"[&{t}]" for n, t in notes.items()})
+
+
+def _consensus(summary: Summary, outgroup: Sequence[int], threshold: float) -> str:
+    pooled, name = summary.pooled, f"con_{100 * threshold:g}_majrule"
+    if summary.ages:
+        return _dated_file(summary, name, summary.ages.consensus(pooled, threshold))
+    outline, keys = consensus_outline(pooled, threshold, outgroup)
+    warn_unless_clade(outline, outgroup, "the consensus")
+    order = np.argsort(summary.branch_keys)
+    sorted_keys, labels, after = summary.branch_keys[order], {}, {}
+    for node, key in keys.items():
+        labels[node] = f"[&{_support(summary, key)}]"
+        first, last = (
+            np.searchsorted(sorted_keys, np.uint64(key), side) for side in ("left", "right")
+        )
+        if len(lengths := summary.branch_lengths[order[first:last]]):
+            low, high = shortest_interval(lengths)
+            after[node] = (
+                f"[&length_mean={outline.lengths[node]:.8e},length_median={np.median(lengths):.8e},"
+                f"length_95%HPD={{{low:.8e},{high:.8e}}}]"
+            )
+    return _tree_file(f"{name} = [&U]", outline, labels, after)
+
+
+def _splits(summary: Summary) -> Iterator[str]:
+    pooled = summary.pooled
+    runs = (f"run{i + 1}" for i in range(len(summary.runs)))
+    ages = ["median_age", "age_lower", "age_upper"] * bool(summary.ages)
+    yield table_row(["split", "frequency", "deviation", "mean_length", *runs, *ages])
+    for key, frequency in pooled.frequencies().items():
+        side, by_run = spell_split(pooled.sides[key], pooled.taxa), run_frequencies(summary, key)
+        length = pooled.length_sums[key] / pooled.counts[key]
+        age = summary.ages and summary.ages.of(key)
+        figures = age[1:4] if age else [""] * len(ages)
+        yield table_row([side, frequency, _deviation(by_run), length, *by_run, *figures])
+
+
+def credible_set(summary: Summary) -> tuple[list[tuple[int, int]], bool]:
+    """Return the commonest topologies with their counts, and whether they reach CREDIBILITY."""
+    ranked = summary.topologies.most_common()
+    size = np.searchsorted(
+        np.cumsum([n for _, n in ranked]), (CREDIBILITY - 1e-12) * summary.pooled.trees
+    )
+    return ranked[: size + 1], bool(size < len(ranked))
+
+
+def _topologies(summary: Summary) -> Iterator[str]:
+    taxa, cumulative = summary.pooled.taxa, 0.0
+    names = taxa[bool(summary.ages) :]
+    numbers = [str(tip + 1) for tip in range(len(names))]
+    yield (
+        f"{_HEADER}[The 95% credible set, to at most {MOST_LISTED} "
+        f"topologies.]\n{trees_block_start(names)}"
+    )
+    for rank, (key, count) in enumerate(credible_set(summary)[0][:MOST_LISTED], 1):
+        cumulative += (share := count / summary.pooled.trees)
+        if key in summary.examples:
+            children, collapsed = summary.examples[key]
+            outline = outline_of(topologies(children[None], collapsed[None], taxa)[0])
+            outline = without_root_tip(outline, {})[0] if summary.ages else outline
+            tree = "[&R] " * bool(summary.ages) + format_newick(outline, numbers)
+            yield (
+                f"   tree tree_{rank} [p = {share:.3f}, P = {cumulative:.3f}] = [&W "
+                f"{share:.6f}] {tree}\n"
+            )
+    yield "end;\n"
+
+
+def write_summary(prefix: str, summary: Summary, threshold: float = 0.5) -> dict[str, Any]:
+    """Write the files, and return the figures for P.json."""
+    texts = (
+        _consensus(summary, summary.outgroup or (0,), threshold),
+        _splits(summary),
+        _topologies(summary),
+    )
+    for suffix, text in zip(SUFFIXES, texts, strict=True):
+        write_text(prefix + suffix, text)
+    if summary.ages:
+        tree = summary.ages.most_credible(summary.pooled)
+        write_text(prefix + MOST_CREDIBLE, _dated_file(summary, "mcc", tree))
+    members, complete = credible_set(summary)
+    return summary.diagnostics | {
+        "trees_summarized": summary.trees,
+        "credible_set_size": len(members) if complete else None,
+    }
