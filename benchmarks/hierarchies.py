@@ -24,7 +24,7 @@ from jaxphylo.characters.alphabets import GAP, KINDS, STANDARD  # noqa: E402
 from jaxphylo.characters.matrix import plain_matrix  # noqa: E402
 from jaxphylo.likelihood.choose import with_dependence  # noqa: E402
 from jaxphylo.posterior.problem import Problem  # noqa: E402
-from jaxphylo.runs.parallel_chains import Fleet  # noqa: E402
+from jaxphylo.runs.parallel_chains import ParallelChains  # noqa: E402
 from jaxphylo.runs.starts import starting_chains  # noqa: E402
 from jaxphylo.trees.splits import split_keys  # noqa: E402
 from jaxphylo.trees.tree import flatten, node_lengths, on_host  # noqa: E402
@@ -48,11 +48,13 @@ def mcmc(folder: Path, name: str, *options: Any) -> tuple[float, dict]:
 
 
 def _cycles(data: jp.Matrix, model: Any) -> Callable[[], Any]:
-    fleet = Fleet(Problem(data, model), "default", np.full(1, 2), 1)
-    count = 10 * fleet.cycle
-    arguments = fleet.arguments(starting_chains(fleet), fleet.first_tuning(), 0, count, count)
-    fleet.spread(*arguments)
-    return lambda: fleet.spread(*arguments)
+    parallel = ParallelChains(Problem(data, model), "default", np.full(1, 2), 1)
+    count = 10 * parallel.cycle
+    arguments = parallel.arguments(
+        starting_chains(parallel), parallel.first_tuning(), 0, count, count
+    )
+    parallel.spread(*arguments)
+    return lambda: parallel.spread(*arguments)
 
 
 def cost(folder: Path) -> None:

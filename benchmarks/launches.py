@@ -22,7 +22,7 @@ from gpu_launches import launches  # noqa: E402
 import jaxphylo as jp  # noqa: E402
 from jaxphylo.models.choice import model_for  # noqa: E402
 from jaxphylo.posterior.problem import Problem  # noqa: E402
-from jaxphylo.runs.parallel_chains import Fleet  # noqa: E402
+from jaxphylo.runs.parallel_chains import ParallelChains  # noqa: E402
 from jaxphylo.runs.starts import starting_chains  # noqa: E402
 from jaxphylo.runtime import native_code  # noqa: E402
 
@@ -51,13 +51,15 @@ def by_likelihood(data: jp.Matrix, model: Any, trees: jp.Tree) -> Iterator[Row]:
 
 def default_generation(data: jp.Matrix, model: Any) -> Row:
     with mock.patch.object(jax, "default_backend", lambda: "gpu"):
-        fleet = Fleet(Problem(data, model), "default", np.full(16, 4), 1)
+        parallel = ParallelChains(Problem(data, model), "default", np.full(16, 4), 1)
     with native_code.using("native"):
-        start = starting_chains(fleet)
-    arguments = fleet.arguments(start, fleet.first_tuning(), 0, fleet.cycle, fleet.cycle)
-    found = launches(fleet.spread.function, *arguments)
+        start = starting_chains(parallel)
+    arguments = parallel.arguments(
+        start, parallel.first_tuning(), 0, parallel.cycle, parallel.cycle
+    )
+    found = launches(parallel.spread.function, *arguments)
     assert len(found.open_loops) == 1, "only the loop over cycles may wait for the host"
-    return "a default generation", found.count / fleet.cycle, 10
+    return "a default generation", found.count / parallel.cycle, 10
 
 
 def rows_of(name: str) -> Iterator[Row]:

@@ -27,7 +27,7 @@ from jaxphylo.models.stacked import stack  # noqa: E402
 from jaxphylo.patterns.packing import pack  # noqa: E402
 from jaxphylo.patterns.screen import plain_screen, screen_columns  # noqa: E402
 from jaxphylo.patterns.treatment import treat  # noqa: E402
-from jaxphylo.trees.half_edges import branch_slots, wiring_of  # noqa: E402
+from jaxphylo.trees.half_edges import branch_half_edges, half_edges_of  # noqa: E402
 from jaxphylo.trees.tree import node_lengths  # noqa: E402
 
 Case = tuple[str, Callable[[], object], dict[str, float]]
@@ -60,10 +60,10 @@ def likelihoods() -> Iterator[Case]:
         multiply_adds=(20 + 48) * inner * cells,
     )
 
-    wiring, partial_bytes = wiring_of(trees[0]), 5 * 4 * cells
+    edges, partial_bytes = half_edges_of(trees[0]), 5 * 4 * cells
 
     def refresh(cache: list, _: object) -> list:
-        return native.revise(stacks, native.forget(cache, True), jnp.int32(0), wiring, wiring, 1)[1]
+        return native.revise(stacks, native.forget(cache, True), jnp.int32(0), edges, edges, 1)[1]
 
     def chain(step: Callable, items: np.ndarray) -> Callable[[], object]:
         def steps(cache: tuple) -> tuple:
@@ -106,13 +106,21 @@ def parsimony() -> Iterator[Case]:
 
     words = RANDOM.integers(2**32, size=(taxa, 4), dtype=np.uint32)
     yield case("clade_sums", lambda c: native.clade_sums(c, words), children, dependent_loads=joins)
-    mates, screen = jax.vmap(wiring_of)(trees).mate, plain_screen(screen_columns(treat(data, None)))
+    mates, screen = (
+        jax.vmap(half_edges_of)(trees).mate,
+        plain_screen(screen_columns(treat(data, None))),
+    )
     yield case(
         "postorder", lambda m: native.postorder(m, jnp.int32(0)), (mates,), dependent_loads=joins
     )
 
-    slots = np.asarray(jax.vmap(branch_slots)(mates))
-    cuts = (mates, slots[np.arange(len(slots)), RANDOM.integers(slots.shape[1], size=len(slots))])
+    half_edges = np.asarray(jax.vmap(branch_half_edges)(mates))
+    cuts = (
+        mates,
+        half_edges[
+            np.arange(len(half_edges)), RANDOM.integers(half_edges.shape[1], size=len(half_edges))
+        ],
+    )
     insert = jax.vmap(lambda *cut: native.insertion_costs(screen, *cut)[0])
     near = np.isfinite(insert(*cuts)).sum(axis=1)
     far, rows = np.maximum(2 * taxa - 6 - near, 1), screen.tips.shape[1]

@@ -51,10 +51,10 @@ def exercise(folder: Path) -> None:
     init, step = jp.sampler(dna, model, "curvature,spr", branch_prior=lambda lengths: -lengths)
     jax.block_until_ready(step(jax.random.key(2), init(trees[0])))
     kernels.default().clade_sums(trees.children[0], np.ones((8, 2), np.uint32)).block_until_ready()
-    rules = [dna.taxa[:3]]
+    constraints = [dna.taxa[:3]]
     jp.ml_search(dna, model, starts=1, seed=1)
     jp.run_mcmc(
-        dna, model, out=folder / "run", chains=4, generations=4000, seed=1, constraints=rules
+        dna, model, out=folder / "run", chains=4, generations=4000, seed=1, constraints=constraints
     )
 
 

@@ -81,8 +81,8 @@ def test_piwe_turns_on_implied_weights(read):
 
 @pytest.mark.parametrize("commands", ["costs 0 = {};", "smatrix =0 (via) {}; smatrix +via 0;"])
 def test_costs_may_lead_through_a_state_that_no_taxon_has(read, commands):
-    rules = commands.format("0/1 9 0/2 1 1/2 1.5")
-    data = read(f"xread 1 4 a 0 b 0 c 1 d 1; {rules} cc (0;")
+    constraints = commands.format("0/1 9 0/2 1 1/2 1.5")
+    data = read(f"xread 1 4 a 0 b 0 c 1 d 1; {constraints} cc (0;")
     assert jp.parsimony_score(jp.parse_trees("((a,b),c,d);")[0], data) == 3.5
 
 

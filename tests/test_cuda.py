@@ -16,11 +16,11 @@ from helpers import matrix, random_cells, random_trees
 import jaxphylo as jp
 from jaxphylo import kernels
 from jaxphylo.kernels.cuda import compiling, launching, loading
-from jaxphylo.kernels.cuda import self_test as probation
+from jaxphylo.kernels.cuda import self_test as self_test
 from jaxphylo.kernels.cuda.compiling import Variant
 from jaxphylo.posterior.problem import Problem
 from jaxphylo.runs import settings
-from jaxphylo.runs.parallel_chains import Fleet
+from jaxphylo.runs.parallel_chains import ParallelChains
 from jaxphylo.runs.starts import starting_chains
 from jaxphylo.runtime import native_code
 from jaxphylo.runtime.errors import InputWarning
@@ -170,14 +170,14 @@ def gpu(monkeypatch, tmp_path):
         monkeypatch.setattr(jax, name, lambda: [device])
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.delenv(native_code.VARIABLE)
-    probation.passes.cache_clear()
+    self_test.passes.cache_clear()
     yield device
-    probation.passes.cache_clear()
+    self_test.passes.cache_clear()
 
 
 def with_trial(monkeypatch, code):
-    monkeypatch.setattr(probation, "TRIAL", [sys.executable, "-c", code])
-    probation.passes.cache_clear()
+    monkeypatch.setattr(self_test, "COMMAND", [sys.executable, "-c", code])
+    self_test.passes.cache_clear()
 
 
 @pytest.mark.parametrize(
@@ -194,7 +194,7 @@ def test_a_failed_trial_warns_falls_back_and_is_remembered(gpu, monkeypatch, cod
         with pytest.warns(InputWarning, match=fault):
             assert kernels.name() == "portable"
     gpu.device_kind = "Another GPU"
-    probation.passes.cache_clear()
+    self_test.passes.cache_clear()
     assert kernels.name() == "cuda"
 
 
@@ -204,21 +204,21 @@ def test_a_gpu_gets_as_many_chains_as_it_runs_at_once(gpu):
 
 @pytest.mark.slow
 def test_the_trial_passes_the_emulated_kernels_and_fails_absent_ones():
-    assert probation.trial("cuda-emulated") == ""
-    assert probation.trial("cuda")
+    assert self_test.run_self_test("cuda-emulated") == ""
+    assert self_test.run_self_test("cuda")
 
 
 def test_a_cycle_on_an_accelerator_is_the_same_and_has_no_loop_of_unknown_length(monkeypatch):
     monkeypatch.setenv(native_code.VARIABLE, "native")
-    fleet = Fleet(Problem(DNA, jp.model("K80")), "default", np.array([2]), 1)
-    start = starting_chains(fleet)
-    arguments = fleet.arguments(start, fleet.first_tuning(), 0, fleet.cycle - 2, 1000)
-    expected = jax.jit(fleet.spread.function)(*arguments)[0]
+    parallel = ParallelChains(Problem(DNA, jp.model("K80")), "default", np.array([2]), 1)
+    start = starting_chains(parallel)
+    arguments = parallel.arguments(start, parallel.first_tuning(), 0, parallel.cycle - 2, 1000)
+    expected = jax.jit(parallel.spread.function)(*arguments)[0]
     with monkeypatch.context() as patch:
         patch.setattr(jax, "default_backend", lambda: "gpu")
         patch.setattr(kernels, "name", lambda: "native")
-        found = jax.jit(lambda *x: fleet.spread.function(*x))(*arguments)[0]
+        found = jax.jit(lambda *x: parallel.spread.function(*x))(*arguments)[0]
         patch.setattr(kernels, "name", lambda: "cuda")
-        program = str(jax.make_jaxpr(lambda *x: fleet.spread.function(*x))(*arguments))
+        program = str(jax.make_jaxpr(lambda *x: parallel.spread.function(*x))(*arguments))
     jax.tree.map(lambda *x: np.testing.assert_allclose(*x, 1e-4, 1e-4), found, expected)
     assert program.count("while[") == 1  # that over cycles

@@ -20,7 +20,7 @@ from jaxphylo.dating import Clade, Dating, TimeTree, applying
 from jaxphylo.kernels import BACKENDS, portable
 from jaxphylo.posterior.problem import Problem
 from jaxphylo.posterior.state import Turn
-from jaxphylo.runs.parallel_chains import Fleet
+from jaxphylo.runs.parallel_chains import ParallelChains
 from jaxphylo.runs.starts import starting_chains
 from jaxphylo.trees.rooted import node_depths
 from jaxphylo.trees.tree import flatten
@@ -108,15 +108,15 @@ def test_every_density_has_the_gradient_of_its_differences(x64):
 def fleet_of(data, chosen, spelling="JC69", prior_only=True, ladders=32):
     model = applying.with_clocks(jp.model(spelling, data), chosen)
     problem = Problem(data, model, prior_only=prior_only, dating=chosen)
-    return Fleet(problem, "default", np.ones(ladders, int), 1)
+    return ParallelChains(problem, "default", np.ones(ladders, int), 1)
 
 
-def draws(fleet, every):
-    tuning = fleet.first_tuning()
+def draws(parallel, every):
+    tuning = parallel.first_tuning()
     tuning.steps[:] = 1
-    progress = fleet.advance(starting_chains(fleet), tuning, 0, 128 * every, every)[1]
-    values = progress.values[:, 8:].reshape(-1, len(fleet.columns))
-    return flatten(progress.trees[:, 8:]), dict(zip(fleet.columns, values.T, strict=True))
+    progress = parallel.advance(starting_chains(parallel), tuning, 0, 128 * every, every)[1]
+    values = progress.values[:, 8:].reshape(-1, len(parallel.columns))
+    return flatten(progress.trees[:, 8:]), dict(zip(parallel.columns, values.T, strict=True))
 
 
 # Gavryushkina et al. (2014): the youngest pair of tips, the ancestors, and the percentage.
@@ -221,12 +221,12 @@ STEPPED = {
 def test_the_native_sweep_follows_the_portable_one_step_for_step(x64, read, name):
     rows = ["".join(row) for row in random_cells(1, 7, 12, "ACGT")]
     text = nexus(rows, "dna") + "begin sets; charpartition p = a: 1-6, b: 7-12; end;"
-    fleet = fleet_of(read(text), STEPPED[name], "a=JC69,b=JC69+G4", prior_only=False, ladders=1)
-    ladders, _ = fleet.advance(starting_chains(fleet), fleet.first_tuning(), 0, 2000, 2000)
+    parallel = fleet_of(read(text), STEPPED[name], "a=JC69,b=JC69+G4", prior_only=False, ladders=1)
+    ladders, _ = parallel.advance(starting_chains(parallel), parallel.first_tuning(), 0, 2000, 2000)
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf[0, 0]), ladders.chains)
     target, move = (
-        jax.tree.map(jnp.asarray, fleet.target),
-        fleet.ladder.move.leaves()[0].resized(900),
+        jax.tree.map(jnp.asarray, parallel.target),
+        parallel.coupling.move.leaves()[0].resized(900),
     )
     uniforms = np.random.default_rng(1).random(move.uniforms(7))
 
@@ -235,7 +235,7 @@ def test_the_native_sweep_follows_the_portable_one_step_for_step(x64, read, name
         stacks, steps = target.stacks(start.model), jnp.full(len(move.counters), 0.4)
         turn = Turn(backend, target, stacks, jnp.array(0.6), steps, uniforms, 0, move.generations)
         chain, outcome = move.sweep(start._replace(partials=backend.new_partials(stacks)), turn)
-        return chain.dates, chain.wiring, chain.totals.sum(axis=1), outcome
+        return chain.dates, chain.edges, chain.totals.sum(axis=1), outcome
 
     expected, close = sweep(portable), functools.partial(np.testing.assert_allclose, atol=1e-5)
     assert expected[-1].counts[1].astype(bool).mean() > 0.8
@@ -281,7 +281,7 @@ def test_a_dated_run_resumes_exactly_and_writes_trees_that_others_read(command):
         ({"clock": "lazy"}, "the clock is one of"),
         ({"variance": 1}, "strict clock has no variance"),
         ({"population": 1}, "needs the tree prior coalescent"),
-        ({"tree_prior": "birth-death", "tip_dates": {"t1": 1}}, "living tips"),
+        ({"tree_prior": "birth-death", "tip_dates": {"t1": 1}}, "extant tips"),
         ({"tip_dates": {"t1": 9}, "root_age": (1, 2)}, "no tree was found"),
         ({"tip_dates": {"t1": "gamma(1)"}}, "t1.*gamma"),
         ({"clades": [Clade(["t1", "t2"]), Clade(["t2", "t3"])]}, "contradict"),

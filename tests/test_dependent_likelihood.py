@@ -16,7 +16,7 @@ from jaxphylo.likelihood.pipeline import chain_inputs
 from jaxphylo.models.gamma import gamma_rates
 from jaxphylo.models.stacked import stack
 from jaxphylo.patterns.prepared import bind
-from jaxphylo.trees.half_edges import wiring_of
+from jaxphylo.trees.half_edges import half_edges_of
 from jaxphylo.trees.tree import node_lengths
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*likelihood is approximate")
@@ -48,13 +48,13 @@ def test_whole_trees_and_chains_equal_a_dense_exponential(back_end, precision):
             tree.lengths
         )
 
-        def by_chain(observed, model, wiring):
+        def by_chain(observed, model, edges):
             backend, stacks = kernels.default(), chain_inputs(observed, model)
             partials = backend.new_partials(stacks)
-            return backend.branch_derivatives(stacks, partials, wiring.mate[0] * 0, wiring, 1)[:2]
+            return backend.branch_derivatives(stacks, partials, edges.mate[0] * 0, edges, 1)[:2]
 
         observed = bind(data, model, data.taxa)[0].observed
-        totals, derivatives = jax.jit(by_chain)(observed, stack(model), wiring_of(tree))
+        totals, derivatives = jax.jit(by_chain)(observed, stack(model), half_edges_of(tree))
         np.testing.assert_allclose(totals.sum(), sum(expected), **close)
         np.testing.assert_allclose(derivatives[0, 0], slopes[0], rtol=100 * close["rtol"])
 

@@ -26,7 +26,7 @@ from jaxphylo.parsimony.replicates import WITH_SECTORS, Replicates
 from jaxphylo.parsimony.scoring import Scoring
 from jaxphylo.parsimony.search import make_criterion
 from jaxphylo.posterior.problem import Problem
-from jaxphylo.runs.parallel_chains import Fleet
+from jaxphylo.runs.parallel_chains import ParallelChains
 from jaxphylo.runs.starts import starting_chains
 from jaxphylo.runtime import native_code
 
@@ -130,9 +130,13 @@ def programs():
     items, *shared = replicates.arguments(WITH_SECTORS, None)
     yield "search", replicates.spread.function, (items, *shared)
     for name, dating in {"fleet": None, "dated": jp.dating.Dating("igr")}.items():
-        fleet = Fleet(Problem(dna, model, dating=dating), "default", np.array([2, 2]), 1)
-        arguments = fleet.arguments(starting_chains(fleet), fleet.first_tuning(), 0, 100, 100)
-        yield name, fleet.spread.function, arguments
+        parallel = ParallelChains(
+            Problem(dna, model, dating=dating), "default", np.array([2, 2]), 1
+        )
+        arguments = parallel.arguments(
+            starting_chains(parallel), parallel.first_tuning(), 0, 100, 100
+        )
+        yield name, parallel.spread.function, arguments
     init, step = jp.sampler(dna, model, "nni,branch,spr", generations=20)
     yield "sampler", lambda key, tree: step(key, init(tree)), (jax.random.key(1), trees[0])
 

@@ -28,8 +28,8 @@ from jaxphylo.posterior.problem import Problem
 from jaxphylo.posterior.state import Turn
 from jaxphylo.runs.starts import starting_chains
 from jaxphylo.runtime import native_code
-from jaxphylo.trees.constraints import Rule
-from jaxphylo.trees.half_edges import branch_slots, wiring_of
+from jaxphylo.trees.constraints import Constraint
+from jaxphylo.trees.half_edges import branch_half_edges, half_edges_of
 from jaxphylo.trees.tree import flatten
 
 moves = jp.moves
@@ -187,27 +187,27 @@ def test_a_mistaken_sampler_is_refused_at_once(options, message):
 
 CASES = {
     "dna": ("ACGT-", "dna", "a=HKY+I+G4,b=JC69,c=JC69", "gammadir", ()),
-    "morphology": ("0123", "standard", "MK+ASC", "uniform:0,1", (Rule.of((1, 2), range(9)),)),
+    "morphology": ("0123", "standard", "MK+ASC", "uniform:0,1", (Constraint.of((1, 2), range(9)),)),
 }
 
 
 def case_of(name):
-    tokens, kind, spelling, prior, rules = CASES[name]
+    tokens, kind, spelling, prior, constraints = CASES[name]
     data = matrix(random_cells(3, 9, 40, tokens), kind)
-    return in_parts(data, 20, 10) if "=" in spelling else data, spelling, prior, rules
+    return in_parts(data, 20, 10) if "=" in spelling else data, spelling, prior, constraints
 
 
 @needs_native
 @pytest.mark.filterwarnings("ignore:.*may be constant")
 @pytest.mark.parametrize("name", ["dna", slow("morphology")])
 def test_fused_sweeps_follow_the_portable_moves_step_for_step(x64, name):
-    data, spelling, prior, rules = case_of(name)
-    fleet = make_fleet(data, "default", prior, spelling, rules=rules)
-    tuning = fleet.first_tuning()
-    ladders, progress = fleet.advance(starting_chains(fleet), tuning, 0, 1200, 20)
-    learn_from(fleet, flatten(progress.trees[:, 20:]))
+    data, spelling, prior, constraints = case_of(name)
+    parallel = make_fleet(data, "default", prior, spelling, constraints=constraints)
+    tuning = parallel.first_tuning()
+    ladders, progress = parallel.advance(starting_chains(parallel), tuning, 0, 1200, 20)
+    learn_from(parallel, flatten(progress.trees[:, 20:]))
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf[0, 0]), ladders.chains)
-    target = jax.tree.map(jnp.asarray, fleet.target)
+    target = jax.tree.map(jnp.asarray, parallel.target)
 
     @functools.partial(jax.jit, static_argnums=0)
     def sweep(backend, move, uniforms):
@@ -216,9 +216,9 @@ def test_fused_sweeps_follow_the_portable_moves_step_for_step(x64, name):
         turn = Turn(backend, target, stacks, jnp.array(0.6), steps, uniforms, 0, move.generations)
         chain = start._replace(partials=backend.new_partials(stacks))
         chain, outcome = move.sweep(chain, turn)
-        return chain.wiring, chain.cursor, chain.totals.sum(axis=1), outcome
+        return chain.edges, chain.cursor, chain.totals.sum(axis=1), outcome
 
-    fused = [m.resized(300) for m in fleet.ladder.move.leaves() if isinstance(m, CursorMove)]
+    fused = [m.resized(300) for m in parallel.coupling.move.leaves() if isinstance(m, CursorMove)]
     assert [move.kernel for move in fused] == [
         "quartets",
         "curvature",
@@ -242,15 +242,15 @@ def test_fused_sweeps_follow_the_portable_moves_step_for_step(x64, name):
 def test_a_branchs_derivatives_are_those_of_the_likelihood(x64, back_end, name):
     data, spelling, *_ = case_of(name)
     problem, tree = Problem(data, jp.model(spelling, data)), random_trees(3, 9, 1)[0]
-    backend, model, wiring = BACKENDS[back_end], problem.stacked, wiring_of(tree)
+    backend, model, edges = BACKENDS[back_end], problem.stacked, half_edges_of(tree)
     stacks = problem.target.stacks(model)
 
     def step(partials, cursor):
-        *found, partials = backend.branch_derivatives(stacks, partials, cursor, wiring, model.parts)
+        *found, partials = backend.branch_derivatives(stacks, partials, cursor, edges, model.parts)
         return partials, jnp.append(found[0].sum(), found[1].sum(axis=0))
 
-    slots = branch_slots(wiring.mate)
-    found = jax.lax.scan(step, backend.new_partials(stacks), slots)[1]
+    half_edges = branch_half_edges(edges.mate)
+    found = jax.lax.scan(step, backend.new_partials(stacks), half_edges)[1]
 
     @jax.jit
     def score(lengths):
@@ -258,6 +258,6 @@ def test_a_branchs_derivatives_are_those_of_the_likelihood(x64, back_end, name):
 
     here, shifts = score(tree.lengths), np.diag(1e-3 * tree.lengths)
     up, down = (np.array([score(tree.lengths + h) for h in s]) for s in (shifts, -shifts))
-    h, found = shifts.sum(axis=1), found[np.argsort(wiring.lengths[slots])]
+    h, found = shifts.sum(axis=1), found[np.argsort(edges.lengths[half_edges])]
     expected = np.stack([here + 0 * h, (up - down) / (2 * h), (up + down - 2 * here) / h**2], 1)
     np.testing.assert_allclose(found, expected[np.argsort(tree.lengths)], rtol=1e-3, atol=1e-2)

@@ -5,7 +5,7 @@ from helpers import DNA, all_trees, matrix, slow
 
 import jaxphylo as jp
 from jaxphylo.marginal import bridge
-from jaxphylo.trees.constraints import Rule, log_topologies
+from jaxphylo.trees.constraints import Constraint, log_topologies
 from jaxphylo.trees.splits import clade_bits
 
 ROWS = ["AACGTAAACGTTAC", "AACGTACACGTTAC", "ACCTTCCAGGTTAC", "CCATTCAAGGTTAC"]
@@ -80,8 +80,8 @@ def test_both_methods_agree_with_free_parameters(spelling):
 )
 def test_constrained_topologies_are_counted(groups):
     count = sum(all(keeps(tree, group) for group in groups) for tree in all_trees(6))
-    rules = tuple(Rule.of(group, range(6)) for group in groups)
-    assert log_topologies(6, rules) == pytest.approx(np.log(count))
+    constraints = tuple(Constraint.of(group, range(6)) for group in groups)
+    assert log_topologies(6, constraints) == pytest.approx(np.log(count))
 
 
 def test_the_bridge_has_honest_errors_and_knows_when_it_has_none():

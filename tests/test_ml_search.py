@@ -11,11 +11,11 @@ from helpers import DNA, ROOT, TRUE_TREE, all_trees, keys_of, matrix, random_tre
 import jaxphylo as jp
 from jaxphylo.kernels import BACKENDS
 from jaxphylo.ml import tree_tests
-from jaxphylo.ml.climbing import FLAT_PRIOR, Climber, upward_slots, visits
+from jaxphylo.ml.climbing import FLAT_PRIOR, Climber, upward_half_edges, visits
 from jaxphylo.ml.resampling import Patterns
 from jaxphylo.posterior.problem import Problem
 from jaxphylo.runtime.control import silent
-from jaxphylo.trees.half_edges import wiring_of
+from jaxphylo.trees.half_edges import half_edges_of
 
 DATA = jp.read_matrix(DNA)
 SIX = jp.simulate(jax.random.key(2), random_trees(2, 6, 1, 0.05)[0], jp.model("K80{3}"), 60)
@@ -24,17 +24,17 @@ SIX = jp.simulate(jax.random.key(2), random_trees(2, 6, 1, 0.05)[0], jp.model("K
 @pytest.mark.parametrize("back_end", ["native", "cuda-emulated"], indirect=True)
 def test_fused_steps_follow_the_portable_ones(x64, back_end):
     problem = Problem(DATA, jp.model("K80{4}+G2{1}"), FLAT_PRIOR)
-    wiring = wiring_of(jp.random_trees(jax.random.key(1), DATA.taxa, 1)[0])
+    edges = half_edges_of(jp.random_trees(jax.random.key(1), DATA.taxa, 1)[0])
 
     def climbed(name):
-        def run(target, model, wiring):
+        def run(target, model, edges):
             climber = Climber(BACKENDS[name], target, model)
-            upward = upward_slots(BACKENDS["native"], wiring.mate, wiring.mate[0] * 0)[1]
-            first = climber.chain(wiring)
+            upward = upward_half_edges(BACKENDS["native"], edges.mate, edges.mate[0] * 0)[1]
+            first = climber.chain(edges)
             last = climber.follow(first, visits(upward, 10, np.array([3.0, 0]), jax.random.key(0)))
-            return last.wiring, (last.totals - first.totals).sum()
+            return last.edges, (last.totals - first.totals).sum()
 
-        return jax.jit(run)(problem.target, problem.stacked, wiring)
+        return jax.jit(run)(problem.target, problem.stacked, edges)
 
     (fused, gain), (twin, _) = climbed(back_end), climbed("portable")
     np.testing.assert_array_equal(fused.mate, twin.mate)

@@ -12,19 +12,19 @@ from helpers import all_trees, keys_of, matrix, on_every_back_end, random_cells,
 from scipy import stats
 
 import jaxphylo as jp
-from jaxphylo.mcmc.coupling import Ladder
+from jaxphylo.mcmc.coupling import MetropolisCoupling
 from jaxphylo.mcmc.moves import quartet
 from jaxphylo.mcmc.moves.base import taught
-from jaxphylo.mcmc.moves.joint import JointDraws, Law
+from jaxphylo.mcmc.moves.joint import JointDraws, MultivariateT
 from jaxphylo.mcmc.moves.schedule import as_move
-from jaxphylo.mcmc.split_weights import Aim
+from jaxphylo.mcmc.split_weights import SplitWeights
 from jaxphylo.posterior import clade_learning as clades
-from jaxphylo.posterior.history import Seen
+from jaxphylo.posterior.history import History
 from jaxphylo.posterior.problem import Problem
-from jaxphylo.runs.move_schedule import Effort
-from jaxphylo.runs.parallel_chains import Fleet
+from jaxphylo.runs.move_schedule import MoveSchedule
+from jaxphylo.runs.parallel_chains import ParallelChains
 from jaxphylo.runs.starts import starting_chains
-from jaxphylo.trees.constraints import Rule
+from jaxphylo.trees.constraints import Constraint
 from jaxphylo.trees.tree import flatten
 
 FIVE = ["AACGTAAAC", "AACGTACAC", "ACCTTCCAG", "CCATTCAAG", "CCAGGAAAG"]
@@ -63,27 +63,38 @@ def assert_exact_posterior(trees):
 
 def make_fleet(data, spelling, prior, model="JC69", rungs=1, extra=(), **options):
     problem = Problem(data, jp.model(model, data), prior, **options)
-    return Fleet(problem, spelling, np.full(32 // rungs, rungs), 1, list(map(as_move, extra)))
+    return ParallelChains(
+        problem, spelling, np.full(32 // rungs, rungs), 1, list(map(as_move, extra))
+    )
 
 
-def counter_names(fleet):
-    return np.array([counter.name for counter in fleet.ladder.move.counters])
+def counter_names(parallel):
+    return np.array([counter.name for counter in parallel.coupling.move.counters])
 
 
-def learn_from(fleet, trees):
+def learn_from(parallel, trees):
     ones = np.ones(len(trees))
-    seen = Seen(trees.children, trees.lengths, ones, ones, ones[:, None], np.zeros(len(trees), int))
-    keys = np.unique(seen.split_keys())
-    aim = Aim.nowhere().updated(keys, np.random.default_rng(1).random(len(keys)) ** 4)
-    fleet.ladder = taught(fleet.ladder, clades.learn(seen, aim.between_forks))
+    history = History(
+        trees.children, trees.lengths, ones, ones, ones[:, None], np.zeros(len(trees), int)
+    )
+    keys = np.unique(history.split_keys())
+    split_weights = SplitWeights.nowhere().updated(
+        keys, np.random.default_rng(1).random(len(keys)) ** 4
+    )
+    parallel.coupling = taught(
+        parallel.coupling, clades.learn(history, split_weights.between_subsplits)
+    )
 
 
-def draws(fleet, every, betas=(1,), calls=1):
-    tuned, names = fleet.first_tuning()._replace(betas=np.array(betas, float)), counter_names(fleet)
+def draws(parallel, every, betas=(1,), calls=1):
+    tuned, names = (
+        parallel.first_tuning()._replace(betas=np.array(betas, float)),
+        counter_names(parallel),
+    )
     tuned.steps[:, names == "local"], tuned.steps[:, names == "branch"] = 2.0, 0.3
-    ladders, found = starting_chains(fleet), []
+    ladders, found = starting_chains(parallel), []
     for call in range(calls):
-        ladders, progress = fleet.advance(ladders, tuned, call * 128 * every, 128 * every, every)
+        ladders, progress = parallel.advance(ladders, tuned, call * 128 * every, 128 * every, every)
         found.append(jax.tree.map(lambda x: x[:, 8:], progress[:2]))
     return jax.tree.map(lambda *x: np.concatenate(x), *found)
 
@@ -114,17 +125,17 @@ def test_local_alone_gives_the_prior_back_only_with_r_cubed(monkeypatch, power):
     ],
 )
 def test_each_sweep_samples_the_prior_and_the_exact_posterior(spelling):
-    fleet = make_fleet(matrix(FIVE, "dna"), spelling, "exp:5")
-    assert_exact_posterior(draws(fleet, 200)[0])
-    trees, _ = draws(fleet, 200, betas=[0])
+    parallel = make_fleet(matrix(FIVE, "dna"), spelling, "exp:5")
+    assert_exact_posterior(draws(parallel, 200)[0])
+    trees, _ = draws(parallel, 200, betas=[0])
     assert min(topology_p(trees), length_p(trees, stats.expon(scale=0.2))) > LEAST_P
 
 
 @on_every_back_end(slowly=["cuda-emulated"])
 @pytest.mark.parametrize(("spelling", "rungs"), [("local", 1), slow("default", 2)])
 def test_both_back_ends_sample_the_exact_posterior(back_end, spelling, rungs):
-    fleet = make_fleet(matrix(FIVE, "dna"), spelling, "exp:5", rungs=rungs)
-    assert_exact_posterior(draws(fleet, 200 // rungs, [1, 0.4][:rungs])[0])
+    parallel = make_fleet(matrix(FIVE, "dna"), spelling, "exp:5", rungs=rungs)
+    assert_exact_posterior(draws(parallel, 200 // rungs, [1, 0.4][:rungs])[0])
 
 
 @pytest.mark.parametrize(
@@ -133,47 +144,49 @@ def test_both_back_ends_sample_the_exact_posterior(back_end, spelling, rungs):
 def test_learned_jumps_are_exact_with_a_crude_table(kind, taxa):
     """Learned from a few trees, the table lacks many forks. Seven taxa allow deep regions."""
     data = matrix(FIVE, "dna") if taxa == 5 else matrix(["A"] * 7, "dna")
-    fleet = make_fleet(data, f"{kind}:10,local", "exp:5", prior_only=taxa == 7)
-    learn_from(fleet, flatten(draws(fleet, 10)[0])[:: 200 if taxa == 5 else 10])
+    parallel = make_fleet(data, f"{kind}:10,local", "exp:5", prior_only=taxa == 7)
+    learn_from(parallel, flatten(draws(parallel, 10)[0])[:: 200 if taxa == 5 else 10])
     if taxa == 5:
-        assert_exact_posterior(draws(fleet, 100)[0])
+        assert_exact_posterior(draws(parallel, 100)[0])
     # The test takes draws to be independent, and small jumps on seven taxa need longer for that.
     every = 1000 if (kind, taxa) == ("learned", 7) else 200
-    trees, _ = draws(fleet, every, [taxa == 7], 1 + taxa // 7)
+    trees, _ = draws(parallel, every, [taxa == 7], 1 + taxa // 7)
     assert min(topology_p(trees), length_p(trees, stats.expon(scale=0.2))) > LEAST_P
-    _, progress = fleet.advance(starting_chains(fleet), fleet.first_tuning(), 0, 1000, 100)
-    tried, accepted = progress.pooled_tally().counts[0, :, counter_names(fleet) == kind][0]
+    _, progress = parallel.advance(starting_chains(parallel), parallel.first_tuning(), 0, 1000, 100)
+    tried, accepted = progress.pooled_tally().counts[0, :, counter_names(parallel) == kind][0]
     assert accepted > 0.05 * tried > 100
 
 
 def test_a_tuned_schedule_with_resting_chains_samples_the_exact_posterior():
     data = matrix(FIVE, "dna")
     problem = Problem(data, jp.model("JC69"), "exp:5")
-    fleet = Fleet(problem, "default", np.full(32, 3), 1, reweighs=True, rests=True)
-    learn_from(fleet, flatten(draws(fleet, 10, [1, 0.5, 0.1])[0])[::100])
-    fleet.ladder = Effort({"spr": 0.3}, 1.7, 3, False).applied_to(fleet.ladder)
-    lengths = fleet.ladder.move.sweeps.lengths
-    assert lengths.sum() == fleet.cycle
-    assert tuple(lengths) != fleet.ladder.move.usual
-    assert_exact_posterior(draws(fleet, 200, [1, 0.5, 0.1])[0])
-    _, progress = fleet.advance(
-        starting_chains(fleet), fleet.first_tuning(), 0, 6 * fleet.cycle, 100
+    parallel = ParallelChains(problem, "default", np.full(32, 3), 1, reweighs=True, rests=True)
+    learn_from(parallel, flatten(draws(parallel, 10, [1, 0.5, 0.1])[0])[::100])
+    parallel.coupling = MoveSchedule({"spr": 0.3}, 1.7, 3, False).applied_to(parallel.coupling)
+    lengths = parallel.coupling.move.sweeps.lengths
+    assert lengths.sum() == parallel.cycle
+    assert tuple(lengths) != parallel.coupling.move.usual
+    assert_exact_posterior(draws(parallel, 200, [1, 0.5, 0.1])[0])
+    _, progress = parallel.advance(
+        starting_chains(parallel), parallel.first_tuning(), 0, 6 * parallel.cycle, 100
     )
-    tried = progress.pooled_tally().counts[:, 0, counter_names(fleet) == "nni"].ravel()
+    tried = progress.pooled_tally().counts[:, 0, counter_names(parallel) == "nni"].ravel()
     np.testing.assert_allclose(tried / tried[0], [1, 1 / 3, 1 / 3], atol=0.06)
 
 
 @pytest.mark.parametrize("stride", [0.4, 1.0])
-def test_joint_draws_alone_keep_the_priors_under_a_crude_law(stride):
+def test_joint_draws_alone_keep_the_priors_under_a_crude_distribution(stride):
     parts = {"a": np.arange(2), "b": np.arange(2, 8)}
     data = dataclasses.replace(matrix(["ACGTACGT"] * 5, "dna"), partitions={"p": parts})
     problem = Problem(data, jp.model("a=K80+G4,b=JC69+I", data), "gammadir:3,2", prior_only=True)
-    fleet = Fleet(problem, "local", np.ones(32, int), 1)
+    parallel = ParallelChains(problem, "local", np.ones(32, int), 1)
     points = np.random.default_rng(1).normal(size=(20, 5)) * [0.6, 1.5, 1.5, 1.5, 1.5]
-    fleet.ladder = Ladder(JointDraws(fleet.cycle, Law.fitted(points, np.ones(20))))
-    tuned = fleet.first_tuning()._replace(betas=np.array([0.7]), steps=np.array([[stride]]))
-    values = fleet.advance(starting_chains(fleet), tuned, 0, 64 * 300, 300)[1].values[:, 1:]
-    columns = dict(zip(fleet.columns, values.reshape(-1, values.shape[-1]).T, strict=True))
+    parallel.coupling = MetropolisCoupling(
+        JointDraws(parallel.cycle, MultivariateT.fitted(points, np.ones(20)))
+    )
+    tuned = parallel.first_tuning()._replace(betas=np.array([0.7]), steps=np.array([[stride]]))
+    values = parallel.advance(starting_chains(parallel), tuned, 0, 64 * 300, 300)[1].values[:, 1:]
+    columns = dict(zip(parallel.columns, values.reshape(-1, values.shape[-1]).T, strict=True))
     columns["share"] = columns["m{1}"] / 4
     priors = {"TL": stats.gamma(3, scale=0.5), "kappa{1}": stats.betaprime(1, 1)}
     priors |= {"alpha{1}": stats.expon(), "pinvar{2}": stats.uniform(), "share": stats.uniform()}
@@ -183,9 +196,9 @@ def test_joint_draws_alone_keep_the_priors_under_a_crude_law(stride):
 
 def test_joint_draws_sample_the_exact_posterior():
     """With no free parameter, they move the tree's length alone."""
-    extra = [JointDraws(50, Law.blank(1))]
-    fleet = make_fleet(matrix(FIVE, "dna"), "local", "exp:5", extra=extra)
-    assert_exact_posterior(draws(fleet, 200)[0])
+    extra = [JointDraws(50, MultivariateT.blank(1))]
+    parallel = make_fleet(matrix(FIVE, "dna"), "local", "exp:5", extra=extra)
+    assert_exact_posterior(draws(parallel, 200)[0])
 
 
 def test_a_users_move_joins_the_engine():
@@ -197,21 +210,21 @@ def test_a_users_move_joins_the_engine():
 
 @pytest.mark.slow
 def test_parameter_priors_constraints_and_the_gamma_dirichlet():
-    options = {"prior_only": True, "rules": (Rule.of((0, 1), range(6)),)}
-    fleet = make_fleet(
+    options = {"prior_only": True, "rules": (Constraint.of((0, 1), range(6)),)}
+    parallel = make_fleet(
         matrix(["ACGT"] * 6, "dna"),
         "local,spr,nni,tree_length",
         "gammadir:3,2",
         "HKY+I+G4",
         **options,
     )
-    steps = fleet.first_tuning()
-    _, progress = fleet.advance(starting_chains(fleet), steps, 0, 48 * 1500, 1500)
+    steps = parallel.first_tuning()
+    _, progress = parallel.advance(starting_chains(parallel), steps, 0, 48 * 1500, 1500)
     trees, values = jax.tree.map(lambda x: x[:, 2:], progress[:2])
     allowed = np.array([frozenset(trees.taxa[2:]) in jp.split_frequencies(t) for t in all_trees(6)])
     assert np.isin(keys_of(trees), keys_of(all_trees(6))[allowed]).all()
     assert topology_p(trees, allowed / allowed.sum()) > LEAST_P
-    columns = dict(zip(fleet.columns, values.reshape(-1, values.shape[-1]).T, strict=True))
+    columns = dict(zip(parallel.columns, values.reshape(-1, values.shape[-1]).T, strict=True))
     columns["share"] = trees.lengths[..., 0].ravel() / columns["TL"]
     priors = {
         "TL": stats.gamma(3, scale=0.5),
@@ -226,13 +239,13 @@ def test_parameter_priors_constraints_and_the_gamma_dirichlet():
 def test_part_rates_and_the_tree_length_keep_their_priors():
     parts = {"a": np.arange(1), "b": np.arange(1, 3), "c": np.arange(3, 8)}
     data = dataclasses.replace(matrix(["ACGTACGT"] * 5, "dna"), partitions={"p": parts})
-    fleet = make_fleet(data, "local", "gammadir:3,2", "a=JC69,b=JC69,c=JC69", prior_only=True)
-    steps = fleet.first_tuning()
-    every, ladders, rows = 60 * fleet.cycle, starting_chains(fleet), []
+    parallel = make_fleet(data, "local", "gammadir:3,2", "a=JC69,b=JC69,c=JC69", prior_only=True)
+    steps = parallel.first_tuning()
+    every, ladders, rows = 60 * parallel.cycle, starting_chains(parallel), []
     for call in range(32):
-        ladders, progress = fleet.advance(ladders, steps, call * every, every, every)
+        ladders, progress = parallel.advance(ladders, steps, call * every, every, every)
         rows.append(progress[1][:, 0])
-    columns = dict(zip(fleet.columns, np.concatenate(rows).T, strict=True))
+    columns = dict(zip(parallel.columns, np.concatenate(rows).T, strict=True))
     assert stats.kstest(columns["TL"], stats.gamma(3, scale=0.5).cdf).pvalue > LEAST_P
     for number, characters in enumerate(parts.values(), 1):
         share = columns[f"m{{{number}}}"] * len(characters) / 8
@@ -242,11 +255,11 @@ def test_part_rates_and_the_tree_length_keep_their_priors():
 @on_every_back_end(slowly=["portable"])
 def test_the_engines_running_likelihood_is_the_trees(back_end):
     data = matrix(random_cells(1, 20, 60, "ACGT-"), "dna")
-    fleet = make_fleet(data, "default", "uniform:0,2", "K80+G4", rungs=2)
-    steps = fleet.first_tuning()
-    ladders, progress = fleet.advance(starting_chains(fleet), steps, 0, 100, 100)
-    learn_from(fleet, flatten(progress.latest))
-    trees, values = fleet.advance(ladders, steps, 100, 200, 37)[1][:2]
+    parallel = make_fleet(data, "default", "uniform:0,2", "K80+G4", rungs=2)
+    steps = parallel.first_tuning()
+    ladders, progress = parallel.advance(starting_chains(parallel), steps, 0, 100, 100)
+    learn_from(parallel, flatten(progress.latest))
+    trees, values = parallel.advance(ladders, steps, 100, 200, 37)[1][:2]
 
     def score(tree, row):
         return jp.log_likelihood(

@@ -16,15 +16,14 @@ from helpers import DNA, JAXPHYLO, TRUE_TREE, table
 import jaxphylo as jp
 from jaxphylo.io.samples import SampleWriter
 from jaxphylo.kernels import portable
-from jaxphylo.mcmc.split_weights import Aim
+from jaxphylo.mcmc.split_weights import SplitWeights
 from jaxphylo.posterior import clade_learning
 from jaxphylo.posterior.clade_table import tip_keys
-from jaxphylo.posterior.history import Seen
-from jaxphylo.runs import burn_in, driver
-from jaxphylo.runs import move_schedule as effort
+from jaxphylo.posterior.history import History
+from jaxphylo.runs import burn_in, driver, move_schedule
 from jaxphylo.summaries import diagnostics
 from jaxphylo.summaries.autocorrelation import effective_size, r_hat
-from jaxphylo.trees.half_edges import wiring_of
+from jaxphylo.trees.half_edges import half_edges_of
 
 RUN = ["mcmc", DNA, "--model", "K80", "--chains", 4, "--seed", 1, "--no-report"]
 
@@ -129,7 +128,7 @@ def test_the_schedule_is_tuned_unless_it_is_given(command, given):
     if given:
         assert schedule == {"heat_every": 1, "sweeps": {}}
     else:  # these data have one clear tree
-        assert schedule["heat_every"] == effort.SELDOM
+        assert schedule["heat_every"] == move_schedule.SELDOM
         assert sum(schedule["sweeps"].values()) == found["settings"]["sample_every"]
         assert schedule["sweeps"]["spr+tbr"] < 9
 
@@ -143,15 +142,17 @@ def test_jumps_are_aimed_at_the_split_that_changes_slowly(tmp_path):
     )
     chosen = 2 * (np.arange(1000) // 100 % 2) + random.integers(2, size=1000)
     trees = jax.tree.map(np.asarray, jp.read_trees(tmp_path / "trees", taxa))
-    children = jax.vmap(lambda t: portable.postorder(wiring_of(t).mate, 0)[0])(
+    children = jax.vmap(lambda t: portable.postorder(half_edges_of(t).mate, 0)[0])(
         jax.device_put(trees)
     )
     ones, points = np.ones(1000), random.normal(size=(1000, 1))
     lengths, ladders = random.random((1000, 11)), np.zeros(1000, int)
-    seen = Seen(np.asarray(children)[chosen], lengths, ones, 1 + np.arange(1000), points, ladders)
-    mixing = effort.Mixing.of(seen.take(slice(500)).draws_after(0), 1)
+    history = History(
+        np.asarray(children)[chosen], lengths, ones, 1 + np.arange(1000), points, ladders
+    )
+    mixing = move_schedule.Mixing.of(history.take(slice(500)).draws_after(0), 1)
     table = clade_learning.learn(
-        seen, Aim.nowhere().updated(mixing.keys, mixing.variances).between_forks
+        history, SplitWeights.nowhere().updated(mixing.keys, mixing.variances).between_subsplits
     )
     plain, aimed = np.sort(table.weights[:, table.weights[0] > 0])
     assert plain[-1] < 1.3 * plain[0]

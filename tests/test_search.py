@@ -21,7 +21,7 @@ from jaxphylo.parsimony.sectors import choose_sector, solve_sector
 from jaxphylo.patterns.screen import plain_screen, screen_columns
 from jaxphylo.patterns.treatment import TREATMENTS, treat
 from jaxphylo.runtime import native_code
-from jaxphylo.trees.half_edges import reconnect, wiring_of
+from jaxphylo.trees.half_edges import half_edges_of, reconnect
 from jaxphylo.trees.tree import unrooted
 
 TOKENS = ["0", "1", "2", "-", "-", "?", "01"]
@@ -84,7 +84,7 @@ def test_the_screen_ranks_every_reconnection_by_its_fitch_score(back_end):
     kernels = BACKENDS[back_end]
     data = matrix(random_cells(4, 9, 300, "0123?")).assume(weights=np.arange(300) % 5)
     screen, tree = plain_screen(screen_columns(treat(data, "missing"))), random_trees(4, 9, 1)[0]
-    mate = wiring_of(tree).mate
+    mate = half_edges_of(tree).mate
 
     def neighbours(cut):
         changes, targets = kernels.best_reconnections(
@@ -106,15 +106,15 @@ def test_a_solved_sector_is_the_best_of_all_its_trees(back_end):
     kernels = BACKENDS[back_end]
     cells = np.hstack([random_cells(5, 14, 300, "01?"), random_cells(5, 14, 20, "0123")]).tolist()
     data, tree = matrix(cells), random_trees(5, 14, 1)[0]
-    screen, mate = plain_screen(screen_columns(treat(data, "missing"))), wiring_of(tree).mate
-    small = jax.vmap(wiring_of)(all_trees(6)).mate
+    screen, mate = plain_screen(screen_columns(treat(data, "missing"))), half_edges_of(tree).mate
+    small = jax.vmap(half_edges_of)(all_trees(6)).mate
 
     def whole_tree(mate):
         return unrooted(kernels.postorder(mate, mate[0] * 0)[0], jax.numpy.zeros(25), data.taxa)
 
     def every_way_and_the_solved_one(key):
         sector = choose_sector(kernels, screen, mate, key, 6)
-        mates = jax.vmap(lambda s: mate.at[sector.slots].set(sector.slots[s]))(small)
+        mates = jax.vmap(lambda s: mate.at[sector.half_edges].set(sector.half_edges[s]))(small)
         solved = jax.vmap(lambda k: solve_sector(kernels, sector, mate, k))(split(key, 3))
         return jax.vmap(whole_tree)(mates), jax.vmap(whole_tree)(solved)
 
@@ -134,7 +134,7 @@ def test_fused_steps_follow_the_portable_ones(x64, monkeypatch, tokens, repeats)
     data = matrix(cells.tolist()).assume(weights=1 + np.arange(325) % 2)
     criterion = dataclasses.replace(make_criterion(data, Scoring()), most_repeats=repeats)
     variant = NO_VARIANT._replace(repeats=np.arange(325 * bool(repeats)) % 4.0)
-    mate, native = wiring_of(random_trees(7, 20, 1)[0]).mate, BACKENDS["native"]
+    mate, native = half_edges_of(random_trees(7, 20, 1)[0]).mate, BACKENDS["native"]
 
     def phase():
         start, hot = Replicate(mate, mate, np.inf), Phase(1, 1.0, 3)

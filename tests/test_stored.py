@@ -52,7 +52,9 @@ def test_a_stored_run_resumes_from_its_last_sample_and_writes_its_report(
 
     def check_start(self, run=driver.Driver.run):
         state = self.state
-        found = self.fleet.advance(state.ladders, state.tuning, state.generation, 0, self.every)[1]
+        found = self.parallel.advance(state.ladders, state.tuning, state.generation, 0, self.every)[
+            1
+        ]
         np.testing.assert_allclose(found.values[0, 0], rows[-1, 1:], rtol=1e-4)
         return run(self)
 

@@ -228,7 +228,7 @@ def test_a_taxon_without_a_row_is_estimated_among_dates_and_living_among_ages():
     _, ages, said = applied("t1 2000\nt2 2004\n", data)
     assert ages["t3"] == (0, 8) and "t3 is not known" in said
     taxa, ages, said = applied("t1 5\nt2 1\nt11 4\n", data)
-    assert taxa[3:] == ("t11",) and "t3" not in ages and "living: t3" in said
+    assert taxa[3:] == ("t11",) and "t3" not in ages and "extant: t3" in said
 
 
 @pytest.mark.parametrize("name", ["Parictis_montana", "Paricits montanus", "Parictis-montanus"])

@@ -79,12 +79,12 @@ def test_bremer_support_equals_enumeration(x64):
 
 @pytest.mark.parametrize(("rogue", "group"), [("r", ("r",)), ("(r,s)", ("r", "s"))])
 def test_a_wanderer_is_dropped(rogue, group):
-    ladder = "(t1,t2,(t3,(t4,(t5,(t6,(t7,t8))))));"
-    trees = jp.parse_trees("".join(ladder.replace(n, f"({n},{rogue})") for n in ("t1", "t8")))
+    coupling = "(t1,t2,(t3,(t4,(t5,(t6,(t7,t8))))));"
+    trees = jp.parse_trees("".join(coupling.replace(n, f"({n},{rogue})") for n in ("t1", "t8")))
     found = jp.rogue_taxa(trees)
     assert (found.groups, found.gains) == ([group], [5 - (len(group) - 1)])
-    assert found.frequencies == jp.split_frequencies(jp.parse_trees(ladder))
-    assert keys_of(found.consensus) == keys_of(jp.parse_trees(ladder, names(8)))
+    assert found.frequencies == jp.split_frequencies(jp.parse_trees(coupling))
+    assert keys_of(found.consensus) == keys_of(jp.parse_trees(coupling, names(8)))
     assert jp.rogue_taxa(trees[:1]).groups == []
 
 

@@ -46,10 +46,12 @@ def _describe(precision: str) -> None:
 
 def _is_right(back_end: str, dna: Any, morphology: Any, model: Any, precision: str) -> bool:
     from jaxphylo.cli import selfcheck
-    from jaxphylo.kernels.cuda import self_test as probation
+    from jaxphylo.kernels.cuda import self_test as self_test
 
-    if back_end == "cuda" and (fault := probation.trial(back_end)):  # it might crash this process
-        terminal.say(f"error: the cuda kernels failed their trial: {fault}")
+    if back_end == "cuda" and (
+        fault := self_test.run_self_test(back_end)
+    ):  # it might crash this process
+        terminal.say(f"error: the cuda kernels failed their self-test: {fault}")
         return False
     for name, error in selfcheck.relative_errors(dna, morphology, model):
         passed = error < (1e-4 if precision == "float32" else 1e-9)

@@ -39,7 +39,7 @@ def compare(
     from jaxphylo.patterns.treatment import ON_HIERARCHY, TREATMENTS
     from jaxphylo.report import compare as report
     from jaxphylo.runtime import devices
-    from jaxphylo.runtime.control import Clock, choose_seed
+    from jaxphylo.runtime.control import Timer, choose_seed
 
     asked = [name.strip() for entry in gaps or () for name in entry.split(",")]
     if unknown := [name for name in asked if name not in TREATMENTS + ON_HIERARCHY]:
@@ -52,7 +52,7 @@ def compare(
             else "--hierarchy is for xform and hsj"
         )
         raise InputError(f"{cause}, so it has no place in this comparison")
-    whole, stated = Clock(max_seconds, runtime.started_at()), options.Gaps(None, hierarchy)
+    whole, stated = Timer(max_seconds, runtime.started_at()), options.Gaps(None, hierarchy)
     matrix = inputs.with_hierarchy(inputs.load_matrix(data, reading), stated, bool(added))
     scorings = {name: Scoring(name, **vars(weighting)) for name in (*TREATMENTS, *added)}
     scorings = {
@@ -74,12 +74,12 @@ def compare(
     for number, (name, criterion) in enumerate(criteria.items(), 1):
         terminal.say(f"gaps: {name}")
         # The last share of a time limit is for the comparison.
-        clock = whole.until(number / (len(criteria) + 1))
+        timer = whole.until(number / (len(criteria) + 1))
         with terminal.progress("hits") as progress:
-            result, *_ = find_trees(criterion, hits, max_trees, False, seed, clock, progress)
+            result, *_ = find_trees(criterion, hits, max_trees, False, seed, timer, progress)
         found[name], searches[name] = result.trees, describe(result)
         files.write(f".{name}.nwk", (line + "\n" for line in newick_lines(result.trees)))
-        if clock.interrupted:
+        if timer.interrupted:
             terminal.say(f"interrupted; the best trees so far are in {output.out}.*.nwk")
             raise Exit(130)
     if not devices.is_leader():

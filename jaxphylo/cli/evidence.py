@@ -36,19 +36,19 @@ def evidence(
     from jaxphylo.marginal.evidence import estimate_evidence
     from jaxphylo.models import priors
     from jaxphylo.posterior.problem import Problem
-    from jaxphylo.runtime.control import Clock
-    from jaxphylo.trees.constraints import constraint_rules
+    from jaxphylo.runtime.control import Timer
+    from jaxphylo.trees.constraints import resolve_constraints
 
-    clock = Clock(max_seconds, runtime.started_at())
+    timer = Timer(max_seconds, runtime.started_at())
     matrix = inputs.load_matrix(data, reading, partition)
     matrix, chosen, tables = inputs.choose_model_or_find(matrix, model, gaps, samples=True)
     prior = priors.branch_prior() if branch_prior is None else priors.branch_prior(branch_prior)
-    rules = constraint_rules(matrix.taxa, inputs.clades(matrix, constraints))
+    required = resolve_constraints(matrix.taxa, inputs.clades(matrix, constraints))
     files = results.Results(output, (results.MODELS,), [data])
     files.write_models(tables)
     with terminal.progress("generations") as progress:
-        problem = Problem(matrix, chosen, prior, None, rules)
-        found = estimate_evidence(problem, standard_error, stepping_stones, seed, clock, progress)
+        problem = Problem(matrix, chosen, prior, None, required)
+        found = estimate_evidence(problem, standard_error, stepping_stones, seed, timer, progress)
     settings = results.settings_of(arguments) | {
         "model": chosen.spelling,
         "branch_prior": prior.spelling,

@@ -59,9 +59,9 @@ def mcmc(
     from jaxphylo.io.files import write_text
     from jaxphylo.runs import checkpoint
     from jaxphylo.runs.run import Request, analyse
-    from jaxphylo.runtime.control import Clock
+    from jaxphylo.runtime.control import Timer
 
-    clock = Clock(max_seconds, runtime.started_at())
+    timer = Timer(max_seconds, runtime.started_at())
     results.hold(output.out)
     if clocks.tip_dates and Path(clocks.tip_dates).resolve() == Path(data).resolve():
         warnings.simplefilter("ignore", UnusedDatesWarning)
@@ -93,7 +93,7 @@ def mcmc(
     with terminal.progress("generations") as progress:
         patterns = (".json", ".html", results.MODELS)
         found, summary = analyse(
-            matrix, chosen, output.out, request, clock, progress, patterns, terminal.say
+            matrix, chosen, output.out, request, timer, progress, patterns, terminal.say
         )
     if summary:
         found["settings"] |= vars(gaps) | inputs.approximate_blocks(matrix, chosen)

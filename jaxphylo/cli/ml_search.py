@@ -15,10 +15,10 @@ from jaxphylo.ml import progress as checkpoints
 from jaxphylo.ml.search import run_starts, search_from
 from jaxphylo.ml.supports import Supporter, Supports
 from jaxphylo.report import ml as report
-from jaxphylo.runtime.control import Clock
+from jaxphylo.runtime.control import Timer
 from jaxphylo.runtime.errors import InputError, listing, warn
-from jaxphylo.trees.consensus import consensus_outline, warn_unless_clade
-from jaxphylo.trees.constraints import constraint_rules
+from jaxphylo.trees.consensus import consensus_adjacency, warn_unless_clade
+from jaxphylo.trees.constraints import resolve_constraints
 from jaxphylo.trees.splits import count_splits
 from jaxphylo.trees.tree import Tree, concatenate
 
@@ -58,7 +58,7 @@ def _write_supports(
 
 
 def search_by_likelihood(
-    matrix: Matrix, root: tuple[int, ...], whole: Clock, arguments: dict[str, Any]
+    matrix: Matrix, root: tuple[int, ...], whole: Timer, arguments: dict[str, Any]
 ) -> None:
     """`arguments` are the command's."""
     output, own, bootstrap = (
@@ -66,9 +66,9 @@ def search_by_likelihood(
         arguments["likelihood"],
         arguments["bootstrap"] or 0,
     )
-    path, rules = (
+    path, constraints = (
         output.out + checkpoints.SUFFIX,
-        constraint_rules(matrix.taxa, inputs.clades(matrix, arguments["constraints"])),
+        resolve_constraints(matrix.taxa, inputs.clades(matrix, arguments["constraints"])),
     )
     results.hold(output.out)
     resumes = own.resume and os.path.exists(path)
@@ -84,13 +84,13 @@ def search_by_likelihood(
         raise InputError(
             "supports resample sites, which under --gaps inapplicable depend on each other"
         )
-    climbs, state = search_from(matrix, model, rules, arguments["seed"], path, resumes)
-    clock = whole.until(0.5 if own.ufboot or bootstrap else 1)
+    climbs, state = search_from(matrix, model, constraints, arguments["seed"], path, resumes)
+    timer = whole.until(0.5 if own.ufboot or bootstrap else 1)
     with terminal.progress("hits") as progress:
-        found = run_starts(climbs, state, arguments["hits"], own.starts, clock, progress)
+        found = run_starts(climbs, state, arguments["hits"], own.starts, timer, progress)
     files.written.append(path)
     tree, supports = count_splits(found.tree), dict[str, Any]()
-    warn_unless_clade(consensus_outline(tree, 1, root or (0,))[0], root, "the best tree")
+    warn_unless_clade(consensus_adjacency(tree, 1, root or (0,))[0], root, "the best tree")
     files.write(".nwk", report.support_newick(tree, {}, root))
     figures = {
         name: value for name, value in found._asdict().items() if name not in ("tree", "model")
@@ -99,14 +99,14 @@ def search_by_likelihood(
         "tree_length": found.tree.lengths.sum(),
         "parameters": inputs.estimates(matrix, found.model),
     }
-    if supported and not clock.interrupted:
-        climbs.model, clock = found.model, whole
+    if supported and not timer.interrupted:
+        climbs.model, timer = found.model, whole
         with terminal.progress("trees") as progress:
             wanted = (own.ufboot or 0, bootstrap, own.alrt or 0, own.abayes)
             supporter = Supporter(climbs, found.tree)
-            tests, resampled = supporter.all(*wanted, state, clock, progress)
+            tests, resampled = supporter.all(*wanted, state, timer, progress)
         # Replicates that were cut short do not replace earlier ones.
-        resampled = resampled | earlier if clock.interrupted else earlier | resampled
+        resampled = resampled | earlier if timer.interrupted else earlier | resampled
         if kept := [name for name, trees in earlier.items() if resampled[name] is trees]:
             terminal.say(f"the earlier {' and '.join(kept)} replicates give this tree its supports")
         supports = _write_supports(files, supporter, tests, resampled, root)
@@ -131,5 +131,5 @@ def search_by_likelihood(
         f"log-likelihood {found.log_likelihood:.4f}: of {len(found.starts)} independent starts, "
         f"{found.same_tree} reached it and {found.hits} came within 1"
     )
-    if clock.interrupted:
+    if timer.interrupted:
         raise Exit(130)

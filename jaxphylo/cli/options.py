@@ -212,7 +212,7 @@ class Clocks:
     turnover: Annotated[str | None, _prior("Deaths over births.")] = None
     fossilization: Annotated[str | None, _prior("Finds over finds and deaths.")] = None
     shifts: Annotated[str | None, _prior("Ages at which those three change.", "66,252")] = None
-    sampled: Annotated[float | None, Option(help="The share of living species sampled.")] = None
+    sampled: Annotated[float | None, Option(help="The share of extant species sampled.")] = None
     diversified: Annotated[
         bool, Option("--diversified", help="They were chosen to span the most diversity.")
     ] = False

@@ -17,7 +17,7 @@ from jaxphylo.parsimony.search import (
 )
 from jaxphylo.parsimony.support import decay_indices, resample_trees
 from jaxphylo.report.search import character_fits, fit_table, search_page
-from jaxphylo.runtime.control import Clock, choose_seed
+from jaxphylo.runtime.control import Timer, choose_seed
 from jaxphylo.trees.rogues import rogue_taxa
 from jaxphylo.trees.splits import SplitCounts, count_splits
 from jaxphylo.trees.tree import in_order
@@ -67,7 +67,7 @@ def _write_support(
 
 
 def search_by_parsimony(
-    matrix: Matrix, root: tuple[int, ...], whole: Clock, arguments: dict[str, Any]
+    matrix: Matrix, root: tuple[int, ...], whole: Timer, arguments: dict[str, Any]
 ) -> None:
     """`arguments` are the command's."""
     method = "bootstrap" if arguments["bootstrap"] else "jackknife"
@@ -81,7 +81,7 @@ def search_by_parsimony(
         matrix, scoring, inputs.clades(matrix, arguments["constraints"]), root
     )
     files = results.Results(arguments["output"], _PATTERNS, [arguments["data"]])
-    clock = whole.until(1 / stages)
+    timer = whole.until(1 / stages)
     with terminal.progress("hits") as progress:
         searched = find_trees(
             criterion,
@@ -89,29 +89,29 @@ def search_by_parsimony(
             arguments["max_trees"],
             arguments["collapse"],
             choose_seed(arguments["seed"]),
-            clock,
+            timer,
             progress,
         )
     found, best = _write_best(files, searched.result, matrix, root)
     support, costs = None, dict[int, float]()
-    if count and not clock.interrupted:
-        clock = whole.until(2 / stages)
+    if count and not timer.interrupted:
+        timer = whole.until(2 / stages)
         with terminal.progress("replicates") as progress:
-            resampled = resample_trees(criterion, method, count, found.seed, clock, progress)
+            resampled = resample_trees(criterion, method, count, found.seed, timer, progress)
         support = count_splits(in_order(resampled, matrix.taxa))
         if support.trees < count:
             terminal.say(f"warning: only {support.trees} of {count} {method} replicates were done")
         _write_support(files, best, support, method, root)
     resolved = searched.resolved
-    if bremer and not clock.interrupted:
-        clock = whole
+    if bremer and not timer.interrupted:
+        timer = whole
         with terminal.progress("searches") as progress:
             costs, equals = decay_indices(
-                criterion, resolved, matrix.taxa, found.seed, clock, progress
+                criterion, resolved, matrix.taxa, found.seed, timer, progress
             )
         if equals:
             terminal.say("the Bremer search found more best trees, which join the consensus")
-            searched = searched.with_equals(equals, arguments["collapse"], clock)
+            searched = searched.with_equals(equals, arguments["collapse"], timer)
             found, best = _write_best(files, searched.result, matrix, root)
             if support:
                 _write_support(files, best, support, method, root)
@@ -121,7 +121,7 @@ def search_by_parsimony(
     figures = describe(found) | searched.seconds
     figures |= {f"{method}_replicates": support.trees} if support else {}
     del figures["score"]
-    if arguments["report"] and not clock.interrupted:
+    if arguments["report"] and not timer.interrupted:
         details = details_of(criterion, resolved[0])
         fits, rogues = character_fits(criterion.treated, details), rogue_taxa(found.trees, 1)
         figures |= {
@@ -136,5 +136,5 @@ def search_by_parsimony(
     files.finish("search", settings, figures)
     counts = terminal.counted(len(found.trees), "trees"), terminal.counted(found.hits, "hits")
     results.show(f"best score {found.score:.10g}: {', '.join(counts)}")
-    if clock.interrupted:
+    if timer.interrupted:
         raise Exit(130)

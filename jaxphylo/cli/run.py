@@ -34,9 +34,9 @@ def run(
     runtime.start(hardware, precision)
     from jaxphylo.cli import results
     from jaxphylo.mrbayes.running import Overrides, plan
-    from jaxphylo.runtime.control import Clock
+    from jaxphylo.runtime.control import Timer
 
-    clock, patterns = Clock(max_seconds, runtime.started_at()), (".json", ".html")
+    timer, patterns = Timer(max_seconds, runtime.started_at()), (".json", ".html")
     jobs = plan(data, Overrides(out, generations, seed, resume, force), None if check else patterns)
     for job in () if check else jobs:
         results.hold(job.prefix)
@@ -44,5 +44,5 @@ def run(
         (results.show if check else terminal.say)("\n".join(job.lines))
         if not check:
             with terminal.progress("generations") as progress:
-                found, summary = job.run(clock, progress, patterns)
+                found, summary = job.run(timer, progress, patterns)
             conclude("run", arguments, job.prefix, data, found, summary)

@@ -52,10 +52,10 @@ def search(
         raise InputError("choose one of --bootstrap and --jackknife")
     runtime.start(hardware)
     from jaxphylo.cli import inputs
-    from jaxphylo.runtime.control import Clock
+    from jaxphylo.runtime.control import Timer
     from jaxphylo.trees.constraints import find_outgroup
 
-    whole = Clock(max_seconds, runtime.started_at())
+    whole = Timer(max_seconds, runtime.started_at())
     if by_model:
         own = {name: arguments[name] for name in ("max_trees", "collapse", "jackknife", "bremer")}
         inputs.refuse_for_parsimony(own | vars(weighting))

@@ -12,7 +12,7 @@ from jaxphylo.characters.matrix import Matrix
 from jaxphylo.models.model import Model
 from jaxphylo.models.process import process_of
 from jaxphylo.posterior.problem import Problem
-from jaxphylo.runs.parallel_chains import Fleet, Progress
+from jaxphylo.runs.parallel_chains import ParallelChains, Progress
 from jaxphylo.runs.starts import starting_chains
 from jaxphylo.trees.tree import Tree, node_lengths
 
@@ -20,9 +20,9 @@ GENERATIONS = 1000
 
 
 def local_chains(data: Matrix, model: Model, chains: int) -> Callable[[], Progress]:
-    fleet = Fleet(Problem(data, model, "exp:10"), "local", np.ones(chains, int), 0)
-    start, tuning = starting_chains(fleet), fleet.first_tuning()
-    return lambda: fleet.advance(start, tuning, 0, GENERATIONS, GENERATIONS)[1]
+    parallel = ParallelChains(Problem(data, model, "exp:10"), "local", np.ones(chains, int), 0)
+    start, tuning = starting_chains(parallel), parallel.first_tuning()
+    return lambda: parallel.advance(start, tuning, 0, GENERATIONS, GENERATIONS)[1]
 
 
 def _host_likelihood(tree: Tree, data: Matrix, model: Model, stretch: float = 1) -> float:

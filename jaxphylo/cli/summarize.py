@@ -14,8 +14,8 @@ def verdict(found: dict[str, Any]) -> str:
     lines += [f"  {problem}" for problem in said_once(found["problems"])]
     if "mean_split_deviation" in found:
         lines.append(
-            f"Split deviation between runs: mean {found['mean_split_deviation']:.4f}, "
-            f"largest {found['largest_split_deviation']:.4f}."
+            f"ASDSF between runs {found['mean_split_deviation']:.4f}, "
+            f"largest SDSF {found['largest_split_deviation']:.4f}."
         )
     rows = [row for row in found["parameters"].values() if row["ess"] and row["rhat"]]
     if rows and found["topology_ess"]:

@@ -11,7 +11,7 @@ from jaxphylo.characters.matrix import Matrix
 from jaxphylo.convert.shared import cells_of, distinct, matrix_of_cells, optional, wrong_type
 from jaxphylo.io.fasta import format_fasta
 from jaxphylo.runtime.errors import InputError
-from jaxphylo.trees.adjacency import Outline, outline_of, tree_of
+from jaxphylo.trees.adjacency import AdjacencyList, adjacency_of, tree_of
 from jaxphylo.trees.names import NameIndex
 from jaxphylo.trees.tree import Tree, concatenate, flatten, on_device, on_host
 
@@ -36,11 +36,11 @@ def _one_tree(root: Any, read: Reader, taxa: Sequence[str] | None, source: str) 
     if len(taxa) < 2 or any(length < 0 for _, length, *_ in nodes):
         raise InputError(f"{source} needs two taxa, and no negative length")
     numbers = [tips[str(node[0])] if node[3] else len(taxa) + i for i, node in enumerate(nodes)]
-    outline = Outline(taxa, {}, {}, numbers[0])
+    adjacency = AdjacencyList(taxa, {}, {}, numbers[0])
     for number, (_, length, parent, _) in zip(numbers[1:], nodes[1:], strict=True):
-        outline.children.setdefault(numbers[parent], []).append(number)
-        outline.lengths[number] = length
-    return tree_of(outline)
+        adjacency.children.setdefault(numbers[parent], []).append(number)
+        adjacency.lengths[number] = length
+    return tree_of(adjacency)
 
 
 def _trees(roots: Iterable[Any], read: Reader, taxa: Sequence[str] | None) -> Tree:
@@ -56,12 +56,12 @@ def _roots(trees: Tree, make: Callable[[str | None, float | None, list], Any]) -
     """Return each tree's root, built from the tips down, and whether it is rooted."""
     roots = []
     for tree in flatten(on_host(trees)):
-        outline, made = outline_of(tree), dict[int, Any]()
-        for node in reversed(list(outline.preorder())):
-            length, below = outline.lengths.get(node, math.nan), outline.children.get(node, ())
+        adjacency, made = adjacency_of(tree), dict[int, Any]()
+        for node in reversed(list(adjacency.preorder())):
+            length, below = adjacency.lengths.get(node, math.nan), adjacency.children.get(node, ())
             name, known = None if below else tree.taxa[node], None if math.isnan(length) else length
             made[node] = make(name, known, [made[child] for child in below])
-        roots.append((made[outline.root], not tree.collapsed[-1:].any()))
+        roots.append((made[adjacency.root], not tree.collapsed[-1:].any()))
     return roots
 
 

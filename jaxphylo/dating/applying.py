@@ -21,7 +21,7 @@ def with_dated_taxa(data: Matrix, dating: Dating) -> tuple[Matrix, Dating]:
     """Give the matrix and the tip dates the same taxa.
 
     A fossil with no characters still informs the tree prior, so it is added. Among calendar dates,
-    a taxon without one gets a wide range. Among ages it is living.
+    a taxon without one gets a wide range. Among ages it is extant.
     """
     index, given = NameIndex(data.taxa), dating.tip_dates
     source = given.source if isinstance(given, TipDates) else "the list of tip dates"
@@ -36,7 +36,7 @@ def with_dated_taxa(data: Matrix, dating: Dating) -> tuple[Matrix, Dating]:
         warn(f"dated, but not in the matrix, so added with no characters: {names}")
     if isinstance(given, TipDates) and undated:
         if given.latest is None:
-            warn(f"{source} has no row for these taxa, so they are living: {listing(undated)}")
+            warn(f"{source} has no row for these taxa, so they are extant: {listing(undated)}")
         else:
             warn_of_unknown(given, undated)
             ages = given | dict.fromkeys(undated, given.unknown)

@@ -1,4 +1,4 @@
-"""What a user says of a dating, and the `Timing` that follows from it."""
+"""What a user says of a dating, and the `TimeTreePrior` that follows from it."""
 
 import dataclasses
 import math
@@ -8,7 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxphylo.dating.clocks import check_clock
-from jaxphylo.dating.time_prior import CALIBRATED, FORBIDDEN, PLAIN, TREE_PRIORS, Process, Timing
+from jaxphylo.dating.time_prior import (
+    CALIBRATED,
+    FORBIDDEN,
+    PLAIN,
+    TREE_PRIORS,
+    TimeTreePrior,
+    TimeTreeSettings,
+)
 from jaxphylo.models.columns import marked
 from jaxphylo.models.distributions import Distribution, age_prior, prior
 from jaxphylo.runtime.errors import InputError, listing, option, shorten, warn
@@ -49,7 +56,7 @@ class Dating:
     """The clock, the tree prior and the calibrations of a time tree.
 
     Ages take an `age_prior`, and all else a `prior`. Where one is None, docs/dating.md gives the
-    default, and a run records it. A tip with no age is living, unless the others have calendar
+    default, and a run records it. A tip with no age is extant, unless the others have calendar
     dates: then its date is estimated.
 
     | Argument | Meaning |
@@ -62,7 +69,7 @@ class Dating:
     | `clock_by_part` | Whether each part has branch rates and a variance of its own |
     | `diversification`, `turnover`, `fossilization` | λ - μ, μ / λ and ψ / (μ + ψ) |
     | `shifts` | Ages at which those three change; or a list of ages for each of them |
-    | `sampled`, `diversified` | The share of living species that is sampled, and how |
+    | `sampled`, `diversified` | The share of extant species that is sampled, and how |
     | `ancestors` | Whether fossils may be ancestors; if not, it is MrBayes' `fossiltip` |
     | `removal`, `origin`, `conditioned` | As for `fossilized_birth_death` |
     | `population`, `copies` | Two lineages meet after a mean time of their product |
@@ -105,8 +112,8 @@ class Dating:
                 raise InputError(f"{field.name} needs the tree prior {' or '.join(priors)}")
         if self.clock == "strict" and (self.variance is not None or self.clock_by_part):
             raise InputError("a strict clock has no variance, nor branch rates for each part")
-        needs_living = self.diversified or self.tree_prior != "fossilized"
-        if not 0 <= self.sampled <= 1 or (needs_living and not self.sampled):
+        needs_extant = self.diversified or self.tree_prior != "fossilized"
+        if not 0 <= self.sampled <= 1 or (needs_extant and not self.sampled):
             raise InputError(f"the share that is sampled cannot be {self.sampled}")
         if not 0 <= self.removal <= 1 or (self.removal and not self.ancestors):
             raise InputError("removal is a chance from 0 to 1, and needs ancestors")
@@ -117,8 +124,8 @@ class Dating:
 class Settled(NamedTuple):
     """A dating with its defaults filled in, for some taxa."""
 
-    timing: Timing
-    ages: list[Distribution]  # as `Timing.age_rows`
+    time_prior: TimeTreePrior
+    ages: list[Distribution]  # as `TimeTreePrior.age_rows`
     values: list[Distribution]
     description: dict[str, Any]
 
@@ -139,9 +146,9 @@ def _tip_ages(dating: Dating, taxa: tuple[str, ...]) -> list[Distribution]:
         ages[tip] = _named(f"the age of {shorten(name)}", age_prior, given)
     dated = [shorten(name) for name, age in zip(taxa, ages, strict=True) if age.bounds[1]]
     if dated and dating.tree_prior == "birth-death":
-        raise InputError(f"birth-death is for living tips, but these have dates: {listing(dated)}")
+        raise InputError(f"birth-death is for extant tips, but these have dates: {listing(dated)}")
     if dating.diversified and len(dated) == len(taxa):
-        raise InputError("diversified sampling needs living tips")
+        raise InputError("diversified sampling needs extant tips")
     return ages
 
 
@@ -219,7 +226,10 @@ class _Values:
         return len(self.priors) - 1
 
     def add_epochs(self, dating: Dating, scale: float) -> tuple[tuple, tuple]:
-        """Return the shifts and epochs of `Process`. As in MrBayes, names count from the past."""
+        """Return the shifts and epochs of `TimeTreeSettings`.
+
+        As in MrBayes, names count from the past.
+        """
         lists, places = shift_lists(dating), []
         given = (dating.diversification, dating.turnover, dating.fossilization)
         defaults = (f"exp({scale / 3 or 10:.2g})", "beta(1,1)", "beta(1,1)")
@@ -268,7 +278,7 @@ def settle(dating: Dating, taxa: tuple[str, ...], part_clocks: Sequence[int]) ->
         values.add("origin", dating.origin, "")
 
     priors, ages = list(values.priors.values()), [*tips, *clade_ages, root]
-    process = Process(
+    settings = TimeTreeSettings(
         *(dating.clock, clocks, dating.tree_prior, tuple(values.priors)),
         tuple(i for i, own in enumerate(priors) if not own.is_fixed),
         *(float(dating.sampled), dating.diversified, float(dating.removal or not dating.ancestors)),
@@ -277,7 +287,7 @@ def settle(dating: Dating, taxa: tuple[str, ...], part_clocks: Sequence[int]) ->
         any(age.bounds[1] for age in tips) or not dating.sampled,
     )
     rows: Any = [np.array([own.row for own in each]) for each in (ages, priors)]
-    timing = Timing(rows[0], rows[1], sides, np.array(kinds, np.int32), process)  # type: ignore[arg-type]
+    time_prior = TimeTreePrior(rows[0], rows[1], sides, np.array(kinds, np.int32), settings)  # type: ignore[arg-type]
     clades = [
         {
             "taxa": [taxa[tip] for tip in np.flatnonzero(sides[:, i, 0])],
@@ -291,12 +301,14 @@ def settle(dating: Dating, taxa: tuple[str, ...], part_clocks: Sequence[int]) ->
         "clock": dating.clock,
         "tree_prior": dating.tree_prior,
         "priors": {"root_age": root.spelling} | {n: p.spelling for n, p in values.priors.items()},
-        "options": {n: getattr(dating, n) for n in taken if n in (*Process._fields, "ancestors")}
+        "options": {
+            n: getattr(dating, n) for n in taken if n in (*TimeTreeSettings._fields, "ancestors")
+        }
         | ({"shifts": shift_lists(dating)} if dating.tree_prior == "fossilized" else {}),
         "tip_dates": {n: a.spelling for n, a in zip(taxa, tips, strict=True) if a.bounds[1]},
         "clades": clades,
     }
-    return Settled(timing, ages, priors, description)
+    return Settled(time_prior, ages, priors, description)
 
 
 def spell_dating(description: Mapping[str, Any]) -> list[str]:

@@ -15,8 +15,8 @@ _TRIES = 60
 
 def _meeting_heights(mate: np.ndarray) -> np.ndarray:
     """Return how near the middle of an unrooted tree each two tips meet, in branches."""
-    tips, slots = (len(mate) + 6) // 4, np.arange(len(mate))
-    nodes = np.where(slots < tips, slots, tips + (slots - tips) // 3)
+    tips, half_edges = (len(mate) + 6) // 4, np.arange(len(mate))
+    nodes = np.where(half_edges < tips, half_edges, tips + (half_edges - tips) // 3)
     links = np.zeros((2 * tips - 2,) * 2)
     links[nodes, nodes[mate]] = 1
     steps = shortest_path(links, unweighted=True)
@@ -49,20 +49,20 @@ def _joins(heights: np.ndarray, sides: np.ndarray) -> np.ndarray:
 
 def _ages(settled: Settled, joins: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
     """Return None if the topology allows none."""
-    tips, timing = len(joins) + 1, settled.timing
-    counts, levels = list(timing.sides), [0] * tips
+    tips, time_prior = len(joins) + 1, settled.time_prior
+    counts, levels = list(time_prior.sides), [0] * tips
     for one, other in joins:
         counts.append(counts[one] + counts[other])
         levels.append(1 + max(levels[one], levels[other]))
     table = np.array(counts)
     tops = np.argmax(table[..., 0] == table[-1, :, 0], axis=0)
-    if ((table[tops, np.arange(len(tops)), 1] == 0) & (timing.kinds == FORBIDDEN)).any():
+    if ((table[tops, np.arange(len(tops)), 1] == 0) & (time_prior.kinds == FORBIDDEN)).any():
         return None
     low, high, typical = np.zeros(len(table)), np.full(len(table), np.inf), np.zeros(len(table))
     for node, age in zip([*range(tips), *tops, -1], settled.ages, strict=True):
         low[node], high[node] = max(low[node], age.bounds[0]), min(high[node], age.bounds[1])
         typical[node] = max(typical[node], age.typical)
-    if timing.process.has_origin:
+    if time_prior.settings.has_origin:
         high[-1] = min(high[-1], settled.values[-1].bounds[1])
     if (low > high).any():
         return None
@@ -88,8 +88,8 @@ def _ages(settled: Settled, joins: np.ndarray, random: np.random.Generator) -> n
 
 def first_dates(settled: Settled, mate: np.ndarray, random: np.random.Generator) -> Dates:
     """`mate` is the guide. Its hold loosens with each topology that cannot be dated."""
-    timing, heights = settled.timing, _meeting_heights(mate)
-    sides = np.asarray(timing.sides[:, timing.kinds != FORBIDDEN])
+    time_prior, heights = settled.time_prior, _meeting_heights(mate)
+    sides = np.asarray(time_prior.sides[:, time_prior.kinds != FORBIDDEN])
     for attempt in range(_TRIES):
         noise = random.random(heights.shape) * 0.01 * 2 ** min(attempt, 20)
         joins = _joins(heights + noise + noise.T, sides)
@@ -100,14 +100,14 @@ def first_dates(settled: Settled, mate: np.ndarray, random: np.random.Generator)
             "no tree was found that fits the clades and the ages: each clade, and the root, must "
             "be allowed to be older than all that it holds"
         )
-    low, high = timing.value_rows[:, :2].T
+    low, high = time_prior.value_rows[:, :2].T
     typical = np.array([value.typical for value in settled.values])
     room = np.minimum(typical - low, high - typical)
     values = typical + room * random.uniform(-0.5, 0.5, len(room))
-    if timing.process.has_origin and values[-1] <= ages[-1]:
+    if time_prior.settings.has_origin and values[-1] <= ages[-1]:
         values[-1] = min(1.5 * ages[-1], (ages[-1] + high[-1]) / 2)
-    logs = np.zeros((timing.process.relaxed_clocks, len(ages)))
-    if timing.process.clock in INDEPENDENT:
+    logs = np.zeros((time_prior.settings.relaxed_clocks, len(ages)))
+    if time_prior.settings.clock in INDEPENDENT:
         durations = ages[len(joins) + 1 :, None] - ages[joins]
         logs[:, joins] = np.log(durations * values[0])
     return Dates(joins, ages, logs, values)  # type: ignore[arg-type]

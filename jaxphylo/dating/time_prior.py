@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxphylo.dating import clocks, tree_priors
 from jaxphylo.models.distributions import Row, log_density_of
-from jaxphylo.trees.half_edges import Wiring
-from jaxphylo.trees.time_tree import TimeTree, sums_below, unrooted_wiring
+from jaxphylo.trees.half_edges import HalfEdges
+from jaxphylo.trees.time_tree import TimeTree, sums_below, unrooted_half_edges
 
 TREE_PRIORS = ("uniform", "birth-death", "fossilized", "coalescent")
 PLAIN, CALIBRATED, FORBIDDEN = range(3)  # kinds of clade
@@ -42,7 +42,7 @@ class Dates(NamedTuple):
         return self.values[1 : 1 + len(self.logs), None]
 
 
-class Process(NamedTuple):
+class TimeTreeSettings(NamedTuple):
     """The static part of a dating."""
 
     clock: str
@@ -73,12 +73,12 @@ class Process(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Timing:
+class TimeTreePrior:
     age_rows: Row  # the priors of the tips, then of the clades, then of the root
     value_rows: Row
     sides: Int[Array, "tips clades 2"]  # whether a tip is inside a clade, and whether outside
     kinds: Int[Array, "clades"]
-    process: Process = dataclasses.field(metadata={"static": True})
+    settings: TimeTreeSettings = dataclasses.field(metadata={"static": True})
     stack_clocks: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     @property
@@ -87,7 +87,7 @@ class Timing:
 
     @property
     def are_fossils(self) -> Bool[Array, "tips"]:
-        return (self.age_rows[: self.tips, 1] > 0) | (self.process.sampled == 0)
+        return (self.age_rows[: self.tips, 1] > 0) | (self.settings.sampled == 0)
 
     def calibrated_nodes(self, tree: TimeTree) -> tuple[Int[Array, "rows"], Array]:
         """Return the node of each of `age_rows`, and whether the tree has just the right clades."""
@@ -99,43 +99,43 @@ class Timing:
         return nodes, (is_clade != (self.kinds == FORBIDDEN)).all()
 
     def log_rates(self, dates: Dates) -> Float[Array, "relaxed_clocks nodes"]:
-        if self.process.clock not in clocks.INDEPENDENT:
+        if self.settings.clock not in clocks.INDEPENDENT:
             return dates.logs
         return dates.logs - jnp.log(jnp.where(dates.expected > 0, dates.expected, 1))[None]
 
     def lengths(self, dates: Dates) -> Float[Array, "clocks nodes"]:
         expected = dates.expected[None]
-        if self.process.clock == "strict":
+        if self.settings.clock == "strict":
             return expected
         amounts = jnp.exp(dates.logs)
-        if self.process.clock in clocks.AUTOCORRELATED:
+        if self.settings.clock in clocks.AUTOCORRELATED:
             amounts = expected * (amounts + amounts[:, dates.tree.parents]) / 2
         return jnp.where(expected > 0, amounts, 0)
 
-    def wiring(self, dates: Dates) -> Wiring:
-        return unrooted_wiring(dates.tree, self.lengths(dates))
+    def edges(self, dates: Dates) -> HalfEdges:
+        return unrooted_half_edges(dates.tree, self.lengths(dates))
 
     def _log_rates_prior(self, dates: Dates) -> Any:
         if not len(dates.logs):
             return 0.0
         expected, logs = dates.expected[None], self.log_rates(dates)
         given = (jnp.where(expected > 0, expected, 1), dates.variances, logs[:, dates.tree.parents])
-        terms = clocks.log_density_of_log(self.process.clock, logs, *given)
+        terms = clocks.log_density_of_log(self.settings.clock, logs, *given)
         return jnp.where(expected > 0, terms, 0).sum()
 
     def _log_tree_prior(self, dates: Dates, nodes: Array) -> Array:
-        process, tree, values = self.process, dates.tree, dates.values
-        if process.tree_prior == "coalescent":
-            return tree_priors.coalescent(tree, process.copies * values[-1])
-        if process.tree_prior == "uniform":
+        settings, tree, values = self.settings, dates.tree, dates.values
+        if settings.tree_prior == "coalescent":
+            return tree_priors.coalescent(tree, settings.copies * values[-1])
+        if settings.tree_prior == "uniform":
             tops = jnp.where(self.kinds == CALIBRATED, nodes[self.tips : -1], tree.root)
             return tree_priors.uniform(tree, jnp.zeros(len(tree.ages), bool).at[tops].set(True))
-        net, turnover, found = values[np.array(process.epochs).T]
+        net, turnover, found = values[np.array(settings.epochs).T]
         birth = net / (1 - turnover)
-        death, sampled = birth * turnover, process.sampled
-        if process.tree_prior == "birth-death":
-            return tree_priors.birth_death(tree, birth[0], death[0], sampled, process.diversified)
-        if process.all_are_tips:
+        death, sampled = birth * turnover, settings.sampled
+        if settings.tree_prior == "birth-death":
+            return tree_priors.birth_death(tree, birth[0], death[0], sampled, settings.diversified)
+        if settings.all_are_tips:
             death *= 1 - found
         return tree_priors.fossilized_birth_death(
             tree,
@@ -143,18 +143,18 @@ class Timing:
             death,
             death * found / (1 - found),
             sampled,
-            shifts=process.shifts,
-            removal=process.removal,
-            diversified=process.diversified,
-            origin=values[-1] if process.has_origin else None,
-            conditioned=process.conditioned,
+            shifts=settings.shifts,
+            removal=settings.removal,
+            diversified=settings.diversified,
+            origin=values[-1] if settings.has_origin else None,
+            conditioned=settings.conditioned,
         )
 
     def log_prior(self, dates: Dates) -> Array:
         """It is a density of the ages, the values, and the logarithms of the branches' rates."""
         tree = dates.tree
         nodes, keeps_clades = self.calibrated_nodes(tree)
-        may_be_flat = jnp.pad(self.are_fossils & self.process.has_ancestors, (0, self.tips - 1))
+        may_be_flat = jnp.pad(self.are_fossils & self.settings.has_ancestors, (0, self.tips - 1))
         is_ordered = (tree.durations > 0) | tree.is_root | (may_be_flat & (tree.durations == 0))
         is_tree = is_ordered.all() & (tree.durations[tree.children] > 0).any(axis=1).all()
         total = log_density_of(self.age_rows, dates.ages[nodes]).sum()
@@ -164,18 +164,18 @@ class Timing:
 
     def _shown(self) -> np.ndarray:
         """MrBayes' order: the tree prior's values, the variances, and the clock's rate."""
-        first = 1 + self.process.relaxed_clocks
-        return np.array([*sorted(set(self.process.free) - {0}, key=lambda i: (i < first, i)), 0])
+        first = 1 + self.settings.relaxed_clocks
+        return np.array([*sorted(set(self.settings.free) - {0}, key=lambda i: (i < first, i)), 0])
 
     def column_names(self) -> tuple[list[str], list[str]]:
         """Return those before the model's, and those after."""
-        before = ["TH", "TL", *["prop_ancfossil"] * self.process.has_ancestors]
-        return before, [*(self.process.names[i] for i in self._shown()), "root_age"]
+        before = ["TH", "TL", *["prop_ancfossil"] * self.settings.has_ancestors]
+        return before, [*(self.settings.names[i] for i in self._shown()), "root_age"]
 
     def column_values(self, dates: Dates) -> tuple[Array, Array]:
         age = dates.ages.max()
         before = [age * dates.values[0], dates.expected.sum()]
-        if self.process.has_ancestors:
+        if self.settings.has_ancestors:
             before.append(dates.tree.ancestors.sum() / self.are_fossils.sum())
         after = jnp.append(dates.values[self._shown()], age)
         return jnp.stack(before), after

@@ -160,10 +160,10 @@ def fossilized_birth_death(
 ) -> Array:
     """Stadler (2010), Gavryushkina et al. (2014) and Zhang et al. (2016), less a constant 1 / n!.
 
-    `fossil` is the rate of sampling, and `sampled` the chance for a living species; if that is 0,
+    `fossil` is the rate of sampling, and `sampled` the chance for an extant species; if that is 0,
     tips of age 0 are fossils too. Sampling ends a lineage with the chance `removal`. `shifts` are
     the ages at which the rates change, ascending; a rate may then have a value for each epoch, from
-    the youngest. With `diversified`, the living tips are those that span the most diversity.
+    the youngest. With `diversified`, the extant tips are those that span the most diversity.
 
     The process starts at the root, or with one lineage at `origin`. It is `conditioned` on a
     sample from each lineage that it starts with.
@@ -173,8 +173,8 @@ def fossilized_birth_death(
     -8.346
     """
     ages, nodes, forks = tree.ages, jnp.arange(len(tree.ages)), tree.forks
-    is_living = (nodes < tree.tips) & (ages == 0) & (sampled > 0)
-    is_fossil = (nodes < tree.tips) & ~is_living
+    is_extant = (nodes < tree.tips) & (ages == 0) & (sampled > 0)
+    is_fossil = (nodes < tree.tips) & ~is_extant
     starts = jnp.array([0.0, *shifts])
     rates = [jnp.broadcast_to(jnp.asarray(x, float), starts.shape) for x in (birth, death, fossil)]
     if diversified:
@@ -197,11 +197,11 @@ def fossilized_birth_death(
     log_q, unsampled = epochs.at(epoch_of(start), start)
     total += (1 + (origin is None)) * (log_q - (jnp.log1p(-unsampled) if conditioned else 0))
     if diversified:  # every species that was left out arose after the cut
-        net, living = epochs.birth[0] - epochs.death[0], is_living.sum()
+        net, extant = epochs.birth[0] - epochs.death[0], is_extant.sum()
         young = epochs.birth[0] * -jnp.expm1(-net * starts[1]) / net
-        left_out = jnp.floor(living / sampled + 0.5) - living
+        left_out = jnp.floor(extant / sampled + 0.5) - extant
         total -= left_out * jnp.log1p(jnp.exp(-net * starts[1]) / young)
     elif sampled:
-        total += math.log(sampled) * is_living.sum()
+        total += math.log(sampled) * is_extant.sum()
     total = total if origin is None else jnp.where(start > ages.max(), total, -jnp.inf)
     return if_possible(tree, total)

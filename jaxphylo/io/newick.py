@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from jaxphylo.io.limits import MOST_TAXA
 from jaxphylo.io.tokens import NEWICK_WORD, Tokens
 from jaxphylo.runtime.errors import shorten, warn
-from jaxphylo.trees.adjacency import Outline
+from jaxphylo.trees.adjacency import AdjacencyList
 
 _LENGTH = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?", re.ASCII)
 _WRAPPED = re.compile(r"\n([^\s\[\](),:;'\"]+)(?=[,):\[])")
@@ -56,12 +56,12 @@ class Parsed:
             [x[tip] for tip in kept] for x in (self.labels, self.spellings)
         )
 
-    def outline(self, tips: Sequence[int], taxa: tuple[str, ...]) -> Outline:
+    def adjacency(self, tips: Sequence[int], taxa: tuple[str, ...]) -> AdjacencyList:
         def number(node: int) -> int:
             return node if node < 0 else tips[node]
 
         children = {node: list(map(number, below)) for node, below in self.children.items()}
-        return Outline(taxa, children, {number(n): t for n, t in self.lengths.items()}, -1)
+        return AdjacencyList(taxa, children, {number(n): t for n, t in self.lengths.items()}, -1)
 
 
 def _word(tokens: Tokens) -> str:
@@ -123,7 +123,7 @@ def parse_newick(tokens: Tokens) -> Parsed:
 
 
 def format_newick(
-    outline: Outline,
+    adjacency: AdjacencyList,
     names: Sequence[str],
     digits: str = "",
     labels: Mapping[int, str] | None = None,
@@ -132,20 +132,20 @@ def format_newick(
     """`names` are quoted already; `digits` formats the lengths. NaN lengths are left out."""
     labels, after_lengths = labels or {}, after_lengths or {}
     pieces: list[str] = []
-    stack: list[int | str] = [outline.root]
+    stack: list[int | str] = [adjacency.root]
     while stack:
         node = stack.pop()
         if isinstance(node, str):
             pieces.append(node)
             continue
-        tail, length = labels.get(node, ""), outline.lengths.get(node, math.nan)
+        tail, length = labels.get(node, ""), adjacency.lengths.get(node, math.nan)
         if length == length:
             tail += f":{length:{digits}}{after_lengths.get(node, '')}"
-        if node not in outline.children:
+        if node not in adjacency.children:
             pieces.append(names[node] + tail)
             continue
         stack.append(")" + tail)
-        for child in reversed(outline.children[node]):
+        for child in reversed(adjacency.children[node]):
             stack += (child, ",")
         stack[-1] = "("
     return "".join(pieces) + ";"

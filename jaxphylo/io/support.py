@@ -8,8 +8,8 @@ import numpy as np
 from jaxphylo.io.newick import format_newick
 from jaxphylo.io.spelling import table_row
 from jaxphylo.io.tokens import quote, quote_for_newick
-from jaxphylo.trees.adjacency import Outline, outline_of
-from jaxphylo.trees.consensus import consensus_outline
+from jaxphylo.trees.adjacency import AdjacencyList, adjacency_of
+from jaxphylo.trees.consensus import consensus_adjacency
 from jaxphylo.trees.rogues import Rogues
 from jaxphylo.trees.splits import SplitCounts, clade_bits, members, smaller_side
 
@@ -18,8 +18,10 @@ def spell_split(side: int, taxa: tuple[str, ...]) -> str:
     return ",".join(map(quote, smaller_side(side, taxa)))
 
 
-def labelled_newick(outline: Outline, labels: dict[int, str]) -> str:
-    return format_newick(outline, list(map(quote_for_newick, outline.taxa)), labels=labels) + "\n"
+def labelled_newick(adjacency: AdjacencyList, labels: dict[int, str]) -> str:
+    return (
+        format_newick(adjacency, list(map(quote_for_newick, adjacency.taxa)), labels=labels) + "\n"
+    )
 
 
 def consensus_newick(
@@ -29,13 +31,13 @@ def consensus_newick(
     outgroup: Sequence[int] = (),
 ) -> str:
     """Inner nodes are labelled with their percentage among the trees of `support`."""
-    outline, keys = consensus_outline(counts, threshold, outgroup or (0,))
+    adjacency, keys = consensus_adjacency(counts, threshold, outgroup or (0,))
     labels = {
         node: f"{100 * support.counts[key] / support.trees:.0f}"
         for node, key in keys.items()
-        if support and node in outline.children
+        if support and node in adjacency.children
     }
-    return labelled_newick(outline, labels)
+    return labelled_newick(adjacency, labels)
 
 
 def support_table(best: SplitCounts, resampled: SplitCounts, method: str) -> Iterator[str]:
@@ -48,11 +50,11 @@ def support_table(best: SplitCounts, resampled: SplitCounts, method: str) -> Ite
 
 
 def bremer_newick(best: SplitCounts, costs: dict[int, float], outgroup: Sequence[int]) -> str:
-    outline, keys = consensus_outline(best, 1, outgroup or (0,))
+    adjacency, keys = consensus_adjacency(best, 1, outgroup or (0,))
     labels = {
         n: f"{costs[key]:.6g}" for n, key in keys.items() if math.isfinite(costs.get(key, math.inf))
     }
-    return labelled_newick(outline, labels)
+    return labelled_newick(adjacency, labels)
 
 
 def bremer_table(best: SplitCounts, costs: dict[int, float]) -> Iterator[str]:
@@ -70,11 +72,11 @@ def rogue_table(found: Rogues) -> Iterator[str]:
 def reduced_newick(found: Rogues) -> str:
     """Inner nodes are labelled with their percentage."""
     tree, taxa = found.consensus, found.consensus.taxa
-    outline, clades = outline_of(tree), clade_bits(np.asarray(tree.children))
-    sides = {n: clades[n] ^ clades[-1] if clades[n] & 1 else clades[n] for n in outline.children}
+    adjacency, clades = adjacency_of(tree), clade_bits(np.asarray(tree.children))
+    sides = {n: clades[n] ^ clades[-1] if clades[n] & 1 else clades[n] for n in adjacency.children}
     shares = {
         n: found.frequencies.get(frozenset(taxa[t] for t in members(s))) for n, s in sides.items()
     }
     return labelled_newick(
-        outline, {node: f"{100 * share:.0f}" for node, share in shares.items() if share}
+        adjacency, {node: f"{100 * share:.0f}" for node, share in shares.items() if share}
     )

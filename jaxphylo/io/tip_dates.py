@@ -199,7 +199,7 @@ def _from_ages(rows: list[Row], spans: Mapping[str, Span], dates: TipDates) -> N
             dates[row.name] = _prior(row)
             continue
         if not (known := _known(spans[row.name])):
-            cause = "has no date; give it a range of ages, or 0 if it is living"
+            cause = "has no date; give it a range of ages, or 0 if it is extant"
             raise InputError(f"{row.place}: {shorten(row.name)} {cause}")
         if known[0] < 0:
             raise _error(row, f"is negative; if time runs forwards, give {option('--years')}")
@@ -209,7 +209,7 @@ def _from_ages(rows: list[Row], spans: Mapping[str, Span], dates: TipDates) -> N
         extant += [row.name] * (known[0] == 0 < known[-1])
         dates[row.name] = _age(known[0], known[-1] * bool(known[0]))
     if extant:
-        warn(f"{dates.source}: a least age of 0 is taken to mean living: {listing(extant, 4)}")
+        warn(f"{dates.source}: a least age of 0 is taken to mean extant: {listing(extant, 4)}")
 
 
 def _understood(dates: TipDates, table: Table, spelling: Spelling) -> list[str]:
@@ -262,7 +262,7 @@ def read_tip_dates(
     """Return each taxon's age, for `Dating`: a number, a range, or the spelling of a prior.
 
     The file is a table or workbook with a row for each taxon, or NEXUS with a CALIBRATION block.
-    Ages keep their unit, and a range of them that starts at 0 is a living taxon. Calendar dates
+    Ages keep their unit, and a range of them that starts at 0 is an extant taxon. Calendar dates
     become years before the latest, and one that is not known becomes a wide range.
 
     The result is a dictionary. Its `understood` says how the file was read, and `latest` is the

@@ -309,7 +309,7 @@ class TreeStream:
             hint *= self.fits_matrix and not unknown
             raise refuse(f"its taxa are not those expected: {index.mismatch(unknown, tips)}{hint}")
 
-        tree = tree_of(parsed.outline(list(tips), tuple(index.taxa)))
+        tree = tree_of(parsed.adjacency(list(tips), tuple(index.taxa)))
         if self.lengths == "ignore":
             tree = topologies(np.asarray(tree.children), np.asarray(tree.collapsed), tree.taxa)
         elif (least := min(parsed.lengths.values(), default=0)) < 0:

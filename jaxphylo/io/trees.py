@@ -11,7 +11,7 @@ from jaxphylo.io.source import PathLike, read_blocks, source_name
 from jaxphylo.io.tokens import quote_for_newick
 from jaxphylo.io.tree_stream import TreeStream
 from jaxphylo.runtime.errors import InputError, warn
-from jaxphylo.trees.adjacency import outline_of
+from jaxphylo.trees.adjacency import adjacency_of
 from jaxphylo.trees.tree import Tree, concatenate, flatten, on_device, on_host
 
 
@@ -97,7 +97,7 @@ def parse_trees(text: str, taxa: Sequence[str] | None = None) -> Tree:
 def newick_lines(trees: Tree, names: Sequence[str] | None = None) -> Iterator[str]:
     names = names or [quote_for_newick(name) for name in trees.taxa]
     digits = ".9g" if trees.lengths.dtype == np.float32 else ""
-    return (format_newick(outline_of(tree), names, digits) for tree in flatten(on_host(trees)))
+    return (format_newick(adjacency_of(tree), names, digits) for tree in flatten(on_host(trees)))
 
 
 def write_trees(path: PathLike, trees: Tree, *, format: str = "newick") -> None:

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxphylo.kernels import cuda, native, portable
-from jaxphylo.kernels.cuda import self_test as probation
+from jaxphylo.kernels.cuda import self_test as self_test
 from jaxphylo.kernels.protocol import Backend
 from jaxphylo.kernels.varying import vary_like
 from jaxphylo.runtime import native_code
 from jaxphylo.trees.constraints import is_separating
-from jaxphylo.trees.half_edges import Wiring
+from jaxphylo.trees.half_edges import HalfEdges
 from jaxphylo.trees.tree import Tree, flatten, unrooted
 
 Result = TypeVar("Result")
@@ -44,7 +44,7 @@ def name() -> str:
     if chosen != "cuda" or native_code.requested() == "cuda":
         return chosen
     is_nvidia = "cuda" in jax.local_devices()[0].client.platform_version.lower()
-    return chosen if is_nvidia and probation.passes() else "portable"
+    return chosen if is_nvidia and self_test.passes() else "portable"
 
 
 def default() -> Backend:
@@ -93,13 +93,13 @@ def map_trees(function: Callable[[Tree], Result], trees: Tree, group: int) -> Re
     return jax.tree.map(lambda r: r.reshape(*trees.shape, *r.shape[1:]), results)
 
 
-def tree_of_wiring(kernels: Backend, wiring: Wiring, taxa: tuple[str, ...]) -> Tree:
-    children, slots = kernels.postorder(wiring.mate, jnp.int32(0))
-    return unrooted(children, wiring.lengths[slots[:-1]], taxa)
+def tree_of_half_edges(kernels: Backend, edges: HalfEdges, taxa: tuple[str, ...]) -> Tree:
+    children, half_edges = kernels.postorder(edges.mate, jnp.int32(0))
+    return unrooted(children, edges.lengths[half_edges[:-1]], taxa)
 
 
-def keeps_rules(kernels: Backend, children: jax.Array, sides: jax.Array) -> jax.Array:
-    """`sides` [taxa, rules, 2] flag the two sets of taxa that each rule separates."""
+def keeps_constraints(kernels: Backend, children: jax.Array, sides: jax.Array) -> jax.Array:
+    """`sides` [taxa, constraints, 2] flag the two sets of taxa that each constraint separates."""
     if not sides.size:
         return jnp.array(True)
     counts = kernels.clade_sums(children, sides.reshape(len(sides), -1))

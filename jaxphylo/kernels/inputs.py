@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt8, UInt32
 
-from jaxphylo.trees.half_edges import Wiring
+from jaxphylo.trees.half_edges import HalfEdges
 
 SITE_MULTIPLE = 16  # sites are padded to the widest vector
 ALPHABET_MULTIPLE = 32
@@ -62,15 +62,15 @@ class QuartetStep(NamedTuple):
     nodes: Int[Array, "9"]
     lengths: Float[Array, "7"]  # of a, b, c, d, the middle branch, and those children
     cursor: Int[Array, ""]
-    current: Wiring
-    proposed: Wiring
+    current: HalfEdges
+    proposed: HalfEdges
 
 
 class SweepInputs(NamedTuple):
     """What a fused sweep needs of a chain and its move."""
 
-    mate: Int[Array, "slots"]
-    lengths: Float[Array, "slots"]
+    mate: Int[Array, "half_edges"]
+    lengths: Float[Array, "half_edges"]
     cursor: Int[Array, ""]
     totals: Totals
     start: Float[Array, ""]  # the uniform number that places the cursor
@@ -80,12 +80,12 @@ class SweepInputs(NamedTuple):
     steps: Float[Array, "counters"]
     prior: Float[Array, "4"]  # as `BranchPrior.coefficients`
     shares: Float[Array, "settings"]
-    rules: UInt32[Array, "taxa rules 2"]
+    constraints: UInt32[Array, "taxa constraints 2"]
 
 
 class SweepResult(NamedTuple):
-    mate: Int[Array, "slots"]
-    lengths: Float[Array, "slots"]
+    mate: Int[Array, "half_edges"]
+    lengths: Float[Array, "half_edges"]
     cursor: Int[Array, ""]
     totals: Totals
     counts: Int[Array, "2 counters"]
@@ -100,8 +100,8 @@ class DatedInputs(NamedTuple):
     ages: Float[Array, "nodes"]
     logs: Float[Array, "relaxed_clocks nodes"]
     values: Float[Array, "values"]
-    mate: Int[Array, "slots"]
-    lengths: Float[Array, "clocks slots"]
+    mate: Int[Array, "half_edges"]
+    lengths: Float[Array, "clocks half_edges"]
     cursor: Int[Array, ""]
     totals: Totals
     uniforms: Float[Array, "generations width"]
@@ -176,11 +176,11 @@ class Climb(NamedTuple):
     cuts: Int[Array, "branches"]
     allowances: Float[Array, "branches"]  # by which a step may worsen the score
     offsets: Int[Array, "branches"]  # into the handicaps
-    handicaps: Float[Array, "twice_the_slots"]
+    handicaps: Float[Array, "twice_the_half_edges"]
     slack: Float[Array, ""]  # by which the screen may think still worse of a step
     checked: Bool[Array, ""]  # whether a step is then scored exactly
     steps: Int[Array, ""]
-    mate: Int[Array, "slots"]
+    mate: Int[Array, "half_edges"]
 
 
 @jax.tree_util.register_dataclass

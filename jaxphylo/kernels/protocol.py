@@ -22,14 +22,17 @@ from jaxphylo.kernels.inputs import (
     SweepResult,
     Totals,
 )
-from jaxphylo.trees.half_edges import Wiring
+from jaxphylo.trees.half_edges import HalfEdges
 
 Partials = Any  # a pytree, laid out as the back end likes
 FusedSweep = Callable[[SweepInputs, Any, Sequence[Stack], Partials], tuple[SweepResult, Partials]]
 """Its second argument is a pytree of what only that move needs."""
 FusedDating = Callable[[DatedInputs, Sequence[Stack], Partials], tuple[Sequence[Array], Partials]]
 FusedClimb = Callable[[Climb, Screen, Planes, Array, Array], Array]
-"""It returns the slots. The last three are those of `total_changes`, and each level's weight."""
+"""It returns the half-edges.
+
+The last three are those of `total_changes`, and each level's weight.
+"""
 
 
 class Backend(Protocol):
@@ -60,7 +63,12 @@ class Backend(Protocol):
         """Drop what was computed, if the model has `changed`. A changed tree needs no notice."""
 
     def face_cursor(
-        self, stacks: Sequence[Stack], partials: Partials, cursor: Array, wiring: Wiring, parts: int
+        self,
+        stacks: Sequence[Stack],
+        partials: Partials,
+        cursor: Array,
+        edges: HalfEdges,
+        parts: int,
     ) -> Partials:
         """Make the partials ready for a tour by `quartet`, from this cursor."""
 
@@ -74,17 +82,22 @@ class Backend(Protocol):
         stacks: Sequence[Stack],
         partials: Partials,
         cursor: Array,
-        current: Wiring,
-        proposed: Wiring,
+        current: HalfEdges,
+        proposed: HalfEdges,
         parts: int,
     ) -> tuple[Totals, Partials]:
         """Score any proposed tree. A rejection has nothing to undo."""
 
-    def whole_tree(self, stacks: Sequence[Stack], wiring: Wiring, parts: int) -> Totals:
+    def whole_tree(self, stacks: Sequence[Stack], edges: HalfEdges, parts: int) -> Totals:
         """Score a tree without stored partials."""
 
     def branch_derivatives(
-        self, stacks: Sequence[Stack], partials: Partials, cursor: Array, wiring: Wiring, parts: int
+        self,
+        stacks: Sequence[Stack],
+        partials: Partials,
+        cursor: Array,
+        edges: HalfEdges,
+        parts: int,
     ) -> tuple[Totals, Float[Array, "parts 2"], Partials]:
         """Add the first and second derivative by the length of the cursor's branch."""
 
@@ -109,7 +122,7 @@ class Backend(Protocol):
         """Return the least cost of a hierarchy's block; NaN if that needs more room than it has."""
 
     def insertion_costs(self, screen: Screen, mate: Array, cut: Array) -> tuple[Array, Array]:
-        """Return the cost of regrafting the subtree beyond `cut` at each slot, and its side."""
+        """Return the cost of regrafting what is beyond `cut` at each half-edge, and its side."""
 
     def best_reconnections(
         self,
@@ -127,7 +140,9 @@ class Backend(Protocol):
         """Return a kernel that makes all the steps of a search's phase, if there is one."""
 
     def postorder(self, mate: Array, root: Array) -> tuple[Int[Array, "joins 2"], Array]:
-        """Return the joins of the tree rooted at a slot, and each node's slot to its parent."""
+        """Return the joins of the tree rooted at a half-edge, and each node's half-edge to its
+        parent.
+        """
 
     def clade_sums(self, children: Array, tips: UInt32[Array, "taxa width"]) -> Array:
         """Return the sums over the tips below each node."""

@@ -22,11 +22,11 @@ from jaxphylo.models.stacked import StackedModel
 from jaxphylo.posterior.problem import Problem
 from jaxphylo.posterior.target import Target
 from jaxphylo.runs.burn_in import BurnIn, first_state
-from jaxphylo.runs.parallel_chains import Fleet
+from jaxphylo.runs.parallel_chains import ParallelChains
 from jaxphylo.runs.settings import ladder_sizes, layout
 from jaxphylo.runtime import devices
-from jaxphylo.runtime.control import Clock, Reporter
-from jaxphylo.trees.half_edges import wiring_of
+from jaxphylo.runtime.control import Reporter, Timer
+from jaxphylo.trees.half_edges import half_edges_of
 from jaxphylo.trees.tree import unrooted
 
 _DRAWS_PER_SAMPLE = 16  # a draw costs one likelihood, and a sample a cycle of every chain
@@ -52,7 +52,7 @@ def _log_joint(
     def one(state: States) -> tuple[Array, Array]:
         tree = unrooted(state.children, state.lengths, target.taxa)
         model, log_jacobian = from_free(like, jnp.asarray(state.free))
-        totals = backend.whole_tree(target.stacks(model), wiring_of(tree), model.parts)
+        totals = backend.whole_tree(target.stacks(model), half_edges_of(tree), model.parts)
         return totals, target.log_prior(backend, tree, model) + log_jacobian
 
     return kernels.map_in_groups(one, states, group)
@@ -90,32 +90,32 @@ def solve(sampled: np.ndarray, drawn: np.ndarray) -> tuple[float, float]:
 
 
 class Bridge:
-    def __init__(self, problem: Problem, seed: int, clock: Clock, report: Reporter) -> None:
-        self.problem, self.clock, self.report = problem, clock, report
+    def __init__(self, problem: Problem, seed: int, timer: Timer, report: Reporter) -> None:
+        self.problem, self.timer, self.report = problem, timer, report
         self.random, self.status = np.random.default_rng(seed), "burn-in"
         shape = layout(None, None, None, local_only=False)
-        fleet = Fleet(
+        parallel = ParallelChains(
             problem,
             "default",
             ladder_sizes(shape["chains"], shape["temperatures"]),
             seed,
             reweighs=True,
         )
-        self.cycle, self.target = fleet.cycle, fleet.target
+        self.cycle, self.target = parallel.cycle, parallel.target
         report(0, None, "compiling")
-        self.state = first_state(fleet, {}, _TUNING_GENERATIONS)
-        self.burn_in = BurnIn(fleet, self.state, self.cycle)
+        self.state = first_state(parallel, {}, _TUNING_GENERATIONS)
+        self.burn_in = BurnIn(parallel, self.state, self.cycle)
         joint = functools.partial(_log_joint, kernels.group_size(problem.partials_bytes, 1))
         self._joint = devices.Spread(functools.partial(kernels.run, joint))
 
     def _sample(self, end: int, deadline: float) -> States:
         """Return the cold chains after each cycle, times first, up to a generation or a time."""
         states: list[tuple] = []
-        while not states or (self.state.generation < end and self.clock.elapsed < deadline):
+        while not states or (self.state.generation < end and self.timer.elapsed < deadline):
             progress = self.burn_in.advance(self.state.generation + self.cycle)
             trees, cold = progress.latest, np.asarray(self.state.ladders.rungs) == 0
             states.append((trees.children[cold], trees.lengths[cold], progress.points[cold, 1:]))
-            self.clock.tick()
+            self.timer.tick()
             self.report(self.state.generation, None, self.status)
         children, lengths, free = map(np.concatenate, zip(*states, strict=True))
         return States(children, lengths.astype(float), free.astype(float))
@@ -136,20 +136,20 @@ class Bridge:
         for row in drawn:
             ratios = self._log_ratios(reference.draw(_DRAWN_AT_ONCE, self.random), reference)
             row[: len(ratios)] = ratios
-        sampled = self._log_ratios(states, reference).reshape(-1, len(self.burn_in.fleet.sizes))
+        sampled = self._log_ratios(states, reference).reshape(-1, len(self.burn_in.parallel.sizes))
         value, error = devices.as_leader_says(*solve(sampled.T, drawn.ravel()))
         return value, error
 
     def run(self, target: float) -> Estimate:
         """Stop at the target, at the time limit, or on finding no overlap."""
-        state, clock = self.state, self.clock
-        clock.tick()
-        self._sample(state.tuned_by, clock.elapsed + clock.remaining / 4)
+        state, timer = self.state, self.timer
+        timer.tick()
+        self._sample(state.tuned_by, timer.elapsed + timer.remaining / 4)
         self.burn_in.cut_short()
         length, value, error = state.generation, math.nan, math.inf
-        states = self._sample(2 * length, clock.elapsed + clock.remaining / 3)
-        deadline, stage = clock.elapsed + 0.8 * clock.remaining, 0
-        while not stage or (error > target and clock.elapsed < deadline):
+        states = self._sample(2 * length, timer.elapsed + timer.remaining / 3)
+        deadline, stage = timer.elapsed + 0.8 * timer.remaining, 0
+        while not stage or (error > target and timer.elapsed < deadline):
             if stage == _STAGES_TO_OVERLAP and error == math.inf:
                 break
             reference = Reference(states)
@@ -159,7 +159,7 @@ class Bridge:
             if state.generation >= end or found[1] < error:
                 value, error = found
             stage, self.status = stage + 1, f"{value:.2f} +- {error:.2f}"
-            clock.tick()
+            timer.tick()
         return Estimate(value, error, state.generation)
 
 

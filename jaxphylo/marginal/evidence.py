@@ -12,10 +12,10 @@ from jaxphylo.models.model import AnyModel
 from jaxphylo.models.priors import BranchPrior, LogDensity
 from jaxphylo.posterior.problem import Problem
 from jaxphylo.runtime import defaults
-from jaxphylo.runtime.control import Clock, Reporter, check_positive, choose_seed, silent
+from jaxphylo.runtime.control import Reporter, Timer, check_positive, choose_seed, silent
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError, option, warn
-from jaxphylo.trees.constraints import Constraints, constraint_rules
+from jaxphylo.trees.constraints import Constraints, resolve_constraints
 
 
 @shown_in_notebooks
@@ -32,7 +32,7 @@ def estimate_evidence(
     target: float,
     stepping_stones: bool,
     seed: int | None,
-    clock: Clock,
+    timer: Timer,
     report: Reporter,
 ) -> Evidence:
     check_positive(standard_error=target)
@@ -42,15 +42,15 @@ def estimate_evidence(
         )
     seed, method, error = choose_seed(seed), "bridge", math.inf
     if not stepping_stones:
-        value, error, generations = Bridge(problem, seed, clock, report).run(target)
-    if error == math.inf and (stepping_stones or clock.remaining > clock.elapsed):
+        value, error, generations = Bridge(problem, seed, timer, report).run(target)
+    if error == math.inf and (stepping_stones or timer.remaining > timer.elapsed):
         if not stepping_stones:
             warn("no bridge spans this posterior, so stepping stones take over; they are slow")
         method = "stepping stones"
-        value, error, generations = step_to_prior(problem, target, seed, clock, report)
+        value, error, generations = step_to_prior(problem, target, seed, timer, report)
     if error == math.inf:
         raise InputError(f"{option('--max-seconds')} ran out before there was an estimate")
-    if error > target or clock.remaining < clock.limit / 4:
+    if error > target or timer.remaining < timer.limit / 4:
         warn(f"{option('--max-seconds')} cut the run short, at a standard error of {error:.2f}")
     return Evidence(value, error, method, generations, seed)
 
@@ -76,7 +76,9 @@ def evidence(
     >>> round(found.log_marginal_likelihood, -1), found.method
     (-2730.0, 'bridge')
     """
-    clock, data = Clock(max_seconds), matrix_of(data)
+    timer, data = Timer(max_seconds), matrix_of(data)
     chosen = choice.model_for(data) if model is None else model
-    problem = Problem(data, chosen, branch_prior, priors, constraint_rules(data.taxa, constraints))
-    return estimate_evidence(problem, standard_error, stepping_stones, seed, clock, silent)
+    problem = Problem(
+        data, chosen, branch_prior, priors, resolve_constraints(data.taxa, constraints)
+    )
+    return estimate_evidence(problem, standard_error, stepping_stones, seed, timer, silent)

@@ -13,7 +13,7 @@ from scipy.stats import multivariate_normal
 
 from jaxphylo.posterior import clade_learning as clades
 from jaxphylo.posterior.clade_table import tip_keys
-from jaxphylo.posterior.history import Seen, most_seen
+from jaxphylo.posterior.history import History, most_in_history
 
 
 class States(NamedTuple):
@@ -31,7 +31,7 @@ def _pick(chances: np.ndarray, random: np.random.Generator) -> np.ndarray:
     return np.argmax(chances / random.exponential(size=chances.shape), axis=-1)
 
 
-def _fork_keys(halves: np.ndarray) -> np.ndarray:
+def _subsplit_keys(halves: np.ndarray) -> np.ndarray:
     words = np.ascontiguousarray(halves).view(np.uint64)[..., 0]
     return 3 * words[..., 0] + words[..., 1]
 
@@ -41,7 +41,7 @@ def _scales(states: States) -> np.ndarray:
 
 
 class Reference:
-    """Trees with a fork that the table lacks have no mass, and a draw that needs one is lost."""
+    """Trees with a subsplit that the table lacks have no mass, and such a draw is lost."""
 
     def __init__(self, states: States) -> None:
         count, self.taxa = len(states.free), states.children.shape[1] + 1
@@ -52,34 +52,38 @@ class Reference:
         self.normal = multivariate_normal(scales.mean(axis=0), spread)
         shares = states.lengths / np.exp(scales[:, :1])
         ones, looks = np.ones(count), np.full(count, -1)
-        seen = Seen(states.children, shares, ones, looks, scales, looks)
+        history = History(states.children, shares, ones, looks, scales, looks)
         # At random, since an even stride could keep to one chain.
-        seen = seen.take(np.random.default_rng(count).permutation(count)[: most_seen(self.taxa)])
-        self.table = clades.learn(seen, by_bucket=False)
-        self.by_key = np.argsort(_fork_keys(self.table.halves))
-        rows, _, known = self._forks(seen.children)
+        history = history.take(
+            np.random.default_rng(count).permutation(count)[: most_in_history(self.taxa)]
+        )
+        self.table = clades.learn(history, by_bucket=False)
+        self.by_key = np.argsort(_subsplit_keys(self.table.halves))
+        rows, _, known = self._subsplits(history.children)
         tops = np.bincount(rows[known, -1], minlength=len(self.table.firsts))
         self.top_chances = tops / max(tops.sum(), 1)
 
-    def _forks(self, children: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return each fork's row and its three nodes, and whether the table has all of a tree's."""
-        nodes, keys = clades.forks_of(children)
-        wanted = _fork_keys(keys[:, :, :2])
-        places = np.searchsorted(_fork_keys(self.table.halves), wanted, sorter=self.by_key)
+    def _subsplits(self, children: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return each subsplit's row and its three nodes, and whether the table has all of a
+        tree's.
+        """
+        nodes, keys = clades.subsplits_of(children)
+        wanted = _subsplit_keys(keys[:, :, :2])
+        places = np.searchsorted(_subsplit_keys(self.table.halves), wanted, sorter=self.by_key)
         rows = self.by_key[np.minimum(places, len(self.by_key) - 1)]
         return rows, nodes, (self.table.halves[rows] == keys[:, :, :2]).all(axis=(1, 2, 3))
 
     def _gammas(self, rows: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each branch's shape and rate, from the forks at its ends."""
+        """Return each branch's shape and rate, from the subsplits at its ends."""
         branches, trees = 2 * self.taxa - 3, np.arange(len(rows))[:, None, None]
         sums = np.zeros((len(rows), branches, 2))
-        sums[trees, nodes[..., :2]] = self.table.laws[rows, :2]
-        sums[trees, nodes[..., 2:] % branches] += self.table.laws[rows, 2:]
+        sums[trees, nodes[..., :2]] = self.table.gammas[rows, :2]
+        sums[trees, nodes[..., 2:] % branches] += self.table.gammas[rows, 2:]
         sums[:, self.taxa :] /= 2
         return sums[..., 0] / sums[..., 1], 1 / sums[..., 1]
 
     def log_density(self, states: States) -> Float[np.ndarray, "states"]:
-        rows, nodes, known = self._forks(states.children)
+        rows, nodes, known = self._subsplits(states.children)
         by_node = np.pad(rows, ((0, 0), (self.taxa, 0)), constant_values=-1)
         below = by_node[np.arange(len(rows))[:, None, None], nodes[..., :2]]
         places = np.maximum(below - self.table.firsts[below], 0)
@@ -95,7 +99,7 @@ class Reference:
         return np.where(known, total, -np.inf)
 
     def _topologies(self, count: int, random: np.random.Generator) -> np.ndarray:
-        """Draw forks from the top down, numbering each new inner node below the last."""
+        """Draw subsplits from the top down, numbering each new inner node below the last."""
         table, taxa = self.table, self.taxa
         words = tip_keys(taxa)[:, :2].astype(np.uint64) @ np.array([1, 1 << 32], np.uint64)
         order = np.argsort(words)
@@ -113,8 +117,8 @@ class Reference:
                 is_tip, inner = words[tip] == word, table.below[row, side] >= 0
                 growing, row = alive[inner], row[inner]
                 lowest[growing] -= 1
-                fork = _pick(table.following[row, side], random)
-                rows[growing, lowest[growing]] = table.below[row, side] + fork
+                subsplit = _pick(table.following[row, side], random)
+                rows[growing, lowest[growing]] = table.below[row, side] + subsplit
                 children[alive, join, side] = np.where(inner, taxa + lowest[alive], tip)
                 alive = alive[is_tip | inner]
         return children[alive]
@@ -122,7 +126,7 @@ class Reference:
     def draw(self, count: int, random: np.random.Generator) -> States:
         """Return those of `count` draws that are not lost."""
         children = self._topologies(count, random)
-        shapes, rates = self._gammas(*self._forks(children)[:2])
+        shapes, rates = self._gammas(*self._subsplits(children)[:2])
         sizes = random.gamma(shapes) / rates
         scales = random.multivariate_normal(self.normal.mean, self.normal.cov, len(children))
         lengths = sizes / sizes.sum(axis=1, keepdims=True) * np.exp(scales[:, :1])

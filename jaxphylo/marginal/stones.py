@@ -9,9 +9,9 @@ from jaxphylo.mcmc import tuning
 from jaxphylo.mcmc.moves.schedule import UNLEARNED_MOVES
 from jaxphylo.models.free import free_size
 from jaxphylo.posterior.problem import Problem
-from jaxphylo.runs.parallel_chains import Fleet
+from jaxphylo.runs.parallel_chains import ParallelChains
 from jaxphylo.runs.starts import starting_chains
-from jaxphylo.runtime.control import Clock, Reporter
+from jaxphylo.runtime.control import Reporter, Timer
 
 LADDERS = 4
 _BATCHES = 4
@@ -45,16 +45,16 @@ def _estimate(blocks: list[np.ndarray]) -> tuple[float, float]:
     return float(_total(_log_mean(by_ladder, 0))), float(max(errors))
 
 
-def _first_tuning(fleet: Fleet) -> tuning.Tuning:
-    weight = float(fleet.problem.target.weight)
-    betas = np.expm1(np.linspace(math.log1p(weight), 0, fleet.ladder.temperatures)) / weight
+def _first_tuning(parallel: ParallelChains) -> tuning.Tuning:
+    weight = float(parallel.problem.target.weight)
+    betas = np.expm1(np.linspace(math.log1p(weight), 0, parallel.coupling.temperatures)) / weight
     betas[0] = 1
-    return tuning.Tuning(betas, tuning.first_steps(fleet.ladder.move.counters, weight, betas))
+    return tuning.Tuning(betas, tuning.first_steps(parallel.coupling.move.counters, weight, betas))
 
 
-def _retuned(fleet: Fleet, old: tuning.Tuning, tally: tuning.Tally) -> tuning.Tuning:
+def _retuned(parallel: ParallelChains, old: tuning.Tuning, tally: tuning.Tally) -> tuning.Tuning:
     """The ladder's ends stay, and the rungs between move to where their swap rates are equal."""
-    steps = tuning.tuned_steps(fleet.ladder.move.counters, old.steps, tally.counts)
+    steps = tuning.tuned_steps(parallel.coupling.move.counters, old.steps, tally.counts)
     barrier = np.append(0, np.cumsum(1 - (tally.swaps[1] + 2) / (tally.swaps[0] + 4)))
     floor = old.betas[-2]
     places = np.interp(
@@ -67,23 +67,23 @@ def _retuned(fleet: Fleet, old: tuning.Tuning, tally: tuning.Tally) -> tuning.Tu
 
 
 def step_to_prior(
-    problem: Problem, target: float, seed: int, clock: Clock, report: Reporter
+    problem: Problem, target: float, seed: int, timer: Timer, report: Reporter
 ) -> Estimate:
     """The error is infinite if time runs out during burn-in."""
     dimensions = problem.target.branches + free_size(problem.stacked)
     rungs = int(np.clip(5 * math.sqrt(dimensions), 12, 128))
-    fleet = Fleet(problem, UNLEARNED_MOVES, np.full(LADDERS, rungs), seed)
+    parallel = ParallelChains(problem, UNLEARNED_MOVES, np.full(LADDERS, rungs), seed)
     report(0, None, "compiling")
-    ladders, tuned = starting_chains(fleet), _first_tuning(fleet)
-    length = fleet.cycle * min(max(math.ceil(1000 / fleet.cycle), 4), fleet.most_samples)
+    ladders, tuned = starting_chains(parallel), _first_tuning(parallel)
+    length = parallel.cycle * min(max(math.ceil(1000 / parallel.cycle), 4), parallel.most_samples)
     blocks: list[np.ndarray] = []
     pending: list[np.ndarray] = []
     generation, rounds_per_block, value, error = 0, 1, math.nan, math.inf
     while len(blocks) < _LEAST_ROUNDS or error > target:
-        ladders, progress = fleet.advance(ladders, tuned, generation, length, fleet.cycle)
+        ladders, progress = parallel.advance(ladders, tuned, generation, length, parallel.cycle)
         generation += length
         if generation <= tuning.ROUNDS * length:
-            tuned = _retuned(fleet, tuned, progress.pooled_tally())
+            tuned = _retuned(parallel, tuned, progress.pooled_tally())
         else:
             pending.append(_halves(tuned.betas, progress.log_likelihoods))
         if len(pending) == rounds_per_block:
@@ -94,6 +94,6 @@ def step_to_prior(
         if len(blocks) > _BATCHES:
             value, error = _estimate(blocks)
         report(generation, None, "burn-in" if math.isnan(value) else f"{value:.2f} +- {error:.2f}")
-        if clock.tick() > clock.remaining:
+        if timer.tick() > timer.remaining:
             break
     return Estimate(value, error, generation)

@@ -18,19 +18,19 @@ from jaxphylo.mcmc.moves.schedule import AnyMove, as_move
 from jaxphylo.mcmc.tuning import Tally, Tuning
 from jaxphylo.models.free import free_size
 from jaxphylo.models.stacked import StackedModel
-from jaxphylo.posterior.state import Chain, Outcome, Turn, gains
+from jaxphylo.posterior.state import Outcome, State, Turn, gains
 from jaxphylo.posterior.target import Target
 from jaxphylo.runtime.arrays import over_rows_keeping, repeated, select
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.half_edges import at, set_row
 
 
-class Rungs(NamedTuple):
+class CoupledChains(NamedTuple):
     """Chains swap rungs, not states. Leaves have the ladder's chains in front."""
 
-    chains: Chain
+    chains: State
     rungs: Int[Array, "chains"]  # 0 is the posterior itself
-    partials: Any = ()  # the chains' own, with `Ladder.partials_axes` in front
+    partials: Any = ()  # the chains' own, with `MetropolisCoupling.partials_axes` in front
 
 
 class Span(NamedTuple):
@@ -57,12 +57,14 @@ def _uniforms(key: Array, shape: tuple[int, ...]) -> Array:
     return (words >> 9).astype(float).reshape(shape) * 2.0**-23
 
 
-def _scored(chain: Chain, turn: Turn) -> Array:
-    totals = turn.whole_tree(turn.stacks, chain.wiring, chain.model.parts)
+def _scored(chain: State, turn: Turn) -> Array:
+    totals = turn.whole_tree(turn.stacks, chain.edges, chain.model.parts)
     return jnp.where(jnp.isnan(chain.totals).any(), totals, chain.totals)
 
 
-def _swap(u: Array, state: Rungs, betas: Array, size: Any, parity: Any) -> tuple[Array, Array]:
+def _swap(
+    u: Array, state: CoupledChains, betas: Array, size: Any, parity: Any
+) -> tuple[Array, Array]:
     """Even and odd pairs take turns, so states sweep along the ladder (Syed et al. 2022)."""
     rungs, totals = state.rungs, by_rung(state.rungs, state.chains.totals)
     pairs = jnp.arange(len(rungs) - 1)
@@ -75,7 +77,7 @@ def _swap(u: Array, state: Rungs, betas: Array, size: Any, parity: Any) -> tuple
 
 
 @pytree("move")
-class Ladder:
+class MetropolisCoupling:
     """A kernel: a move, on one chain or on a ladder of them."""
 
     move: Move
@@ -114,10 +116,10 @@ class Ladder:
         target: Target,
         span: Span,
         partials: Any,
-        chain: Chain,
+        chain: State,
         u: Array,
         tuning: Tuning,
-    ) -> tuple[tuple[Chain, Outcome], Any]:
+    ) -> tuple[tuple[State, Outcome], Any]:
         """`tuning` is that of the chain's rung. The first of `u` is left for a swap."""
         stacks = target.stacks(chain.model)
         turn = Turn(backend, target, stacks, *tuning, u[1:], span.first, span.last)
@@ -133,11 +135,11 @@ class Ladder:
         backend: Backend,
         target: Target,
         tuning: Tuning,
-        state: Rungs,
+        state: CoupledChains,
         drawn: Array,
         span: Span,
         size: Any = math.inf,
-    ) -> tuple[Rungs, Tally, Any]:
+    ) -> tuple[CoupledChains, Tally, Any]:
         """Move every chain; if the cycle ends, swap neighbours among the first `size` rungs."""
         own = tuning if self.temperatures == 1 else Tuning(*(x[state.rungs] for x in tuning))
         move_chain = functools.partial(self.move_chain, backend, target, span)
@@ -145,7 +147,7 @@ class Ladder:
             move_chain, state.partials, state.chains, drawn, own
         )
         counts, swaps = by_rung(state.rungs, outcomes.counts), jnp.zeros((2, 0))
-        state = Rungs(chains, state.rungs, partials)
+        state = CoupledChains(chains, state.rungs, partials)
         if self.temperatures > 1:
             size = jnp.where(span.last == self.move.generations, size, 0)
             rungs, swaps = _swap(drawn[:, 0], state, tuning.betas, size, span.cycle % 2)
@@ -158,7 +160,7 @@ class Heating(NamedTuple):
 
 
 @pytree("move", "heating")
-class RestingLadder(Ladder):
+class RestingCoupling(MetropolisCoupling):
     """Its heated chains rest for most cycles. Its chains move in turn, and share their partials."""
 
     heating: Heating = Heating(np.int32(1))
@@ -176,11 +178,11 @@ class RestingLadder(Ladder):
         backend: Backend,
         target: Target,
         tuning: Tuning,
-        state: Rungs,
+        state: CoupledChains,
         drawn: Array,
         span: Span,
         size: Any = math.inf,
-    ) -> tuple[Rungs, Tally, None]:
+    ) -> tuple[CoupledChains, Tally, None]:
         heated_cycles, rest = jnp.divmod(span.cycle, self.heating.every)
         is_heated, count = (rest == 0) | span.is_start, self.temperatures
 
@@ -201,17 +203,19 @@ class RestingLadder(Ladder):
         start = (state.chains, state.partials, self.blank_tally().counts, jnp.zeros(count))
         moving = jnp.where(is_heated, count, 1).astype(jnp.int32)
         chains, partials, counts, coins = jax.lax.fori_loop(0, moving, take_turn, start)
-        state = Rungs(chains, state.rungs, partials)
+        state = CoupledChains(chains, state.rungs, partials)
         size = jnp.where(is_heated & (span.last == self.move.generations), size, 0)
         rungs, swaps = _swap(coins, state, tuning.betas, size, heated_cycles % 2)
         return state._replace(rungs=rungs), Tally(counts, swaps), None
 
 
-def as_ladder(kernel: AnyMove | Ladder) -> Ladder:
-    return kernel if isinstance(kernel, Ladder) else Ladder(as_move(kernel))
+def as_coupling(kernel: AnyMove | MetropolisCoupling) -> MetropolisCoupling:
+    return kernel if isinstance(kernel, MetropolisCoupling) else MetropolisCoupling(as_move(kernel))
 
 
-def tempered(kernel: AnyMove | Ladder, temperatures: int | Sequence[float] = 4) -> Ladder:
+def tempered(
+    kernel: AnyMove | MetropolisCoupling, temperatures: int | Sequence[float] = 4
+) -> MetropolisCoupling:
     """Return a kernel that runs a move on a ladder of heated chains, which swap after each step.
 
     `temperatures` is their number, or else the powers of the likelihood, falling from 1. The
@@ -226,16 +230,16 @@ def tempered(kernel: AnyMove | Ladder, temperatures: int | Sequence[float] = 4) 
     if isinstance(temperatures, int | np.integer):
         if temperatures < 1:
             raise InputError(f"a ladder needs at least one temperature, not {temperatures}")
-        return dataclasses.replace(as_ladder(kernel), temperatures=int(temperatures), betas=None)
+        return dataclasses.replace(as_coupling(kernel), temperatures=int(temperatures), betas=None)
     betas = tuple(map(float, temperatures))
     if betas[:1] != (1,) or not (np.diff(betas) < 0).all() or betas[-1] < 0:
         raise InputError(
             f"the powers of the likelihood must fall from 1 to no less than 0: {betas}"
         )
-    return dataclasses.replace(as_ladder(kernel), temperatures=len(betas), betas=betas)
+    return dataclasses.replace(as_coupling(kernel), temperatures=len(betas), betas=betas)
 
 
-def adapted(kernel: AnyMove | Ladder, steps: int) -> Ladder:
+def adapted(kernel: AnyMove | MetropolisCoupling, steps: int) -> MetropolisCoupling:
     """Return a kernel that tunes its step sizes and temperatures during its first `steps` steps.
 
     Drop those as burn-in. Afterwards the tuning is frozen, so the samples are exact.
@@ -249,4 +253,4 @@ def adapted(kernel: AnyMove | Ladder, steps: int) -> Ladder:
     """
     if steps < 1:
         raise InputError(f"adaptation needs at least one step, not {steps}")
-    return dataclasses.replace(as_ladder(kernel), tuned_steps=int(steps))
+    return dataclasses.replace(as_coupling(kernel), tuned_steps=int(steps))

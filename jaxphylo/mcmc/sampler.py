@@ -17,8 +17,8 @@ from jaxphylo.kernels.inputs import Stack, Totals
 from jaxphylo.kernels.varying import vary_like
 from jaxphylo.likelihood.validity import check_lengths, is_valid, nan_unless
 from jaxphylo.mcmc import moves
-from jaxphylo.mcmc.coupling import Ladder, Rungs, Span, as_ladder
-from jaxphylo.mcmc.moves.base import Setting
+from jaxphylo.mcmc.coupling import CoupledChains, MetropolisCoupling, Span, as_coupling
+from jaxphylo.mcmc.moves.base import Context
 from jaxphylo.mcmc.moves.quartet import Quartets
 from jaxphylo.mcmc.moves.regraft import GuidedRegrafts
 from jaxphylo.mcmc.moves.schedule import AnyMove, complete_move
@@ -27,13 +27,13 @@ from jaxphylo.models.model import AnyModel
 from jaxphylo.models.priors import BranchPrior, LogDensity
 from jaxphylo.models.stacked import Labels, StackedModel, labels_of, stack, unstack
 from jaxphylo.patterns.prepared import bind
-from jaxphylo.posterior.state import Chain
+from jaxphylo.posterior.state import State
 from jaxphylo.posterior.target import Target, check_reversible, make_target
 from jaxphylo.runtime import native_code
 from jaxphylo.runtime.arrays import repeated, select
 from jaxphylo.runtime.errors import InputError
-from jaxphylo.trees.constraints import Constraints, constraint_rules
-from jaxphylo.trees.half_edges import wiring_of
+from jaxphylo.trees.constraints import Constraints, resolve_constraints
+from jaxphylo.trees.half_edges import half_edges_of
 from jaxphylo.trees.tree import Tree, is_concrete
 
 
@@ -52,29 +52,29 @@ def _unheated(rungs: Array, leaves: Any) -> Any:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class State:
+class SamplerState:
     """A pytree, with the chain's stored partials. Its properties work on a batch of states too.
 
     It also behaves as the named tuple `(tree, totals)`.
     """
 
-    ladder: Rungs
+    coupling: CoupledChains
     adaptation: tuple[Tuning, Tally] | None  # the tally is since the tuning last changed
     steps_made: Int[Array, ""]
     labels: Labels = dataclasses.field(metadata={"static": True})
 
     @property
     def tree(self) -> Tree:
-        return _unheated(self.ladder.rungs, self.ladder.chains.tree)
+        return _unheated(self.coupling.rungs, self.coupling.chains.tree)
 
     @property
     def model(self) -> AnyModel:
-        stacked = _unheated(self.ladder.rungs, self.ladder.chains.model)
+        stacked = _unheated(self.coupling.rungs, self.coupling.chains.model)
         return unstack(stacked, self.labels, self.steps_made.ndim)
 
     @property
     def totals(self) -> Totals:
-        return _unheated(self.ladder.rungs, self.ladder.chains.totals)
+        return _unheated(self.coupling.rungs, self.coupling.chains.totals)
 
     @property
     def log_likelihood(self) -> Float[Array, "*chains"]:
@@ -83,21 +83,21 @@ class State:
     def __getitem__(self, index: Any) -> Any:
         return (self.tree, self.totals)[index]
 
-    def _replace(self, tree: Tree | None = None, totals: Totals | None = None) -> "State":
+    def _replace(self, tree: Tree | None = None, totals: Totals | None = None) -> "SamplerState":
         """Nothing is scored again; `init` does that."""
-        tree, wire = self.tree if tree is None else tree, wiring_of
+        tree, wire = self.tree if tree is None else tree, half_edges_of
         for _ in tree.shape:
             wire = jax.vmap(wire)
-        chains = self.ladder.chains
-        wiring, tree, totals = jax.tree.map(
+        chains = self.coupling.chains
+        edges, tree, totals = jax.tree.map(
             lambda new, old: jnp.broadcast_to(
                 jnp.expand_dims(new, self.steps_made.ndim), old.shape
             ),
             (wire(tree), tree, self.totals if totals is None else totals),
-            (chains.wiring, chains.tree, chains.totals),
+            (chains.edges, chains.tree, chains.totals),
         )
-        chains = chains._replace(wiring=wiring, tree=tree, totals=totals)
-        return dataclasses.replace(self, ladder=self.ladder._replace(chains=chains))
+        chains = chains._replace(edges=edges, tree=tree, totals=totals)
+        return dataclasses.replace(self, coupling=self.coupling._replace(chains=chains))
 
 
 class Info(NamedTuple):
@@ -108,78 +108,91 @@ class Info(NamedTuple):
 
 
 class Sampler(NamedTuple):
-    init: Callable[..., State]
-    step: Callable[[Array, State], tuple[State, Info]]
+    init: Callable[..., SamplerState]
+    step: Callable[[Array, SamplerState], tuple[SamplerState, Info]]
 
 
-def _new_partials(backend: Backend, ladder: Ladder, stacks: list[Stack]) -> Any:
-    partials = backend.new_partials(stacks if ladder.move.stores_partials else [])
-    return repeated(partials, *ladder.partials_axes)
+def _new_partials(backend: Backend, coupling: MetropolisCoupling, stacks: list[Stack]) -> Any:
+    partials = backend.new_partials(stacks if coupling.move.stores_partials else [])
+    return repeated(partials, *coupling.partials_axes)
 
 
 @functools.partial(jax.jit, static_argnames=("labels", "back_end"))
 def _init(
-    ladder: Ladder, target: Target, tree: Tree, model: StackedModel, labels: Labels, back_end: str
-) -> tuple[State, Array]:
+    coupling: MetropolisCoupling,
+    target: Target,
+    tree: Tree,
+    model: StackedModel,
+    labels: Labels,
+    back_end: str,
+) -> tuple[SamplerState, Array]:
     tree = jax.tree.map(
         lambda x: x.astype({"f": float, "i": "int32"}.get(x.dtype.kind, bool)), tree
     )
-    wiring, stacks = wiring_of(tree), target.stacks(model)
+    edges, stacks = half_edges_of(tree), target.stacks(model)
 
-    def score(backend: Backend, target: Target, stacks: list, wiring: Any, joins: Array) -> tuple:
-        return backend.whole_tree(stacks, wiring, model.parts), target.keeps_rules(backend, joins)
+    def score(backend: Backend, target: Target, stacks: list, edges: Any, joins: Array) -> tuple:
+        return backend.whole_tree(stacks, edges, model.parts), target.keeps_constraints(
+            backend, joins
+        )
 
-    totals, keeps_rules = kernels.run(score, target, stacks, wiring, tree.children)
-    totals = nan_unless(is_valid(tree, model) & keeps_rules, totals)
-    chain, count = Chain(wiring, jnp.int32(0), model, totals, (), tree), ladder.temperatures
+    totals, keeps_constraints = kernels.run(score, target, stacks, edges, tree.children)
+    totals = nan_unless(is_valid(tree, model) & keeps_constraints, totals)
+    chain, count = State(edges, jnp.int32(0), model, totals, (), tree), coupling.temperatures
     chains = repeated(chain, count)
-    partials = _new_partials(kernels.default(), ladder, stacks)
-    rungs = Rungs(chains, jnp.arange(count, dtype=jnp.int32), partials)
-    adaptation = (ladder.first_tuning(target, model), ladder.blank_tally())
-    state = State(rungs, adaptation if ladder.tuned_steps else None, jnp.int32(0), labels)
-    return vary_like(jax.tree.map(jnp.asarray, state), target), keeps_rules
+    partials = _new_partials(kernels.default(), coupling, stacks)
+    rungs = CoupledChains(chains, jnp.arange(count, dtype=jnp.int32), partials)
+    adaptation = (coupling.first_tuning(target, model), coupling.blank_tally())
+    state = SamplerState(rungs, adaptation if coupling.tuned_steps else None, jnp.int32(0), labels)
+    return vary_like(jax.tree.map(jnp.asarray, state), target), keeps_constraints
 
 
 def _advance(
-    backend: Backend, ladder: Ladder, target: Target, state: State, uniforms: Array
-) -> tuple[State, Info]:
-    span, made = Span(state.steps_made, 0, ladder.move.generations), state.steps_made + 1
-    rungs, model = state.ladder, jax.tree.map(lambda x: x[0], state.ladder.chains.model)
+    backend: Backend,
+    coupling: MetropolisCoupling,
+    target: Target,
+    state: SamplerState,
+    uniforms: Array,
+) -> tuple[SamplerState, Info]:
+    span, made = Span(state.steps_made, 0, coupling.move.generations), state.steps_made + 1
+    rungs, model = state.coupling, jax.tree.map(lambda x: x[0], state.coupling.chains.model)
     if not rungs.partials:  # the state may come from a sampler whose move stores none
-        rungs = rungs._replace(partials=_new_partials(backend, ladder, target.stacks(model)))
-    tuning = state.adaptation[0] if state.adaptation and ladder.tuned_steps else None
-    tuning = jax.tree.map(jnp.asarray, tuning or ladder.first_tuning(target, model))
-    rungs, tally, outcomes = ladder.advance(backend, target, tuning, rungs, uniforms, span)
-    rungs = rungs._replace(partials=state.ladder.partials and rungs.partials)
+        rungs = rungs._replace(partials=_new_partials(backend, coupling, target.stacks(model)))
+    tuning = state.adaptation[0] if state.adaptation and coupling.tuned_steps else None
+    tuning = jax.tree.map(jnp.asarray, tuning or coupling.first_tuning(target, model))
+    rungs, tally, outcomes = coupling.advance(backend, target, tuning, rungs, uniforms, span)
+    rungs = rungs._replace(partials=state.coupling.partials and rungs.partials)
     adaptation = state.adaptation
-    if adaptation and ladder.tuned_steps:
-        left, tally = ladder.tuned_steps - made, jax.tree.map(jnp.add, adaptation[1], tally)
-        is_due = (left >= 0) & (left % -(-ladder.tuned_steps // ROUNDS) == 0)
-        adapted = ladder.adapt(tuning, tally), jax.tree.map(jnp.zeros_like, tally)
+    if adaptation and coupling.tuned_steps:
+        left, tally = coupling.tuned_steps - made, jax.tree.map(jnp.add, adaptation[1], tally)
+        is_due = (left >= 0) & (left % -(-coupling.tuned_steps // ROUNDS) == 0)
+        adapted = coupling.adapt(tuning, tally), jax.tree.map(jnp.zeros_like, tally)
         adaptation = select(is_due, adapted, (tuning, tally))
-    info = _unheated(state.ladder.rungs, Info(outcomes.accepted, outcomes.log_ratios))
+    info = _unheated(state.coupling.rungs, Info(outcomes.accepted, outcomes.log_ratios))
     info = jax.tree.map(jnp.squeeze, info)
-    return vary_like((State(rungs, adaptation, made, state.labels), info))
+    return vary_like((SamplerState(rungs, adaptation, made, state.labels), info))
 
 
 @functools.partial(jax.jit, static_argnames="back_end")
-def _step(ladder: Ladder, target: Target, key: Array, state: State, back_end: str) -> tuple:
-    uniforms = ladder.draw(key, len(target.taxa))
-    return kernels.run(_advance, ladder, target, state, uniforms)
+def _step(
+    coupling: MetropolisCoupling, target: Target, key: Array, state: SamplerState, back_end: str
+) -> tuple:
+    uniforms = coupling.draw(key, len(target.taxa))
+    return kernels.run(_advance, coupling, target, state, uniforms)
 
 
-def _check_suits(state: State, ladder: Ladder) -> None:
+def _check_suits(state: SamplerState, coupling: MetropolisCoupling) -> None:
     """Samplers may share a state, unless their ladders differ or it lacks what one tunes."""
     tuned = state.adaptation[0].steps.shape[1] if state.adaptation else None
-    lacks_tuning = ladder.tuned_steps and tuned != len(ladder.move.counters)
-    if lacks_tuning or len(state.ladder.rungs) != ladder.temperatures:
+    lacks_tuning = coupling.tuned_steps and tuned != len(coupling.move.counters)
+    if lacks_tuning or len(state.coupling.rungs) != coupling.temperatures:
         raise InputError("this state is from another kind of sampler; give its tree to this `init`")
 
 
 def sampler(
     data: Data,
     model: AnyModel,
-    move: AnyMove | Ladder = moves.local,
+    move: AnyMove | MetropolisCoupling = moves.local,
     *,
     generations: int | None = None,
     estimate: bool = False,
@@ -212,41 +225,43 @@ def sampler(
         raise InputError(f"generations must be a whole number, at least 1, not {generations!r}")
     if move is moves.local and (generations or 1) > 1:
         move = Quartets(1, (1, 0, 0), first_local_step=0.2)
-    asked = as_ladder(move)
+    asked = as_coupling(move)
 
-    def setup(taxa: tuple[str, ...], values: AnyModel) -> tuple[Ladder, Target, AnyModel]:
+    def setup(
+        taxa: tuple[str, ...], values: AnyModel
+    ) -> tuple[MetropolisCoupling, Target, AnyModel]:
         prepared, values = bind(data, values, taxa)
         check_reversible(values)
-        setting = Setting(len(taxa), stack(values), tunes=asked.tuned_steps > 0)
-        chosen = complete_move(asked.move, setting, estimate)
+        context = Context(len(taxa), stack(values), tunes=asked.tuned_steps > 0)
+        chosen = complete_move(asked.move, context, estimate)
         if any(isinstance(leaf, GuidedRegrafts) for leaf in chosen.leaves()):
             prepared = bind(data, values, taxa, screened=True)[0]
-        rules = constraint_rules(taxa, constraints)
-        target = make_target(prepared, values, branch_prior, priors, rules, prior_only)
+        required = resolve_constraints(taxa, constraints)
+        target = make_target(prepared, values, branch_prior, priors, required, prior_only)
         chosen = chosen.resized(generations) if generations else chosen
         return dataclasses.replace(asked, move=chosen), target, values
 
     bound = setup(data.taxa, model)[2]  # so that a mistake shows at once
 
-    def init(tree: Tree, model: AnyModel | None = None) -> State:
+    def init(tree: Tree, model: AnyModel | None = None) -> SamplerState:
         if tree.shape:
             raise InputError("init takes one tree; use jax.vmap for a batch")
         check_lengths(tree)
-        ladder, target, values = setup(tree.taxa, bound if model is None else model)
+        coupling, target, values = setup(tree.taxa, bound if model is None else model)
         if len({jax.tree.structure(values), jax.tree.structure(bound)}) > 1:
             raise InputError(f"init takes other values for {bound.spelling}, not another model")
-        arguments = (ladder, target, tree, stack(values), labels_of(values))
-        state, keeps_rules = _init(*arguments, native_code.requested())
-        if is_concrete(keeps_rules) and not keeps_rules:
+        arguments = (coupling, target, tree, stack(values), labels_of(values))
+        state, keeps_constraints = _init(*arguments, native_code.requested())
+        if is_concrete(keeps_constraints) and not keeps_constraints:
             raise InputError("the starting tree breaks a constraint")
         return state
 
-    def step(key: Array, state: State) -> tuple[State, Info]:
+    def step(key: Array, state: SamplerState) -> tuple[SamplerState, Info]:
         if state.steps_made.ndim:
             raise InputError("step takes one state; use jax.vmap for a batch")
-        ladder, target, _ = setup(state.ladder.chains.tree.taxa, bound)  # type: ignore[union-attr]
-        _check_suits(state, ladder)
-        arguments = (ladder, target, key, state, native_code.requested())
+        coupling, target, _ = setup(state.coupling.chains.tree.taxa, bound)  # type: ignore[union-attr]
+        _check_suits(state, coupling)
+        arguments = (coupling, target, key, state, native_code.requested())
         try:
             return _step(*arguments)
         except jax.errors.JAXTypeError:

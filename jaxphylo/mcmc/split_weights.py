@@ -5,22 +5,22 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, UInt64
 
-from jaxphylo.posterior.history import Seen
+from jaxphylo.posterior.history import History
 
 _MOST_SPLITS = 48
 _MEMORY = 0.7  # the part of a split's weight that lasts into the next round
 _PRIOR_SIGHTINGS = 2
 
 
-class Aim(NamedTuple):
+class SplitWeights(NamedTuple):
     keys: UInt64[np.ndarray, "splits"]  # sorted
     weights: Float[np.ndarray, "splits"]
 
     @classmethod
-    def nowhere(cls) -> "Aim":
+    def nowhere(cls) -> "SplitWeights":
         return cls(np.zeros(0, np.uint64), np.zeros(0))
 
-    def updated(self, keys: np.ndarray, variances: np.ndarray) -> "Aim":
+    def updated(self, keys: np.ndarray, variances: np.ndarray) -> "SplitWeights":
         """A split's variance falls as its weight grows, so the weight must outlast the variance.
 
         Each round multiplies a weight by how its split compares with the worst.
@@ -33,23 +33,26 @@ class Aim(NamedTuple):
         weights[np.searchsorted(every, self.keys)] = self.weights
         weights = weights * (_MEMORY + relative) / 2 + (1 - _MEMORY) * relative
         kept = np.sort(np.argsort(-weights, kind="stable")[:_MOST_SPLITS])
-        return Aim(every[kept], weights[kept] / weights.max())
+        return SplitWeights(every[kept], weights[kept] / weights.max())
 
-    def between_forks(self, seen: Seen, rows: np.ndarray, siblings: np.ndarray) -> np.ndarray:
-        """Return how far a change from each fork to each of its siblings moves the aimed splits.
+    def between_subsplits(
+        self, history: History, rows: np.ndarray, siblings: np.ndarray
+    ) -> np.ndarray:
+        """Return how far a change from each subsplit to each of its siblings moves the aimed
+        splits.
 
-        `rows` [trees, forks] are the seen trees' forks, or -1.
+        `rows` [trees, subsplits] are the seen trees' subsplits, or -1.
         """
-        rows, seen = rows[seen.ladders >= 0], seen.take(seen.ladders >= 0)
+        rows, history = rows[history.ladders >= 0], history.take(history.ladders >= 0)
         if not len(self.keys) or not len(rows):
             return np.zeros(siblings.shape)
-        keys = seen.split_keys()
+        keys = history.split_keys()
         places = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
         trees, branches = np.nonzero(self.keys[places] == keys)
         has: np.ndarray = np.zeros((len(keys), len(self.keys)), np.float32)
         has[trees, places[trees, branches]] = 1
         # What holds a little before and after a sample is the lasting part of its state.
-        by_time = has.reshape(-1, seen.ladders.max() + 1, len(self.keys))
+        by_time = has.reshape(-1, history.ladders.max() + 1, len(self.keys))
         by_time = np.pad(by_time, ((3, 3), (0, 0), (0, 0)), "reflect")
         has = ((by_time[:-6] + by_time[1:-5] + by_time[5:-1] + by_time[6:]) / 4).reshape(has.shape)
 
@@ -65,7 +68,7 @@ class Aim(NamedTuple):
         usual = clade_sums[clades] / np.bincount(clades, counts[:, 0])[clades, None]
         usual = usual.astype(np.float32)
         means = (sums + _PRIOR_SIGHTINGS * usual) / (counts + _PRIOR_SIGHTINGS)
-        # A rare fork differs from the others by chance alone, by about this much.
+        # A rare subsplit differs from the others by chance alone, by about this much.
         noise = 2 * has.var(axis=0)[None] * counts / (counts + _PRIOR_SIGHTINGS) ** 2
         weights = self.weights.astype(np.float32)[None]
         moves = np.zeros(siblings.shape)

@@ -1,6 +1,6 @@
 """The steps of a maximum-likelihood search: each proposal comes with its nearby lengths fitted.
 
-It keeps no distribution. Its rows are not random numbers but orders: a slot, a kind of step, a
+It keeps no distribution. Its rows are not random numbers but orders: a half-edge, a kind of step, a
 choice within that kind, and exp(-the loss that is still accepted).
 """
 
@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxphylo.mcmc.moves.base import Counter, PathMove, Rewired, pytree
-from jaxphylo.posterior.state import Chain, Turn, gains
-from jaxphylo.trees.half_edges import Wiring, at, next_slot, rewire, taxa_of
+from jaxphylo.mcmc.moves.base import Counter, PathMove, Rearrangement, pytree
+from jaxphylo.posterior.state import State, Turn, gains
+from jaxphylo.trees.half_edges import HalfEdges, at, next_half_edge, rewire, taxa_of
 
 LENGTH, INTERCHANGE, REGRAFT = range(3)
 SHORTEST, LONGEST = 1e-6, 10.0
@@ -23,40 +23,45 @@ _LAGS = (1, 0.6, 0.4, 0.25, 0.15, 0.1, 0.05)
 _LEAST_GAIN = 1e-5
 
 
-def newton_step(length: Array, slope: Array, bend: Array, per_site: Array) -> Array:
-    """Return the peak of a log(t) - b t with this slope and bend, within cautious limits.
+def newton_step(length: Array, slope: Array, second_derivative: Array, per_site: Array) -> Array:
+    """Return the peak of a log(t) - b t with this slope and second derivative, within cautious
+    limits.
 
     That is slow to leave a length near 0, so a rise is at least that of a log(c + t) - sites t.
     """
-    reach = jnp.where(bend < 0, slope / -bend, jnp.where(slope > 0, length + 0.01, -3 * length))
+    reach = jnp.where(
+        second_derivative < 0,
+        slope / -second_derivative,
+        jnp.where(slope > 0, length + 0.01, -3 * length),
+    )
     factor = 1 / (1 - jnp.minimum(reach / length, 0.5))
     factor = jnp.where(slope > 0, jnp.maximum(factor, 1 + slope * per_site), factor)
     return jnp.clip(jnp.minimum(length + reach * factor, 2 * length + 0.1), SHORTEST, LONGEST)
 
 
-def _inner_end(mate: Array, slot: Array) -> Array:
-    return jnp.where(slot < taxa_of(mate), at(mate, slot), slot)
+def _inner_end(mate: Array, half_edge: Array) -> Array:
+    return jnp.where(half_edge < taxa_of(mate), at(mate, half_edge), half_edge)
 
 
-def _with_length(wiring: Wiring, slot: Array, length: Array) -> Wiring:
-    return rewire(wiring, slot[None], at(wiring.mate, slot)[None], length[None])
+def _with_length(edges: HalfEdges, half_edge: Array, length: Array) -> HalfEdges:
+    return rewire(edges, half_edge[None], at(edges.mate, half_edge)[None], length[None])
 
 
-def _others(slot: Array, taxa: int) -> Array:
-    return jnp.stack([once := next_slot(slot, taxa), next_slot(once, taxa)])
+def _others(half_edge: Array, taxa: int) -> Array:
+    return jnp.stack([once := next_half_edge(half_edge, taxa), next_half_edge(once, taxa)])
 
 
-def _jitter(slots: int, choice: Array) -> Array:
-    """A number from 0 to 1 for each slot, by a hash of the choice."""
-    mixed = (jnp.arange(slots, dtype=jnp.uint32) + (choice * 2**20).astype(jnp.uint32)) * np.uint32(
-        2654435761
-    )
+def _jitter(half_edges: int, choice: Array) -> Array:
+    """A number from 0 to 1 for each half-edge, by a hash of the choice."""
+    mixed = (
+        jnp.arange(half_edges, dtype=jnp.uint32) + (choice * 2**20).astype(jnp.uint32)
+    ) * np.uint32(2654435761)
     return (((mixed ^ mixed >> 15) * np.uint32(2246822519)) >> 16).astype(jnp.float32) / 2**16
 
 
-@pytree("effort")
+@pytree("limits")
 class Ascent(PathMove):
-    """`effort` holds four numbers.
+    """`limits` holds four numbers.
 
     They are the margin of log-likelihood; the length of one change, at which a new branch starts;
     how many targets a regraft scores; and how much worse a target may be by parsimony, in square
@@ -64,7 +69,7 @@ class Ascent(PathMove):
     """
 
     generations: int
-    effort: Any
+    limits: Any
     kernel = "ascent"
 
     @property
@@ -75,49 +80,57 @@ class Ascent(PathMove):
         return 4
 
     def settings(self) -> tuple[float, ...]:
-        return tuple(self.effort)
+        return tuple(self.limits)
 
     def own_arrays(self, turn: Turn) -> Any:
         return turn.target.screen
 
-    def _fitted(self, chain: Chain, turn: Turn, wiring: Wiring, slot: Array) -> tuple[Array, ...]:
+    def _fitted(
+        self, chain: State, turn: Turn, edges: HalfEdges, half_edge: Array
+    ) -> tuple[Array, ...]:
         """Return the gain over the chain's tree, a better length, and the gain expected of that."""
         totals, derivatives, _ = turn.backend.branch_derivatives(
-            turn.stacks, chain.partials, _inner_end(wiring.mate, slot), wiring, len(chain.totals)
+            turn.stacks, chain.partials, _inner_end(edges.mate, half_edge), edges, len(chain.totals)
         )
-        (slope, bend), old = derivatives.sum(axis=0), at(wiring.lengths, slot)
-        new = newton_step(old, slope, bend, self.effort[1])
+        (slope, second_derivative), old = derivatives.sum(axis=0), at(edges.lengths, half_edge)
+        new = newton_step(old, slope, second_derivative, self.limits[1])
         return gains(totals, chain.totals).sum(), new, 0.75 * slope * (new - old)
 
     def _interchange(
-        self, wiring: Wiring, slot: Array, choice: Array
-    ) -> tuple[Wiring, Array, Array]:
-        mate, taxa = wiring.mate, taxa_of(wiring.mate)
-        near, far = _others(slot, taxa), _others(at(mate, slot), taxa)
+        self, edges: HalfEdges, half_edge: Array, choice: Array
+    ) -> tuple[HalfEdges, Array, Array]:
+        mate, taxa = edges.mate, taxa_of(edges.mate)
+        near, far = _others(half_edge, taxa), _others(at(mate, half_edge), taxa)
         pair = jnp.stack([near[0], jnp.where(choice < 0.5, far[0], far[1])])
-        swapped = rewire(wiring, pair, at(mate, pair)[::-1], at(wiring.lengths, pair)[::-1])
-        swapped = _with_length(swapped, slot, jnp.maximum(at(wiring.lengths, slot), self.effort[1]))
-        return swapped, jnp.stack([slot, slot, *near, *far, slot]), at(mate, slot) >= taxa
+        swapped = rewire(edges, pair, at(mate, pair)[::-1], at(edges.lengths, pair)[::-1])
+        swapped = _with_length(
+            swapped, half_edge, jnp.maximum(at(edges.lengths, half_edge), self.limits[1])
+        )
+        return (
+            swapped,
+            jnp.stack([half_edge, half_edge, *near, *far, half_edge]),
+            at(mate, half_edge) >= taxa,
+        )
 
     def _regraft(
-        self, chain: Chain, turn: Turn, cut: Array, choice: Array
-    ) -> tuple[Wiring, Array, Array]:
-        wiring, (mate, lengths) = chain.wiring, chain.wiring
+        self, chain: State, turn: Turn, cut: Array, choice: Array
+    ) -> tuple[HalfEdges, Array, Array]:
+        edges, (mate, lengths) = chain.edges, chain.edges
         screen, others = self.own_arrays(turn), _others(cut, taxa_of(mate))
         costs = turn.backend.insertion_costs(screen, mate, cut)[0]
         spread = jnp.sqrt(costs[cut] + 1)
         ranks = (costs + spread * _jitter(len(mate), choice)).at[cut].set(jnp.inf)
         best, targets = jax.lax.top_k(-ranks, min(MOST_TARGETS, len(mate)))
         count = jnp.minimum(
-            (-best <= costs[cut] + spread * self.effort[3]).sum(), self.effort[2].astype(int)
+            (-best <= costs[cut] + spread * self.limits[3]).sum(), self.limits[2].astype(int)
         )
 
-        def moved_to(target: Array) -> Wiring:
-            half = jnp.maximum(at(lengths, target) / 2, self.effort[1])
+        def moved_to(target: Array) -> HalfEdges:
+            half = jnp.maximum(at(lengths, target) / 2, self.limits[1])
             joined = jnp.minimum(at(lengths, others).sum(), LONGEST)
             one = jnp.append(at(mate, others[0]), others)
             other = jnp.stack([at(mate, others[1]), target, at(mate, target)])
-            return rewire(wiring, one, other, jnp.stack([joined, half, half]))
+            return rewire(edges, one, other, jnp.stack([joined, half, half]))
 
         def better(i: Array, kept: tuple[Array, Array]) -> tuple[Array, Array]:
             totals = turn.backend.whole_tree(turn.stacks, moved_to(targets[i]), len(chain.totals))
@@ -132,36 +145,40 @@ class Ascent(PathMove):
             count > 0,
         )
 
-    def propose(self, chain: Chain, turn: Turn, u: Array) -> Rewired:
-        slot, kind, taxa = u[0].astype(jnp.int32), u[1].astype(jnp.int32), len(turn.target.taxa)
+    def propose(self, chain: State, turn: Turn, u: Array) -> Rearrangement:
+        half_edge, kind, taxa = (
+            u[0].astype(jnp.int32),
+            u[1].astype(jnp.int32),
+            len(turn.target.taxa),
+        )
 
-        def length_step() -> tuple[Wiring, Array]:
+        def length_step() -> tuple[HalfEdges, Array]:
             old, (_, new, hope) = (
-                at(chain.wiring.lengths, slot),
-                self._fitted(chain, turn, chain.wiring, slot),
+                at(chain.edges.lengths, half_edge),
+                self._fitted(chain, turn, chain.edges, half_edge),
             )
-            return _with_length(chain.wiring, slot, old + u[2] * (new - old)), (
+            return _with_length(chain.edges, half_edge, old + u[2] * (new - old)), (
                 hope > _LEAST_GAIN
             ) & (old > 0)
 
-        def rearrangement() -> tuple[Wiring, Array]:
-            wiring, slots, is_alive = jax.lax.cond(
+        def rearrangement() -> tuple[HalfEdges, Array]:
+            edges, half_edges, is_alive = jax.lax.cond(
                 kind == INTERCHANGE,
-                lambda: self._interchange(chain.wiring, slot, u[2]),
-                lambda: self._regraft(chain, turn, slot, u[2]),
+                lambda: self._interchange(chain.edges, half_edge, u[2]),
+                lambda: self._regraft(chain, turn, half_edge, u[2]),
             )
 
             def fit(state: tuple) -> tuple:
-                stage, wiring, _ = state
-                gain, new, hope = self._fitted(chain, turn, wiring, slots[stage])
-                is_alive = gain + hope + self.effort[0] * jnp.array(_LAGS)[stage] > jnp.log(u[3])
-                return stage + 1, _with_length(wiring, slots[stage], new), is_alive
+                stage, edges, _ = state
+                gain, new, hope = self._fitted(chain, turn, edges, half_edges[stage])
+                is_alive = gain + hope + self.limits[0] * jnp.array(_LAGS)[stage] > jnp.log(u[3])
+                return stage + 1, _with_length(edges, half_edges[stage], new), is_alive
 
-            start = (0, wiring, is_alive)
+            start = (0, edges, is_alive)
             return jax.lax.while_loop(lambda s: (s[0] < len(_LAGS)) & s[2], fit, start)[1:]
 
-        unchanged = (chain.wiring, jnp.array(False))
-        way = jnp.where(kind == LENGTH, 0, 1 + (slot < taxa))
-        wiring, moved = jax.lax.switch(way, [length_step, rearrangement, lambda: unchanged])
-        wiring = jax.tree.map(lambda new, old: jnp.where(moved, new, old), wiring, chain.wiring)
-        return Rewired(_inner_end(wiring.mate, slot), kind, wiring, jnp.zeros(()), moved)
+        unchanged = (chain.edges, jnp.array(False))
+        way = jnp.where(kind == LENGTH, 0, 1 + (half_edge < taxa))
+        edges, moved = jax.lax.switch(way, [length_step, rearrangement, lambda: unchanged])
+        edges = jax.tree.map(lambda new, old: jnp.where(moved, new, old), edges, chain.edges)
+        return Rearrangement(_inner_end(edges.mate, half_edge), kind, edges, jnp.zeros(()), moved)

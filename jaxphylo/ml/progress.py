@@ -16,9 +16,9 @@ from jaxphylo.io.checkpoints import (
 )
 from jaxphylo.io.source import PathLike
 from jaxphylo.models.model import AnyModel, PartitionedModel, submodels, with_submodels
-from jaxphylo.runtime.control import Clock
-from jaxphylo.trees.constraints import Rules
-from jaxphylo.trees.half_edges import Wiring
+from jaxphylo.runtime.control import Timer
+from jaxphylo.trees.constraints import ResolvedConstraints
+from jaxphylo.trees.half_edges import HalfEdges
 
 FORMAT_VERSION = 1
 SUFFIX = ".search.ckpt"
@@ -26,7 +26,7 @@ _SECONDS_APART = 10
 
 
 class Start(NamedTuple):
-    wiring: Wiring
+    edges: HalfEdges
     log_likelihood: float
     rounds: int
     last_gain: int  # the round
@@ -39,21 +39,21 @@ class Progress:
     settings: dict[str, Any]
     model: AnyModel | None = None  # once it has been fitted
     starts: list[Start] = dataclasses.field(default_factory=list)
-    bootstraps: list[Wiring] = dataclasses.field(default_factory=list)
+    bootstraps: list[HalfEdges] = dataclasses.field(default_factory=list)
     saved_at: float = 0
 
-    def save(self, clock: Clock | None = None) -> None:
+    def save(self, timer: Timer | None = None) -> None:
         """With a clock, only if it is time to."""
-        if clock and clock.elapsed < self.saved_at + _SECONDS_APART:
+        if timer and timer.elapsed < self.saved_at + _SECONDS_APART:
             return
-        self.saved_at = clock.elapsed if clock else self.saved_at
+        self.saved_at = timer.elapsed if timer else self.saved_at
         if self.path is None or self.model is None:
             return
         header = {"settings": self.settings, "starts": [start[1:] for start in self.starts]}
-        wirings = [*(start.wiring for start in self.starts), *self.bootstraps]
+        graphs = [*(start.edges for start in self.starts), *self.bootstraps]
         arrays: dict[str, Any] = {
-            "mate": [w.mate for w in wirings],
-            "lengths": [w.lengths for w in wirings],
+            "mate": [w.mate for w in graphs],
+            "lengths": [w.lengths for w in graphs],
         }
         for number, part in enumerate(submodels(self.model), 1):
             arrays |= {f"part{number}.{name}": value for name, value in part.parameters.items()}
@@ -62,13 +62,15 @@ class Progress:
         write_archive(os.fspath(self.path), FORMAT_VERSION, header, arrays)
 
 
-def settings_of(data: Matrix, model: AnyModel, rules: Rules, seed: int | None) -> dict[str, Any]:
+def settings_of(
+    data: Matrix, model: AnyModel, constraints: ResolvedConstraints, seed: int | None
+) -> dict[str, Any]:
     """Return all that must be the same when a search resumes."""
     return {
         "data": fingerprint(data),
         "model": model.spelling,
         "parameters": model_digest(model),
-        "constraints": [list(map(list, rule)) for rule in rules],
+        "constraints": [list(map(list, constraint)) for constraint in constraints],
         "seed": seed,
     }
 
@@ -87,8 +89,8 @@ def read_progress(path: PathLike | None, asked: dict[str, Any], model: AnyModel)
         fitted = with_submodels(model, parts)
         if isinstance(fitted, PartitionedModel):
             fitted = dataclasses.replace(fitted, rates=jnp.asarray(arrays["part_rates"]))
-        wirings = list(map(Wiring, arrays["mate"], arrays["lengths"]))
+        graphs = list(map(HalfEdges, arrays["mate"], arrays["lengths"]))
         starts = [
-            Start(wiring, *rest) for wiring, rest in zip(wirings, header["starts"], strict=False)
+            Start(edges, *rest) for edges, rest in zip(graphs, header["starts"], strict=False)
         ]
-    return Progress(path, settings, fitted, starts, wirings[len(starts) :])
+    return Progress(path, settings, fitted, starts, graphs[len(starts) :])

@@ -25,18 +25,18 @@ from jaxphylo.models.stacked import stack
 from jaxphylo.posterior.problem import Problem, typical_length
 from jaxphylo.posterior.target import Target
 from jaxphylo.runtime import defaults
-from jaxphylo.runtime.control import Clock, Reporter, check_positive, choose_seed, silent
+from jaxphylo.runtime.control import Reporter, Timer, check_positive, choose_seed, silent
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.consensus import consensus
 from jaxphylo.trees.constraints import (
     Constraints,
-    Rules,
-    constraint_rules,
+    ResolvedConstraints,
     find_outgroup,
     free_taxa,
+    resolve_constraints,
 )
-from jaxphylo.trees.half_edges import Wiring, host_wiring, trees_of
+from jaxphylo.trees.half_edges import HalfEdges, host_half_edges, trees_of
 from jaxphylo.trees.tree import Tree
 
 SAME, NEAR = 0.1, 1.0  # log-likelihoods this close count as one, and as a hit
@@ -74,14 +74,16 @@ def precision_for(model: AnyModel) -> Any:
 class Climbs:
     """Runs `Work` on every device. Trees are wirings on the host, a row each."""
 
-    def __init__(self, data: Matrix, model: AnyModel, rules: Rules, seed: int) -> None:
+    def __init__(
+        self, data: Matrix, model: AnyModel, constraints: ResolvedConstraints, seed: int
+    ) -> None:
         if len(data.taxa) < 4:
             raise InputError(
                 f"{data.source} has {len(data.taxa)} taxa, and a search needs at least four"
             )
         with precision_for(model):
             self.problem, self.dtype = (
-                Problem(data, model, FLAT_PRIOR, None, rules),
+                Problem(data, model, FLAT_PRIOR, None, constraints),
                 jnp.result_type(float),
             )
         self.data, self.model, self.seed, self.taxa = data, self.problem.model, seed, len(data.taxa)
@@ -92,14 +94,14 @@ class Climbs:
         self.coverage = -(-self.taxa // REGION_NODES)  # the regions in a round
 
     @functools.cached_property
-    def blank(self) -> Wiring:
+    def blank(self) -> HalfEdges:
         """It gives a fresh tree its lengths."""
-        slots = 4 * self.taxa - 6
-        return Wiring(np.zeros(slots, np.int32), np.full(slots, typical_length(self.data)))  # type: ignore[arg-type]
+        count = 4 * self.taxa - 6
+        return HalfEdges(np.zeros(count, np.int32), np.full(count, typical_length(self.data)))  # type: ignore[arg-type]
 
     def work(
         self,
-        wiring: Wiring | None,
+        edges: HalfEdges | None,
         *name: int,
         regions: int = 0,
         passes: int = 1,
@@ -109,27 +111,29 @@ class Climbs:
         key = np.random.SeedSequence([self.seed, *name]).generate_state(2)
         fields: Any = (
             key,
-            wiring is None,
+            edges is None,
             np.int32(regions),
             _HEAT,
             np.int32(passes),
             float(pass_heat),
         )
         arrays: Any = map(np.asarray, fields)
-        return Work(self.blank if wiring is None else wiring, *arrays)
+        return Work(self.blank if edges is None else edges, *arrays)
 
-    def do(self, works: list[Work], targets: Sequence[Target] = ()) -> list[tuple[Wiring, float]]:
+    def do(
+        self, works: list[Work], targets: Sequence[Target] = ()
+    ) -> list[tuple[HalfEdges, float]]:
         """Return each tree and its log-likelihood."""
-        found, free = [], free_taxa(self.problem.rules, self.taxa)
+        found, free = [], free_taxa(self.problem.constraints, self.taxa)
         with precision_for(self.model):
             shared = (self.problem.target, stack(self.model), free)
             pairs = list(itertools.zip_longest(works, targets))
             for first in range(0, len(works), self.width):
                 items = jax.tree.map(lambda *x: np.stack(x), *pairs[first : first + self.width])
-                wirings, totals = self.program(*self.typed(items, *shared), size=self.width)
+                graphs, totals = self.program(*self.typed(items, *shared), size=self.width)
                 found += [
-                    (Wiring(*pair), float(t.sum(dtype=float)))
-                    for *pair, t in zip(*wirings, totals, strict=True)
+                    (HalfEdges(*pair), float(t.sum(dtype=float)))
+                    for *pair, t in zip(*graphs, totals, strict=True)
                 ]
         if not all(math.isfinite(total) for _, total in found):
             raise InputError(
@@ -142,23 +146,23 @@ class Climbs:
             lambda x: np.asarray(x, self.dtype if x.dtype.kind == "f" else None), values
         )
 
-    def fit(self, wiring: Wiring, most_steps: int) -> Fit:
-        return fit_one(trees_of([wiring], self.data.taxa)[0], self.data, self.model, most_steps)
+    def fit(self, edges: HalfEdges, most_steps: int) -> Fit:
+        return fit_one(trees_of([edges], self.data.taxa)[0], self.data, self.model, most_steps)
 
-    def wiring(self, tree: Tree) -> Wiring:
-        mate, lengths = host_wiring(tree)
-        return Wiring(mate, lengths.clip(SHORTEST, LONGEST))
+    def edges(self, tree: Tree) -> HalfEdges:
+        mate, lengths = host_half_edges(tree)
+        return HalfEdges(mate, lengths.clip(SHORTEST, LONGEST))
 
-    def quick_tree(self, *name: int) -> Wiring:
+    def quick_tree(self, *name: int) -> HalfEdges:
         return self.do([self.work(None, *name, passes=2)])[0][0]
 
-    def fit_model(self) -> Wiring:
+    def fit_model(self) -> HalfEdges:
         """Return a quick tree. All starts share its parameters, which hardly depend on it."""
         rough = self.fit(self.quick_tree(0, 0, 1), _ROUGH_STEPS)
         self.model = rough.model
-        wiring, _ = self.do([self.work(self.wiring(rough.trees), 0, 0, 2, passes=2)])[0]
-        self.model = self.fit(wiring, 2 * _ROUGH_STEPS).model
-        return wiring
+        edges, _ = self.do([self.work(self.edges(rough.trees), 0, 0, 2, passes=2)])[0]
+        self.model = self.fit(edges, 2 * _ROUGH_STEPS).model
+        return edges
 
 
 def _rounds_left(starts: list[Start]) -> list[int]:
@@ -194,14 +198,14 @@ def _advance(climbs: Climbs, starts: list[Start], most: int) -> int:
     numbers = [n for n, left in enumerate(_rounds_left(starts)) if left]
     numbers = [*numbers, *range(len(starts), most)][: climbs.width]
     works = [
-        climbs.work(starts[n].wiring, n, starts[n].rounds + 1, regions=climbs.coverage)
+        climbs.work(starts[n].edges, n, starts[n].rounds + 1, regions=climbs.coverage)
         if n < len(starts)
         else climbs.work(None, n, 0, passes=_MOST_PASSES)
         for n in numbers
     ]
-    for number, (wiring, total) in zip(numbers, climbs.do(works), strict=True):
+    for number, (edges, total) in zip(numbers, climbs.do(works), strict=True):
         if number == len(starts):
-            starts.append(Start(wiring, total, 0, 0, total))
+            starts.append(Start(edges, total, 0, 0, total))
             continue
         old, rounds = starts[number], starts[number].rounds + 1
         gain = (
@@ -209,44 +213,44 @@ def _advance(climbs: Climbs, starts: list[Start], most: int) -> int:
             if total > old.at_last_gain + SAME
             else (old.last_gain, old.at_last_gain)
         )
-        starts[number] = Start(wiring, total, rounds, *gain)
+        starts[number] = Start(edges, total, rounds, *gain)
     return len(numbers)
 
 
 def run_starts(
-    climbs: Climbs, progress: Progress, hits: int, most: int, clock: Clock, report: Reporter
+    climbs: Climbs, progress: Progress, hits: int, most: int, timer: Timer, report: Reporter
 ) -> MLResult:
     check_positive(hits=hits, starts=most)
     starts, reason, pace = progress.starts, "", list[float]()
-    reserve = _LAST_FIT_SHARE * clock.limit if clock.limit < math.inf else 0
+    reserve = _LAST_FIT_SHARE * timer.limit if timer.limit < math.inf else 0
     report(0, hits, "compiling")
-    with clock.catching_interrupts():
+    with timer.catching_interrupts():
         if progress.model is None:
             climbs.fit_model()
         climbs.model = progress.model = progress.model or climbs.model
-        clock.tick()
+        timer.tick()
         while not reason:
             if starts and _hits(starts) >= hits:
                 reason = "hits"
             elif len(starts) >= most and not any(_rounds_left(starts)):
                 reason = "starts"
             elif starts and (
-                clock.interrupted or clock.remaining < reserve + max(pace[-3:], default=0)
+                timer.interrupted or timer.remaining < reserve + max(pace[-3:], default=0)
             ):
-                reason = "interrupt" if clock.interrupted else "time"
+                reason = "interrupt" if timer.interrupted else "time"
             else:
                 count = _advance(climbs, starts, most)
-                pace.append(clock.tick())
-                progress.save(clock)
+                pace.append(timer.tick())
+                progress.save(timer)
                 left = _forecast(starts, hits, most) * np.mean(pace) / count
                 best = max(start.log_likelihood for start in starts)
                 status = f"start {len(starts)}, best {best:.2f}"
                 report(
-                    _hits(starts), hits, f"{status}, about {min(left, clock.remaining):.0f} s left"
+                    _hits(starts), hits, f"{status}, about {min(left, timer.remaining):.0f} s left"
                 )
     progress.save()
     top = max(starts, key=lambda start: start.log_likelihood)
-    found = climbs.fit(top.wiring, defaults.FIT_STEPS)
+    found = climbs.fit(top.edges, defaults.FIT_STEPS)
     warn_of_extreme_rates(found.model)
     lags = [top.log_likelihood - start.log_likelihood for start in starts]
     figures = map(float, (found.log_likelihood, found.aic, found.bic))
@@ -257,17 +261,17 @@ def run_starts(
 def search_from(
     data: Matrix,
     model: AnyModel,
-    rules: Rules,
+    constraints: ResolvedConstraints,
     seed: int | None,
     path: PathLike | None,
     resume: bool,
 ) -> tuple[Climbs, Progress]:
     """Set a search up, from its checkpoint if it resumes."""
     model = choice.bound_to(data, model)
-    settings = settings_of(data, model, rules, seed)
+    settings = settings_of(data, model, constraints, seed)
     progress = read_progress(path, settings, model) if resume else None
     progress = progress or Progress(path, settings | {"seed": choose_seed(seed)})
-    return Climbs(data, model, rules, progress.settings["seed"]), progress
+    return Climbs(data, model, constraints, progress.settings["seed"]), progress
 
 
 def ml_search(
@@ -294,11 +298,11 @@ def ml_search(
     >>> round(found.log_likelihood), int(jp.robinson_foulds(found.tree, tree))
     (-2606, 0)
     """
-    clock, data, outgroup = Clock(max_seconds), matrix_of(data), list(outgroup)
+    timer, data, outgroup = Timer(max_seconds), matrix_of(data), list(outgroup)
     find_outgroup(data.taxa, outgroup)
-    chosen, rules = model or choice.model_for(data), constraint_rules(data.taxa, constraints)
+    chosen, required = model or choice.model_for(data), resolve_constraints(data.taxa, constraints)
     with contextlib.nullcontext() if checkpoint is None else locked(os.fspath(checkpoint)):
-        climbs, progress = search_from(data, chosen, rules, seed, checkpoint, bool(checkpoint))
-        found = run_starts(climbs, progress, hits, starts, clock, silent)
+        climbs, progress = search_from(data, chosen, required, seed, checkpoint, bool(checkpoint))
+        found = run_starts(climbs, progress, hits, starts, timer, silent)
     tree = consensus(jax.tree.map(lambda x: x[None], found.tree), outgroup=outgroup)
     return found._replace(tree=tree, model=jax.device_put(found.model))

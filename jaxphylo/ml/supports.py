@@ -26,10 +26,10 @@ from jaxphylo.patterns.screen import padded_screens, screen_columns, weighted_sc
 from jaxphylo.patterns.treatment import treat
 from jaxphylo.posterior.target import Target
 from jaxphylo.runtime import devices
-from jaxphylo.runtime.control import Clock, Reporter, choose_seed, silent
+from jaxphylo.runtime.control import Reporter, Timer, choose_seed, silent
 from jaxphylo.runtime.errors import InputError, warn
-from jaxphylo.trees.constraints import Constraints, constraint_rules
-from jaxphylo.trees.half_edges import Wiring, at, next_slot, trees_of
+from jaxphylo.trees.constraints import Constraints, resolve_constraints
+from jaxphylo.trees.half_edges import HalfEdges, at, next_half_edge, trees_of
 from jaxphylo.trees.splits import count_splits, members, split_keys, topology_keys
 from jaxphylo.trees.tree import Tree, any_polytomy
 
@@ -47,21 +47,25 @@ _WALK_HEATS = (0.5, 1.0, 2.0, 0.5, 0.0)
 def _neighbours(
     backend: Backend,
     orders: Array,
-    wiring: Wiring,
+    edges: HalfEdges,
     target: Target,
     model: StackedModel,
-) -> Wiring:
+) -> HalfEdges:
     """Make each interchange on the one tree, whatever it costs, with the five lengths fitted."""
     climber = Climber(backend, target, model)
-    first = climber.chain(wiring)
+    first = climber.chain(edges)
 
-    def one(chain: Any, order: Array) -> tuple[Any, Wiring]:
+    def one(chain: Any, order: Array) -> tuple[Any, HalfEdges]:
         moved = climber.follow(chain, order[None])
-        near, across = order[0].astype(jnp.int32), at(wiring.mate, order[0].astype(jnp.int32))
-        around = [end := next_slot(near, climber.taxa), next_slot(end, climber.taxa), near]
-        around += [end := next_slot(across, climber.taxa), next_slot(end, climber.taxa)]
+        near, across = order[0].astype(jnp.int32), at(edges.mate, order[0].astype(jnp.int32))
+        around = [
+            end := next_half_edge(near, climber.taxa),
+            next_half_edge(end, climber.taxa),
+            near,
+        ]
+        around += [end := next_half_edge(across, climber.taxa), next_half_edge(end, climber.taxa)]
         moved = climber.fit_branches(moved, jnp.stack(around), _LOCAL_TOLERANCE, _LOCAL_PASSES)
-        return first._replace(partials=moved.partials), moved.wiring
+        return first._replace(partials=moved.partials), moved.edges
 
     return jax.lax.scan(one, first, orders)[1]
 
@@ -70,8 +74,8 @@ class Supporter:
     """The tree and the model are those that the search found."""
 
     def __init__(self, climbs: Climbs, tree: Tree) -> None:
-        self.climbs, self.wiring, self.taxa = climbs, climbs.wiring(tree), climbs.data.taxa
-        self.tree, self.target = trees_of([self.wiring], self.taxa), climbs.problem.target
+        self.climbs, self.edges, self.taxa = climbs, climbs.edges(tree), climbs.data.taxa
+        self.tree, self.target = trees_of([self.edges], self.taxa), climbs.problem.target
         self.keys = split_keys(self.tree)[0, len(self.taxa) :].tolist()
         self.patterns = Patterns.of(self.target.observed)
         self._logs = devices.Spread(logs_at, is_glue=True)
@@ -93,15 +97,17 @@ class Supporter:
     @functools.cached_property
     def neighbours(self) -> tuple[Tree, np.ndarray]:
         """Return the two beside each inner branch, and their site logs less the tree's own."""
-        mate, taxa = self.wiring.mate, len(self.taxa)
-        slots = np.flatnonzero((np.arange(len(mate)) >= taxa) & (np.arange(len(mate)) < mate))
-        orders = np.array([[slot, INTERCHANGE, side, 0] for slot in slots for side in (0.0, 1.0)])
-        free = dataclasses.replace(self.target, rules=self.target.rules[:, :0])
+        mate, taxa = self.edges.mate, len(self.taxa)
+        half_edges = np.flatnonzero((np.arange(len(mate)) >= taxa) & (np.arange(len(mate)) < mate))
+        orders = np.array(
+            [[half_edge, INTERCHANGE, side, 0] for half_edge in half_edges for side in (0.0, 1.0)]
+        )
+        free = dataclasses.replace(self.target, constraints=self.target.constraints[:, :0])
         with precision_for(self.climbs.model):
             program = devices.Spread(functools.partial(kernels.run, _neighbours), is_glue=True)
-            shared = (self.wiring, free, stack(self.climbs.model))
+            shared = (self.edges, free, stack(self.climbs.model))
             trees = trees_of(
-                list(map(Wiring, *program(*self.climbs.typed(orders, *shared)))), self.taxa
+                list(map(HalfEdges, *program(*self.climbs.typed(orders, *shared)))), self.taxa
             )
         return trees, self.logs(trees) - self.logs(self.tree)
 
@@ -120,7 +126,7 @@ class Supporter:
             abayes |= dict.fromkeys(keys, np.exp(-np.logaddexp.reduce([0, *pair])))
         return alrt, abayes
 
-    def ultrafast(self, replicates: int, clock: Clock, report: Reporter) -> Tree:
+    def ultrafast(self, replicates: int, timer: Timer, report: Reporter) -> Tree:
         """Return each replicate's best among many good trees, after Hoang et al. (2018).
 
         Walkers leave the best tree, and are heated and cooled, until the supports stop changing.
@@ -146,16 +152,16 @@ class Supporter:
                     best[wins] = np.maximum(best, totals)[wins]
 
         seen.update(topology_keys(np.array([self.keys], np.uint64)).tolist())
-        if not self.climbs.problem.rules:
+        if not self.climbs.problem.constraints:
             offer(*self.neighbours)
-        walkers, before = [self.wiring] * _WALKERS, None
+        walkers, before = [self.edges] * _WALKERS, None
         for stage in range(_MOST_STAGES):
             for step in range(stage * _STAGE_STEPS, (stage + 1) * _STAGE_STEPS):
                 if step % _RESTART_EVERY == 0:  # a walk seldom crosses to another peak
                     fresh = [
                         self.climbs.work(None, 1 << 23, n, step, passes=4) for n in range(_WALKERS)
                     ]
-                    climbed = [wiring for wiring, _ in self.climbs.do(fresh)]
+                    climbed = [edges for edges, _ in self.climbs.do(fresh)]
                     offer(trees := trees_of(climbed, self.taxa), logs := self.logs(trees) - own)
                     for n in np.flatnonzero(logs[1:] @ self.patterns.weights > -_NEAR_PEAK) + 1:
                         walkers[n] = climbed[n]
@@ -164,29 +170,29 @@ class Supporter:
                     self.climbs.work(w, 1 << 20, n, step, pass_heat=heat)
                     for n, w in enumerate(walkers)
                 ]
-                walkers = [wiring for wiring, _ in self.climbs.do(works)]
+                walkers = [edges for edges, _ in self.climbs.do(works)]
                 offer(trees := trees_of(walkers, self.taxa), self.logs(trees) - own)
                 report(len(seen), None, "ultrafast bootstrap")
-                if clock.tick() > clock.remaining or clock.interrupted:
+                if timer.tick() > timer.remaining or timer.interrupted:
                     break
             now = count_splits(winners).counts
             shares = np.array(
                 [[c[key] for key in now | (before or now)] for c in (now, before or now)]
             )
-            if clock.interrupted:
+            if timer.interrupted:
                 break
             if before and (
                 not np.ptp(shares, axis=1).all() or np.corrcoef(shares)[0, 1] >= _UFBOOT_AGREEMENT
             ):
                 return winners
-            if clock.remaining <= 0:
+            if timer.remaining <= 0:
                 break
             before = now
         warn("the ultrafast bootstrap was stopped before its supports had settled")
         return winners
 
     def bootstrap(
-        self, replicates: int, progress: Progress, clock: Clock, report: Reporter
+        self, replicates: int, progress: Progress, timer: Timer, report: Reporter
     ) -> Tree:
         """Search each resampled matrix from a fresh start. The model's parameters stay."""
         climbs, data, found = self.climbs, self.climbs.data, progress.bootstraps
@@ -203,7 +209,7 @@ class Supporter:
             # A character without a site of its own, such as a codon's later ones, counts once.
             guiding = np.where(weights > 0, repeats, 1)[columns.characters]
             screen = padded_screens(
-                [weighted_screen(columns, guiding, climbs.problem.rules)], [data]
+                [weighted_screen(columns, guiding, climbs.problem.constraints)], [data]
             )[0]
             observed = with_weights(
                 prepared.observed, prepared.characterwise._replace(weights=weights * repeats)
@@ -211,7 +217,7 @@ class Supporter:
             return dataclasses.replace(self.target, observed=observed, screen=screen)
 
         while len(found) < replicates and not (
-            found and (clock.tick() > clock.remaining or clock.interrupted)
+            found and (timer.tick() > timer.remaining or timer.interrupted)
         ):
             numbers = range(len(found), min(len(found) + climbs.width, replicates))
             works = [climbs.work(None, 1 << 21, n, passes=10) for n in numbers]
@@ -221,8 +227,8 @@ class Supporter:
                 climbs.work(w, 1 << 22, n, regions=climbs.coverage)
                 for n, (w, _) in zip(numbers, climbed, strict=True)
             ]
-            found.extend(wiring for wiring, _ in climbs.do(works, targets))
-            progress.save(clock)
+            found.extend(edges for edges, _ in climbs.do(works, targets))
+            progress.save(timer)
             report(len(found), replicates, "bootstrap")
         progress.save()
         if len(found) < replicates:
@@ -240,7 +246,7 @@ class Supporter:
         alrt: int,
         abayes: bool,
         progress: Progress,
-        clock: Clock,
+        timer: Timer,
         report: Reporter,
     ) -> tuple[dict[str, Supports], dict[str, Tree]]:
         """Return the supports that are asked for, in IQ-TREE's order, and the bootstraps' trees."""
@@ -250,14 +256,14 @@ class Supporter:
                 ("sh_alrt", "abayes"), self.local_tests(alrt or 1), (alrt, abayes), strict=True
             )
             found = {name: own for name, own, is_wanted in tests if is_wanted}
-        with clock.catching_interrupts():
+        with timer.catching_interrupts():
             if ufboot:
                 trees["ufboot"] = self.ultrafast(
-                    ufboot, clock.until(0.75) if bootstrap else clock, report
+                    ufboot, timer.until(0.75) if bootstrap else timer, report
                 )
-            clock.tick()
-            if bootstrap and not clock.interrupted:
-                trees["bootstrap"] = self.bootstrap(bootstrap, progress, clock, report)
+            timer.tick()
+            if bootstrap and not timer.interrupted:
+                trees["bootstrap"] = self.bootstrap(bootstrap, progress, timer, report)
         return found | {name: self.shares(own) for name, own in trees.items()}, trees
 
 
@@ -290,9 +296,9 @@ def branch_supports(
         raise InputError("a number of replicates cannot be negative")
     check_lengths(tree)
     data = in_taxon_order(data, tree.taxa)
-    climbs = Climbs(data, model, constraint_rules(data.taxa, constraints), choose_seed(seed))
+    climbs = Climbs(data, model, resolve_constraints(data.taxa, constraints), choose_seed(seed))
     found, _ = Supporter(climbs, tree).all(
-        ufboot, bootstrap, alrt, True, Progress(None, {}), Clock(None), silent
+        ufboot, bootstrap, alrt, True, Progress(None, {}), Timer(None), silent
     )
     sides = count_splits(tree).sides
     names = {key: frozenset(tree.taxa[tip] for tip in members(side)) for key, side in sides.items()}

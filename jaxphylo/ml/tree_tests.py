@@ -30,7 +30,7 @@ from jaxphylo.runtime import defaults, devices
 from jaxphylo.runtime.control import Reporter, check_positive, choose_seed, silent
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError
-from jaxphylo.trees.half_edges import wiring_of
+from jaxphylo.trees.half_edges import half_edges_of
 from jaxphylo.trees.splits import split_keys, topology_keys
 from jaxphylo.trees.tree import Tree, flatten, on_host
 
@@ -71,9 +71,9 @@ def _fitted_logs(
         lengths = jnp.where(
             jnp.pad(tree.collapsed[:-1], (len(tree.taxa), 0)), 0, starting_lengths(tree)
         )
-        chain = climber.chain(wiring_of(tree.with_lengths(lengths)))
-        return kernels.tree_of_wiring(
-            backend, climber.fit_lengths(chain, _TOLERANCE, _MOST_PASSES).wiring, tree.taxa
+        chain = climber.chain(half_edges_of(tree.with_lengths(lengths)))
+        return kernels.tree_of_half_edges(
+            backend, climber.fit_lengths(chain, _TOLERANCE, _MOST_PASSES).edges, tree.taxa
         )
 
     fitted = kernels.map_in_groups(fit, trees, 1 if jax.default_backend() == "cpu" else len(trees))

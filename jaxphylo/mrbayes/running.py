@@ -24,7 +24,7 @@ from jaxphylo.mrbayes.trees import build_tree_prior
 from jaxphylo.runs import checkpoint
 from jaxphylo.runs.checkpoint import SUFFIX
 from jaxphylo.runs.run import PATTERNS, Request, Script, Sumt, analyse
-from jaxphylo.runtime.control import Clock, Reporter, silent
+from jaxphylo.runtime.control import Reporter, Timer, silent
 from jaxphylo.runtime.display import RunResults
 from jaxphylo.runtime.errors import InputError, error_at, listing, option, warn
 from jaxphylo.summaries.summary import Summary
@@ -49,9 +49,9 @@ class Job(NamedTuple):
     lines: list[str]  # all that was understood
 
     def run(
-        self, clock: Clock, report: Reporter, patterns: Sequence[str] = ()
+        self, timer: Timer, report: Reporter, patterns: Sequence[str] = ()
     ) -> tuple[dict[str, Any], Summary | None]:
-        return analyse(self.data, self.model, self.prefix, self.request, clock, report, patterns)
+        return analyse(self.data, self.model, self.prefix, self.request, timer, report, patterns)
 
 
 def _arrange(numbers: list[int], count: int, names: list[str]) -> tuple[list[int], list[str]]:
@@ -262,10 +262,10 @@ def run_mrbayes(
     'part 1: 15 standard characters: MK+ASC'
     """
     overrides = Overrides(None if out is None else os.fspath(out), generations, seed, resume, force)
-    results, clock = list[dict[str, Any]](), Clock(max_seconds)
+    results, timer = list[dict[str, Any]](), Timer(max_seconds)
     for job in plan(path, overrides, None if check else ()):
         with contextlib.nullcontext() if check else locked(job.prefix):
-            found = {} if check else job.run(clock, silent)[0]
+            found = {} if check else job.run(timer, silent)[0]
         if found.get("stopped_by") == "interrupt":
             raise KeyboardInterrupt
         results.append(RunResults(found, out=job.prefix, understood=job.lines))

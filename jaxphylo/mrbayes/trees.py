@@ -13,7 +13,8 @@ from jaxphylo.models.priors import branch_prior
 from jaxphylo.mrbayes.options import Value
 from jaxphylo.mrbayes.state import Constraint, State
 from jaxphylo.runtime.errors import listing, shorten
-from jaxphylo.trees.constraints import Rule, constraint_rules
+from jaxphylo.trees.constraints import Constraint as SplitConstraint
+from jaxphylo.trees.constraints import resolve_constraints
 
 _CLOCKS = {"strict": "strict", "tk02": "tk02", "bm": "tk02", "iln": "iln"}
 _CLOCKS |= dict.fromkeys(("igr", "ibr", "wn"), "igr")
@@ -68,12 +69,12 @@ def _unrooted(state: State, taxa: tuple[str, ...], lengths: Value) -> TreePrior:
         elif min(map(len, sides)) < 2:
             state.notes.append(f"constraint {name} holds in every unrooted tree")
         else:
-            rules.append(Rule(*(tuple(map(taxa.index, side)) for side in sides)))
+            rules.append(SplitConstraint(*(tuple(map(taxa.index, side)) for side in sides)))
             lines.append(f"{kind} constraint {name}: {listing(sides[0], 4)}")
     if len({rule.taxa for rule in rules} - {frozenset(range(len(taxa)))}) > 1:
         state.lacks("partial constraints on different sets of taxa, without a clock", topology)
     else:
-        topology.checked(lambda _: constraint_rules(taxa, rules))
+        topology.checked(lambda _: resolve_constraints(taxa, rules))
     if state.calibrations:
         state.notes.append("as in MrBayes, calibrations have no effect without a clock")
     outgroup = [state.outgroup] * (state.outgroup in taxa)

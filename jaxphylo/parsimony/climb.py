@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxphylo.kernels import Backend, keeps_rules
+from jaxphylo.kernels import Backend, keeps_constraints
 from jaxphylo.kernels.inputs import Climb, Screen
 from jaxphylo.parsimony.score import MOST_LEVELS, character_counts, character_scores, tree_score
 from jaxphylo.parsimony.scoring import costs_of
@@ -30,8 +30,8 @@ from jaxphylo.patterns.screen import (
     weight_grid,
 )
 from jaxphylo.patterns.treatment import Treated
-from jaxphylo.trees.constraints import Rules, free_taxa, sides
-from jaxphylo.trees.half_edges import at, branch_slots, reconnect, taxa_of
+from jaxphylo.trees.constraints import ResolvedConstraints, free_taxa, sides
+from jaxphylo.trees.half_edges import at, branch_half_edges, reconnect, taxa_of
 
 # Where a step is then scored exactly: by how many steps the screen may think too badly of it, and
 # the most by which noise favours each of its ends, so that runners-up get their turn.
@@ -41,8 +41,8 @@ TAXA_FOR_SECTORS = 3 * SECTOR_TIPS  # below this, drift on the whole tree does a
 
 
 class Replicate(NamedTuple):
-    mate: Int[Array, "slots"]
-    best_mate: Int[Array, "slots"]
+    mate: Int[Array, "half_edges"]
+    best_mate: Int[Array, "half_edges"]
     best_score: Float[Array, ""]
 
 
@@ -68,7 +68,7 @@ NO_VARIANT = Variant(np.zeros(0), np.zeros(0, bool))  # type: ignore[arg-type]
 @dataclasses.dataclass(eq=False)
 class Criterion:
     treated: Treated
-    rules: Rules
+    constraints: ResolvedConstraints
     most_repeats: int = 0
 
     @functools.cached_property
@@ -85,7 +85,7 @@ class Criterion:
         return self.columns.is_exact and self.grid[2] and self.treated.is_linear
 
     def score(self, k: Backend, mate: Array, variant: Variant = NO_VARIANT) -> Array:
-        """It is infinite for a tree that breaks a rule, which the screen only makes unlikely."""
+        """It is infinite if a constraint is broken, which the screen only makes unlikely."""
         children = k.postorder(mate, jnp.int32(0))[0]
         if self.most_repeats:
             counts = character_counts(k, children, self.treated)
@@ -95,16 +95,16 @@ class Criterion:
         return jnp.where(self.allows(k, mate, variant) & ~jnp.isnan(score), score, jnp.inf)
 
     def allows(self, k: Backend, mate: Array, variant: Variant) -> Array | bool:
-        if not self.rules and not variant.forbidden.size:
+        if not self.constraints and not variant.forbidden.size:
             return True
         children = k.postorder(mate, jnp.int32(0))[0]
-        allowed = keeps_rules(
-            k, children, jnp.asarray(sides(self.rules, taxa_of(mate)), jnp.uint32)
+        allowed = keeps_constraints(
+            k, children, jnp.asarray(sides(self.constraints, taxa_of(mate)), jnp.uint32)
         )
         if not variant.forbidden.size:
             return allowed
         split = jnp.stack([variant.forbidden, ~variant.forbidden], axis=1)[:, None]
-        return allowed & ~keeps_rules(k, children, split.astype(jnp.uint32))
+        return allowed & ~keeps_constraints(k, children, split.astype(jnp.uint32))
 
     def screen(
         self,
@@ -128,13 +128,13 @@ class Criterion:
             unit, bits = jnp.maximum(weights.max(), 1e-30) / (2**WEIGHT_BITS - 1), WEIGHT_BITS
         typical = jnp.maximum(weights.sum(), unit) / jnp.maximum((weights > 0).sum(), 1)
         multiples = jnp.round(weights / unit) * kept
-        return make_screen(self.columns, multiples, unit, bits, self.rules), typical
+        return make_screen(self.columns, multiples, unit, bits, self.constraints), typical
 
     def start(self, k: Backend, key: Array, variant: Variant) -> Array:
         taxa = len(self.treated.states)
         u = jax.random.uniform(key, (5 * taxa - 6,))
         screen, _ = self.screen(k, None, variant)
-        order = jnp.argsort(u[:taxa] + free_taxa(self.rules, taxa))
+        order = jnp.argsort(u[:taxa] + free_taxa(self.constraints, taxa))
         return add_taxa(k, screen, order, u[taxa:] * screen.values[-1] / 2)
 
     def search_sectors(
@@ -163,19 +163,19 @@ class Criterion:
             key, own = jax.random.split(key)
             count = jnp.ceil(phase.sectors * taxa / SECTOR_TIPS).astype(int)
             state = state._replace(mate=self.search_sectors(k, state.mate, own, variant, count))
-        slots = len(state.mate)
-        branches, columns = slots // 2, len(self.columns.weights)
-        u = jax.random.uniform(key, (2 * slots + 2 * branches + columns,))
-        noise, shifts, luck, draws = jnp.split(u, np.cumsum([2 * slots, branches, branches]))
+        half_edges = len(state.mate)
+        branches, columns = half_edges // 2, len(self.columns.weights)
+        u = jax.random.uniform(key, (2 * half_edges + 2 * branches + columns,))
+        noise, shifts, luck, draws = jnp.split(u, np.cumsum([2 * half_edges, branches, branches]))
         screen, typical = self.screen(k, state.mate, variant, draws < phase.kept)
         checked = (phase.kept == 1) & (not self.screen_is_exact)
         spread = jnp.where(
             checked, _NOISE * typical, screen.values[-1] / 4
         )  # that only breaks ties
         climb = Climb(
-            jnp.roll(branch_slots(state.mate), (shifts[0] * branches).astype(int)),
+            jnp.roll(branch_half_edges(state.mate), (shifts[0] * branches).astype(int)),
             (-phase.drift * typical * jnp.log1p(-luck)).astype(jnp.float32),
-            (shifts * slots).astype(int),
+            (shifts * half_edges).astype(int),
             (-spread * noise).astype(jnp.float32),
             jnp.where(checked, _SLACK * typical, 0).astype(jnp.float32),
             jnp.asarray(checked),
@@ -190,11 +190,11 @@ class Criterion:
         )
 
     def climb(self, k: Backend, climb: Climb, screen: Screen, variant: Variant) -> Array:
-        """A back end's fused steps know only bit planes with a few weights, and no rules."""
+        """A back end's fused steps know only bit planes with a few weights, and no constraints."""
         packed, fused = pack(self.treated), k.fused_climb()
         values, levels = weight_levels(self.treated.weights[packed.characters])
         is_plain = self.treated.is_linear and not self.treated.blocks and packed.stepped is None
-        is_free = not self.rules and not variant.forbidden.size
+        is_free = not self.constraints and not variant.forbidden.size
         if not (fused and is_plain and is_free and packed.planes and len(values) <= MOST_LEVELS):
             return self.step_by_step(k, climb, screen, variant)
         if self.most_repeats:
@@ -208,14 +208,14 @@ class Criterion:
         return fused(climb, screen, packed.planes, jnp.stack(masks, axis=1), jnp.asarray(values))
 
     def step_by_step(self, k: Backend, climb: Climb, screen: Screen, variant: Variant) -> Array:
-        slots, branches = len(climb.mate), len(climb.cuts)
+        half_edges, branches = len(climb.mate), len(climb.cuts)
 
         def step(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             mate, score = state
             cut = at(climb.cuts, i % branches)
             allowance = at(climb.allowances, (7 * i + i // branches) % branches)
             offset = at(climb.offsets, (i + i // branches) % branches)
-            handicap = jax.lax.dynamic_slice(climb.handicaps, (offset,), (slots,))
+            handicap = jax.lax.dynamic_slice(climb.handicaps, (offset,), (half_edges,))
             limit = allowance + climb.slack
             changes, targets = k.best_reconnections(screen, mate, cut, handicap, limit, 1, True)
             moved = reconnect(mate, cut, targets[0])

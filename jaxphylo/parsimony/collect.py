@@ -16,7 +16,7 @@ from jaxphylo.kernels import Backend
 from jaxphylo.parsimony.climb import Criterion
 from jaxphylo.runtime.programs import Program
 from jaxphylo.trees.constraints import is_separating, sides
-from jaxphylo.trees.half_edges import branch_slots, next_slot, reconnect, wiring_of
+from jaxphylo.trees.half_edges import branch_half_edges, half_edges_of, next_half_edge, reconnect
 from jaxphylo.trees.splits import fold_up, split_keys, topology_keys
 from jaxphylo.trees.tree import Tree, topologies
 
@@ -33,11 +33,11 @@ def ties(scores: np.ndarray, best: float) -> np.ndarray:
 def _ranked(
     criterion: Criterion, count: int, k: Backend, mate: Array
 ) -> tuple[Array, Array, Array]:
-    cuts = branch_slots(mate)
+    cuts = branch_half_edges(mate)
     screen, typical = criterion.screen(k, mate)
     limit = screen.values[-1] / 2 if criterion.screen_is_exact else _SLACK * typical
     if len(criterion.treated.states) <= 8 and not criterion.screen_is_exact:
-        limit = screen.values[0] / 2 if criterion.rules else jnp.asarray(jnp.inf)
+        limit = screen.values[0] / 2 if criterion.constraints else jnp.asarray(jnp.inf)
 
     def rank(cut: Array) -> tuple[Array, Array]:
         return k.best_reconnections(screen, mate, cut, jnp.zeros(len(mate)), limit, count, True)
@@ -82,7 +82,7 @@ class Collector:
     def evaluate(
         self, mates: np.ndarray, cuts: np.ndarray, targets: np.ndarray
     ) -> list[np.ndarray]:
-        """Return the slots, joins and exact score of each rearrangement."""
+        """Return the half-edges, joins and exact score of each rearrangement."""
         mates, parts = np.broadcast_to(mates, (len(cuts), mates.shape[-1])), []
         for start in range(0, len(cuts), _BATCH):
             rows = np.minimum(start + np.arange(_BATCH), len(cuts) - 1)
@@ -153,7 +153,7 @@ class Collector:
         taxa = len(self.taxa)
         scores = self.evaluate(*map(np.asarray, interchanges(tree)))[2]
         flags = ties(scores, self.score).reshape(2, -1).any(axis=0)
-        tips = sides(self.criterion.rules, taxa).astype(int)
+        tips = sides(self.criterion.constraints, taxa).astype(int)
         counts = fold_up(np.asarray(tree.children)[None], tips, np.add)[0]
         keeping = is_separating(counts)[taxa:-2]
         kept = np.zeros(taxa - 3, bool)
@@ -164,9 +164,9 @@ class Collector:
 
 @jax.jit
 def interchanges(tree: Tree) -> tuple[Array, Array, Array]:
-    """Return the slots, and as regrafts the two interchanges across each inner branch."""
-    taxa, mate = len(tree.taxa), wiring_of(tree).mate
+    """Return the half-edges, and as regrafts the two interchanges across each inner branch."""
+    taxa, mate = len(tree.taxa), half_edges_of(tree).mate
     upward = taxa + 3 * jnp.arange(taxa - 3, dtype=jnp.int32)
     cuts = jnp.concatenate([upward + 1, upward + 2])
-    target = jnp.tile(next_slot(mate[upward], taxa), 2)
+    target = jnp.tile(next_half_edge(mate[upward], taxa), 2)
     return mate, cuts, jnp.stack([target, mate[cuts]], axis=1)

@@ -16,13 +16,13 @@ from jaxphylo.parsimony.score import ParsimonyDetails, score_trees
 from jaxphylo.parsimony.scoring import Scoring, treated_for
 from jaxphylo.patterns.packing import pack
 from jaxphylo.runtime import defaults
-from jaxphylo.runtime.control import Clock, Reporter, check_positive, choose_seed, silent
+from jaxphylo.runtime.control import Reporter, Timer, check_positive, choose_seed, silent
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError, warn
 from jaxphylo.runtime.programs import Program
 from jaxphylo.trees.adjacency import tree_of
-from jaxphylo.trees.consensus import consensus_outline, is_clade
-from jaxphylo.trees.constraints import Constraints, constraint_rules, find_outgroup
+from jaxphylo.trees.consensus import consensus_adjacency, is_clade
+from jaxphylo.trees.constraints import Constraints, find_outgroup, resolve_constraints
 from jaxphylo.trees.splits import count_splits
 from jaxphylo.trees.tree import Tree, concatenate, in_order, on_device
 
@@ -54,14 +54,14 @@ class Searched(NamedTuple):
     seconds: dict[str, float]  # after compiling, to the best score and to the last round
     collector: Collector
 
-    def with_equals(self, mates: list[np.ndarray], collapse: bool, clock: Clock) -> "Searched":
+    def with_equals(self, mates: list[np.ndarray], collapse: bool, timer: Timer) -> "Searched":
         """Add equally good trees, even beyond the most to keep, and then their neighbours."""
         collector, most = self.collector, self.collector.cap
         collector.cap = len(collector.children) + len(mates)
         collector.offer(np.array(mates))
         collector.cap = max(most, len(collector.children))
         explored = collector.explore(
-            lambda: clock.tick() < clock.remaining and not clock.interrupted
+            lambda: timer.tick() < timer.remaining and not timer.interrupted
         )
         trees = _rooted_if_needed(collector.trees(collapse), collector.criterion)
         result = self.result._replace(trees=trees, capped=collector.capped, explored=explored)
@@ -84,7 +84,7 @@ def make_criterion(
         raise InputError(
             f"{data.source} has {len(data.taxa)} taxa, and a search needs at least four"
         )
-    return Criterion(treated_for(data, scoring), constraint_rules(data.taxa, constraints))
+    return Criterion(treated_for(data, scoring), resolve_constraints(data.taxa, constraints))
 
 
 def _rooted_if_needed(trees: Tree, criterion: Criterion) -> Tree:
@@ -102,13 +102,13 @@ def rooted_on(trees: Tree, taxa: tuple[str, ...], outgroup: Sequence[int]) -> Tr
     trees = in_order(trees, taxa)
     if not outgroup:
         return trees
-    outlines = [consensus_outline(count_splits(tree), 1, outgroup)[0] for tree in trees]
-    if apart := sum(not is_clade(outline, outgroup) for outline in outlines):
+    adjacencies = [consensus_adjacency(count_splits(tree), 1, outgroup)[0] for tree in trees]
+    if apart := sum(not is_clade(adjacency, outgroup) for adjacency in adjacencies):
         warn(
             f"the outgroup {', '.join(taxa[tip] for tip in outgroup)} is not a clade in {apart} of "
             f"the {len(trees)} best trees; a constraint would make it one"
         )
-    return concatenate(list(map(tree_of, outlines))) if trees.collapsed[:, -1].all() else trees
+    return concatenate(list(map(tree_of, adjacencies))) if trees.collapsed[:, -1].all() else trees
 
 
 def find_trees(
@@ -117,7 +117,7 @@ def find_trees(
     max_trees: int,
     collapse: bool,
     seed: int,
-    clock: Clock,
+    timer: Timer,
     report: Reporter,
 ) -> Searched:
     check_positive(hits=hits, max_trees=max_trees)
@@ -125,13 +125,13 @@ def find_trees(
     best, found_by, reason = np.inf, set[int](), ""
     seeds: dict[bytes, np.ndarray] = {}
     last_gain, previous = np.zeros(replicates.count, int), np.full(replicates.count, np.inf)
-    reserve = _COLLECTING_SHARE * clock.limit if clock.limit < np.inf else 0
+    reserve = _COLLECTING_SHARE * timer.limit if timer.limit < np.inf else 0
     report(0, hits, "compiling")
-    with clock.catching_interrupts():
+    with timer.catching_interrupts():
         replicates.advance((CLIMB,))
         collector.offer(replicates.state.best_mate)  # compiles now, not against the deadline
-        clock.tick()
-        began = improved = clock.elapsed
+        timer.tick()
+        began = improved = timer.elapsed
         while not reason:
             scores, record = replicates.state.best_score, best
             if scores.min() < best and not (seeds and ties(scores, best)[scores.argmin()]):
@@ -151,28 +151,28 @@ def find_trees(
             )
             found_by.update(replicates.numbers[done & ties(scores, best)].tolist())
             report(min(len(found_by), hits), hits, f"best score {best:.10g}")
-            seconds, previous = clock.tick(), scores
-            improved = clock.elapsed if best < record else improved
+            seconds, previous = timer.tick(), scores
+            improved = timer.elapsed if best < record else improved
             if len(found_by) >= hits:
                 reason = "hits"
-            elif clock.interrupted or clock.remaining < reserve + seconds:
-                reason = "interrupt" if clock.interrupted else "time"
+            elif timer.interrupted or timer.remaining < reserve + seconds:
+                reason = "interrupt" if timer.interrupted else "time"
             else:
                 replicates.restart(done)
                 replicates.advance()
         found_by.update(replicates.numbers[ties(scores, best)].tolist())
-        times = {"seconds_to_best": improved - began, "search_seconds": clock.elapsed - began}
+        times = {"seconds_to_best": improved - began, "search_seconds": timer.elapsed - began}
         collector.offer(np.array(list(seeds.values())))
 
         def go_on() -> bool:
             report(hits, hits, f"{len(collector.children)} trees of score {collector.score:.10g}")
-            return 2 * clock.tick() < clock.remaining - 0.8 * reserve and not clock.interrupted
+            return 2 * timer.tick() < timer.remaining - 0.8 * reserve and not timer.interrupted
 
         explored = collector.explore(go_on)
     trees = _rooted_if_needed(collector.trees(collapse), criterion)
     reached = len(found_by) if ties(np.array([best]), collector.score)[0] else 1
     started = int(replicates.numbers.max() + 1)
-    reason = "interrupt" if clock.interrupted else reason
+    reason = "interrupt" if timer.interrupted else reason
     result = SearchResult(
         trees, float(collector.score), reached, started, reason, collector.capped, explored, seed
     )
@@ -217,6 +217,6 @@ def search(
         data, Scoring(gaps, concavity, extended, profile, alpha), constraints, tips
     )
     result, *_ = find_trees(
-        criterion, hits, max_trees, collapse, choose_seed(seed), Clock(max_seconds), silent
+        criterion, hits, max_trees, collapse, choose_seed(seed), Timer(max_seconds), silent
     )
     return result._replace(trees=on_device(rooted_on(result.trees, data.taxa, tips)))

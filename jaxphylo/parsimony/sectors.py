@@ -15,7 +15,7 @@ from jaxphylo.kernels import Backend
 from jaxphylo.kernels.inputs import Screen
 from jaxphylo.kernels.portable.rearrange import subtree_sets
 from jaxphylo.patterns.screen import add_taxa
-from jaxphylo.trees.half_edges import at, branch_slots, next_slot, put, reconnect, taxa_of
+from jaxphylo.trees.half_edges import at, branch_half_edges, next_half_edge, put, reconnect, taxa_of
 
 SECTOR_TIPS = 35
 _PASSES = 2
@@ -23,7 +23,9 @@ _PASSES = 2
 
 class Sector(NamedTuple):
     screen: Screen  # whose tips are the subtrees
-    slots: Int[Array, "small_slots"]  # the whole tree's slot for each of the small tree's
+    half_edges: Int[
+        Array, "small_half_edges"
+    ]  # the whole tree's half-edge for each of the small tree's
 
 
 def choose_sector(k: Backend, screen: Screen, mate: Array, key: Array, tips: int) -> Sector:
@@ -36,7 +38,9 @@ def choose_sector(k: Backend, screen: Screen, mate: Array, key: Array, tips: int
         vacant, draws = row
         place = jnp.argmax(jnp.where(beyond >= taxa, draws, -1))
         entry = at(beyond, place)
-        exits = jnp.stack([next_slot(entry, taxa), next_slot(next_slot(entry, taxa), taxa)])
+        exits = jnp.stack(
+            [next_half_edge(entry, taxa), next_half_edge(next_half_edge(entry, taxa), taxa)]
+        )
         return put(beyond, jnp.stack([place, vacant]), at(mate, exits)), jnp.append(entry, exits)
 
     start = jnp.pad(at(mate, first + trio), (0, tips - 3))
@@ -44,14 +48,14 @@ def choose_sector(k: Backend, screen: Screen, mate: Array, key: Array, tips: int
     children, facing = k.postorder(mate, at(mate, first))
     node = put(jnp.zeros_like(mate), facing, jnp.arange(len(facing), dtype=mate.dtype))
     sets = at(subtree_sets(screen, children), at(node, beyond))
-    slots = jnp.concatenate([beyond, first + trio, inner.ravel()])
-    return Sector(dataclasses.replace(screen, tips=sets), slots)
+    half_edges = jnp.concatenate([beyond, first + trio, inner.ravel()])
+    return Sector(dataclasses.replace(screen, tips=sets), half_edges)
 
 
 def solve_sector(k: Backend, sector: Sector, mate: Array, key: Array) -> Array:
     """Return the whole tree with the sector rebuilt by random addition and TBR."""
-    tips, slots = len(sector.screen.tips), len(sector.slots)
-    u = jax.random.uniform(key, (tips + slots,))
+    tips, half_edges = len(sector.screen.tips), len(sector.half_edges)
+    u = jax.random.uniform(key, (tips + half_edges,))
     noise = u[tips:] * sector.screen.values[-1] / 4
     small = add_taxa(k, sector.screen, jnp.argsort(u[:tips]), noise)
 
@@ -60,6 +64,6 @@ def solve_sector(k: Backend, sector: Sector, mate: Array, key: Array) -> Array:
         return reconnect(small, cut, targets[0]), None
 
     small = jax.lax.fori_loop(
-        0, _PASSES, lambda _, small: jax.lax.scan(swap, small, branch_slots(small))[0], small
+        0, _PASSES, lambda _, small: jax.lax.scan(swap, small, branch_half_edges(small))[0], small
     )
-    return put(mate, sector.slots, at(sector.slots, small))
+    return put(mate, sector.half_edges, at(sector.half_edges, small))

@@ -12,7 +12,7 @@ from jaxphylo.parsimony.collect import Collector, interchanges, ties
 from jaxphylo.parsimony.replicates import CLIMB, Replicates
 from jaxphylo.parsimony.scoring import Scoring
 from jaxphylo.parsimony.search import make_criterion
-from jaxphylo.runtime.control import Clock, Reporter, check_positive, choose_seed, silent
+from jaxphylo.runtime.control import Reporter, Timer, check_positive, choose_seed, silent
 from jaxphylo.runtime.errors import InputError, warn
 from jaxphylo.trees.constraints import Constraints
 from jaxphylo.trees.splits import count_splits, members, split_keys
@@ -33,7 +33,7 @@ def _units(criterion: Criterion) -> np.ndarray:
 
 
 def resample_trees(
-    criterion: Criterion, method: str, count: int, seed: int, clock: Clock, report: Reporter
+    criterion: Criterion, method: str, count: int, seed: int, timer: Timer, report: Reporter
 ) -> Tree:
     """Return the best tree of a short search on each resampled matrix; fewer if time runs out."""
     if method not in ("bootstrap", "jackknife"):
@@ -51,9 +51,9 @@ def resample_trees(
     most = int(max(repeats(number).max() for number in range(count)))
     replicates = Replicates(dataclasses.replace(criterion, most_repeats=max(most, 1)), seed)
     mates: list[np.ndarray] = []
-    with clock.catching_interrupts():
+    with timer.catching_interrupts():
         while len(mates) < count and not (
-            mates and (clock.tick() > clock.remaining or clock.interrupted)
+            mates and (timer.tick() > timer.remaining or timer.interrupted)
         ):
             table: Any = np.array([repeats(min(n, count - 1)) for n in replicates.numbers.tolist()])
             variants = Variant(table, table[:, :0] > 0)
@@ -92,7 +92,7 @@ def resample(
         data, Scoring(gaps, concavity, extended, profile, alpha), constraints
     )
     return on_device(
-        resample_trees(criterion, method, replicates, choose_seed(seed), Clock(None), silent)
+        resample_trees(criterion, method, replicates, choose_seed(seed), Timer(None), silent)
     )
 
 
@@ -101,7 +101,7 @@ def decay_indices(
     best: Tree,
     names: tuple[str, ...],
     seed: int,
-    clock: Clock,
+    timer: Timer,
     report: Reporter,
 ) -> tuple[dict[int, float], list[np.ndarray]]:
     """Return, by split key, how much worse the best tree found without each shared split is.
@@ -125,8 +125,8 @@ def decay_indices(
 
     replicates, bounds, done = Replicates(criterion, seed), dict.fromkeys(shared, np.inf), 0
     equals: list[np.ndarray] = []
-    with clock.catching_interrupts():
-        while done < len(jobs) and not (clock.tick() > clock.remaining or clock.interrupted):
+    with timer.catching_interrupts():
+        while done < len(jobs) and not (timer.tick() > timer.remaining or timer.interrupted):
             batch = [jobs[min(done + i, len(jobs) - 1)] for i in range(replicates.count)]
             mates: Any = np.array([mate for _, mate in batch])
             sides: Any = np.array(
@@ -185,6 +185,6 @@ def bremer_support(
     best = flatten(on_host(trees))
     scoring = Scoring(gaps, concavity, extended, profile, alpha)
     criterion = make_criterion(in_taxon_order(data, best.taxa), scoring, constraints)
-    found, _ = decay_indices(criterion, best, best.taxa, choose_seed(seed), Clock(None), silent)
+    found, _ = decay_indices(criterion, best, best.taxa, choose_seed(seed), Timer(None), silent)
     sides = count_splits(best).sides
     return {frozenset(best.taxa[t] for t in members(sides[k])): cost for k, cost in found.items()}

@@ -83,7 +83,7 @@ def with_weights(observed: Observed, characters: Characterwise) -> Observed:
     return observed._replace(stacks=tuple(dataclasses.replace(s, weights=w) for s, w in pairs))
 
 
-class Layout(NamedTuple):
+class DataShape(NamedTuple):
     """What of a model decides the form of its data."""
 
     needs: tuple[Needs, ...]
@@ -102,7 +102,7 @@ class Prepared:
     screen: Screen | None  # for moves that are guided by parsimony
     cells: dict[str, Cells] | None  # for parsimony scores, by the treatment of gaps
     taxa: tuple[str, ...] = dataclasses.field(metadata={"static": True})
-    layout: Layout = dataclasses.field(metadata={"static": True})
+    layout: DataShape = dataclasses.field(metadata={"static": True})
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -151,7 +151,7 @@ def _from(prepared: Prepared, matrices: tuple[Matrix, ...]) -> Prepared:
     return prepared
 
 
-def _layout(model: AnyModel) -> Layout:
+def _layout(model: AnyModel) -> DataShape:
     needs = []
     for part, _ in parts_of(model):
         substitution, asc = substitution_of(part), part.variable_only
@@ -173,7 +173,7 @@ def _layout(model: AnyModel) -> Layout:
                 part.role.binary_ascertainment,
             )
         )
-    return Layout(tuple(needs), tuple(c for _, c in parts_of(model)), group_members(model))
+    return DataShape(tuple(needs), tuple(c for _, c in parts_of(model)), group_members(model))
 
 
 def _arrange(loci: list[dict[tuple, Block]], members: Members) -> list[list[tuple]]:
@@ -223,7 +223,7 @@ def part_sizes(data: Matrix, parts: Sequence[Characters]) -> Any:
     return np.array([data.weights[used_characters(data, members)].sum() for members in parts])
 
 
-def _each_locus(matrices: Sequence[Matrix], layout: Layout, merged: bool) -> list[Prepared]:
+def _each_locus(matrices: Sequence[Matrix], layout: DataShape, merged: bool) -> list[Prepared]:
     parts = list(zip(layout.needs, layout.characters, strict=True))
     loci = [
         {
@@ -261,7 +261,7 @@ def _each_locus(matrices: Sequence[Matrix], layout: Layout, merged: bool) -> lis
 @caching.for_each_precision
 def _prepare(
     data: Matrix | tuple[Matrix, ...],
-    layout: Layout,
+    layout: DataShape,
     spellings: tuple[str, ...],
     screened: bool,
     with_cells: bool,

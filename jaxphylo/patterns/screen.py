@@ -15,7 +15,7 @@ from jaxphylo.kernels.inputs import CHUNK_WORDS, Screen
 from jaxphylo.patterns.packing import CHUNK, Columns, columns_of, state_planes
 from jaxphylo.patterns.treatment import ORDERED, STEPS, Treated
 from jaxphylo.runtime.arrays import namespace
-from jaxphylo.trees.constraints import Rules, sides
+from jaxphylo.trees.constraints import ResolvedConstraints, sides
 from jaxphylo.trees.half_edges import link, regraft
 
 _REPEAT_BITS = 2
@@ -95,12 +95,18 @@ def weight_grid(weights: np.ndarray) -> tuple[float, int, bool]:
     return float(positive.max()) / (2**WEIGHT_BITS - 1), WEIGHT_BITS, False
 
 
-def _with_barrier(screen: Screen, rules: Rules, height: Array | float) -> Screen:
-    """Add chunks that count the branches needed to separate each rule's sides: 1 if it is kept."""
+def _with_barrier(
+    screen: Screen, constraints: ResolvedConstraints, height: Array | float
+) -> Screen:
+    """Add chunks that count the branches needed to separate each constraint's sides: 1 if it is
+    kept.
+    """
     xp, taxa = namespace(screen), len(screen.tips)
-    barred = pack_flags(sides(rules, taxa).swapaxes(1, 2).reshape(2 * taxa, -1))
+    barred = pack_flags(sides(constraints, taxa).swapaxes(1, 2).reshape(2 * taxa, -1))
     tips = ~barred.reshape(-1, taxa, 2, CHUNK_WORDS).swapaxes(0, 1).reshape(taxa, -1, CHUNK_WORDS)
-    own = np.pad(pack_flags(np.ones((1, len(rules)))), ((0, 0), (0, len(screen.values)), (0, 0)))
+    own = np.pad(
+        pack_flags(np.ones((1, len(constraints)))), ((0, 0), (0, len(screen.values)), (0, 0))
+    )
     return Screen(
         xp.concatenate([screen.tips, tips], axis=1),
         xp.append(screen.states, np.full(len(own), 2, np.int32)),
@@ -111,29 +117,35 @@ def _with_barrier(screen: Screen, rules: Rules, height: Array | float) -> Screen
 
 
 def make_screen(
-    columns: ScreenColumns, multiples: Any, unit: Array | float, bits: int, rules: Rules = ()
+    columns: ScreenColumns,
+    multiples: Any,
+    unit: Array | float,
+    bits: int,
+    constraints: ResolvedConstraints = (),
 ) -> Screen:
-    """Weigh each column by a whole number of units. Breaking a rule outweighs all else."""
+    """Weigh each column by a whole number of units. Breaking a constraint outweighs all else."""
     xp = namespace(multiples, unit)
     shifts = xp.arange(bits - 1, -1, -1)
     levels = pack_flags(multiples.astype(shifts.dtype)[None] >> shifts[:, None] & 1)
     tips, states = xp.asarray(columns.tips), xp.array(columns.states, np.int32)
     screen = Screen(tips, states, levels, unit * 2.0**shifts, max(columns.states))
     height = unit * 2.0 ** (1 + bits + len(columns.weights).bit_length())
-    return _with_barrier(screen, rules, height) if rules else screen
+    return _with_barrier(screen, constraints, height) if constraints else screen
 
 
-def plain_screen(columns: ScreenColumns, rules: Rules = ()) -> Screen:
+def plain_screen(columns: ScreenColumns, constraints: ResolvedConstraints = ()) -> Screen:
     """Return a screen on the host."""
     unit, bits, _ = weight_grid(columns.weights)
-    return make_screen(columns, np.round(columns.weights / unit), unit, bits, rules)
+    return make_screen(columns, np.round(columns.weights / unit), unit, bits, constraints)
 
 
-def weighted_screen(columns: ScreenColumns, repeats: np.ndarray, rules: Rules) -> Screen:
+def weighted_screen(
+    columns: ScreenColumns, repeats: np.ndarray, constraints: ResolvedConstraints
+) -> Screen:
     """Return one on the host in which columns count several times. Its shape does not vary."""
     unit, bits, _ = weight_grid(columns.weights)
     multiples = np.round(columns.weights / unit) * np.minimum(repeats, 2**_REPEAT_BITS - 1)
-    return make_screen(columns, multiples, unit, bits + _REPEAT_BITS, rules)
+    return make_screen(columns, multiples, unit, bits + _REPEAT_BITS, constraints)
 
 
 def padded_screens(screens: Sequence[Screen], matrices: Sequence[Matrix]) -> list[Screen]:
@@ -157,9 +169,9 @@ def padded_screens(screens: Sequence[Screen], matrices: Sequence[Matrix]) -> lis
 
 
 def add_taxa(k: Backend, screen: Screen, order: Array, noise: Array) -> Array:
-    """Return the slots of a tree built by adding taxa in `order`, each at its cheapest place.
+    """Return the half-edges of a tree built by adding taxa in `order`, each at its cheapest place.
 
-    `noise` [slots] breaks ties, so it should be small.
+    `noise` [half-edges] breaks ties, so it should be small.
     """
     taxa, order = len(order), order.astype(jnp.int32)
 

@@ -1,7 +1,7 @@
 """A table of clades, from which the learned moves draw.
 
-Trees are rooted on the first taxon. A fork is a clade with one way to divide it. Its chance depends
-on the fork above, as in a subsplit network (Zhang & Matsen 2018).
+Trees are rooted on the first taxon. A subsplit is a clade with one way to divide it. Its chance
+depends on the subsplit above, as in a subsplit network (Zhang & Matsen 2018).
 """
 
 import functools
@@ -10,20 +10,27 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, UInt32
 
-FORKS = 16  # the most that are kept for a clade
+SUBSPLITS = 16  # the most that are kept for a clade
 
 
 class CladeTable(NamedTuple):
-    """A row is a fork, and a clade's forks are adjacent. An axis of forks counts from its first."""
+    """A row is a subsplit, and a clade's subsplits are adjacent.
 
-    buckets: Int[Any, "buckets"]  # the row of the fork that hashes here
+    An axis of subsplits counts from its first.
+    """
+
+    buckets: Int[Any, "buckets"]  # the row of the subsplit that hashes here
     halves: UInt32[Any, "rows 2 2"]  # their keys, the smaller first
     firsts: Int[Any, "rows"]  # the first row of its clade
     below: Int[Any, "rows 2"]  # that of each half's, or -1
-    following: Float[Any, "rows 2 forks"]  # the chances of each half's forks, given this one
+    following: Float[
+        Any, "rows 2 subsplits"
+    ]  # the chances of each half's subsplits, given this one
     # The mean length, and the variance over it, of the branches to its halves and then upwards.
-    laws: Float[Any, "rows 3 2"]
-    odds: Float[Any, "2 rows forks"]  # of proposing each other fork in its place: plain, and aimed
+    gammas: Float[Any, "rows 3 2"]
+    odds: Float[
+        Any, "2 rows subsplits"
+    ]  # of proposing each other subsplit in its place: plain, and aimed
     weights: Float[Any, "2 rows"]  # their sums
 
 
@@ -45,8 +52,8 @@ def empty_table(taxa: int) -> CladeTable:
         np.zeros((rows, 2, 2), np.uint32),
         np.zeros(rows, np.int32),
         np.full((rows, 2), -1, np.int32),
-        np.zeros((rows, 2, FORKS), np.float32),
+        np.zeros((rows, 2, SUBSPLITS), np.float32),
         np.ones((rows, 3, 2), np.float32),
-        np.zeros((2, rows, FORKS), np.float32),
+        np.zeros((2, rows, SUBSPLITS), np.float32),
         np.zeros((2, rows), np.float32),
     )

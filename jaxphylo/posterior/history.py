@@ -14,7 +14,7 @@ _LEAST_TREES, _MOST_TREES = 2048, 16_384
 MOST_LADDERS = 64  # whose samples are kept
 
 
-class Seen(NamedTuple):
+class History(NamedTuple):
     """Samples of the unheated chains, by time and then by ladder; and some looks at all chains."""
 
     children: Int[np.ndarray, "trees joins 2"]
@@ -25,7 +25,7 @@ class Seen(NamedTuple):
     ladders: Int[np.ndarray, "trees"]  # -1 for a look
 
     @classmethod
-    def nothing(cls, taxa: int, coordinates: int) -> "Seen":
+    def nothing(cls, taxa: int, coordinates: int) -> "History":
         joins, lengths = (
             np.zeros((0, taxa - 1, 2), np.int32),
             np.zeros((0, 2 * taxa - 3), "float32"),
@@ -33,11 +33,11 @@ class Seen(NamedTuple):
         counts, points = np.zeros(0, np.int64), np.zeros((0, coordinates), np.float32)
         return cls(joins, lengths, np.zeros(0), counts, points, counts)
 
-    def take(self, rows: Any) -> "Seen":
-        return Seen(*(field[rows] for field in self))
+    def take(self, rows: Any) -> "History":
+        return History(*(field[rows] for field in self))
 
-    def joined(self, later: "Seen") -> "Seen":
-        return Seen(*map(np.concatenate, zip(self, later, strict=True)))
+    def joined(self, later: "History") -> "History":
+        return History(*map(np.concatenate, zip(self, later, strict=True)))
 
     def split_keys(self) -> np.ndarray:
         """Return those of the inner branches."""
@@ -57,11 +57,11 @@ class Seen(NamedTuple):
         return Draws(splits, values, [], np.arange(ladders))
 
 
-def most_seen(taxa: int) -> int:
+def most_in_history(taxa: int) -> int:
     return int(np.clip(_MOST_NODES // taxa, _LEAST_TREES, _MOST_TREES))
 
 
 def spacing(generations: Any, every: int, ladders: int, taxa: int) -> Any:
     """Return the generations between the samples that are kept, in a run of this length."""
-    excess = np.maximum(generations / every * min(ladders, MOST_LADDERS) / most_seen(taxa), 1)
+    excess = np.maximum(generations / every * min(ladders, MOST_LADDERS) / most_in_history(taxa), 1)
     return every << np.ceil(np.log2(excess)).astype(np.int64)

@@ -16,7 +16,7 @@ from jaxphylo.patterns.prepared import bind
 from jaxphylo.patterns.screen import padded_screens, plain_screen, screen_columns
 from jaxphylo.patterns.treatment import treat
 from jaxphylo.posterior.target import check_reversible, make_target
-from jaxphylo.trees.constraints import Rules
+from jaxphylo.trees.constraints import ResolvedConstraints
 
 
 def typical_length(data: Matrix) -> float:
@@ -34,25 +34,28 @@ class Problem:
         model: AnyModel,
         branch_prior: str | BranchPrior | LogDensity = "gammadir",
         priors: Mapping[str, LogDensity] | None = None,
-        rules: Rules = (),
+        constraints: ResolvedConstraints = (),
         prior_only: bool = False,
         dating: Dating | None = None,
     ) -> None:
         prepared, self.model = bind(data, model, data.taxa)
         check_reversible(self.model)
-        self.data, self.rules, self.stacked = data, rules, stack(self.model)
-        # The target forbids breaking a rule. This screen only steers starts and moves away from it.
+        self.data, self.constraints, self.stacked = data, constraints, stack(self.model)
+        # The target forbids breaking a constraint. This screen only steers starts and moves away
+        # from it.
         columns = screen_columns(treat(data, "missing"))
-        screen = plain_screen(columns._replace(weights=columns.weights * (not prior_only)), rules)
-        target = make_target(prepared, self.model, branch_prior, priors, rules, prior_only)
+        screen = plain_screen(
+            columns._replace(weights=columns.weights * (not prior_only)), constraints
+        )
+        target = make_target(prepared, self.model, branch_prior, priors, constraints, prior_only)
         target = dataclasses.replace(target, screen=padded_screens([screen], [data])[0])
         self.settled = None
         if dating:
             clocks = [role.clock for role in self.stacked.roles]
             self.settled = settle(dating, data.taxa, clocks)
             of_stacks = tuple(clocks[stack.parts[0]] for stack in target.observed.stacks)
-            timing = dataclasses.replace(self.settled.timing, stack_clocks=of_stacks)
-            target = dataclasses.replace(target, timing=timing)
+            time_prior = dataclasses.replace(self.settled.time_prior, stack_clocks=of_stacks)
+            target = dataclasses.replace(target, time_prior=time_prior)
         self.target = jax.tree.map(np.asarray, target)
 
     @property

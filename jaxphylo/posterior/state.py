@@ -16,20 +16,20 @@ from jaxphylo.kernels.varying import vary_like
 from jaxphylo.models.stacked import StackedModel
 from jaxphylo.posterior.target import Target
 from jaxphylo.runtime.arrays import select
-from jaxphylo.trees.half_edges import Wiring, at, set_row
+from jaxphylo.trees.half_edges import HalfEdges, at, set_row
 from jaxphylo.trees.tree import Tree
 
 
-class Chain(NamedTuple):
+class State(NamedTuple):
     """The first four fields, and any dates, are all that a chain is. The others follow."""
 
-    wiring: Wiring
+    edges: HalfEdges
     cursor: Int[Array, ""]
     model: StackedModel
     totals: Totals
     partials: Any = ()
     tree: Tree | None = None  # None after a move that rewired it, until another asks
-    dates: Dates | None = None  # the wiring follows these, with lengths for each clock
+    dates: Dates | None = None  # the half-edge structure follows these, with lengths for each clock
 
 
 def gains(new: Totals, old: Totals) -> Float[Array, "parts"]:
@@ -111,27 +111,29 @@ class Turn:
     def with_model(self, model: StackedModel) -> "Turn":
         return dataclasses.replace(self, stacks=self.target.stacks(model))
 
-    def whole_tree(self, stacks: list[Stack], wiring: Wiring, parts: int) -> Totals:
-        if (timing := self.target.timing) is None:
-            return self.backend.whole_tree(stacks, wiring, parts)
+    def whole_tree(self, stacks: list[Stack], edges: HalfEdges, parts: int) -> Totals:
+        if (time_prior := self.target.time_prior) is None:
+            return self.backend.whole_tree(stacks, edges, parts)
         totals = jnp.zeros((parts, 2))
-        for clock, lengths in enumerate(wiring.lengths):
-            own = [s for s, c in zip(stacks, timing.stack_clocks, strict=True) if c == clock]
-            totals += self.backend.whole_tree(own, Wiring(wiring.mate, lengths), parts)
+        for clock, lengths in enumerate(edges.lengths):
+            own = [s for s, c in zip(stacks, time_prior.stack_clocks, strict=True) if c == clock]
+            totals += self.backend.whole_tree(own, HalfEdges(edges.mate, lengths), parts)
         return totals
 
-    def tree_of(self, wiring: Wiring) -> Tree:
-        return kernels.tree_of_wiring(self.backend, wiring, self.target.taxa)
+    def tree_of(self, edges: HalfEdges) -> Tree:
+        return kernels.tree_of_half_edges(self.backend, edges, self.target.taxa)
 
-    def with_tree(self, chain: Chain) -> Chain:
-        return chain._replace(tree=self.tree_of(chain.wiring)) if chain.tree is None else chain
+    def with_tree(self, chain: State) -> State:
+        return chain._replace(tree=self.tree_of(chain.edges)) if chain.tree is None else chain
 
-    def keeps_rules(self, mate: Array) -> Any:
-        if not self.target.rules.size:
+    def keeps_constraints(self, mate: Array) -> Any:
+        if not self.target.constraints.size:
             return True
-        return self.target.keeps_rules(self.backend, self.backend.postorder(mate, jnp.int32(0))[0])
+        return self.target.keeps_constraints(
+            self.backend, self.backend.postorder(mate, jnp.int32(0))[0]
+        )
 
-    def log_prior_ratio(self, new: Wiring, old: Wiring) -> Array:
+    def log_prior_ratio(self, new: HalfEdges, old: HalfEdges) -> Array:
         if prior := self.target.priors.closed_form:
             change = (new.lengths - old.lengths).sum() / 2
             ratio = prior.log_ratio(old.lengths.sum() / 2, change, self.target.branches)

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, UInt32
 
 from jaxphylo import kernels
 from jaxphylo.characters.matrix import Data
-from jaxphylo.dating.time_prior import Timing
+from jaxphylo.dating.time_prior import TimeTreePrior
 from jaxphylo.kernels import Backend
 from jaxphylo.kernels.inputs import Screen, Stack
 from jaxphylo.likelihood import pipeline
@@ -27,9 +27,9 @@ from jaxphylo.runtime.arrays import over_rows
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.constraints import (
     Constraints,
-    Rules,
-    constraint_rules,
+    ResolvedConstraints,
     log_topologies,
+    resolve_constraints,
     sides,
 )
 from jaxphylo.trees.tree import Tree
@@ -44,11 +44,13 @@ class Target:
 
     observed: Observed  # without stacks, it is the prior
     screen: Screen | None
-    rules: UInt32[Array, "taxa rules 2"]
-    log_topologies: Float[Array, ""]  # of those that keep the rules
+    constraints: UInt32[Array, "taxa constraints 2"]
+    log_topologies: Float[Array, ""]  # of those that keep the constraints
     priors: Priors = dataclasses.field(metadata={"static": True})
     taxa: tuple[str, ...] = dataclasses.field(metadata={"static": True})
-    timing: Timing | None = None  # of a time tree, in place of the rules and the lengths' prior
+    time_prior: TimeTreePrior | None = (
+        None  # of a time tree, in place of the constraints and the lengths' prior
+    )
 
     @property
     def branches(self) -> int:
@@ -62,11 +64,11 @@ class Target:
     def stacks(self, model: StackedModel) -> list[Stack]:
         return _chain_inputs(self.observed, model)
 
-    def keeps_rules(self, backend: Backend, children: Array) -> Bool[Array, ""]:
-        return kernels.keeps_rules(backend, children, self.rules)
+    def keeps_constraints(self, backend: Backend, children: Array) -> Bool[Array, ""]:
+        return kernels.keeps_constraints(backend, children, self.constraints)
 
     def log_tree_prior(self, tree: Tree) -> Array:
-        """This leaves out whether the tree keeps the rules."""
+        """This leaves out whether the tree keeps the constraints."""
         lengths, own = self.priors.lengths, self.priors.own(TREE)
         of_lengths = lengths.log_density if isinstance(lengths, BranchPrior) else lengths
         return jnp.sum(of_lengths(tree.lengths)) + (own(tree) if own else -self.log_topologies)
@@ -105,7 +107,7 @@ class Target:
     def log_prior(self, backend: Backend, tree: Tree, model: StackedModel) -> Array:
         total = self.log_tree_prior(tree) + self.log_model_prior(model)
         total += self.log_rates_jacobian(model)
-        return jnp.where(self.keeps_rules(backend, tree.children), total, -jnp.inf)
+        return jnp.where(self.keeps_constraints(backend, tree.children), total, -jnp.inf)
 
     def log_density(self, tree: Tree, model: StackedModel, beta: ArrayLike = 1.0) -> Array:
         """Return the log posterior, up to its constant, with the likelihood to the power `beta`."""
@@ -130,14 +132,17 @@ def make_target(
     model: AnyModel,
     branch_prior: str | BranchPrior | LogDensity = "gammadir",
     priors: Mapping[str, LogDensity] | None = None,
-    rules: Rules = (),
+    constraints: ResolvedConstraints = (),
     prior_only: bool = False,
 ) -> Target:
     parts, taxa = submodels(model), len(data.taxa)
     names = {p.name for part in parts for p in free_parameters(part)}
     chosen = make_priors(branch_prior, priors, names | ({PART_RATES} if len(parts) > 1 else set()))
     observed = data.observed._replace(stacks=()) if prior_only else data.observed
-    table: Any = (sides(rules, taxa).astype(np.uint32), np.array(log_topologies(taxa, rules)))
+    table: Any = (
+        sides(constraints, taxa).astype(np.uint32),
+        np.array(log_topologies(taxa, constraints)),
+    )
     return Target(observed, data.screen, table[0], table[1], chosen, data.taxa)
 
 
@@ -177,6 +182,6 @@ def log_posterior(
         raise InputError("log_posterior takes one tree; use jax.vmap for a batch")
     check_lengths(tree)
     prepared, model = bind(data, model, tree.taxa)
-    rules = constraint_rules(tree.taxa, constraints)
-    target = make_target(prepared, model, branch_prior, priors, rules)
+    required = resolve_constraints(tree.taxa, constraints)
+    target = make_target(prepared, model, branch_prior, priors, required)
     return _log_density(target, tree, stack(model), beta, native_code.requested())

@@ -19,31 +19,31 @@ from jaxphylo.models.model import AnyModel, submodels, substitution_of
 from jaxphylo.parsimony.ancestral import ancestral_states, changed_branches, spell_set
 from jaxphylo.report.drawing import Panel, draw_tree
 from jaxphylo.report.page import COLOURS
-from jaxphylo.trees.adjacency import Outline, outline_of
+from jaxphylo.trees.adjacency import AdjacencyList, adjacency_of
 from jaxphylo.trees.tree import Tree, merged_nodes
 
 Numbered = Sequence[tuple[int, Tree]]
 
 
-def _outline(tree: Tree) -> Outline:
+def _adjacency(tree: Tree) -> AdjacencyList:
     """In an unrooted tree the basal fork is the node below the root."""
-    outline = outline_of(tree)
+    adjacency = adjacency_of(tree)
     if tree.collapsed[-1:].any():
-        outline.children[outline.root - 1] = outline.children.pop(outline.root)
-        outline.root -= 1
-        del outline.lengths[outline.root]
-    return outline
+        adjacency.children[adjacency.root - 1] = adjacency.children.pop(adjacency.root)
+        adjacency.root -= 1
+        del adjacency.lengths[adjacency.root]
+    return adjacency
 
 
 def _nodes(tree: Tree) -> Iterator[tuple[int, str, str]]:
-    for node in sorted(_outline(tree).preorder()):
+    for node in sorted(_adjacency(tree).preorder()):
         yield node, f"n{node}", tree.taxa[node] if node < len(tree.taxa) else ""
 
 
 def labelled_newick(tree: Tree) -> str:
-    outline = _outline(tree)
-    labels = {node: f"n{node}" for node in outline.children}
-    return format_newick(outline, list(map(quote_for_newick, tree.taxa)), labels=labels) + "\n"
+    adjacency = _adjacency(tree)
+    labels = {node: f"n{node}" for node in adjacency.children}
+    return format_newick(adjacency, list(map(quote_for_newick, tree.taxa)), labels=labels) + "\n"
 
 
 def state_table(trees: Numbered, data: Matrix, gaps: str | None) -> Iterator[str]:
@@ -112,9 +112,9 @@ def parsimony_figures(
 ) -> Iterator[str]:
     states = ancestral_states(tree, data, gaps)
     # The passes run on a rooted tree, so the figure shows the root that they used.
-    outline = outline_of(dataclasses.replace(tree, collapsed=merged_nodes(tree)))
-    nodes = list(outline.preorder())
-    parents = {child: node for node, below in outline.children.items() for child in below}
+    adjacency = adjacency_of(dataclasses.replace(tree, collapsed=merged_nodes(tree)))
+    nodes = list(adjacency.preorder())
+    parents = {child: node for node, below in adjacency.children.items() for child in below}
     for character in characters:
         applicable = states.applicable[:, character]
         regions: dict[int, int] = {}
@@ -160,17 +160,17 @@ def parsimony_figures(
                 ),
                 Panel("3. Second downpass", sets(states.second_down), colours, branches),
             ]
-        yield draw_tree(outline, panels, 240 if passes else 520, caption)
+        yield draw_tree(adjacency, panels, 240 if passes else 520, caption)
 
 
 def probability_figures(
     tree: Tree, data: Matrix, model: AnyModel, characters: list[int]
 ) -> Iterator[str]:
-    outline, (table, states) = _outline(tree), _probabilities(tree, data, model)
+    adjacency, (table, states) = _adjacency(tree), _probabilities(tree, data, model)
     for character in characters:
         shares, symbols = table[:, character], states.get(character, [])
         best = {
-            node: int(shares[node].argmax()) for node in outline.preorder() if shares[node].any()
+            node: int(shares[node].argmax()) for node in adjacency.preorder() if shares[node].any()
         }
         texts = {
             node: f"{symbols[state]} {100 * shares[node, state]:.0f}"
@@ -182,4 +182,4 @@ def probability_figures(
             _title(data, character),
             "Each node's likeliest state, and its probability in percent.",
         ]
-        yield draw_tree(outline, [Panel("", texts, colours, colours)], 620, caption)
+        yield draw_tree(adjacency, [Panel("", texts, colours, colours)], 620, caption)

@@ -17,7 +17,7 @@ from jaxphylo.parsimony.climb import TAXA_FOR_SECTORS
 from jaxphylo.parsimony.compare import MAPPED_TREES, PATTERNS, Comparison
 from jaxphylo.report.drawing import Panel, explorable_tree
 from jaxphylo.report.page import COLOURS, plot, render
-from jaxphylo.trees.consensus import consensus_outline
+from jaxphylo.trees.consensus import consensus_adjacency
 from jaxphylo.trees.splits import smaller_side
 
 TABLES = (".scores.tsv", ".shared.tsv", ".clades.tsv", ".space.tsv")
@@ -102,10 +102,10 @@ def _space(points: Points, figure: Any) -> None:
 
 def _consensus(found: Comparison, gaps: str) -> str:
     counts = found.splits[gaps]
-    outline, keys = consensus_outline(counts, 1)
+    adjacency, keys = consensus_adjacency(counts, 1)
     disputed = {conflict.side for conflict in found.conflicts if conflict.treatment == gaps}
     colours = {node: COLOURS[1] for node, key in keys.items() if counts.sides[key] in disputed}
-    return explorable_tree(outline, Panel(gaps, branch_colours=colours), 130)
+    return explorable_tree(adjacency, Panel(gaps, branch_colours=colours), 130)
 
 
 def compare_page(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from markupsafe import Markup
 
 from jaxphylo.report.page import render
-from jaxphylo.trees.adjacency import Outline
+from jaxphylo.trees.adjacency import AdjacencyList
 
 _ROW, _LETTER, _MARGIN = 18, 7, 14  # pixels
 
@@ -37,31 +37,35 @@ def _round_ages(oldest: float) -> list[float]:
     return [step * i for i in range(int(oldest / step) + 1)]
 
 
-def _has_lengths(outline: Outline) -> bool:
-    return 0 < sum(outline.lengths[n] for n in outline.preorder() if n != outline.root) < math.inf
+def _has_lengths(adjacency: AdjacencyList) -> bool:
+    return (
+        0
+        < sum(adjacency.lengths[n] for n in adjacency.preorder() if n != adjacency.root)
+        < math.inf
+    )
 
 
-def _places(outline: Outline, to_scale: bool) -> tuple[dict[int, float], dict[int, float]]:
-    order = list(outline.preorder())
+def _places(adjacency: AdjacencyList, to_scale: bool) -> tuple[dict[int, float], dict[int, float]]:
+    order = list(adjacency.preorder())
     rows: dict[int, float] = {
-        tip: i for i, tip in enumerate(n for n in order if n not in outline.children)
+        tip: i for i, tip in enumerate(n for n in order if n not in adjacency.children)
     }
     depths = dict.fromkeys(order, 0.0)
     for node in reversed(order):
-        if below := outline.children.get(node):
+        if below := adjacency.children.get(node):
             rows[node] = (rows[below[0]] + rows[below[-1]]) / 2
             depths[node] = min(depths[child] for child in below) - 1
-    root_depth, depths[outline.root] = depths[outline.root], 0
+    root_depth, depths[adjacency.root] = depths[adjacency.root], 0
     for node in order:
-        for child in outline.children.get(node, ()):
+        for child in adjacency.children.get(node, ()):
             depths[child] = (
-                depths[node] + outline.lengths[child] if to_scale else depths[child] - root_depth
+                depths[node] + adjacency.lengths[child] if to_scale else depths[child] - root_depth
             )
     return depths, rows
 
 
 def draw_tree(
-    outline: Outline,
+    adjacency: AdjacencyList,
     panels: Sequence[Panel],
     width: int,
     caption: Sequence[str] = (),
@@ -69,9 +73,9 @@ def draw_tree(
     times: Times | None = None,
 ) -> Markup:
     """Draw the panels side by side, each `width` pixels deep, and the names after the last."""
-    tips = range(len(outline.taxa))
-    to_scale = to_scale and _has_lengths(outline)
-    depths, rows = _places(outline, to_scale)
+    tips = range(len(adjacency.taxa))
+    to_scale = to_scale and _has_lengths(adjacency)
+    depths, rows = _places(adjacency, to_scale)
     oldest = max([times.root_age, *(high for _, high in times.intervals.values())]) if times else 0
     if times and to_scale:
         depths = {node: depth + oldest - times.root_age for node, depth in depths.items()}
@@ -79,7 +83,7 @@ def draw_tree(
     top = _MARGIN + _ROW * (1 + len(caption) + any(panel.title for panel in panels))
     drawn: list[dict[str, Any]] = []
     for panel in panels:
-        inner = (node for node in outline.children if node in panel.texts)
+        inner = (node for node in adjacency.children if node in panel.texts)
         left += 4 + math.ceil(
             max([0, *(_LETTER * len(panel.texts[n]) - scale * depths[n] for n in inner)])
         )
@@ -101,11 +105,11 @@ def draw_tree(
         spans = {n: (place(high), place(low)) for n, (low, high) in times.intervals.items()}
     return render(
         "tree.svg",
-        outline=outline,
+        adjacency=adjacency,
         drawn=drawn,
         caption=caption,
         width=max(
-            left + _LETTER * max(map(len, outline.taxa)) + _MARGIN,
+            left + _LETTER * max(map(len, adjacency.taxa)) + _MARGIN,
             *(_LETTER * len(c) for c in ("", *caption)),
         ),
         height=top + _ROW * (len(tips) + to_scale),
@@ -118,7 +122,7 @@ def draw_tree(
 
 
 def explorable_tree(
-    outline: Outline,
+    adjacency: AdjacencyList,
     panel: Panel,
     width: int,
     meaning: str = "",
@@ -126,15 +130,17 @@ def explorable_tree(
     times: Times | None = None,
 ) -> Markup:
     """Return a drawing that a page's script brings to life. `meaning` is that of the texts."""
-    order = list(outline.preorder())
+    order = list(adjacency.preorder())
     places = {node: i for i, node in enumerate(order)}
-    parents = {child: node for node, below in outline.children.items() for child in below}
-    to_scale = to_scale and _has_lengths(outline)
+    parents = {child: node for node, below in adjacency.children.items() for child in below}
+    to_scale = to_scale and _has_lengths(adjacency)
     nodes = [
         {
             "parent": places.get(parents.get(node, -1), -1),
-            "name": None if node in outline.children else outline.taxa[node],
-            "length": float(f"{outline.lengths[node]:.6g}") if to_scale and node in parents else 0,
+            "name": None if node in adjacency.children else adjacency.taxa[node],
+            "length": float(f"{adjacency.lengths[node]:.6g}")
+            if to_scale and node in parents
+            else 0,
             "support": panel.texts.get(node),
             "colour": panel.branch_colours.get(node),
             "interval": times and times.intervals.get(node),
@@ -149,5 +155,5 @@ def explorable_tree(
     }
     data["rootAge"] = times.root_age if times and to_scale else None
     data["nodes"] = [{k: v for k, v in node.items() if v is not None} for node in nodes]
-    still = draw_tree(outline, [panel], width, to_scale=to_scale, times=times)
+    still = draw_tree(adjacency, [panel], width, to_scale=to_scale, times=times)
     return render("explorer.html", still=still, data=data)

@@ -13,7 +13,7 @@ from jaxphylo.report.page import COLOURS, render
 from jaxphylo.summaries.advice import said_once
 from jaxphylo.summaries.summary import Summary
 from jaxphylo.summaries.summary_files import run_frequencies
-from jaxphylo.trees.consensus import consensus_outline
+from jaxphylo.trees.consensus import consensus_adjacency
 
 _MOST_TRACES, _MOST_POINTS, _MOST_SPLITS = 4, 300, 600
 _ALWAYS_TRACED = ("LnL", "TL", "root_age")
@@ -53,15 +53,15 @@ def mcmc_page(source: str, summary: Summary, found: dict[str, Any]) -> str:
     threshold = found["settings"].get("threshold", 0.5)
     times, ancestors, dating = None, {}, found["settings"].get("dating")
     if summary.ages:
-        outline, keys, ages, root_age = summary.ages.most_credible(pooled)
+        adjacency, keys, ages, root_age = summary.ages.most_credible(pooled)
         times = Times(root_age, {node: (age.low, age.high) for node, age in ages.items()})
-        ancestors = {name: ages[tip].ancestral for tip, name in enumerate(outline.taxa)}
+        ancestors = {name: ages[tip].ancestral for tip, name in enumerate(adjacency.taxa)}
     else:
-        outline, keys = consensus_outline(pooled, threshold, summary.outgroup or (0,))
+        adjacency, keys = consensus_adjacency(pooled, threshold, summary.outgroup or (0,))
     support = {
         n: f"{100 * pooled.counts[key] / pooled.trees:.0f}"
         for n, key in keys.items()
-        if n in outline.children and n != outline.root
+        if n in adjacency.children and n != adjacency.root
     }
     # The likelihood, the tree's length, and the parameters that mix worst.
     ess = {name: row["ess"] or np.inf for name, row in found["parameters"].items()}
@@ -74,7 +74,7 @@ def mcmc_page(source: str, summary: Summary, found: dict[str, Any]) -> str:
         threshold=threshold,
         runs=len(summary.runs),
         version=jaxphylo.__version__,
-        tree=explorable_tree(outline, Panel(texts=support), 620, "posterior %", True, times),
+        tree=explorable_tree(adjacency, Panel(texts=support), 620, "posterior %", True, times),
         listed=found["settings"].get("commands") or (dating and spell_dating(dating)),
         is_dated=bool(times),
         ancestors=sorted(((p, n) for n, p in ancestors.items() if p >= 0.05), reverse=True),

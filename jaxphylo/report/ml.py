@@ -11,8 +11,8 @@ from jaxphylo.io.support import labelled_newick, spell_split
 from jaxphylo.ml.model_choice import Row
 from jaxphylo.report.drawing import Panel, explorable_tree
 from jaxphylo.report.page import render
-from jaxphylo.trees.adjacency import Outline
-from jaxphylo.trees.consensus import consensus_outline
+from jaxphylo.trees.adjacency import AdjacencyList
+from jaxphylo.trees.consensus import consensus_adjacency
 from jaxphylo.trees.splits import SplitCounts
 
 Supports = dict[str, dict[int, float]]
@@ -27,16 +27,16 @@ _MOST_MODELS = 12
 
 def _labelled(
     tree: SplitCounts, supports: Supports, outgroup: Sequence[int]
-) -> tuple[Outline, dict[int, str]]:
+) -> tuple[AdjacencyList, dict[int, str]]:
     """As in IQ-TREE, labels are parted by slashes, and are percentages but for aBayes."""
-    outline, keys = consensus_outline(tree, 1, outgroup or (0,))
-    return outline, {
+    adjacency, keys = consensus_adjacency(tree, 1, outgroup or (0,))
+    return adjacency, {
         node: "/".join(
             f"{own[key]:.3f}" if name == "abayes" else f"{100 * own[key]:.0f}"
             for name, own in supports.items()
         )
         for node, key in keys.items()
-        if node in outline.children and supports
+        if node in adjacency.children and supports
     }
 
 
@@ -61,7 +61,7 @@ def ml_page(
     outgroup: Sequence[int],
     tables: dict[str, list[Row]],
 ) -> str:
-    outline, labels = _labelled(tree, supports, outgroup)
+    adjacency, labels = _labelled(tree, supports, outgroup)
     names = [_NAMES[name] for name in supports]
     return render(
         "ml.html",
@@ -69,7 +69,7 @@ def ml_page(
         data=data,
         found=figures,
         s=settings,
-        tree=explorable_tree(outline, Panel(texts=labels), 620, " / ".join(names), to_scale=True),
+        tree=explorable_tree(adjacency, Panel(texts=labels), 620, " / ".join(names), to_scale=True),
         supports=names,
         tables={part: rows[:_MOST_MODELS] for part, rows in tables.items()},
         version=jaxphylo.__version__,

@@ -18,7 +18,7 @@ from jaxphylo.report.page import render
 from jaxphylo.runtime.display import RunResults
 from jaxphylo.runtime.errors import listing
 from jaxphylo.summaries.summary import Samples
-from jaxphylo.trees.adjacency import outline_of
+from jaxphylo.trees.adjacency import adjacency_of
 from jaxphylo.trees.time_tree import TimeTree
 from jaxphylo.trees.tree import Tree, flatten, numbered, on_host
 
@@ -63,19 +63,19 @@ def _(trees: Tree) -> Markup:
     title += f", with {taxa:,} taxa" + "; this is the first" * (is_drawn and count > 1)
     if not is_drawn:
         return _table(title, (), ())
-    outline = outline_of(flatten(on_host(trees))[0])
-    return _table(title, (), [[draw_tree(outline, [Panel()], _WIDTH, to_scale=True)]])
+    adjacency = adjacency_of(flatten(on_host(trees))[0])
+    return _table(title, (), [[draw_tree(adjacency, [Panel()], _WIDTH, to_scale=True)]])
 
 
 @html.register
 def _(tree: TimeTree) -> Markup:
     if tree.ages.ndim > 1 or tree.tips > _MOST_TAXA_DRAWN:
         return _table(f"Time trees with ages of shape {tree.ages.shape}", (), ())
-    outline, times = (
-        outline_of(tree.to_tree(numbered(tree.tips))),
+    adjacency, times = (
+        adjacency_of(tree.to_tree(numbered(tree.tips))),
         Times(float(tree.ages.max()), {}),
     )
-    drawn = draw_tree(outline, [Panel()], _WIDTH, to_scale=True, times=times)
+    drawn = draw_tree(adjacency, [Panel()], _WIDTH, to_scale=True, times=times)
     return _table(f"A time tree, with {tree.tips} tips", (), [[drawn]])
 
 

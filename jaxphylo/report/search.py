@@ -14,7 +14,7 @@ from jaxphylo.parsimony.score import ParsimonyDetails
 from jaxphylo.patterns.treatment import Treated
 from jaxphylo.report.drawing import Panel, explorable_tree
 from jaxphylo.report.page import render
-from jaxphylo.trees.consensus import consensus_outline
+from jaxphylo.trees.consensus import consensus_adjacency
 from jaxphylo.trees.rogues import Rogues
 from jaxphylo.trees.splits import SplitCounts
 
@@ -73,7 +73,7 @@ def search_page(
     bremer: dict[int, float],
     rogues: Rogues,
 ) -> str:
-    outline, keys = consensus_outline(best, 1, outgroup or (0,))
+    adjacency, keys = consensus_adjacency(best, 1, outgroup or (0,))
 
     def support(key: int) -> str:
         texts = [f"{100 * resampled.counts[key] / resampled.trees:.0f}"] if resampled else []
@@ -82,7 +82,7 @@ def search_page(
             texts.append(f"{cost:.3g}" if math.isfinite(cost) else "-")
         return "/".join(texts)
 
-    texts = {node: support(key) for node, key in keys.items() if node in outline.children}
+    texts = {node: support(key) for node, key in keys.items() if node in adjacency.children}
     kinds = ["resampling %"] * bool(resampled) + ["Bremer support"] * bool(bremer)
     return render(
         "search.html",
@@ -90,7 +90,7 @@ def search_page(
         data=treated.data,
         found=figures,
         s=settings,
-        tree=explorable_tree(outline, Panel(texts=texts), 620, " / ".join(kinds)),
+        tree=explorable_tree(adjacency, Panel(texts=texts), 620, " / ".join(kinds)),
         resampled=resampled.trees if resampled else 0,
         has_sectors=len(best.taxa) >= TAXA_FOR_SECTORS,
         bremer=bool(bremer),

@@ -8,15 +8,15 @@ import numpy as np
 
 from jaxphylo.mcmc import tuning
 from jaxphylo.mcmc.moves.base import taught
-from jaxphylo.mcmc.moves.joint import Law
+from jaxphylo.mcmc.moves.joint import MultivariateT
 from jaxphylo.mcmc.moves.jump import Jumps
 from jaxphylo.models.free import free_size
 from jaxphylo.posterior import clade_learning
-from jaxphylo.posterior.history import MOST_LADDERS, Seen, most_seen, spacing
-from jaxphylo.runs import move_schedule as effort
+from jaxphylo.posterior.history import MOST_LADDERS, History, most_in_history, spacing
+from jaxphylo.runs import move_schedule as schedule
 from jaxphylo.runs.checkpoint import Checkpoint
 from jaxphylo.runs.move_schedule import Mixing
-from jaxphylo.runs.parallel_chains import Fleet, Progress
+from jaxphylo.runs.parallel_chains import ParallelChains, Progress
 from jaxphylo.runs.starts import starting_chains
 
 LEAST_GENERATIONS, _LEAST_CYCLES = 8000, 32  # of tuning, unless the run is too short for that
@@ -45,17 +45,21 @@ def _latest_tuning(settings: dict[str, Any], cycle: int) -> int:
     return most // 4 // cycle * cycle if most else sys.maxsize
 
 
-def first_state(fleet: Fleet, settings: dict[str, Any], least: int = 0) -> Checkpoint:
-    pooled = LEAST_GENERATIONS * _USUAL_LADDERS // max(len(fleet.sizes), _USUAL_LADDERS)
-    least = max(least or pooled, _LEAST_CYCLES * fleet.cycle)
-    tuned_by = round_around(least - 1, fleet.cycle)[1]
+def first_state(parallel: ParallelChains, settings: dict[str, Any], least: int = 0) -> Checkpoint:
+    pooled = LEAST_GENERATIONS * _USUAL_LADDERS // max(len(parallel.sizes), _USUAL_LADDERS)
+    least = max(least or pooled, _LEAST_CYCLES * parallel.cycle)
+    tuned_by = round_around(least - 1, parallel.cycle)[1]
     if total := settings.get("generations"):
-        tuned_by = total // 4 // fleet.cycle * fleet.cycle
-    tuned_by = min(tuned_by, _latest_tuning(settings, fleet.cycle))
-    seen = Seen.nothing(len(fleet.problem.data.taxa), 1 + free_size(fleet.problem.stacked))
-    ladders = starting_chains(fleet)
-    state = Checkpoint(settings, ladders, fleet.first_tuning(), fleet.blank_tally(), tuned_by, seen)
-    state.effort.is_climbing = tuned_by > 0
+        tuned_by = total // 4 // parallel.cycle * parallel.cycle
+    tuned_by = min(tuned_by, _latest_tuning(settings, parallel.cycle))
+    history = History.nothing(
+        len(parallel.problem.data.taxa), 1 + free_size(parallel.problem.stacked)
+    )
+    ladders = starting_chains(parallel)
+    state = Checkpoint(
+        settings, ladders, parallel.first_tuning(), parallel.blank_tally(), tuned_by, history
+    )
+    state.schedule.is_climbing = tuned_by > 0
     return state
 
 
@@ -65,21 +69,25 @@ class BurnIn:
     If it `extends`, that is put off for as long as the verdict is far away.
     """
 
-    def __init__(self, fleet: Fleet, state: Checkpoint, every: int, extends: bool = False) -> None:
-        self.fleet, self.state, self.every, self.extends = fleet, state, every, extends
-        self.learns_clades = any(isinstance(move, Jumps) for move in fleet.ladder.move.leaves())
-        self.is_dated = fleet.problem.settled is not None
+    def __init__(
+        self, parallel: ParallelChains, state: Checkpoint, every: int, extends: bool = False
+    ) -> None:
+        self.parallel, self.state, self.every, self.extends = parallel, state, every, extends
+        self.learns_clades = any(
+            isinstance(move, Jumps) for move in parallel.coupling.move.leaves()
+        )
+        self.is_dated = parallel.problem.settled is not None
         self.learning = self.learns_clades or self.is_dated
-        self.taxa, self.expected_end = len(fleet.problem.data.taxa), 0.0
+        self.taxa, self.expected_end = len(parallel.problem.data.taxa), 0.0
         self._teach()
 
     def advance(self, end: float) -> Progress:
         """Run to generation `end`, or less far if tuning or the room for samples demands it."""
         state, start, every = self.state, self.state.generation, self.every
         next_look, next_round = self._next_stops()
-        full = (start // every + self.fleet.most_samples) * every
+        full = (start // every + self.parallel.most_samples) * every
         end = int(min(end, full, next_look))
-        state.ladders, progress = self.fleet.advance(
+        state.ladders, progress = self.parallel.advance(
             state.ladders, state.tuning, start, end - start, every
         )
         state.generation = end
@@ -98,8 +106,8 @@ class BurnIn:
             self._end_round(may_go_on=False)
 
     def _add_round(self) -> bool:
-        end = round_around(self.state.generation, self.fleet.cycle)[1]
-        if fits := end <= _latest_tuning(self.state.settings, self.fleet.cycle):
+        end = round_around(self.state.generation, self.parallel.cycle)[1]
+        if fits := end <= _latest_tuning(self.state.settings, self.parallel.cycle):
             self.state.tuned_by = end
         return fits
 
@@ -111,7 +119,7 @@ class BurnIn:
 
     def _next_stops(self) -> tuple[float, float]:
         """Return the next look and the end of the round, which is a look too."""
-        state, cycle = self.state, self.fleet.cycle
+        state, cycle = self.state, self.parallel.cycle
         if state.generation >= state.tuned_by:
             return math.inf, math.inf
         start, end = round_around(state.generation, cycle)
@@ -121,74 +129,79 @@ class BurnIn:
         return min(look, end) if self.learning else end, end
 
     def _spacing(self, generations: Any) -> Any:
-        return spacing(generations, self.every, len(self.fleet.sizes), self.taxa)
+        return spacing(generations, self.every, len(self.parallel.sizes), self.taxa)
 
     def _keep_samples(self, progress: Progress, when: np.ndarray) -> None:
         times = np.flatnonzero(when % self._spacing(when) == 0)
         if len(times):
-            ladders = np.arange(min(len(self.fleet.sizes), MOST_LADDERS))
+            ladders = np.arange(min(len(self.parallel.sizes), MOST_LADDERS))
             chosen = (np.tile(ladders, len(times)), np.repeat(times, len(ladders)))
             trees, points = progress.trees[chosen], progress.sampled_points[chosen]
             fields: Any = (trees.children, trees.lengths, np.ones(len(trees)), when[chosen[1]])
-            self.state.seen = self.state.seen.joined(Seen(*fields, points, chosen[0]))  # type: ignore[call-arg]
+            self.state.history = self.state.history.joined(History(*fields, points, chosen[0]))  # type: ignore[call-arg]
 
     def _look(self, progress: Progress) -> None:
         state, rungs = self.state, np.asarray(self.state.ladders.rungs)
-        real = rungs < self.fleet.sizes[:, None]
+        real = rungs < self.parallel.sizes[:, None]
         trees, ones = progress.latest[real], np.ones(real.sum(), np.int64)
         fields: Any = (trees.children, trees.lengths, state.tuning.betas[rungs[real]])
-        fresh = Seen(*fields, state.generation * ones, progress.points[real], -ones)  # type: ignore[call-arg]
-        most = max(most_seen(self.taxa) // 32, _LEAST_LOOKS_KEPT)
-        state.seen = state.seen.joined(
+        fresh = History(*fields, state.generation * ones, progress.points[real], -ones)  # type: ignore[call-arg]
+        most = max(most_in_history(self.taxa) // 32, _LEAST_LOOKS_KEPT)
+        state.history = state.history.joined(
             fresh.take(
                 np.sort(np.random.default_rng(state.generation).permutation(len(ones))[:most])
             )
         )
 
     def _teach(self) -> None:
-        ladder = self.state.effort.applied_to(self.fleet.ladder)
+        coupling = self.state.schedule.applied_to(self.parallel.coupling)
         if self.learning:
-            seen = self.state.seen.take(slice(self.state.learned_from))
+            history = self.state.history.take(slice(self.state.learned_from))
             if self.learns_clades:
-                ladder = taught(ladder, clade_learning.learn(seen, self.state.aim.between_forks))
-            recent = seen.generations >= seen.generations.max(initial=0) / 2
-            recent &= np.isfinite(seen.points).all(axis=1)
-            points = seen.points[recent, int(self.is_dated) :].astype(float)
+                coupling = taught(
+                    coupling,
+                    clade_learning.learn(history, self.state.split_weights.between_subsplits),
+                )
+            recent = history.generations >= history.generations.max(initial=0) / 2
+            recent &= np.isfinite(history.points).all(axis=1)
+            points = history.points[recent, int(self.is_dated) :].astype(float)
             if len(points) > 1 and points.size:
-                ladder = taught(ladder, Law.fitted(points, seen.betas[recent]))
-        self.fleet.ladder = ladder
+                coupling = taught(coupling, MultivariateT.fitted(points, history.betas[recent]))
+        self.parallel.coupling = coupling
 
     def _mixing(self, since: float) -> Mixing | None:
-        draws = self.state.seen.draws_after(since)
-        if draws.splits.shape[1] < effort.LEAST_TIMES:
+        draws = self.state.history.draws_after(since)
+        if draws.splits.shape[1] < schedule.LEAST_TIMES:
             return None
-        return Mixing.of(draws, self._spacing(self.state.generation) / self.fleet.cycle)
+        return Mixing.of(draws, self._spacing(self.state.generation) / self.parallel.cycle)
 
     def _end_round(self, may_go_on: bool) -> None:
-        state, ladder, cycle = self.state, self.fleet.ladder, self.fleet.cycle
-        now, seen = state.generation, state.seen
-        is_spaced = (seen.ladders < 0) | (seen.generations % self._spacing(now) == 0)
-        state.seen = seen.take(is_spaced & (seen.generations >= now // 5))
-        state.learned_from = len(state.seen.betas)
-        state.effort.weigh_moves(ladder, state.tuning, state.tally)
+        state, coupling, cycle = self.state, self.parallel.coupling, self.parallel.cycle
+        now, history = state.generation, state.history
+        is_spaced = (history.ladders < 0) | (history.generations % self._spacing(now) == 0)
+        state.history = history.take(is_spaced & (history.generations >= now // 5))
+        state.learned_from = len(state.history.betas)
+        state.schedule.weigh_moves(coupling, state.tuning, state.tally)
         state.tuning, state.tally = (
-            ladder.adapt(state.tuning, state.tally),
-            self.fleet.blank_tally(),
+            coupling.adapt(state.tuning, state.tally),
+            self.parallel.blank_tally(),
         )
 
         start = round_around(max(now - 1, 0), cycle)[0]
-        if not state.effort.is_climbing and (last_round := self._mixing(start)):
-            state.effort.note_round(last_round, (now - start) / cycle, ladder.temperatures)
-        if not state.effort.is_climbing and (last_half := self._mixing(now / 2)):
-            state.aim = state.aim.updated(last_half.keys, last_half.variances)
-            state.effort.balance(last_half)
+        if not state.schedule.is_climbing and (last_round := self._mixing(start)):
+            state.schedule.note_round(last_round, (now - start) / cycle, coupling.temperatures)
+        if not state.schedule.is_climbing and (last_half := self._mixing(now / 2)):
+            state.split_weights = state.split_weights.updated(last_half.keys, last_half.variances)
+            state.schedule.balance(last_half)
             need = max(last_half.splits_need, last_half.parameters_need / 2)
-            need *= min(MOST_LADDERS / len(self.fleet.sizes), 1)
+            need *= min(MOST_LADDERS / len(self.parallel.sizes), 1)
             self.expected_end = need * now / 2 / 0.75
             if may_go_on and now == state.tuned_by and self.expected_end > _FINAL_GROWTH * now:
                 self._add_round()
         is_final = now == state.tuned_by
-        state.effort.is_climbing = not is_final and now < _CLIMBING_ROUNDS * _shortest_round(cycle)
-        if not state.effort.is_climbing:
-            state.effort.choose_heating(is_final)
+        state.schedule.is_climbing = not is_final and now < _CLIMBING_ROUNDS * _shortest_round(
+            cycle
+        )
+        if not state.schedule.is_climbing:
+            state.schedule.choose_heating(is_final)
         self._teach()

@@ -12,19 +12,19 @@ import numpy as np
 
 from jaxphylo.dating.time_prior import Dates
 from jaxphylo.io.checkpoints import Archive, read_archive, unless_damaged, write_archive
-from jaxphylo.mcmc.coupling import Rungs
-from jaxphylo.mcmc.split_weights import Aim
+from jaxphylo.mcmc.coupling import CoupledChains
+from jaxphylo.mcmc.split_weights import SplitWeights
 from jaxphylo.mcmc.tuning import Tally, Tuning
 from jaxphylo.models.model import free_parameters
 from jaxphylo.models.stacked import StackedModel
-from jaxphylo.posterior.history import Seen
-from jaxphylo.posterior.state import Chain
+from jaxphylo.posterior.history import History
+from jaxphylo.posterior.state import State
 from jaxphylo.runs.migration import from_version_1
-from jaxphylo.runs.move_schedule import Effort
-from jaxphylo.runs.parallel_chains import Fleet
+from jaxphylo.runs.move_schedule import MoveSchedule
+from jaxphylo.runs.parallel_chains import ParallelChains
 from jaxphylo.runs.settings import READING_RULES
 from jaxphylo.runtime.types import Json
-from jaxphylo.trees.half_edges import Wiring
+from jaxphylo.trees.half_edges import HalfEdges
 
 FORMAT_VERSION = 2
 SUFFIX = ".ckpt"
@@ -43,16 +43,16 @@ _SCHEDULE = ("factors", "parameter_factor", "heat_every", "is_climbing", "costs"
 @dataclasses.dataclass
 class Checkpoint:
     settings: dict[str, Any]
-    ladders: Rungs
+    ladders: CoupledChains
     tuning: Tuning
     tally: Tally  # since tuning ended; until then, since the last round
     tuned_by: int  # the generation at which tuning ends
-    seen: Seen
+    history: History
     learned_from: int = 0  # the clade table follows from this many of the trees seen
     generation: int = 0
     file_sizes: list[list[int]] = dataclasses.field(default_factory=list)
-    effort: Effort = dataclasses.field(default_factory=Effort)
-    aim: Aim = dataclasses.field(default_factory=Aim.nowhere)
+    schedule: MoveSchedule = dataclasses.field(default_factory=MoveSchedule)
+    split_weights: SplitWeights = dataclasses.field(default_factory=SplitWeights.nowhere)
 
 
 def is_of_earlier_rules(stored: Archive) -> bool:
@@ -69,7 +69,7 @@ def _named_parameters(model: StackedModel) -> Iterator[tuple[str, Any]]:
         yield "part_rates", model.rates
 
 
-def packed(state: Checkpoint, fleet: Fleet) -> tuple[Json, dict[str, np.ndarray]]:
+def packed(state: Checkpoint, parallel: ParallelChains) -> tuple[Json, dict[str, np.ndarray]]:
     """Return the header and the arrays from which `restore` makes the same state."""
     values = (
         state.settings,
@@ -80,18 +80,18 @@ def packed(state: Checkpoint, fleet: Fleet) -> tuple[Json, dict[str, np.ndarray]
     )
     header = dict(zip(_HEADER_FIELDS, values, strict=True)) | {
         "format_version": FORMAT_VERSION,
-        "counters": [counter.name for counter in fleet.ladder.move.counters],
-        "cycle": fleet.cycle,
-        "effort": dict(zip(_SCHEDULE, dataclasses.astuple(state.effort), strict=True)),
+        "counters": [counter.name for counter in parallel.coupling.move.counters],
+        "cycle": parallel.cycle,
+        "effort": dict(zip(_SCHEDULE, dataclasses.astuple(state.schedule), strict=True)),
     }
     chains, rungs, _ = state.ladders
     records: dict[tuple[str, ...], tuple] = {
         ("cursor", "totals", "rungs"): (chains.cursor, chains.totals, rungs),
-        _TREE: chains.wiring,
+        _TREE: chains.edges,
         _TUNING: state.tuning,
         _TALLY: state.tally,
-        _HISTORY: state.seen,
-        _SPLIT_WEIGHTS: state.aim,
+        _HISTORY: state.history,
+        _SPLIT_WEIGHTS: state.split_weights,
         **({_DATES: chains.dates} if chains.dates else {}),
     }
     arrays = {
@@ -100,8 +100,8 @@ def packed(state: Checkpoint, fleet: Fleet) -> tuple[Json, dict[str, np.ndarray]
     return header, arrays | dict(_named_parameters(chains.model))
 
 
-def save(path: str, state: Checkpoint, fleet: Fleet) -> None:
-    write_archive(path, FORMAT_VERSION, *packed(state, fleet))
+def save(path: str, state: Checkpoint, parallel: ParallelChains) -> None:
+    write_archive(path, FORMAT_VERSION, *packed(state, parallel))
 
 
 def read(path: str) -> Archive:
@@ -123,42 +123,44 @@ def _model(arrays: dict[str, Any], like: StackedModel) -> StackedModel:
     return dataclasses.replace(like, groups=tuple(groups), rates=rates)
 
 
-def _restore(header: dict[str, Any], arrays: dict[str, Any], fleet: Fleet) -> Checkpoint:
+def _restore(
+    header: dict[str, Any], arrays: dict[str, Any], parallel: ParallelChains
+) -> Checkpoint:
     if header["format_version"] == 1:
-        header, arrays = from_version_1(header, arrays, fleet.problem)
+        header, arrays = from_version_1(header, arrays, parallel.problem)
     places = defaultdict(list)
     for place, name in enumerate(header["counters"]):
         places[name].append(place)
-    steps, counts = fleet.first_tuning().steps, fleet.blank_tally().counts
-    for new, counter in enumerate(fleet.ladder.move.counters):
+    steps, counts = parallel.first_tuning().steps, parallel.blank_tally().counts
+    for new, counter in enumerate(parallel.coupling.move.counters):
         if places[counter.name]:
             old = places[counter.name].pop(0)
             steps[:, new], counts[..., new] = arrays["steps"][:, old], arrays["counts"][..., old]
-    mate, cursor, taxa = arrays["mate"], arrays["cursor"], len(fleet.problem.data.taxa)
-    dates = fleet.problem.settled and Dates(*(arrays[key] for key in _DATES))
-    if header["cycle"] != fleet.cycle and not dates:
+    mate, cursor, taxa = arrays["mate"], arrays["cursor"], len(parallel.problem.data.taxa)
+    dates = parallel.problem.settled and Dates(*(arrays[key] for key in _DATES))
+    if header["cycle"] != parallel.cycle and not dates:
         # It may resume within any sweep, and an inner branch suits all.
         cursor = (taxa + np.argmax(mate[..., taxa:] >= taxa, axis=-1)).astype(np.int32)
-    model = _model(arrays, fleet.problem.stacked)
-    chains = Chain(Wiring(mate, arrays["lengths"]), cursor, model, arrays["totals"], dates=dates)
+    model = _model(arrays, parallel.problem.stacked)
+    chains = State(HalfEdges(mate, arrays["lengths"]), cursor, model, arrays["totals"], dates=dates)
     settings, tuned_by, learned_from, generation, sizes = (header[key] for key in _HEADER_FIELDS)
-    usual = dict(zip(_SCHEDULE, dataclasses.astuple(Effort()), strict=True))
+    usual = dict(zip(_SCHEDULE, dataclasses.astuple(MoveSchedule()), strict=True))
     return Checkpoint(
         settings,
-        Rungs(chains, arrays["rungs"]),
+        CoupledChains(chains, arrays["rungs"]),
         Tuning(arrays["betas"], steps),
         Tally(counts, arrays["swaps"]),
         tuned_by,
-        Seen(*(arrays[key] for key in _HISTORY)),
+        History(*(arrays[key] for key in _HISTORY)),
         learned_from,
         generation,
         sizes,
-        Effort(*(usual | header["effort"]).values()),
-        Aim(*(arrays[key] for key in _SPLIT_WEIGHTS)),
+        MoveSchedule(*(usual | header["effort"]).values()),
+        SplitWeights(*(arrays[key] for key in _SPLIT_WEIGHTS)),
     )
 
 
-def restore(stored: Archive, fleet: Fleet) -> Checkpoint:
+def restore(stored: Archive, parallel: ParallelChains) -> Checkpoint:
     """Return the stored state, laid out for the moves that this release makes."""
     with unless_damaged(stored.path):
-        return _restore(stored.header, stored.arrays, fleet)
+        return _restore(stored.header, stored.arrays, parallel)

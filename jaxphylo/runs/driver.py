@@ -13,10 +13,10 @@ from jaxphylo.io.samples import SampleWriter
 from jaxphylo.runs import checkpoint
 from jaxphylo.runs.burn_in import BurnIn
 from jaxphylo.runs.checkpoint import Checkpoint
-from jaxphylo.runs.parallel_chains import Fleet, Progress
+from jaxphylo.runs.parallel_chains import ParallelChains, Progress
 from jaxphylo.runs.settings import even_parts
 from jaxphylo.runtime import devices
-from jaxphylo.runtime.control import Clock, Reporter
+from jaxphylo.runtime.control import Reporter, Timer
 from jaxphylo.summaries import diagnostics
 from jaxphylo.summaries.advice import duration, growth_needed
 from jaxphylo.summaries.diagnostics import Draws, kept_times
@@ -74,24 +74,31 @@ class Driver:
     """
 
     def __init__(
-        self, fleet: Fleet, state: Checkpoint, prefix: str, clock: Clock, report: Reporter
+        self,
+        parallel: ParallelChains,
+        state: Checkpoint,
+        prefix: str,
+        timer: Timer,
+        report: Reporter,
     ) -> None:
-        self.fleet, self.state, self.clock, self.report = fleet, state, clock, report
+        self.parallel, self.state, self.timer, self.report = parallel, state, timer, report
         self.path, settings = prefix + checkpoint.SUFFIX, state.settings
         self.every, self.exact = settings["sample_every"], settings["generations"]
         self.last = self.exact or settings.get("most_generations")
-        self.cycle = fleet.cycle
-        self.pooled = even_parts(len(fleet.sizes), settings["runs"])
-        is_new, is_dated = not state.file_sizes, fleet.problem.settled is not None
+        self.cycle = parallel.cycle
+        self.pooled = even_parts(len(parallel.sizes), settings["runs"])
+        is_new, is_dated = not state.file_sizes, parallel.problem.settled is not None
         sizes = state.file_sizes or [[0, 0]] * len(self.pooled)
         self.writers = [
             SampleWriter(prefix, run, self.times * int(chains) * (not is_new), sizes[run], is_dated)
             for run, chains in enumerate(self.pooled if devices.is_leader() else ())
         ]
-        self.monitor = Monitor(np.repeat(np.arange(len(self.pooled)), self.pooled), fleet.columns)
+        self.monitor = Monitor(
+            np.repeat(np.arange(len(self.pooled)), self.pooled), parallel.columns
+        )
         self.watching = not self.exact and len(self.pooled) > 1
         self.level = self.agreement = ""
-        self.burn_in = BurnIn(fleet, state, self.every, extends=not self.exact)
+        self.burn_in = BurnIn(parallel, state, self.every, extends=not self.exact)
         if is_new:
             self._begin()
         elif self.watching and self.writers:
@@ -109,9 +116,13 @@ class Driver:
         settings = self.state.settings
         self.save()  # before any sample file, so that a run is never without its checkpoint
         for writer, chains in zip(self.writers, self.pooled, strict=False):
-            writer.begin(settings["seed"], self.fleet.problem.data.taxa, self.fleet.columns, chains)
+            writer.begin(
+                settings["seed"], self.parallel.problem.data.taxa, self.parallel.columns, chains
+            )
         state = self.state
-        state.ladders, progress = self.fleet.advance(state.ladders, state.tuning, 0, 0, self.every)
+        state.ladders, progress = self.parallel.advance(
+            state.ladders, state.tuning, 0, 0, self.every
+        )
         self._record(progress)
         self.save()
 
@@ -130,7 +141,7 @@ class Driver:
             for writer in self.writers:
                 writer.sync()
             self.state.file_sizes = [list(writer.sizes) for writer in self.writers]
-        checkpoint.save(self.path, self.state, self.fleet)
+        checkpoint.save(self.path, self.state, self.parallel)
 
     def _record(self, progress: Progress) -> None:
         taken = progress.values.shape[1]
@@ -143,10 +154,10 @@ class Driver:
                 lambda x, a=end - chains, b=end: x[a:b].swapaxes(0, 1), progress[:2]
             )
             rows = values.reshape(-1, values.shape[-1])
-            writer.write(flatten(trees), rows, self.every, self.fleet.columns)
+            writer.write(flatten(trees), rows, self.every, self.parallel.columns)
         if self.watching:
             times, trees = np.arange(self.times - taken, self.times), progress.trees
-            trees = with_root_tip(trees) if self.fleet.problem.settled else trees
+            trees = with_root_tip(trees) if self.parallel.problem.settled else trees
             self.monitor.add(times, trees, progress.values, self.times)
         self.level = f"lnL {progress.values[:, -1, 0].mean():.1f}"
 
@@ -175,7 +186,7 @@ class Driver:
             f", split error {error:.3f}",
             state.generation * growth,
         )
-        if retunes and self.clock.limit > 8 * self.clock.elapsed and self.burn_in.reopen():
+        if retunes and self.timer.limit > 8 * self.timer.elapsed and self.burn_in.reopen():
             self.agreement = ", tuning again"
         return bool(shared)
 
@@ -201,42 +212,42 @@ class Driver:
 
     def run(self) -> str:
         """Return why the run stopped."""
-        state, clock = self.state, self.clock
-        clock.tick()
-        reserve = min(_RESERVE_SHARE * clock.limit, _RESERVE_SECONDS)
-        began = saved = clock.elapsed
+        state, timer = self.state, self.timer
+        timer.tick()
+        reserve = min(_RESERVE_SHARE * timer.limit, _RESERVE_SECONDS)
+        began = saved = timer.elapsed
         first = state.generation
-        tuning_seconds, rate, reason = (clock.remaining - reserve) / 5, 0.0, ""
-        stretch = self.fleet.cache_bytes / _BYTES_PER_SHORT_CALL
+        tuning_seconds, rate, reason = (timer.remaining - reserve) / 5, 0.0, ""
+        stretch = self.parallel.cache_bytes / _BYTES_PER_SHORT_CALL
         call_seconds = _CALL_SECONDS * min(max(stretch, 1), _MOST_STRETCH)
-        with clock.catching_interrupts():
+        with timer.catching_interrupts():
             while not reason:
                 if state.generation == self.last:
                     reason = "generations"
-                elif clock.interrupted:
+                elif timer.interrupted:
                     reason = "interrupt"
-                elif clock.remaining - reserve <= (
+                elif timer.remaining - reserve <= (
                     min(self.cycle, self.every) / rate if rate else 0
                 ):
                     reason = "time"
                 else:
                     count, converged = self._advance(
-                        rate * min(call_seconds, (clock.remaining - reserve) / 2)
+                        rate * min(call_seconds, (timer.remaining - reserve) / 2)
                     )
-                    rate, reason = count / max(clock.tick(), 1e-4), "convergence" * converged
-                    if not self.exact and clock.elapsed - began > tuning_seconds:
+                    rate, reason = count / max(timer.tick(), 1e-4), "convergence" * converged
+                    if not self.exact and timer.elapsed - began > tuning_seconds:
                         self.burn_in.cut_short()
-                    mean_rate = (state.generation - first) / max(clock.elapsed - began, 1e-4)
+                    mean_rate = (state.generation - first) / max(timer.elapsed - began, 1e-4)
                     status = (
                         self.level + self.agreement + self._forecast(mean_rate) * (not converged)
                     ).removeprefix(", ")
                     self.report(state.generation, self.exact, status)
-                if reason or clock.elapsed - saved > _CHECKPOINT_SECONDS:
+                if reason or timer.elapsed - saved > _CHECKPOINT_SECONDS:
                     self.save()
-                    saved = clock.elapsed
+                    saved = timer.elapsed
         for writer in self.writers:
             writer.end()
-        self.seconds, done = clock.elapsed - began, state.generation - first
+        self.seconds, done = timer.elapsed - began, state.generation - first
         # At this pace, for the generations before it resumed too.
         self.whole_seconds = self.seconds * state.generation / done if done else None
         return reason

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxphylo.mcmc.split_weights import Aim
+from jaxphylo.mcmc.split_weights import SplitWeights
 from jaxphylo.models.free import free_size
 from jaxphylo.models.model import free_parameters, submodels
 from jaxphylo.posterior.problem import Problem
@@ -42,8 +42,8 @@ def from_version_1(
         (len(arrays["seen_betas"]), 1 + free_size(problem.stacked)), np.nan
     )
     arrays["seen_ladders"] = np.full(len(arrays["seen_betas"]), -1)
-    arrays["aim_keys"], arrays["aim_weights"] = Aim.nowhere()
+    arrays["aim_keys"], arrays["aim_weights"] = SplitWeights.nowhere()
     # Under +ASC or with ordered characters, its likelihoods could be wrong. NaN asks for new ones.
     arrays["totals"] = np.full_like(arrays["totals"], np.nan)
-    effort = {"parameter_factor": 1.0, "is_climbing": False}
-    return header | {"counters": counters, "cycle": None, "effort": effort}, arrays
+    schedule = {"parameter_factor": 1.0, "is_climbing": False}
+    return header | {"counters": counters, "cycle": None, "effort": schedule}, arrays

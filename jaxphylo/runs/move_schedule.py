@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxphylo.mcmc.coupling import Heating, Ladder
+from jaxphylo.mcmc.coupling import Heating, MetropolisCoupling
 from jaxphylo.mcmc.moves.base import Move, taught
 from jaxphylo.mcmc.moves.combinators import Sweeps, TunedCycle
 from jaxphylo.mcmc.moves.curvature import Curvature
@@ -64,7 +64,7 @@ class Mixing(NamedTuple):
 
 
 @dataclasses.dataclass
-class Effort:
+class MoveSchedule:
     """Factors multiply the usual weights, and go by the name of a move's first counter."""
 
     factors: dict[str, float] = dataclasses.field(default_factory=dict)
@@ -85,10 +85,13 @@ class Effort:
         yielding = math.sqrt(max(self.parameter_factor, 1)) if move.reach == "path" else 1
         return self.factors.get(name, 1.0) / yielding
 
-    def applied_to(self, ladder: Ladder) -> Ladder:
-        ladder, cycle = taught(ladder, Heating(np.array(self.heat_every, np.int32))), ladder.move
+    def applied_to(self, coupling: MetropolisCoupling) -> MetropolisCoupling:
+        coupling, cycle = (
+            taught(coupling, Heating(np.array(self.heat_every, np.int32))),
+            coupling.move,
+        )
         if not isinstance(cycle, TunedCycle):
-            return ladder
+            return coupling
         pairs = zip(cycle.moves[1:], cycle.usual[1:], strict=True)
         wanted = np.array([min(self._factor(m) * usual, m.generations) for m, usual in pairs])
         spare = (1 - _LEAST_FIRST_SHARE) * cycle.generations - len(wanted)
@@ -96,11 +99,13 @@ class Effort:
         shrinking = min((spare - wanted[is_fixed].sum()) / wanted[~is_fixed].sum(), 1)
         lengths = np.maximum(np.ceil(wanted * np.where(is_fixed, 1, shrinking)), 1)
         lengths = np.append(cycle.generations - lengths.sum(), lengths).astype(np.int32)
-        return taught(ladder, Sweeps(lengths))
+        return taught(coupling, Sweeps(lengths))
 
-    def weigh_moves(self, ladder: Ladder, tuning: Tuning, tally: Tally) -> None:
-        """A move that is seldom accepted loses weight, as do walks that the joint law outdoes."""
-        if not isinstance(cycle := ladder.move, TunedCycle):
+    def weigh_moves(self, coupling: MetropolisCoupling, tuning: Tuning, tally: Tally) -> None:
+        """A move that is seldom accepted loses weight, as do walks that the joint distribution
+        outdoes.
+        """
+        if not isinstance(cycle := coupling.move, TunedCycle):
             return
         joint_gain = 0.0
         for move, own, usual in zip(cycle.moves, cycle.counter_spans, cycle.usual, strict=True):
@@ -141,14 +146,14 @@ class Effort:
         self.heat_every = OFTEN if pays else SELDOM
 
 
-def describe(ladder: Ladder) -> dict[str, Any]:
+def describe(coupling: MetropolisCoupling) -> dict[str, Any]:
     """Return the schedule, for a run's results."""
-    cycle: Any = ladder.move
+    cycle: Any = coupling.move
     moves, lengths = (
         (cycle.moves, cycle.sweeps.lengths) if isinstance(cycle, TunedCycle) else ((), ())
     )
     names = ("+".join(dict.fromkeys(c.name.partition("{")[0] for c in m.counters)) for m in moves)
-    heating = getattr(ladder, "heating", Heating(1))
+    heating = getattr(coupling, "heating", Heating(1))
     return {
         "heat_every": int(heating.every),
         "sweeps": dict(zip(names, map(int, lengths), strict=True)),

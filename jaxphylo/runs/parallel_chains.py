@@ -13,15 +13,15 @@ from jaxtyping import Array, Float
 
 from jaxphylo import kernels
 from jaxphylo.kernels import Backend
-from jaxphylo.mcmc.coupling import Ladder, RestingLadder, Rungs, Span, by_rung
-from jaxphylo.mcmc.moves.base import Move, Setting
+from jaxphylo.mcmc.coupling import CoupledChains, MetropolisCoupling, RestingCoupling, Span, by_rung
+from jaxphylo.mcmc.moves.base import Context, Move
 from jaxphylo.mcmc.moves.joint import joint_coordinates
 from jaxphylo.mcmc.moves.own import OwnMove
 from jaxphylo.mcmc.moves.schedule import AnyMove, as_move, complete_move
 from jaxphylo.mcmc.tuning import Tally, Tuning
 from jaxphylo.models.columns import column_names, column_values
 from jaxphylo.posterior.problem import Problem
-from jaxphylo.posterior.state import Chain
+from jaxphylo.posterior.state import State
 from jaxphylo.posterior.target import Target
 from jaxphylo.runtime import devices
 from jaxphylo.runtime.arrays import repeated
@@ -51,7 +51,7 @@ class Progress(NamedTuple):
         )
 
 
-class _Clock(NamedTuple):
+class _Countdown(NamedTuple):
     cycle: Array
     position: Array
     until_sample: Array
@@ -59,31 +59,31 @@ class _Clock(NamedTuple):
     every: Array
 
 
-def _each_chain(function: Any, chains: Chain) -> Any:
+def _each_chain(function: Any, chains: State) -> Any:
     return jax.vmap(jax.vmap(function))(chains)
 
 
-def _sample(state: Rungs) -> tuple[Chain, Array]:
+def _sample(state: CoupledChains) -> tuple[State, Array]:
     """Return a ladder's coldest chain, and each rung's log-likelihood."""
     coldest, chains = jnp.argmin(state.rungs), state.chains
     by_chain = chains.totals.sum(axis=(1, 2))
     return jax.tree.map(lambda leaf: leaf[coldest], chains), by_rung(state.rungs, by_chain)
 
 
-def _tree(backend: Backend, target: Target, chain: Chain) -> Tree:
+def _tree(backend: Backend, target: Target, chain: State) -> Tree:
     """A time tree has the lengths of a strict clock, as in MrBayes' files."""
     if chain.dates is not None:
         return chain.dates.tree.to_tree(target.taxa, chain.dates.expected)
-    return kernels.tree_of_wiring(backend, chain.wiring, target.taxa)
+    return kernels.tree_of_half_edges(backend, chain.edges, target.taxa)
 
 
-def _describe(backend: Backend, target: Target, chain: Chain) -> tuple[Tree, Array]:
+def _describe(backend: Backend, target: Target, chain: State) -> tuple[Tree, Array]:
     tree = _tree(backend, target, chain)
-    if target.timing is None or chain.dates is None:
+    if target.time_prior is None or chain.dates is None:
         log_prior, before, after = target.log_tree_prior(tree), tree.lengths.sum(), jnp.zeros(0)
     else:
-        log_prior = target.timing.log_prior(chain.dates)
-        before, after = target.timing.column_values(chain.dates)
+        log_prior = target.time_prior.log_prior(chain.dates)
+        before, after = target.time_prior.column_values(chain.dates)
     columns, log_jacobian = column_values(chain.model, target.observed.part_sizes)
     log_prior += target.log_model_prior(chain.model) + log_jacobian
     return tree, jnp.hstack([chain.totals.sum(), log_prior, before, columns, after])
@@ -92,54 +92,54 @@ def _describe(backend: Backend, target: Target, chain: Chain) -> tuple[Tree, Arr
 def _advance_group(
     backend: Backend,
     most_samples: int,
-    ladder: Ladder,
+    coupling: MetropolisCoupling,
     target: Target,
     tuning: Tuning,
-    clock: _Clock,
+    countdown: _Countdown,
     group: Any,
-) -> tuple[Rungs, Progress]:
+) -> tuple[CoupledChains, Progress]:
     state, keys, sizes = group
-    cycle = ladder.move.generations
+    cycle = coupling.move.generations
 
     def segment(carry: tuple) -> tuple:
         """Run to the end of the cycle, the next sample or the last generation."""
-        _, clock, state, tally, samples, taken = carry
+        _, countdown, state, tally, samples, taken = carry
         length = jnp.minimum(
-            jnp.minimum(cycle - clock.position, clock.until_sample), clock.remaining
+            jnp.minimum(cycle - countdown.position, countdown.until_sample), countdown.remaining
         )
         is_start = jnp.isnan(state.chains.totals).any()
-        span = Span(clock.cycle, clock.position, clock.position + length, is_start)
+        span = Span(countdown.cycle, countdown.position, countdown.position + length, is_start)
 
-        def advance(state: Rungs, words: Array, size: Array) -> tuple:
+        def advance(state: CoupledChains, words: Array, size: Array) -> tuple:
             # Threefry gives unrelated streams even for neighbouring keys.
-            words += jnp.array([0, clock.cycle + 1], jnp.uint32)
+            words += jnp.array([0, countdown.cycle + 1], jnp.uint32)
             key = jax.random.wrap_key_data(words, impl="threefry2x32")
-            uniforms = ladder.draw(key, len(target.taxa))
-            state, tally, _ = ladder.advance(backend, target, tuning, state, uniforms, span, size)
+            uniforms = coupling.draw(key, len(target.taxa))
+            state, tally, _ = coupling.advance(backend, target, tuning, state, uniforms, span, size)
             return state, tally, _sample(state)
 
         state, counted, sample = jax.vmap(advance)(state, keys, sizes)
         samples = jax.tree.map(lambda all_, one: all_.at[taken].set(one), samples, sample)
-        is_sampled = clock.until_sample == length
-        clock = _Clock(
-            clock.cycle + span.last // cycle,
+        is_sampled = countdown.until_sample == length
+        countdown = _Countdown(
+            countdown.cycle + span.last // cycle,
             span.last % cycle,
-            jnp.where(is_sampled, clock.every, clock.until_sample - length),
-            clock.remaining - length,
-            clock.every,
+            jnp.where(is_sampled, countdown.every, countdown.until_sample - length),
+            countdown.remaining - length,
+            countdown.every,
         )
         tally = jax.tree.map(jnp.add, tally, counted)
-        return clock.remaining > 0, clock, state, tally, samples, taken + is_sampled
+        return countdown.remaining > 0, countdown, state, tally, samples, taken + is_sampled
 
     stacks = jax.eval_shape(target.stacks, jax.tree.map(lambda x: x[0, 0], state.chains.model))
     state = state._replace(
-        partials=backend.new_partials(stacks, (len(sizes), *ladder.partials_axes))
+        partials=backend.new_partials(stacks, (len(sizes), *coupling.partials_axes))
     )
     any_chain = jax.tree.map(lambda leaf: leaf[:, 0], state.chains)
     samples = repeated((any_chain, jnp.zeros(state.rungs.shape)), most_samples)
-    tally = repeated(ladder.blank_tally(), len(sizes))
+    tally = repeated(coupling.blank_tally(), len(sizes))
     # The loop always runs once, so a call for no generations scores and samples the start.
-    carry = (True, clock, state, tally, samples, jnp.int32(0))
+    carry = (True, countdown, state, tally, samples, jnp.int32(0))
     _, _, state, tally, samples, _ = jax.lax.while_loop(lambda carry: carry[0], segment, carry)
 
     coldest, log_likelihoods = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), samples)
@@ -169,7 +169,7 @@ def check_fits(problem: Problem, chains: int, rungs: int) -> None:
     devices.check_fits(chains, state_bytes, "chains", 3 * min(rungs, 64) * problem.partials_bytes)
 
 
-class Fleet:
+class ParallelChains:
     """A chain's random numbers depend on the seed, its ladder and the generation alone.
 
     `sizes` gives each ladder's chains; shorter ladders are padded with chains that take no part.
@@ -193,25 +193,27 @@ class Fleet:
         taxa, rungs, ladders = len(problem.data.taxa), int(sizes.max()), len(sizes)
         check_fits(problem, int(sizes.sum()), rungs)
         reweighs &= jax.default_backend() == "cpu"  # elsewhere a move costs the most it could take
-        timing = problem.target.timing
-        setting = Setting(taxa, problem.stacked, True, True, reweighs, timing and timing.process)
-        kind = RestingLadder if rests and rungs > 1 else Ladder
-        self.ladder = kind(complete_move(as_move(move), setting, True, extras), rungs)
-        self.cycle = self.ladder.move.generations
-        before, after = timing.column_names() if timing else (["TL"], [])
+        time_prior = problem.target.time_prior
+        context = Context(
+            taxa, problem.stacked, True, True, reweighs, time_prior and time_prior.settings
+        )
+        kind = RestingCoupling if rests and rungs > 1 else MetropolisCoupling
+        self.coupling = kind(complete_move(as_move(move), context, True, extras), rungs)
+        self.cycle = self.coupling.move.generations
+        before, after = time_prior.column_names() if time_prior else (["TL"], [])
         names: Any = ["LnL", "LnPr", *before, *column_names(problem.stacked), *after]
         self.column_order, self.columns = (arrange or _as_they_are)(names)
         states = (np.random.SeedSequence([seed, i]).generate_state(2) for i in range(ladders))
         self.keys = np.array(list(states))
 
         # Only a user's code can need the names. Without them, a program serves other data too.
-        is_own = any(isinstance(leaf, OwnMove) for leaf in self.ladder.move.leaves())
+        is_own = any(isinstance(leaf, OwnMove) for leaf in self.coupling.move.leaves())
         names = problem.data.taxa if is_own or problem.target.priors.replaced else numbered(taxa)
         self.target = dataclasses.replace(problem.target, taxa=names)
 
         chain_bytes = problem.partials_bytes
         least = 1 if kernels.default().KEEPS_PARTIALS else _LEAST_PORTABLE_GROUP
-        at_once = math.prod(self.ladder.partials_axes)
+        at_once = math.prod(self.coupling.partials_axes)
         most = max(
             int(np.clip(_CPU_GROUP_BYTES // chain_bytes, least, _MOST_CPU_GROUP)) // at_once, 1
         )
@@ -226,22 +228,22 @@ class Fleet:
         self.spread = devices.Spread(functools.partial(kernels.run, advance), ladders, is_fused)
 
     def first_tuning(self) -> Tuning:
-        return self.ladder.first_tuning(self.target, self.problem.stacked)
+        return self.coupling.first_tuning(self.target, self.problem.stacked)
 
     def blank_tally(self) -> Tally:
-        counts, swaps = self.ladder.blank_tally()
+        counts, swaps = self.coupling.blank_tally()
         return Tally(counts.astype(np.int64), swaps)
 
     def arguments(
-        self, ladders: Rungs, tuning: Tuning, generation: int, count: int, every: int
+        self, ladders: CoupledChains, tuning: Tuning, generation: int, count: int, every: int
     ) -> tuple:
-        clock = (*divmod(generation, self.cycle), every - generation % every, count, every)
+        countdown = (*divmod(generation, self.cycle), every - generation % every, count, every)
         items = (ladders, self.keys, self.sizes.astype(np.int32))
-        return items, self.ladder, self.target, tuning, _Clock(*np.array(clock, np.int32))
+        return items, self.coupling, self.target, tuning, _Countdown(*np.array(countdown, np.int32))
 
     def advance(
-        self, ladders: Rungs, tuning: Tuning, generation: int, count: int, every: int
-    ) -> tuple[Rungs, Progress]:
+        self, ladders: CoupledChains, tuning: Tuning, generation: int, count: int, every: int
+    ) -> tuple[CoupledChains, Progress]:
         """Run `count` generations, sampling at multiples of `every`; at most `most_samples` fit.
 
         With a count of 0, the one sample is the present state.

@@ -26,11 +26,11 @@ from jaxphylo.models.priors import TREE, BranchPrior, LogDensity
 from jaxphylo.models.priors import branch_prior as prior_named
 from jaxphylo.posterior.problem import Problem
 from jaxphylo.runs import checkpoint
-from jaxphylo.runs import move_schedule as effort
+from jaxphylo.runs import move_schedule as schedule
 from jaxphylo.runs.burn_in import first_state
 from jaxphylo.runs.checkpoint import Checkpoint
 from jaxphylo.runs.driver import Driver
-from jaxphylo.runs.parallel_chains import Arrangement, Fleet, check_fits
+from jaxphylo.runs.parallel_chains import Arrangement, ParallelChains, check_fits
 from jaxphylo.runs.settings import (
     READING_RULES,
     ladder_sizes,
@@ -38,12 +38,12 @@ from jaxphylo.runs.settings import (
     sampling_interval,
 )
 from jaxphylo.runtime import devices
-from jaxphylo.runtime.control import Clock, Reporter, check_positive, choose_seed, silent
+from jaxphylo.runtime.control import Reporter, Timer, check_positive, choose_seed, silent
 from jaxphylo.runtime.display import RunResults
 from jaxphylo.runtime.errors import InputError, listing, option, warn
 from jaxphylo.summaries import summary_files
 from jaxphylo.summaries.summary import Summary, summarize
-from jaxphylo.trees.constraints import Constraints, Rule, constraint_rules, find_outgroup
+from jaxphylo.trees.constraints import Constraint, Constraints, find_outgroup, resolve_constraints
 from jaxphylo.trees.names import NameIndex
 from jaxphylo.trees.tree import Tree
 
@@ -145,7 +145,7 @@ def _asked(data: Matrix, model: AnyModel, request: Request) -> dict[str, Any]:
     outgroup = find_outgroup(data.taxa, request.outgroup)
     given = [request.constraints] if isinstance(request.constraints, Tree) else request.constraints
     clades = [*given, *[request.outgroup] * (1 < len(outgroup) < len(data.taxa) - 1)]
-    rules = constraint_rules(data.taxa, clades)
+    constraints = resolve_constraints(data.taxa, clades)
     clocks = [part.role.clock for part in submodels(model)]
     return {name: getattr(request, name) for name in names} | {
         "dating": request.dating and settle(request.dating, data.taxa, clocks).description,
@@ -157,8 +157,10 @@ def _asked(data: Matrix, model: AnyModel, request: Request) -> dict[str, Any]:
         "branch_prior": _OWN if callable(prior) else prior and prior_named(prior).spelling,
         "priors": sorted(request.priors or ()) or None,
         "moves": request.moves if isinstance(request.moves, str | None) else _OWN,
-        "constraints": [list(r.inside) for r in rules if len(r.taxa) == len(data.taxa)] or None,
-        "backbone": [list(map(list, r)) for r in rules if len(r.taxa) < len(data.taxa)] or None,
+        "constraints": [list(r.inside) for r in constraints if len(r.taxa) == len(data.taxa)]
+        or None,
+        "backbone": [list(map(list, r)) for r in constraints if len(r.taxa) < len(data.taxa)]
+        or None,
         "outgroup": list(outgroup) or None,
         "extra_moves": len(request.extra_moves),
     }
@@ -181,20 +183,24 @@ def _with_defaults(asked: dict[str, Any], is_scripted: bool) -> dict[str, Any]:
     )
 
 
-def _rates(fleet: Fleet, state: Checkpoint) -> dict[str, Any]:
+def _rates(parallel: ParallelChains, state: Checkpoint) -> dict[str, Any]:
     totals: dict[str, np.ndarray] = {}
-    for counter, counts in zip(fleet.ladder.move.counters, state.tally.counts[0].T, strict=True):
+    for counter, counts in zip(
+        parallel.coupling.move.counters, state.tally.counts[0].T, strict=True
+    ):
         totals[counter.name] = totals.get(counter.name, 0) + counts
     swaps = state.tally.swaps
     return {
         "acceptance_rates": {name: float(yes / n) for name, (n, yes) in totals.items() if n},
         "likelihood_powers": state.tuning.betas.tolist(),
-        "schedule": effort.describe(fleet.ladder),
+        "schedule": schedule.describe(parallel.coupling),
         "swap_rates": (swaps[1] / np.maximum(swaps[0], 1)).tolist(),
     }
 
 
-def _fleet(data: Matrix, model: AnyModel, request: Request, settings: dict[str, Any]) -> Fleet:
+def _parallel_chains(
+    data: Matrix, model: AnyModel, request: Request, settings: dict[str, Any]
+) -> ParallelChains:
     for name in ("branch_prior", "priors", "moves"):
         is_own = settings.get(name) == _OWN or (name == "priors" and settings.get(name))
         if is_own and not getattr(request, name):
@@ -207,9 +213,9 @@ def _fleet(data: Matrix, model: AnyModel, request: Request, settings: dict[str, 
         )
     if settings.get("dating") and not request.dating:
         raise InputError("cannot resume: the run's clock, tree prior and dates must be given again")
-    rules = (
-        *(Rule.of(clade, range(len(data.taxa))) for clade in settings["constraints"] or ()),
-        *(Rule(*map(tuple, pair)) for pair in settings.get("backbone") or ()),
+    constraints = (
+        *(Constraint.of(clade, range(len(data.taxa))) for clade in settings["constraints"] or ()),
+        *(Constraint(*map(tuple, pair)) for pair in settings.get("backbone") or ()),
     )
     prior = request.branch_prior or settings["branch_prior"]
     moves = request.moves or settings["moves"]
@@ -222,10 +228,10 @@ def _fleet(data: Matrix, model: AnyModel, request: Request, settings: dict[str, 
         for i, move in enumerate(request.extra_moves, 1)
     ]
     only = settings["prior_only"]
-    problem = Problem(data, model, prior, request.priors, rules, only, request.dating)
+    problem = Problem(data, model, prior, request.priors, constraints, only, request.dating)
     check_fits(problem, settings["chains"], settings["temperatures"])
     sizes = ladder_sizes(settings["chains"], settings["temperatures"])
-    return Fleet(
+    return ParallelChains(
         problem,
         moves,
         sizes,
@@ -261,7 +267,7 @@ def analyse(
     model: AnyModel,
     prefix: str,
     request: Request,
-    clock: Clock,
+    timer: Timer,
     report: Reporter,
     own_patterns: Sequence[str] = (),
     say: Callable[[str], None] = lambda _: None,
@@ -295,7 +301,7 @@ def analyse(
     if stored and last < (reached := stored.header["generation"]):
         asked_by = option("--generations") if settings["generations"] else "ngen"
         raise InputError(f"{path} is at generation {reached} already, past {asked_by}")
-    if settings["runs"] == 1 and not settings["generations"] and clock.limit == np.inf:
+    if settings["runs"] == 1 and not settings["generations"] and timer.limit == np.inf:
         raise InputError(
             f"one run cannot show convergence; add chains, {option('--generations')} or "
             f"{option('--max-seconds')}"
@@ -305,18 +311,20 @@ def analyse(
             raise InputError(f"cannot resume: {path} is missing")
         warn(f"{path} does not exist, so the run starts from the beginning")
 
-    fleet = _fleet(data, model, request, settings)
-    settings["sample_every"] = settings["sample_every"] or sampling_interval(settings, fleet.cycle)
+    parallel = _parallel_chains(data, model, request, settings)
+    settings["sample_every"] = settings["sample_every"] or sampling_interval(
+        settings, parallel.cycle
+    )
     replaced = (
         [] if stored else claim(prefix, (*PATTERNS, *own_patterns), request.force, [data.source])
     )
     devices.wait_for_all()
     report(0, settings["generations"], "compiling")
-    state = checkpoint.restore(stored, fleet) if stored else first_state(fleet, settings)
+    state = checkpoint.restore(stored, parallel) if stored else first_state(parallel, settings)
     for old in replaced if devices.is_leader() else ():
         old.unlink()
 
-    driver = Driver(fleet, state, prefix, clock, report)
+    driver = Driver(parallel, state, prefix, timer, report)
     reason = driver.run()
     results = {
         "stopped_by": reason,
@@ -324,7 +332,7 @@ def analyse(
         "tuning_generations": state.tuned_by,
         "sampling_seconds": driver.seconds,
     }
-    results |= _rates(fleet, state) | {"seed": settings["seed"], "settings": settings}
+    results |= _rates(parallel, state) | {"seed": settings["seed"], "settings": settings}
     if not devices.is_leader():
         return results, None
     report(state.generation, state.generation, "summarizing")
@@ -378,7 +386,7 @@ def run_mcmc(
     data = matrix_of(data)
     chosen = choice.model_for(data) if model is None else model
     with locked(prefix := os.fspath(out)):
-        results, _ = analyse(data, chosen, prefix, request, Clock(max_seconds), silent)
+        results, _ = analyse(data, chosen, prefix, request, Timer(max_seconds), silent)
     if results["stopped_by"] == "interrupt":
         raise KeyboardInterrupt
     return RunResults(results)

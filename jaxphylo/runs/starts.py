@@ -10,20 +10,20 @@ from jaxtyping import Array, Float, Int
 
 from jaxphylo import kernels
 from jaxphylo.dating.starts import first_dates
-from jaxphylo.dating.time_prior import Dates, Timing
+from jaxphylo.dating.time_prior import Dates, TimeTreePrior
 from jaxphylo.kernels import Backend
 from jaxphylo.kernels.inputs import Screen
-from jaxphylo.mcmc.coupling import Rungs
+from jaxphylo.mcmc.coupling import CoupledChains
 from jaxphylo.models.free import free_size, from_free, to_free
 from jaxphylo.models.priors import BranchPrior
 from jaxphylo.models.stacked import StackedModel
 from jaxphylo.patterns.screen import add_taxa
 from jaxphylo.posterior.problem import Problem, typical_length
-from jaxphylo.posterior.state import Chain
-from jaxphylo.runs.parallel_chains import Fleet
+from jaxphylo.posterior.state import State
+from jaxphylo.runs.parallel_chains import ParallelChains
 from jaxphylo.runtime import devices
 from jaxphylo.trees.constraints import free_taxa
-from jaxphylo.trees.half_edges import Wiring, shuffle_slots
+from jaxphylo.trees.half_edges import HalfEdges, shuffle_half_edges
 
 _FARTHEST = 14.0  # in free coordinates, for a parameter that is given at its bound
 
@@ -31,7 +31,7 @@ _FARTHEST = 14.0  # in free coordinates, for a parameter that is given at its bo
 class _Draws(NamedTuple):
     """What is random in one chain's start."""
 
-    tie_breaks: Float[Array, "slots"]
+    tie_breaks: Float[Array, "half_edges"]
     order: Int[Array, "taxa"]
     shifts: Float[Array, "free"]
 
@@ -57,15 +57,15 @@ def _may_shift(problem: Problem) -> bool:
     return all(getattr(prior, "bounds", (0, np.inf)) == (0, np.inf) for prior in priors)
 
 
-def _first_wirings(
+def _first_edges(
     problem: Problem, mates: np.ndarray, jitter: np.ndarray, flips: np.ndarray
-) -> list[Wiring]:
+) -> list[HalfEdges]:
     prior, across = problem.target.priors.lengths, np.take_along_axis(jitter, mates, axis=1)
     low, high = prior.bounds if isinstance(prior, BranchPrior) else (0, np.inf)
     lengths = typical_length(problem.data) * (0.5 + np.minimum(jitter, across))
     lengths = low + np.minimum(lengths, (high - low) * np.maximum(jitter, across))
     return [
-        shuffle_slots(Wiring(*pair), own < 0.5)
+        shuffle_half_edges(HalfEdges(*pair), own < 0.5)
         for *pair, own in zip(mates, lengths.astype(jnp.result_type(float)), flips, strict=True)
     ]
 
@@ -77,39 +77,43 @@ def _stacked(rows: list[Any]) -> Any:
     return jax.tree.map(join, *rows)
 
 
-def _dated_wirings(backend: Backend, dates: Dates, timing: Timing) -> Wiring:
-    return jax.vmap(timing.wiring)(dates)
+def _dated_edges(backend: Backend, dates: Dates, time_prior: TimeTreePrior) -> HalfEdges:
+    return jax.vmap(time_prior.edges)(dates)
 
 
-def starting_chains(fleet: Fleet) -> Rungs:
+def starting_chains(parallel: ParallelChains) -> CoupledChains:
     """Their likelihoods are NaN, which the fleet's first call fills in."""
-    problem, shape = fleet.problem, (len(fleet.sizes), fleet.ladder.temperatures)
+    problem, shape = parallel.problem, (len(parallel.sizes), parallel.coupling.temperatures)
     taxa, dtype = len(problem.data.taxa), jnp.result_type(float)
     sizes = np.cumsum([4 * taxa - 6, 4 * taxa - 6, taxa, taxa - 2, free_size(problem.stacked)])
-    by_ladder = (np.random.default_rng(key).random((shape[1], sizes[-1])) for key in fleet.keys)
+    by_ladder = (np.random.default_rng(key).random((shape[1], sizes[-1])) for key in parallel.keys)
     ties, jitter, order, flips, shifts = np.split(
         np.concatenate(list(by_ladder)), sizes[:-1], axis=1
     )
-    order = np.argsort(order + free_taxa(problem.rules, taxa)).astype(np.int32)
+    order = np.argsort(order + free_taxa(problem.constraints, taxa)).astype(np.int32)
     draws: Any = (ties.astype(dtype), order, ((shifts - 0.5) * _may_shift(problem)).astype(dtype))
 
-    share = functools.partial(_start_share, fleet.group * shape[1])
-    spread = devices.Spread(functools.partial(kernels.run, share), len(fleet.sizes), is_glue=True)
+    share = functools.partial(_start_share, parallel.group * shape[1])
+    spread = devices.Spread(
+        functools.partial(kernels.run, share), len(parallel.sizes), is_glue=True
+    )
     mates, models = spread(_Draws(*draws), problem.target.screen, problem.stacked)
 
     if problem.settled:
         randoms = (np.random.default_rng(own.view(np.uint64)) for own in jitter)
         dates = _stacked([*map(functools.partial(first_dates, problem.settled), mates, randoms)])
-        wire = functools.partial(kernels.run, _dated_wirings)
-        wirings = devices.Spread(wire, len(fleet.sizes), is_glue=True)(dates, problem.target.timing)
+        wire = functools.partial(kernels.run, _dated_edges)
+        graphs = devices.Spread(wire, len(parallel.sizes), is_glue=True)(
+            dates, problem.target.time_prior
+        )
     else:
-        dates, wirings = None, _stacked(_first_wirings(problem, mates, jitter, flips))
+        dates, graphs = None, _stacked(_first_edges(problem, mates, jitter, flips))
     fields: Any = (
-        wirings,
+        graphs,
         np.full(len(mates), taxa, np.int32),
         models,
         np.full((len(mates), problem.stacked.parts, 2), np.nan, dtype),
     )
-    chains = Chain(*fields)._replace(dates=dates)
+    chains = State(*fields)._replace(dates=dates)
     chains = jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), chains)
-    return Rungs(chains, np.tile(np.arange(shape[1], dtype=np.int32), (shape[0], 1)))  # type: ignore[arg-type]
+    return CoupledChains(chains, np.tile(np.arange(shape[1], dtype=np.int32), (shape[0], 1)))  # type: ignore[arg-type]

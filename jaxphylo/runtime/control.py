@@ -34,7 +34,7 @@ def choose_seed(seed: int | None) -> int:
     return int(devices.as_leader_says(secrets.randbits(31))[0]) if seed is None else seed
 
 
-class Clock:
+class Timer:
     """Every process gets the leader's readings, so all make the same decisions."""
 
     def __init__(self, max_seconds: float | None, started: float | None = None) -> None:
@@ -43,7 +43,7 @@ class Clock:
         self.limit = math.inf if max_seconds is None else max_seconds
         self.elapsed, self.interrupted, self._signal = 0.0, False, threading.Event()
 
-    def until(self, share: float) -> "Clock":
+    def until(self, share: float) -> "Timer":
         """Return a clock that runs out at this share of the limit, and hears the same Ctrl-C."""
         sooner = copy.copy(self)
         sooner.limit *= share

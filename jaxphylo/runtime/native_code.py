@@ -50,7 +50,7 @@ def requested() -> str:
 
 
 def chosen(platform: str) -> str:
-    """Unless it was requested, "cuda" must still pass its trial."""
+    """Unless it was requested, "cuda" must still pass its self-test."""
     choice = requested()
     if choice == "auto":
         return {"cpu": "native", "gpu": "cuda" if has_cuda() else "portable"}.get(

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.summaries.diagnostics import Draws, shortest_interval
-from jaxphylo.trees.adjacency import Outline
-from jaxphylo.trees.consensus import consensus_outline
+from jaxphylo.trees.adjacency import AdjacencyList
+from jaxphylo.trees.consensus import consensus_adjacency
 from jaxphylo.trees.rooted import node_depths, without_root_tip
 from jaxphylo.trees.splits import SplitCounts, count_splits
 from jaxphylo.trees.time_tree import snapped
@@ -25,7 +25,7 @@ class Age(NamedTuple):
 class DatedTree(NamedTuple):
     """Nodes stand at their median ages, but never below a child. Mappings are by node."""
 
-    outline: Outline
+    adjacency: AdjacencyList
     keys: dict[int, int]
     ages: dict[int, Age]
     root_age: float
@@ -71,15 +71,15 @@ class Ages:
         return Age(*map(float, figures))
 
     def consensus(self, counts: SplitCounts, threshold: float = 0.5) -> DatedTree:
-        outline, keys = without_root_tip(*consensus_outline(counts, threshold))
+        adjacency, keys = without_root_tip(*consensus_adjacency(counts, threshold))
         ages = {node: age for node, key in keys.items() if (age := self.of(key))}
         places: dict[int, float] = {}
-        for node in reversed(list(outline.preorder())):
-            below = outline.children.get(node, ())
+        for node in reversed(list(adjacency.preorder())):
+            below = adjacency.children.get(node, ())
             own = ages[node].median if node in ages else 0.0
             places[node] = max([own, *(places[child] for child in below)])
-            outline.lengths |= {child: places[node] - places[child] for child in below}
-        return DatedTree(outline, keys, ages, places[outline.root])
+            adjacency.lengths |= {child: places[node] - places[child] for child in below}
+        return DatedTree(adjacency, keys, ages, places[adjacency.root])
 
     def most_credible(self, counts: SplitCounts) -> DatedTree:
         """Return the sampled topology with the greatest product of its clades' frequencies."""

@@ -146,7 +146,7 @@ def agreement_problems(agreement: dict[str, float]) -> list[str]:
     if not agreement:
         return ["there is one run only, so no other to compare it with"]
     return [
-        f"the {name.replace('_', ' ')} is {agreement[name]:.4f}, above {limit}"
+        f"the {'ASDSF' if 'deviation' in name else name.replace('_', ' ')} is {agreement[name]:.4f}, above {limit}"
         for name, limit in LIMITS.items()
         if agreement.get(name, 0) > limit
     ]

@@ -14,8 +14,8 @@ from jaxphylo.io.support import spell_split
 from jaxphylo.summaries.ages import DatedTree
 from jaxphylo.summaries.diagnostics import CREDIBILITY, shortest_interval
 from jaxphylo.summaries.summary import Summary
-from jaxphylo.trees.adjacency import Outline, outline_of
-from jaxphylo.trees.consensus import consensus_outline, warn_unless_clade
+from jaxphylo.trees.adjacency import AdjacencyList, adjacency_of
+from jaxphylo.trees.consensus import consensus_adjacency, warn_unless_clade
 from jaxphylo.trees.rooted import without_root_tip
 from jaxphylo.trees.tree import topologies
 
@@ -43,10 +43,10 @@ def _support(summary: Summary, key: int) -> str:
     )
 
 
-def _tree_file(heading: str, outline: Outline, *comments: dict[int, str]) -> str:
-    numbers = [str(tip + 1) for tip in range(len(outline.taxa))]
-    start = _HEADER + taxa_block(outline.taxa) + trees_block_start(outline.taxa)
-    return f"{start}   tree {heading} {format_newick(outline, numbers, '.6e', *comments)}\nend;\n"
+def _tree_file(heading: str, adjacency: AdjacencyList, *comments: dict[int, str]) -> str:
+    numbers = [str(tip + 1) for tip in range(len(adjacency.taxa))]
+    start = _HEADER + taxa_block(adjacency.taxa) + trees_block_start(adjacency.taxa)
+    return f"{start}   tree {heading} {format_newick(adjacency, numbers, '.6e', *comments)}\nend;\n"
 
 
 def _dated_file(summary: Summary, name: str, tree: DatedTree) -> str:
@@ -58,17 +58,17 @@ def _dated_file(summary: Summary, name: str, tree: DatedTree) -> str:
                 f",{word}_mean={age.mean:.8e},{word}_median={age.median:.8e},"
                 f"{word}_95%HPD={{{age.low:.8e},{age.high:.8e}}}"
             )
-        if node not in tree.outline.children:
+        if node not in tree.adjacency.children:
             notes[node] += f",ancestor_prob={age.ancestral:.8e}"
-    return _tree_file(f"{name} = [&R]", tree.outline, {n: f"[&{t}]" for n, t in notes.items()})
+    return _tree_file(f"{name} = [&R]", tree.adjacency, {n: f"[&{t}]" for n, t in notes.items()})
 
 
 def _consensus(summary: Summary, outgroup: Sequence[int], threshold: float) -> str:
     pooled, name = summary.pooled, f"con_{100 * threshold:g}_majrule"
     if summary.ages:
         return _dated_file(summary, name, summary.ages.consensus(pooled, threshold))
-    outline, keys = consensus_outline(pooled, threshold, outgroup)
-    warn_unless_clade(outline, outgroup, "the consensus")
+    adjacency, keys = consensus_adjacency(pooled, threshold, outgroup)
+    warn_unless_clade(adjacency, outgroup, "the consensus")
     order = np.argsort(summary.branch_keys)
     sorted_keys, labels, after = summary.branch_keys[order], {}, {}
     for node, key in keys.items():
@@ -79,10 +79,10 @@ def _consensus(summary: Summary, outgroup: Sequence[int], threshold: float) -> s
         if len(lengths := summary.branch_lengths[order[first:last]]):
             low, high = shortest_interval(lengths)
             after[node] = (
-                f"[&length_mean={outline.lengths[node]:.8e},length_median={np.median(lengths):.8e},"
+                f"[&length_mean={adjacency.lengths[node]:.8e},length_median={np.median(lengths):.8e},"
                 f"length_95%HPD={{{low:.8e},{high:.8e}}}]"
             )
-    return _tree_file(f"{name} = [&U]", outline, labels, after)
+    return _tree_file(f"{name} = [&U]", adjacency, labels, after)
 
 
 def _splits(summary: Summary) -> Iterator[str]:
@@ -119,9 +119,9 @@ def _topologies(summary: Summary) -> Iterator[str]:
         cumulative += (share := count / summary.pooled.trees)
         if key in summary.examples:
             children, collapsed = summary.examples[key]
-            outline = outline_of(topologies(children[None], collapsed[None], taxa)[0])
-            outline = without_root_tip(outline, {})[0] if summary.ages else outline
-            tree = "[&R] " * bool(summary.ages) + format_newick(outline, numbers)
+            adjacency = adjacency_of(topologies(children[None], collapsed[None], taxa)[0])
+            adjacency = without_root_tip(adjacency, {})[0] if summary.ages else adjacency
+            tree = "[&R] " * bool(summary.ages) + format_newick(adjacency, numbers)
             yield (
                 f"   tree tree_{rank} [p = {share:.3f}, P = {cumulative:.3f}] = [&W "
                 f"{share:.6f}] {tree}\n"

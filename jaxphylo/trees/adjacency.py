@@ -10,7 +10,7 @@ from jaxphylo.trees.tree import Tree, concatenate, from_joins
 
 
 @dataclasses.dataclass
-class Outline:
+class AdjacencyList:
     """A tree with any number of children to a node. Tips are numbered as the taxa are."""
 
     taxa: tuple[str, ...]
@@ -25,7 +25,7 @@ class Outline:
             stack.extend(reversed(self.children.get(node, ())))
 
 
-def outline_of(tree: Tree) -> Outline:
+def adjacency_of(tree: Tree) -> AdjacencyList:
     """Nodes keep their numbers; collapsed ones are left out."""
     taxa = len(tree.taxa)
     joins, collapsed = np.asarray(tree.children).tolist(), np.asarray(tree.collapsed).tolist()
@@ -43,32 +43,32 @@ def outline_of(tree: Tree) -> Outline:
         )
         left += right
         children[node] = left
-    return Outline(tree.taxa, children, dict(enumerate(lengths)), 2 * taxa - 2)
+    return AdjacencyList(tree.taxa, children, dict(enumerate(lengths)), 2 * taxa - 2)
 
 
-def tree_of(outline: Outline) -> Tree:
+def tree_of(adjacency: AdjacencyList) -> Tree:
     """Return a batch of one. Single-child nodes go, and their lengths add up."""
-    taxa = len(outline.taxa)
+    taxa = len(adjacency.taxa)
     joins: list[tuple[int, int]] = []
     collapsed: list[bool] = []
     above = [0.0] * (2 * taxa - 1)
     numbers: dict[int, int] = {}
     # Left-to-right postorder, as the native scanner numbers nodes.
-    order, stack = [], [outline.root]
+    order, stack = [], [adjacency.root]
     while stack:
         order.append(stack.pop())
-        stack.extend(outline.children.get(order[-1], ()))
+        stack.extend(adjacency.children.get(order[-1], ()))
     for node in reversed(order):
-        below = [numbers[child] for child in outline.children.get(node, ())] or [node]
+        below = [numbers[child] for child in adjacency.children.get(node, ())] or [node]
         number = below[0]
         for position, child in enumerate(below[1:], 2):
             joins.append((number, child))
             collapsed.append(position < len(below))
             number = taxa + len(joins) - 1
         numbers[node] = number
-        above[number] += outline.lengths.get(node, math.nan)
+        above[number] += adjacency.lengths.get(node, math.nan)
     return from_joins(
-        np.array([joins], np.int32), np.array([above]), np.array([collapsed]), outline.taxa
+        np.array([joins], np.int32), np.array([above]), np.array([collapsed]), adjacency.taxa
     )
 
 
@@ -77,12 +77,12 @@ def without_taxa(trees: Tree, dropped: Collection[str]) -> Tree:
     kept = [tip for tip, name in enumerate(trees.taxa) if name not in dropped]
     taxa, numbers = tuple(trees.taxa[t] for t in kept), {tip: i for i, tip in enumerate(kept)}
 
-    def pruned(whole: Outline) -> Tree:
+    def pruned(whole: AdjacencyList) -> Tree:
         nodes, children = dict(numbers), {}
         for node, below in whole.children.items():  # children come first
             if left := [nodes[child] for child in below if child in nodes]:
                 nodes[node], children[node] = node, left
         lengths = {nodes[n]: length for n, length in whole.lengths.items() if n in nodes}
-        return tree_of(Outline(taxa, children, lengths, whole.root))
+        return tree_of(AdjacencyList(taxa, children, lengths, whole.root))
 
-    return concatenate([pruned(outline_of(tree)) for tree in trees])
+    return concatenate([pruned(adjacency_of(tree)) for tree in trees])

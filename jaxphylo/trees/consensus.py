@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from jaxphylo.runtime.errors import InputError, listing, shorten, warn
-from jaxphylo.trees.adjacency import Outline, tree_of
+from jaxphylo.trees.adjacency import AdjacencyList, tree_of
 from jaxphylo.trees.constraints import find_outgroup
 from jaxphylo.trees.splits import SplitCounts, count_splits, members
 from jaxphylo.trees.tree import Tree, on_device
@@ -33,29 +33,29 @@ def _kept_splits(counts: SplitCounts, threshold: float) -> list[int]:
     return kept
 
 
-def is_clade(outline: Outline, outgroup: Sequence[int]) -> bool:
+def is_clade(adjacency: AdjacencyList, outgroup: Sequence[int]) -> bool:
     """Whether a consensus that hangs from this outgroup parts it from the other taxa."""
     wanted = set(outgroup)
-    for child in outline.children[outline.root]:
-        below = dataclasses.replace(outline, root=child).preorder()
-        tips = {node for node in below if node not in outline.children}
-        if tips == wanted or tips == set(range(len(outline.taxa))) - wanted:
+    for child in adjacency.children[adjacency.root]:
+        below = dataclasses.replace(adjacency, root=child).preorder()
+        tips = {node for node in below if node not in adjacency.children}
+        if tips == wanted or tips == set(range(len(adjacency.taxa))) - wanted:
             return True
     return False
 
 
-def warn_unless_clade(outline: Outline, outgroup: Sequence[int], what: str) -> None:
-    if len(outgroup) > 1 and not is_clade(outline, outgroup):
-        names = [shorten(outline.taxa[tip]) for tip in outgroup]
+def warn_unless_clade(adjacency: AdjacencyList, outgroup: Sequence[int], what: str) -> None:
+    if len(outgroup) > 1 and not is_clade(adjacency, outgroup):
+        names = [shorten(adjacency.taxa[tip]) for tip in outgroup]
         warn(
             f"the outgroup {listing(names)} is not a clade of {what}, which is rooted on the "
             f"largest part of it that forms one with {names[0]}"
         )
 
 
-def consensus_outline(
+def consensus_adjacency(
     counts: SplitCounts, threshold: float = 0.5, outgroup: Sequence[int] = (0,)
-) -> tuple[Outline, dict[int, int]]:
+) -> tuple[AdjacencyList, dict[int, int]]:
     """Return the consensus with mean branch lengths, and each branch's split key by node.
 
     The tree is unrooted, and hangs from the node next to the largest part of the outgroup that
@@ -73,21 +73,21 @@ def consensus_outline(
     )
     clades = {key: s ^ everyone if s & ingroup == ingroup else s for key, s in away.items()}
 
-    outline = Outline(counts.taxa, {}, {}, taxa)
+    adjacency = AdjacencyList(counts.taxa, {}, {}, taxa)
     keys: dict[int, int] = {}
     tops = list(range(taxa))  # the largest clade so far that holds each tip
     for key in sorted(clades, key=lambda key: (clades[key].bit_count(), clades[key])):
         tips = members(clades[key])
         node = tips[0]
         if len(tips) > 1:
-            node, outline.root = outline.root, outline.root + 1
-            outline.children[node] = list(dict.fromkeys(tops[tip] for tip in tips))
+            node, adjacency.root = adjacency.root, adjacency.root + 1
+            adjacency.children[node] = list(dict.fromkeys(tops[tip] for tip in tips))
             for tip in tips:
                 tops[tip] = node
         keys[node] = key
-        outline.lengths[node] = counts.length_sums[key] / counts.counts[key]
-    outline.children[outline.root] = list(dict.fromkeys([tops[outgroup[0]], *tops]))
-    return outline, keys
+        adjacency.lengths[node] = counts.length_sums[key] / counts.counts[key]
+    adjacency.children[adjacency.root] = list(dict.fromkeys([tops[outgroup[0]], *tops]))
+    return adjacency, keys
 
 
 def consensus(
@@ -105,9 +105,9 @@ def consensus(
     1
     """
     tips = find_outgroup(trees.taxa, outgroup) or (0,)
-    outline, _ = consensus_outline(count_splits(trees, weights), threshold, tips)
-    warn_unless_clade(outline, tips, "the consensus")
-    return on_device(tree_of(outline)[0])
+    adjacency, _ = consensus_adjacency(count_splits(trees, weights), threshold, tips)
+    warn_unless_clade(adjacency, tips, "the consensus")
+    return on_device(tree_of(adjacency)[0])
 
 
 def split_frequencies(trees: Tree, *, weights: Any = None) -> dict[frozenset[str], float]:

@@ -13,14 +13,14 @@ from jaxphylo.trees.splits import count_splits, smaller_side
 from jaxphylo.trees.tree import Tree
 
 
-class Rule(NamedTuple):
+class Constraint(NamedTuple):
     """Some branch must part these two sets of taxa. Any others may lie on either side."""
 
     inside: tuple[int, ...]
     outside: tuple[int, ...]
 
     @classmethod
-    def of(cls, inside: Iterable[int], among: Iterable[int]) -> "Rule":
+    def of(cls, inside: Iterable[int], among: Iterable[int]) -> "Constraint":
         inside = set(inside)
         return cls(tuple(sorted(inside)), tuple(sorted(set(among) - inside)))
 
@@ -29,8 +29,8 @@ class Rule(NamedTuple):
         return frozenset(self.inside + self.outside)
 
 
-Rules = tuple[Rule, ...]
-Constraints = Sequence[Iterable[str] | Tree | Rule] | Tree
+ResolvedConstraints = tuple[Constraint, ...]
+Constraints = Sequence[Iterable[str] | Tree | Constraint] | Tree
 
 
 def find_outgroup(taxa: Sequence[str], names: Iterable[str]) -> tuple[int, ...]:
@@ -40,76 +40,85 @@ def find_outgroup(taxa: Sequence[str], names: Iterable[str]) -> tuple[int, ...]:
     return tips
 
 
-def _conflict(one: Rule, other: Rule) -> bool:
+def _conflict(one: Constraint, other: Constraint) -> bool:
     return all(set(side) & set(theirs) for side in one for theirs in other)
 
 
-def _rules_of_tree(taxa: Sequence[str], tree: Tree) -> list[Rule]:
+def _constraints_of_tree(taxa: Sequence[str], tree: Tree) -> list[Constraint]:
     counts, tips = count_splits(tree), find_taxa(taxa, tree.taxa, "the constraint tree")
     if counts.trees != 1 or not counts.frequencies() or len(tips) != len(tree.taxa):
         raise InputError("a constraint tree must be one tree, with at least one inner branch")
     sides = (set(smaller_side(counts.sides[key], tree.taxa)) for key in counts.frequencies())
     insides = ({t for t, name in zip(tips, tree.taxa, strict=True) if name in s} for s in sides)
-    return [Rule.of(inside, tips) for inside in insides]
+    return [Constraint.of(inside, tips) for inside in insides]
 
 
-def constraint_rules(taxa: Sequence[str], constraints: Constraints) -> Rules:
+def resolve_constraints(taxa: Sequence[str], constraints: Constraints) -> ResolvedConstraints:
     """A list of names must be one side of a split. A tree's splits must hold among its own taxa."""
-    rules: list[tuple[int, Rule]] = []
+    required: list[tuple[int, Constraint]] = []
     for number, given in enumerate(
         [constraints] if isinstance(constraints, Tree) else constraints, 1
     ):
         if isinstance(given, Tree):
-            rules += [(number, rule) for rule in _rules_of_tree(taxa, given)]
+            required += [(number, constraint) for constraint in _constraints_of_tree(taxa, given)]
             continue
-        if isinstance(given, Rule):
-            rules.append((number, given))
+        if isinstance(given, Constraint):
+            required.append((number, given))
             continue
         group = find_taxa(taxa, given, f"constraint {number}")
         if not 1 < len(group) < len(taxa) - 1:
             raise InputError(
                 f"constraint {number} holds in every tree: it needs two taxa inside and two outside"
             )
-        rules.append((number, Rule.of(group, range(len(taxa)))))
-    if len({rule.taxa for _, rule in rules} - {frozenset(range(len(taxa)))}) > 1:
+        required.append((number, Constraint.of(group, range(len(taxa)))))
+    if len({constraint.taxa for _, constraint in required} - {frozenset(range(len(taxa)))}) > 1:
         raise InputError("constraint trees that leave taxa out must all have the same taxa")
-    for (i, one), (j, other) in itertools.combinations(rules, 2):
+    for (i, one), (j, other) in itertools.combinations(required, 2):
         if i != j and _conflict(one, other):
             raise InputError(f"constraints {i} and {j} contradict each other")
-    return tuple(rule for _, rule in rules)
+    return tuple(constraint for _, constraint in required)
 
 
-def backbone_of(rules: Rules, taxa: int) -> frozenset[int]:
-    """Return the taxa that every rule speaks of."""
-    return min((rule.taxa for rule in rules), key=len, default=frozenset(range(taxa)))
+def backbone_of(constraints: ResolvedConstraints, taxa: int) -> frozenset[int]:
+    """Return the taxa that every constraint speaks of."""
+    return min(
+        (constraint.taxa for constraint in constraints), key=len, default=frozenset(range(taxa))
+    )
 
 
-def free_taxa(rules: Rules, taxa: int) -> np.ndarray:
-    """Flag the taxa outside the backbone. Added last, each has a place that keeps every rule."""
-    return ~np.isin(np.arange(taxa), list(backbone_of(rules, taxa)))
+def free_taxa(constraints: ResolvedConstraints, taxa: int) -> np.ndarray:
+    """Flag the taxa outside the backbone.
+
+    Added last, each has a place that keeps every constraint.
+    """
+    return ~np.isin(np.arange(taxa), list(backbone_of(constraints, taxa)))
 
 
-def sides(rules: Rules, taxa: int) -> np.ndarray:
-    """Return [taxa, rules, 2]: whether a taxon is on a rule's first side, and on its second."""
-    table = np.zeros((taxa, len(rules), 2), bool)
-    for column, rule in enumerate(rules):
-        table[list(rule.inside), column, 0] = table[list(rule.outside), column, 1] = True
+def sides(constraints: ResolvedConstraints, taxa: int) -> np.ndarray:
+    """Return [taxa, constraints, 2]: whether a taxon is on a constraint's first side, and on its
+    second.
+    """
+    table = np.zeros((taxa, len(constraints), 2), bool)
+    for column, constraint in enumerate(constraints):
+        table[list(constraint.inside), column, 0] = table[list(constraint.outside), column, 1] = (
+            True
+        )
     return table
 
 
 def is_separating(counts: Any) -> Any:
-    """Flag [nodes, rules] each node whose branch keeps a rule.
+    """Flag [nodes, constraints] each node whose branch keeps a constraint.
 
-    `counts` [nodes, rules, 2] are the sums of `sides` below each node, the root last.
+    `counts` [nodes, constraints, 2] are the sums of `sides` below each node, the root last.
     """
     whole, none = counts == counts[-1:], counts == 0
     return (whole[..., 0] & none[..., 1]) | (whole[..., 1] & none[..., 0])
 
 
-def _log_resolutions(rules: Iterable[Rule], tips: frozenset[int]) -> float:
+def _log_resolutions(constraints: Iterable[Constraint], tips: frozenset[int]) -> float:
     """Count the binary trees on some taxa. A node with d neighbours resolves in (2d - 5)!! ways."""
     first = min(tips)
-    clades = {tips & frozenset(r.outside if first in r.inside else r.inside) for r in rules}
+    clades = {tips & frozenset(r.outside if first in r.inside else r.inside) for r in constraints}
     total, loose = 0.0, [frozenset([tip]) for tip in tips - {first}]
     for clade in (*sorted(filter(None, clades), key=len), tips):
         outside = [part for part in loose if not part <= clade]
@@ -118,11 +127,14 @@ def _log_resolutions(rules: Iterable[Rule], tips: frozenset[int]) -> float:
     return total
 
 
-def log_topologies(taxa: int, rules: Rules = ()) -> float:
-    """Return the log of the number of unrooted binary trees that keep the rules.
+def log_topologies(taxa: int, constraints: ResolvedConstraints = ()) -> float:
+    """Return the log of the number of unrooted binary trees that keep the constraints.
 
     Among the trees with the whole clades, each arrangement of the backbone is equally common.
     """
-    clades, backbone = [r for r in rules if len(r.taxa) == taxa], backbone_of(rules, taxa)
-    share = _log_resolutions(rules, backbone) - _log_resolutions(clades, backbone)
+    clades, backbone = (
+        [r for r in constraints if len(r.taxa) == taxa],
+        backbone_of(constraints, taxa),
+    )
+    share = _log_resolutions(constraints, backbone) - _log_resolutions(clades, backbone)
     return _log_resolutions(clades, frozenset(range(taxa))) + share

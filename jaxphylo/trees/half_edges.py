@@ -1,7 +1,8 @@
-"""Unrooted trees as paired slots, the form in which they are rearranged.
+"""Unrooted trees as paired half-edges, the form in which they are rearranged.
 
-Tip i owns slot i, and inner node k owns slots n + 3k to n + 3k + 2. A branch is a pair of slots,
-and both hold its length. A rearrangement rewrites a few pairs, whatever the size of the tree.
+Tip i owns half-edge i, and inner node k owns half-edges n + 3k to n + 3k + 2. A branch is a pair of
+half-edges, and both hold its length. A rearrangement rewrites a few pairs, whatever the size of the
+tree.
 """
 
 from collections.abc import Sequence
@@ -16,9 +17,9 @@ from jaxphylo.runtime.arrays import namespace
 from jaxphylo.trees.tree import Tree, unrooted
 
 
-class Wiring(NamedTuple):
-    mate: Int[Array, "slots"]
-    lengths: Float[Array, "slots"]
+class HalfEdges(NamedTuple):
+    mate: Int[Array, "half_edges"]
+    lengths: Float[Array, "half_edges"]
 
 
 def taxa_of(mate: Array) -> int:
@@ -41,49 +42,51 @@ def put(array: Array, index: Array, values: Array) -> Array:
     return array.at[index].set(values, mode="drop", wrap_negative_indices=False)
 
 
-def next_slot(slot: Array, taxa: int) -> Array:
-    """Return the next slot of the same inner node; a tip has only its own."""
-    last = jax.lax.rem(slot - taxa, jnp.int32(3)) == 2
-    return jnp.where(slot < taxa, slot, jnp.where(last, slot - 2, slot + 1))
+def next_half_edge(half_edge: Array, taxa: int) -> Array:
+    """Return the next half-edge of the same inner node; a tip has only its own."""
+    last = jax.lax.rem(half_edge - taxa, jnp.int32(3)) == 2
+    return jnp.where(half_edge < taxa, half_edge, jnp.where(last, half_edge - 2, half_edge + 1))
 
 
-def node_of(slot: Array, taxa: int) -> Array:
-    return jnp.where(slot < taxa, slot, taxa + jax.lax.div(slot - taxa, jnp.int32(3)))
+def node_of(half_edge: Array, taxa: int) -> Array:
+    return jnp.where(
+        half_edge < taxa, half_edge, taxa + jax.lax.div(half_edge - taxa, jnp.int32(3))
+    )
 
 
-def _write(array: Array, slots: Array, values: Array) -> Array:
+def _write(array: Array, half_edges: Array, values: Array) -> Array:
     """Like `put`. A few selects fuse with the code around them, and a scatter does not."""
-    if len(slots) > 8:
-        return put(array, slots, values)
-    every = jnp.arange(len(array), dtype=slots.dtype)
-    for slot, value in zip(jnp.unstack(slots), jnp.unstack(values), strict=True):
-        array = jnp.where(every == slot, value, array)
+    if len(half_edges) > 8:
+        return put(array, half_edges, values)
+    every = jnp.arange(len(array), dtype=half_edges.dtype)
+    for half_edge, value in zip(jnp.unstack(half_edges), jnp.unstack(values), strict=True):
+        array = jnp.where(every == half_edge, value, array)
     return array
 
 
 def link(mate: Array, one: Array, other: Array, enabled: Array | bool = True) -> Array:
-    """Pair each slot of `one` with the same of `other`."""
-    slots = jnp.where(enabled, jnp.concatenate([one, other]), len(mate))
-    return _write(mate, slots, jnp.concatenate([other, one]))
+    """Pair each half-edge of `one` with the same of `other`."""
+    half_edges = jnp.where(enabled, jnp.concatenate([one, other]), len(mate))
+    return _write(mate, half_edges, jnp.concatenate([other, one]))
 
 
 def rewire(
-    wiring: Wiring, one: Array, other: Array, lengths: Array, enabled: Array | bool = True
-) -> Wiring:
-    slots = jnp.where(enabled, jnp.concatenate([one, other]), len(wiring.mate))
-    return Wiring(
-        link(wiring.mate, one, other, enabled),
-        _write(wiring.lengths, slots, jnp.concatenate([lengths, lengths])),
+    edges: HalfEdges, one: Array, other: Array, lengths: Array, enabled: Array | bool = True
+) -> HalfEdges:
+    half_edges = jnp.where(enabled, jnp.concatenate([one, other]), len(edges.mate))
+    return HalfEdges(
+        link(edges.mate, one, other, enabled),
+        _write(edges.lengths, half_edges, jnp.concatenate([lengths, lengths])),
     )
 
 
 def regraft(mate: Array, cut: Array, target: Array) -> Array:
-    """Move the node of slot `cut`, with the subtree beyond it, to the branch at `target`.
+    """Move the node of half-edge `cut`, with the subtree beyond it, to the branch at `target`.
 
     A target equal to `cut` changes nothing.
     """
-    first = next_slot(cut, taxa_of(mate))
-    second = next_slot(first, taxa_of(mate))
+    first = next_half_edge(cut, taxa_of(mate))
+    second = next_half_edge(first, taxa_of(mate))
     one = jnp.stack([at(mate, first), first, second])
     other = jnp.stack([at(mate, second), target, at(mate, target)])
     return link(mate, one, other, target != cut)
@@ -93,59 +96,66 @@ def reconnect(mate: Array, cut: Array, targets: Array) -> Array:
     return regraft(regraft(mate, cut, targets[0]), at(mate, cut), targets[1])
 
 
-def branch_slots(mate: Array) -> Int[Array, "branches"]:
+def branch_half_edges(mate: Array) -> Int[Array, "branches"]:
     return jnp.nonzero(jnp.arange(len(mate)) < mate, size=len(mate) // 2)[0].astype(jnp.int32)
 
 
-def upward_slots(tree: Tree) -> Int[Array, "nodes"]:
+def upward_half_edges(tree: Tree) -> Int[Array, "nodes"]:
     taxa = len(tree.taxa)
     return jnp.concatenate([jnp.arange(taxa), taxa + 3 * jnp.arange(taxa - 2)]).astype(jnp.int32)
 
 
-def wiring_of(tree: Tree) -> Wiring:
+def half_edges_of(tree: Tree) -> HalfEdges:
     """The root goes, and a polytomy is resolved as it is spelled."""
-    taxa, up = len(tree.taxa), upward_slots(tree)
+    taxa, up = len(tree.taxa), upward_half_edges(tree)
     sibling = tree.children[-1].min()
     below = jnp.append(tree.children[:-1].ravel(), sibling)
     above = jnp.append((up[taxa:, None] + jnp.array([[1, 2]], jnp.int32)).ravel(), up[-1])
-    empty = Wiring(jnp.zeros(4 * taxa - 6, jnp.int32), jnp.zeros(4 * taxa - 6, tree.lengths.dtype))
+    empty = HalfEdges(
+        jnp.zeros(4 * taxa - 6, jnp.int32), jnp.zeros(4 * taxa - 6, tree.lengths.dtype)
+    )
     return rewire(empty, up[below], above, tree.lengths[below])
 
 
-def shuffle_slots(wiring: Wiring, flips: Array) -> Wiring:
-    """Reverse the order of the slots of each inner node whose flag is set. The tree is the same."""
-    taxa, xp = taxa_of(wiring.mate), namespace(wiring, flips)
+def shuffle_half_edges(edges: HalfEdges, flips: Array) -> HalfEdges:
+    """Reverse the order of the half-edges of each inner node whose flag is set.
+
+    The tree is the same.
+    """
+    taxa, xp = taxa_of(edges.mate), namespace(edges, flips)
     first, flips = taxa + 3 * xp.arange(taxa - 2, dtype=xp.int32), flips.astype(xp.int32)
     inner = xp.stack([first, first + 1 + flips, first + 2 - flips], axis=1).ravel()
     swap = xp.concatenate([xp.arange(taxa, dtype=xp.int32), inner])
-    return Wiring(swap[wiring.mate[swap]], wiring.lengths[swap])
+    return HalfEdges(swap[edges.mate[swap]], edges.lengths[swap])
 
 
-def host_wiring(tree: Tree) -> Wiring:
-    """`wiring_of` on the host."""
+def host_half_edges(tree: Tree) -> HalfEdges:
+    """`half_edges_of` on the host."""
     taxa, children, lengths = len(tree.taxa), np.asarray(tree.children), np.asarray(tree.lengths)
     up = np.append(np.arange(taxa), taxa + 3 * np.arange(taxa - 2))
     below = np.append(children[:-1].ravel(), children[-1].min())
     above = np.append(up[taxa:, None] + [1, 2], up[-1])
-    wiring: Any = Wiring(np.zeros(4 * taxa - 6, np.int32), np.zeros(4 * taxa - 6))  # type: ignore[arg-type]
-    wiring.mate[above], wiring.mate[up[below]] = up[below], above
-    wiring.lengths[above] = wiring.lengths[up[below]] = lengths[below]
-    return wiring
+    edges: Any = HalfEdges(np.zeros(4 * taxa - 6, np.int32), np.zeros(4 * taxa - 6))  # type: ignore[arg-type]
+    edges.mate[above], edges.mate[up[below]] = up[below], above
+    edges.lengths[above] = edges.lengths[up[below]] = lengths[below]
+    return edges
 
 
-def trees_of(wirings: Sequence[Wiring], taxa: tuple[str, ...]) -> Tree:
+def trees_of(graphs: Sequence[HalfEdges], taxa: tuple[str, ...]) -> Tree:
     """Return a batch on the host, each tree rooted on the first taxon's branch."""
     count, joins, lengths = len(taxa), [], []
-    for wiring in wirings:
-        mate, order = wiring.mate.tolist(), [int(wiring.mate[0])]
+    for edges in graphs:
+        mate, order = edges.mate.tolist(), [int(edges.mate[0])]
         pairs = {}
-        for slot in order:
-            first = slot - (slot - count) % 3
-            pairs[slot] = [mate[other] for other in range(first, first + 3) if other != slot]
-            order += [below for below in pairs[slot] if below >= count]
-        slots = [*range(count), *reversed(order)]
-        node = {slot: number for number, slot in enumerate(slots)}
-        rows = [*(pairs[slot] for slot in slots[count:]), [0, order[0]]]
-        joins.append([[node[slot] for slot in pair] for pair in rows])
-        lengths.append(wiring.lengths[slots[:-1]])
+        for half_edge in order:
+            first = half_edge - (half_edge - count) % 3
+            pairs[half_edge] = [
+                mate[other] for other in range(first, first + 3) if other != half_edge
+            ]
+            order += [below for below in pairs[half_edge] if below >= count]
+        half_edges = [*range(count), *reversed(order)]
+        node = {half_edge: number for number, half_edge in enumerate(half_edges)}
+        rows = [*(pairs[half_edge] for half_edge in half_edges[count:]), [0, order[0]]]
+        joins.append([[node[half_edge] for half_edge in pair] for pair in rows])
+        lengths.append(edges.lengths[half_edges[:-1]])
     return unrooted(np.array(joins, np.int32), np.array(lengths), taxa)

@@ -12,7 +12,7 @@ from jaxphylo.runtime.control import Reporter, silent
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.adjacency import tree_of
-from jaxphylo.trees.consensus import consensus_outline
+from jaxphylo.trees.consensus import consensus_adjacency
 from jaxphylo.trees.splits import SplitCounts
 from jaxphylo.trees.tree import Tree, flatten, on_device, on_host
 
@@ -196,7 +196,7 @@ def _consensus(last: _Round, trees: Tree) -> tuple[Tree, dict]:
     counts = SplitCounts(names, 1, Counter(list(sides)), dict.fromkeys(sides, np.nan), sides)
     keys = (frozenset(names[t] for t in np.flatnonzero(row)) for row in flags[len(names) :])
     frequencies = dict(zip(keys, (last.counts[last.kept] / len(trees)).tolist(), strict=True))
-    return tree_of(consensus_outline(counts, 1)[0])[0], frequencies
+    return tree_of(consensus_adjacency(counts, 1)[0])[0], frequencies
 
 
 def find_rogues(trees: Tree, threshold: float, report: Reporter) -> Rogues:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxphylo.trees.adjacency import Outline
+from jaxphylo.trees.adjacency import AdjacencyList
 from jaxphylo.trees.tree import Tree, flatten, from_joins, root_share_of
 
 ROOT_TIP = ""
@@ -41,9 +41,11 @@ def with_root_tip(trees: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf.reshape(*trees.shape, *leaf.shape[1:]), whole)
 
 
-def without_root_tip(outline: Outline, by_node: dict[int, Any]) -> tuple[Outline, dict[int, Any]]:
+def without_root_tip(
+    adjacency: AdjacencyList, by_node: dict[int, Any]
+) -> tuple[AdjacencyList, dict[int, Any]]:
     """Take it off an outline that hangs beside it. Its entry in `by_node` becomes the root's."""
-    children = {n - 1: [c - 1 for c in below if c] for n, below in outline.children.items()}
-    lengths = {n - 1: length for n, length in outline.lengths.items() if n}
-    entries = {(n or outline.root) - 1: entry for n, entry in by_node.items()}
-    return Outline(outline.taxa[1:], children, lengths, outline.root - 1), entries
+    children = {n - 1: [c - 1 for c in below if c] for n, below in adjacency.children.items()}
+    lengths = {n - 1: length for n, length in adjacency.lengths.items() if n}
+    entries = {(n or adjacency.root) - 1: entry for n, entry in by_node.items()}
+    return AdjacencyList(adjacency.taxa[1:], children, lengths, adjacency.root - 1), entries

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError
-from jaxphylo.trees.half_edges import Wiring
+from jaxphylo.trees.half_edges import HalfEdges
 from jaxphylo.trees.rooted import node_depths
 from jaxphylo.trees.tree import Tree, has_polytomy
 
@@ -135,8 +135,11 @@ def next_in_tour(tree: TimeTree, node: Array) -> Array:
     return jnp.where(node < tree.tips, beyond, tree.children[node - tree.tips, 0])
 
 
-def unrooted_wiring(tree: TimeTree, lengths: Float[Array, "clocks nodes"]) -> Wiring:
-    """Its lengths have an axis of clocks. The last node takes the slots that the root leaves."""
+def unrooted_half_edges(tree: TimeTree, lengths: Float[Array, "clocks nodes"]) -> HalfEdges:
+    """Its lengths have an axis of clocks.
+
+    The last node takes the half-edges that the root leaves.
+    """
     tips, root, nodes = tree.tips, tree.root, jnp.arange(len(tree.ages), dtype=jnp.int32)
     places = jnp.where(nodes == nodes[-1], root, nodes)
     up = jnp.where(nodes < tips, nodes, 3 * places - 2 * tips)
@@ -144,7 +147,7 @@ def unrooted_wiring(tree: TimeTree, lengths: Float[Array, "clocks nodes"]) -> Wi
     siblings, at_root = tree.children[:, ::-1].ravel(), above == root
     across = jnp.where(at_root, up[siblings], up[above] + 1 + nodes[: len(below)] % 2)
     own = lengths[:, below] + jnp.where(at_root[None], lengths[:, siblings], 0)
-    slots, mates = jnp.concatenate([up[below], across]), jnp.concatenate([across, up[below]])
-    mate = jnp.zeros(4 * tips - 6, jnp.int32).at[slots].set(mates)
+    half_edges, mates = jnp.concatenate([up[below], across]), jnp.concatenate([across, up[below]])
+    mate = jnp.zeros(4 * tips - 6, jnp.int32).at[half_edges].set(mates)
     blank = jnp.zeros((len(lengths), len(mate)), lengths.dtype)
-    return Wiring(mate, blank.at[:, slots].set(jnp.tile(own, 2)))
+    return HalfEdges(mate, blank.at[:, half_edges].set(jnp.tile(own, 2)))

@@ -21,7 +21,7 @@ from jaxphylo.kernels.inputs import (
     Totals,
 )
 from jaxphylo.kernels.protocol import FusedSweep
-from jaxphylo.trees.half_edges import Wiring
+from jaxphylo.trees.half_edges import HalfEdges
 
 KEEPS_PARTIALS = True
 Partials = list[Array]  # a record of what each node's came from, then each stack's; or nothing
@@ -87,8 +87,8 @@ def revise(
     stacks: Sequence[Stack],
     partials: Partials,
     cursor: Array,
-    current: Wiring,
-    proposed: Wiring,
+    current: HalfEdges,
+    proposed: HalfEdges,
     parts: int,
 ) -> tuple[Totals, Partials]:
     (totals,), partials = _score(
@@ -98,7 +98,7 @@ def revise(
 
 
 def face_cursor(
-    stacks: Sequence[Stack], partials: Partials, cursor: Array, wiring: Wiring, parts: int
+    stacks: Sequence[Stack], partials: Partials, cursor: Array, edges: HalfEdges, parts: int
 ) -> Partials:
     """Each kernel brings up to date what it needs."""
     return partials
@@ -110,8 +110,8 @@ def quartet(
     return revise(call, stacks, partials, step.cursor, step.current, step.proposed, parts)
 
 
-def whole_tree(call: Call, stacks: Sequence[Stack], wiring: Wiring, parts: int) -> Totals:
-    return _score(call, "whole_tree", stacks, [], parts, *wiring)[0][0]
+def whole_tree(call: Call, stacks: Sequence[Stack], edges: HalfEdges, parts: int) -> Totals:
+    return _score(call, "whole_tree", stacks, [], parts, *edges)[0][0]
 
 
 def branch_derivatives(
@@ -119,11 +119,11 @@ def branch_derivatives(
     stacks: Sequence[Stack],
     partials: Partials,
     cursor: Array,
-    wiring: Wiring,
+    edges: HalfEdges,
     parts: int,
 ) -> tuple[Totals, Array, Partials]:
     found, partials = _score(
-        call, "branch_derivatives", stacks, partials, parts, cursor, *wiring, count=2
+        call, "branch_derivatives", stacks, partials, parts, cursor, *edges, count=2
     )
     return found[0], found[1], partials
 

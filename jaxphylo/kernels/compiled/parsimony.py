@@ -36,8 +36,8 @@ def insertion_costs(call: Call, screen: Screen, mate: Array, cut: Array) -> tupl
 def postorder(call: Call, mate: Array, root: Array) -> tuple[Array, Array]:
     taxa = taxa_of(mate)
     results = [((taxa - 1, 2), "int32"), ((2 * taxa - 2,), "int32")]
-    children, slots = call("postorder", results, mate.astype("int32"), root.astype("int32"))
-    return children, slots
+    children, half_edges = call("postorder", results, mate.astype("int32"), root.astype("int32"))
+    return children, half_edges
 
 
 def clade_sums(call: Call, children: Array, tips: Array) -> Array:

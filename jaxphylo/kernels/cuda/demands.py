@@ -48,19 +48,19 @@ def _led(
 
     `most_states` is that of a screen, if there is one.
     """
-    slots = len(arrays[kernel in ("revise", "branch_derivatives")])
-    taxa, end = (slots + 6) // 4, len(arrays) - stored
+    half_edges = len(arrays[kernel in ("revise", "branch_derivatives")])
+    taxa, end = (half_edges + 6) // 4, len(arrays) - stored
     roots = [arrays[end - _STACK_INPUTS * (1 + i) + _ROOT] for i in range(stacks)]
-    rules = arrays[_RULES].shape[1] if kernel.startswith("sweep") else 0
+    constraints = arrays[_RULES].shape[1] if kernel.startswith("sweep") else 0
     blocks = sum(len(root) for root in roots)
-    leader = taxa * (1400 + 64 * rules) + 800 * blocks + 64 * len(arrays) + (1 << 14)
+    leader = taxa * (1400 + 64 * constraints) + 800 * blocks + 64 * len(arrays) + (1 << 14)
 
     workers, size = [0], jnp.dtype(real).itemsize
     for _, categories, states in (root.shape for root in roots):
         matrices = (3 * taxa + 4) * categories * states**2 * size
         workers.append(matrices + WORKERS * (64 + taxa * (4 + states * size)))
     if most_states:
-        workers.append(4 * WORKERS * (slots + 2 * taxa * most_states))
+        workers.append(4 * WORKERS * (half_edges + 2 * taxa * most_states))
     needed = max(4 * leader, 4 * (max(workers) + _SLACK) // 3) + _SLACK
     threads = WARP + WORKERS if any(workers) else 1
     return Demand(real, sorted({root.shape[2] for root in roots}), needed, threads)

@@ -1,4 +1,7 @@
-"""Whether the CUDA kernels may be chosen. They must first pass a trial on this kind of device."""
+"""Whether the CUDA kernels may be chosen.
+
+They must first pass a self-test on this kind of device.
+"""
 
 import contextlib
 import functools
@@ -15,17 +18,17 @@ from jaxphylo.kernels.cuda import compiling
 from jaxphylo.runtime import native_code
 from jaxphylo.runtime.errors import warn
 
-TRIAL = [sys.executable, "-P", "-m", "jaxphylo.cli.self_test"]
+COMMAND = [sys.executable, "-P", "-m", "jaxphylo.cli.self_test"]
 _MOST_SECONDS = 900
 
 
-def trial(back_end: str) -> str:
+def run_self_test(back_end: str) -> str:
     """Return what went wrong, if anything. A child process makes it, so a crash is survived."""
     # This process may already hold most of the device's memory.
     variables = {native_code.VARIABLE: back_end, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
     try:
         done = subprocess.run(
-            TRIAL,
+            COMMAND,
             env=os.environ | variables,
             stdin=subprocess.DEVNULL,
             capture_output=True,
@@ -60,13 +63,13 @@ def passes(back_end: str = "cuda") -> bool:
         fault = str(json.loads(path.read_text(encoding="utf-8"))["fault"])
     except (OSError, ValueError, KeyError, TypeError):
         print("jaxphylo tries its CUDA kernels on this device, just once", file=sys.stderr)
-        fault = trial(back_end)
+        fault = run_self_test(back_end)
         with contextlib.suppress(OSError):
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             path.write_text(json.dumps({"fault": fault, "on": circumstances}), encoding="utf-8")
     if fault:
         warn(
-            f"the CUDA kernels failed their trial on this device ({fault}), so the slower portable "
+            f"the CUDA kernels failed their self-test here ({fault}), so the slower portable "
             f"ones run. Please report it with `jaxphylo bench`. To try again, delete {path}"
         )
     return not fault

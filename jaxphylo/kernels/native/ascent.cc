@@ -18,36 +18,36 @@ class Ascent {
   }
 
  private:
-  explicit Ascent(const Call& call) : sweep_(call), w_(sweep_.wiring), chain_(sweep_.chain), costs_(sweep_.slots), sides_(sweep_.slots) {}
+  explicit Ascent(const Call& call) : sweep_(call), w_(sweep_.edges), chain_(sweep_.chain), costs_(sweep_.half_edges), sides_(sweep_.half_edges) {}
 
   Proposal propose(const T* u) {
-    const int slot = int(u[0]), kind = int(u[1]);
-    if (unsigned(slot) >= unsigned(sweep_.slots) || unsigned(kind) > kRegraft) return {};
-    sweep_.cursor = inner_end(slot);
+    const int half_edge = int(u[0]), kind = int(u[1]);
+    if (unsigned(half_edge) >= unsigned(sweep_.half_edges) || unsigned(kind) > kRegraft) return {};
+    sweep_.cursor = inner_end(half_edge);
     if (kind == kLength) {
-      const T old = sweep_.lengths[slot];
-      const Fitted found = fitted(slot);
+      const T old = sweep_.lengths[half_edge];
+      const Fitted found = fitted(half_edge);
       if (!(found.hope > T(1e-5) && old > 0)) return {};
-      set_length(slot, old + u[2] * (found.length - old));
+      set_length(half_edge, old + u[2] * (found.length - old));
       return {kind, true, 0, sweep_.cursor};
     }
-    int slots[kStages];
-    if (w_.is_tip(slot) || !(kind == kInterchange ? interchange(slot, u[2], slots) : regraft(slot, u[2], slots))) return {kind};
+    int half_edges[kStages];
+    if (w_.is_tip(half_edge) || !(kind == kInterchange ? interchange(half_edge, u[2], half_edges) : regraft(half_edge, u[2], half_edges))) return {kind};
     const T lags[kStages] = {1, T(0.6), T(0.4), T(0.25), T(0.15), T(0.1), T(0.05)};
     EACH(stage, kStages) {
-      const Fitted found = fitted(slots[stage]);
+      const Fitted found = fitted(half_edges[stage]);
       if (!(found.gain + found.hope + sweep_.shares[kMargin] * lags[stage] > std::log(u[3]))) return {kind};
-      set_length(slots[stage], found.length);
+      set_length(half_edges[stage], found.length);
     }
-    return {kind, true, 0, slot};
+    return {kind, true, 0, half_edge};
   }
 
-  int inner_end(int slot) const { return w_.is_tip(slot) ? sweep_.mate[slot] : slot; }
-  void set_length(int slot, T length) { chain_.join(slot, sweep_.mate[slot], length); }
+  int inner_end(int half_edge) const { return w_.is_tip(half_edge) ? sweep_.mate[half_edge] : half_edge; }
+  void set_length(int half_edge, T length) { chain_.join(half_edge, sweep_.mate[half_edge], length); }
 
-  Score gain_at(int slot, bool with_derivatives) {
+  Score gain_at(int half_edge, bool with_derivatives) {
     Score sum{};
-    for (const Score& part : chain_.score(inner_end(slot), with_derivatives)) sum.value += part.value, sum.slope += part.slope, sum.bend += part.bend;
+    for (const Score& part : chain_.score(inner_end(half_edge), with_derivatives)) sum.value += part.value, sum.slope += part.slope, sum.second_derivative += part.second_derivative;
     EACH(i, 2 * chain_.parts) sum.value -= sweep_.call.out[kTotals].template as<T>()[i];
     return sum;
   }
@@ -55,25 +55,25 @@ class Ascent {
   struct Fitted {
     T gain, length, hope;
   };
-  Fitted fitted(int slot) {
-    const Score found = gain_at(slot, true);
-    const T old = sweep_.lengths[slot], slope = found.slope, bend = found.bend;
-    const T reach = bend < 0 ? slope / -bend : slope > 0 ? old + T(0.01) : -3 * old;
+  Fitted fitted(int half_edge) {
+    const Score found = gain_at(half_edge, true);
+    const T old = sweep_.lengths[half_edge], slope = found.slope, second_derivative = found.second_derivative;
+    const T reach = second_derivative < 0 ? slope / -second_derivative : slope > 0 ? old + T(0.01) : -3 * old;
     const T factor = std::max(1 / (1 - std::min(reach / old, T(0.5))), slope > 0 ? 1 + slope * sweep_.shares[kPerSite] : 0);
     const T moved = std::min(old + reach * factor, 2 * old + T(0.1));
     const T length = std::min(std::max(moved, T(1e-6)), T(10));
     return {T(found.value), length, T(0.75) * slope * (length - old)};
   }
 
-  bool interchange(int slot, T choice, int* slots) {
+  bool interchange(int half_edge, T choice, int* half_edges) {
     const int32_t* const mate = sweep_.mate;
-    if (w_.is_tip(mate[slot])) return false;
-    const int near = w_.turn(slot), once = w_.turn(mate[slot]), far = choice < T(0.5) ? once : w_.turn(once);
-    const int order[kStages] = {slot, slot, near, w_.turn(near), once, w_.turn(once), slot}, beyond = mate[near];
+    if (w_.is_tip(mate[half_edge])) return false;
+    const int near = w_.turn(half_edge), once = w_.turn(mate[half_edge]), far = choice < T(0.5) ? once : w_.turn(once);
+    const int order[kStages] = {half_edge, half_edge, near, w_.turn(near), once, w_.turn(once), half_edge}, beyond = mate[near];
     const T length = sweep_.lengths[near];
     chain_.join(near, mate[far], sweep_.lengths[far]), chain_.join(far, beyond, length);
-    set_length(slot, std::max(sweep_.lengths[slot], sweep_.shares[kPerSite]));
-    return std::copy_n(order, kStages, slots), true;
+    set_length(half_edge, std::max(sweep_.lengths[half_edge], sweep_.shares[kPerSite]));
+    return std::copy_n(order, kStages, half_edges), true;
   }
 
   void move_to(int cut, int target) {
@@ -84,21 +84,21 @@ class Ascent {
     chain_.join(first, target, half), chain_.join(second, beyond, half);
   }
 
-  bool regraft(int cut, T choice, int* slots) {
+  bool regraft(int cut, T choice, int* half_edges) {
     const Call& call = sweep_.call;
-    const Operand a(costs_.data(), sweep_.slots), b(sides_.data(), sweep_.slots);
+    const Operand a(costs_.data(), sweep_.half_edges), b(sides_.data(), sweep_.half_edges);
     const Array *screen = call.in + kOwn, in[] = {call.out[kMate], call.out[kCursor], screen[0], screen[1], screen[2], screen[3]}, out[] = {a, b};
     if (!insertion_costs({in, out, 6, 2, 0, 0})) return false;
     const float spread = std::sqrt(costs_[cut] + 1);
     const T limit = costs_[cut] + spread * sweep_.shares[kReach];
-    EACH(slot, sweep_.slots) {
-      const uint32_t mixed = (slot + uint32_t(choice * (1 << 20))) * 2654435761u;
-      costs_[slot] = slot == cut ? INFINITY : costs_[slot] + spread * (float((mixed ^ mixed >> 15) * 2246822519u >> 16) / (1 << 16));
+    EACH(half_edge, sweep_.half_edges) {
+      const uint32_t mixed = (half_edge + uint32_t(choice * (1 << 20))) * 2654435761u;
+      costs_[half_edge] = half_edge == cut ? INFINITY : costs_[half_edge] + spread * (float((mixed ^ mixed >> 15) * 2246822519u >> 16) / (1 << 16));
     }
     int targets[kMostTargets], count = 0;
     for (const int most = std::min(int(sweep_.shares[kTargets]), +kMostTargets); count < most; ++count) {
       int best = 0;
-      EACH(slot, sweep_.slots) best = costs_[slot] < costs_[best] ? slot : best;
+      EACH(half_edge, sweep_.half_edges) best = costs_[half_edge] < costs_[best] ? half_edge : best;
       if (!(costs_[best] <= limit)) break;
       targets[count] = best, costs_[best] = INFINITY;
     }
@@ -113,11 +113,11 @@ class Ascent {
     const int first = w_.turn(cut), second = w_.turn(first);
     const int order[kStages] = {cut, first, second, sweep_.mate[first], cut, first, second};
     move_to(cut, target);
-    return std::copy_n(order, kStages, slots), true;
+    return std::copy_n(order, kStages, half_edges), true;
   }
 
   Sweep<T> sweep_;
-  const Wiring& w_;
+  const HalfEdges& w_;
   Chain<T>& chain_;
   std::vector<float> costs_;
   std::vector<int32_t> sides_;

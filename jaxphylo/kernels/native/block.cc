@@ -10,7 +10,7 @@ namespace {
 template <class T>
 Score log_of(Score chance) {
   const double slope = chance.slope / chance.value;
-  return {chance.value > kLeastChance<T> ? std::log(chance.value) : NAN, slope, chance.bend / chance.value - slope * slope};
+  return {chance.value > kLeastChance<T> ? std::log(chance.value) : NAN, slope, chance.second_derivative / chance.value - slope * slope};
 }
 
 // A chunk of a message is [categories, vectors, states + 1 (the exponent), lanes].
@@ -52,7 +52,7 @@ class Scorer {
                                ? log_of<double>(ConstantPatterns<T, K>(block_, plan_).variable(matrices, with_derivatives ? spare : nullptr))
                                : log_of<T>(chance);
     const double weight = block_.weight;
-    return {total.value - weight * variable.value, total.slope - weight * variable.slope, total.bend - weight * variable.bend};
+    return {total.value - weight * variable.value, total.slope - weight * variable.slope, total.second_derivative - weight * variable.second_derivative};
   }
 
  private:
@@ -243,7 +243,7 @@ class Scorer {
       }
     });
 
-    Vec logs = {}, powers = {}, slopes = {}, bends = {};
+    Vec logs = {}, powers = {}, slopes = {}, second_derivatives = {};
     const auto size_of = [](Vec term, Ints scale) INLINE_LAMBDA { return term > 0 ? scale + S::exponent(term) : Ints{} + kNothing; };
     const auto factor = [](Ints exponent) INLINE_LAMBDA { return S::power_or_zero(-S::max(-exponent, Ints{} - S::kBias)); };
     EACH(v, count) {
@@ -261,7 +261,7 @@ class Scorer {
       EACH(lane, std::min(L, block_.constant_sites - site)) {
         const double scale = block_.factors[site + lane] * double(factor(top)[lane]);
         chance.value += scale * sums[0][lane];
-        if constexpr (kOrders > 1) chance.slope += scale * sums[1][lane], chance.bend += scale * sums[2][lane];
+        if constexpr (kOrders > 1) chance.slope += scale * sums[1][lane], chance.second_derivative += scale * sums[2][lane];
       }
       const Vec weight = S::load(sites_.weights + site);
       const Ints shift = S::exponent(sums[0] * T(1.4142135623730951));
@@ -271,11 +271,11 @@ class Scorer {
       if constexpr (kOrders > 1) {
         const Vec slope = sums[1] / sums[0];
         slopes += weight == 0 ? Vec{} : weight * slope;
-        bends += weight == 0 ? Vec{} : weight * (sums[2] / sums[0] - slope * slope);
+        second_derivatives += weight == 0 ? Vec{} : weight * (sums[2] / sums[0] - slope * slope);
       }
     }
     total.value += S::sum(logs) + 0.6931471805599453 * S::sum(powers);
-    if constexpr (kOrders > 1) total.slope += S::sum(slopes), total.bend += S::sum(bends);
+    if constexpr (kOrders > 1) total.slope += S::sum(slopes), total.second_derivative += S::sum(second_derivatives);
   }
 
   const Block<T>& block_;

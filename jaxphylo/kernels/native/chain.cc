@@ -12,10 +12,10 @@ struct Shape {
   Chain<T> chain(const Call& call, bool cached = true) {
     return {call, call.out[0].dim(0), mate.data(), lengths.data(), int(mate.size()), cached};
   }
-  // The slot itself, or the other end of a tip's branch; -1 if there is no such slot.
-  int inner_end(int slot) const {
-    if (unsigned(slot) >= mate.size()) return -1;
-    return slot < Wiring::taxa_of(mate.size()) ? mate[slot] : slot;
+  // The half-edge itself, or the other end of a tip's branch; -1 if there is no such half-edge.
+  int inner_end(int half_edge) const {
+    if (unsigned(half_edge) >= mate.size()) return -1;
+    return half_edge < HalfEdges::taxa_of(mate.size()) ? mate[half_edge] : half_edge;
   }
   std::vector<int32_t> mate;
   std::vector<T> lengths;
@@ -28,7 +28,7 @@ struct Revise {
     Shape<T> shape(call.in + 1);
     Chain<T> chain = shape.chain(call);
     if (!chain.open()) return false;
-    EACH(slot, chain.wiring.slots()) chain.edit(slot, call.in[3].as<int32_t>()[slot], call.in[4].as<T>()[slot]);
+    EACH(half_edge, chain.edges.half_edges()) chain.edit(half_edge, call.in[3].as<int32_t>()[half_edge], call.in[4].as<T>()[half_edge]);
     const int root = shape.inner_end(*call.in[0].as<int32_t>());
     if (root < 0 || !chain.is_tree()) return false;
     chain.score(root), chain.write_totals(call.out[0].as<T>());
@@ -44,7 +44,7 @@ struct WholeTree {
     Shape<T> shape(call.in);
     Chain<T> chain = shape.chain(call, false);
     if (!chain.open()) return false;
-    chain.score(chain.wiring.taxa), chain.write_totals(call.out[0].as<T>());
+    chain.score(chain.edges.taxa), chain.write_totals(call.out[0].as<T>());
     return true;
   }
 };
@@ -58,7 +58,7 @@ struct BranchDerivatives {
     const int root = shape.inner_end(*call.in[0].as<int32_t>());
     if (root < 0 || !chain.open()) return false;
     T* out = call.out[1].as<T>();
-    for (const Score& score : chain.score(root, true)) *out++ = score.slope, *out++ = score.bend;
+    for (const Score& score : chain.score(root, true)) *out++ = score.slope, *out++ = score.second_derivative;
     chain.write_totals(call.out[0].as<T>()), chain.close();
     return true;
   }

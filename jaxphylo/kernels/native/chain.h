@@ -14,8 +14,8 @@ class Chain {
   // The call's inputs end with `options` stacks. If `cached`, both they and its results then end
   // with the records and each stack's messages. `mate` and `lengths` are edited in place.
   // Chains that are open at once each need their own space.
-  Chain(const Call& call, int parts, int32_t* mate, T* lengths, int slots, bool cached = true, Scratch<T>* own_space = nullptr)
-      : parts(parts), wiring{mate, Wiring::taxa_of(slots)}, mate_(mate), lengths_(lengths), nodes_(wiring.taxa - 2), scores_(parts) {
+  Chain(const Call& call, int parts, int32_t* mate, T* lengths, int half_edges, bool cached = true, Scratch<T>* own_space = nullptr)
+      : parts(parts), edges{mate, HalfEdges::taxa_of(half_edges)}, mate_(mate), lengths_(lengths), nodes_(edges.taxa - 2), scores_(parts) {
     const int stacks = call.options, stored = cached && stacks ? 1 + stacks : 0;
     const Array* out = call.out + call.results - stored;
     records_ = stored ? out->as<Record>() : nullptr;
@@ -39,28 +39,28 @@ class Chain {
     for (const Block<T>& block : blocks_)
       if (unsigned(block.part) >= unsigned(parts) || block.sites.states > kMostStates || block.sites.categories > kMostCategories)
         return false;
-    for (int node = 0; node < wiring.taxa - 2 && records_; ++node)
+    for (int node = 0; node < edges.taxa - 2 && records_; ++node)
       if (records_[node].mates[0] == kRoot) root_ = node;
     if (!find_order()) return false;
     for (int i = order_.size(); i--;) {
       Node& node = node_at(order_[i]);
       node.facing = order_[i];
-      node.fresh = records_ && records_[wiring.inner(order_[i])] == record_of(order_[i]);
-      for (int child : children(order_[i])) node.fresh &= wiring.is_tip(child) || node_at(child).fresh;
+      node.fresh = records_ && records_[edges.inner(order_[i])] == record_of(order_[i]);
+      for (int child : children(order_[i])) node.fresh &= edges.is_tip(child) || node_at(child).fresh;
     }
     return true;
   }
 
   // Notes what each message came from, so that the next call can tell which still hold.
   void close() const {
-    for (int i = 0; i < wiring.taxa - 2 && records_; ++i)
+    for (int i = 0; i < edges.taxa - 2 && records_; ++i)
       records_[i] = nodes_[i].fresh ? record_of(nodes_[i].facing) : Record{{i == root_ ? kRoot : T(-1)}, {}};
   }
 
-  void edit(int slot, int mate, T length) {
-    if (mate_[slot] == mate && lengths_[slot] == length) return;
-    edits_.push_back({slot, mate_[slot], lengths_[slot]});
-    mate_[slot] = mate, lengths_[slot] = length;
+  void edit(int half_edge, int mate, T length) {
+    if (mate_[half_edge] == mate && lengths_[half_edge] == length) return;
+    edits_.push_back({half_edge, mate_[half_edge], lengths_[half_edge]});
+    mate_[half_edge] = mate, lengths_[half_edge] = length;
   }
   void join(int one, int other, T length) { edit(one, other, length), edit(other, one, length); }
   bool is_edited() const { return !edits_.empty(); }
@@ -69,22 +69,22 @@ class Chain {
   // The change in the tree's length, or NaN if an edited length is not between the bounds.
   double growth(T least, T most) {
     double sum = 0;
-    for (const Edit& edit : edits_) sum += lengths_[edit.slot] > least && lengths_[edit.slot] < most ? 0 : NAN;
-    for (int i = edits_.size(); i--;) sum += double(lengths_[edits_[i].slot]) - edits_[i].length, exchange(edits_[i]);
+    for (const Edit& edit : edits_) sum += lengths_[edit.half_edge] > least && lengths_[edit.half_edge] < most ? 0 : NAN;
+    for (int i = edits_.size(); i--;) sum += double(lengths_[edits_[i].half_edge]) - edits_[i].length, exchange(edits_[i]);
     for (Edit& edit : edits_) exchange(edit);
     return sum / 2;
   }
 
-  // Scores the edited tree, from the node of this inner slot. The derivatives are by its branch.
-  const std::vector<Score>& score(int slot, bool with_derivatives = false) {
-    mark_changes(wiring.inner(slot));
-    make_plan(slot);
+  // Scores the edited tree, from the node of this inner half-edge. The derivatives are by its branch.
+  const std::vector<Score>& score(int half_edge, bool with_derivatives = false) {
+    mark_changes(edges.inner(half_edge));
+    make_plan(half_edge);
     std::fill(scores_.begin(), scores_.end(), Score{});
     for (const Block<T>& block : blocks_) {
       if (!block.sites.count) continue;
       const Score own = score_block(block, plan_, with_derivatives);
       Score& sum = scores_[block.part];
-      sum.value += own.value, sum.slope += own.slope, sum.bend += own.bend;
+      sum.value += own.value, sum.slope += own.slope, sum.second_derivative += own.second_derivative;
     }
     return scores_;
   }
@@ -100,8 +100,8 @@ class Chain {
 
   // Keeps the edits that were last scored.
   void keep() {
-    for (int slot : order_)
-      if (Node& node = node_at(slot); node.place.kind == Place::kTemporary) node.facing = slot, node.fresh = false;
+    for (int half_edge : order_)
+      if (Node& node = node_at(half_edge); node.place.kind == Place::kTemporary) node.facing = half_edge, node.fresh = false;
     edits_.clear();
   }
 
@@ -110,7 +110,7 @@ class Chain {
   }
 
   const int parts;
-  const Wiring wiring;
+  const HalfEdges edges;
 
  private:
   static constexpr T kRoot = -2;
@@ -122,39 +122,39 @@ class Chain {
     }
   };
   struct Node {
-    int facing = -1;  // its slot that leads to the root
+    int facing = -1;  // its half-edge that leads to the root
     bool fresh = false;
     int64_t changed_in = 0;
     Place place;
   };
   struct Edit {
-    int slot, mate;
+    int half_edge, mate;
     T length;
   };
 
-  Node& node_at(int slot) { return nodes_[wiring.inner(slot)]; }
-  std::array<int, 2> children(int slot) const { return {mate_[wiring.turn(slot)], mate_[wiring.turn(wiring.turn(slot))]}; }
-  void exchange(Edit& edit) { std::swap(edit.mate, mate_[edit.slot]), std::swap(edit.length, lengths_[edit.slot]); }
+  Node& node_at(int half_edge) { return nodes_[edges.inner(half_edge)]; }
+  std::array<int, 2> children(int half_edge) const { return {mate_[edges.turn(half_edge)], mate_[edges.turn(edges.turn(half_edge))]}; }
+  void exchange(Edit& edit) { std::swap(edit.mate, mate_[edit.half_edge]), std::swap(edit.length, lengths_[edit.half_edge]); }
 
-  Record record_of(int slot) const {
-    const int one = children(slot)[0], other = children(slot)[1];
-    return {{T(one), T(other)}, {lengths_[slot], lengths_[one], lengths_[other]}};
+  Record record_of(int half_edge) const {
+    const int one = children(half_edge)[0], other = children(half_edge)[1];
+    return {{T(one), T(other)}, {lengths_[half_edge], lengths_[one], lengths_[other]}};
   }
 
   bool find_order() {
-    if (wiring.taxa < 3 || !wiring.in_range()) return false;
-    EACH(slot, wiring.slots()) if (mate_[mate_[slot]] != slot) return false;
-    order_.resize(wiring.taxa), stack_.resize(wiring.taxa);
+    if (edges.taxa < 3 || !edges.in_range()) return false;
+    EACH(half_edge, edges.half_edges()) if (mate_[mate_[half_edge]] != half_edge) return false;
+    order_.resize(edges.taxa), stack_.resize(edges.taxa);
     int count = 0;
-    EACH(side, 3) count = wiring.preorder(mate_[wiring.taxa + 3 * root_ + side], order_.data(), count, stack_.data());
+    EACH(side, 3) count = edges.preorder(mate_[edges.taxa + 3 * root_ + side], order_.data(), count, stack_.data());
     order_.resize(std::max(count, 0));
-    return count == wiring.taxa - 3;
+    return count == edges.taxa - 3;
   }
 
   // On the tree as it was before the edits, this moves the root, and marks the messages that they alter.
   void mark_changes(int root) {
     for (int i = edits_.size(); i--;) exchange(edits_[i]);
-    for (int node = root_ = root, back = -1;; node = wiring.inner(back)) {
+    for (int node = root_ = root, back = -1;; node = edges.inner(back)) {
       const int onward = std::exchange(nodes_[node].facing, back);
       nodes_[node].fresh = false;
       if (onward < 0) break;
@@ -162,29 +162,29 @@ class Chain {
     }
     ++proposal_;
     for (const Edit& edit : edits_) {
-      if (wiring.is_tip(edit.slot)) continue;
-      Node* node = &node_at(edit.slot);
-      if (node->facing == edit.slot && edit.length == lengths_[edit.slot]) continue;
+      if (edges.is_tip(edit.half_edge)) continue;
+      Node* node = &node_at(edit.half_edge);
+      if (node->facing == edit.half_edge && edit.length == lengths_[edit.half_edge]) continue;
       for (; node->facing >= 0 && node->changed_in != proposal_; node = &node_at(mate_[node->facing])) node->changed_in = proposal_;
     }
     for (Edit& edit : edits_) exchange(edit);
   }
 
-  void make_plan(int slot) {
-    const int ends[3] = {children(slot)[0], children(slot)[1], mate_[slot]};
+  void make_plan(int half_edge) {
+    const int ends[3] = {children(half_edge)[0], children(half_edge)[1], mate_[half_edge]};
     const auto is_changed = [&](int at) { return !records_ || node_at(at).changed_in == proposal_ || node_at(at).facing != at; };
     order_.clear(), free_.clear(), plan_.steps.clear();
     for (stack_.assign(ends, ends + 3); !stack_.empty();) {
       const int at = stack_.back();
       stack_.pop_back();
-      if (wiring.is_tip(at)) continue;
-      node_at(at).place = {Place::kStored, wiring.inner(at)};
+      if (edges.is_tip(at)) continue;
+      node_at(at).place = {Place::kStored, edges.inner(at)};
       if (node_at(at).fresh && !is_changed(at)) continue;
       order_.push_back(at);
       for (int child : children(at)) stack_.push_back(child);
     }
 
-    const auto place_of = [&](int at) { return wiring.is_tip(at) ? Place{Place::kTip, at} : node_at(at).place; };
+    const auto place_of = [&](int at) { return edges.is_tip(at) ? Place{Place::kTip, at} : node_at(at).place; };
     plan_.temporaries = 0;
     for (int i = order_.size(); i--;) {
       const int at = order_[i];

@@ -33,7 +33,7 @@ class ConstantPatterns {
       matrices += block_.matrices_size();
     }
     const double *one = read(plan_.root[0], 0), *other = read(plan_.root[1], 1), *last = read(plan_.root[2], 2);
-    double chance = 0, slope = 0, bend = 0;
+    double chance = 0, slope = 0, second_derivative = 0;
     EACH(i, sites_.categories * k) chance += sites_.root[i];
     EACH(c, sites_.categories) EACH(pattern, patterns_) {
       const int at = (c * patterns_ + pattern) * k;
@@ -42,10 +42,10 @@ class ConstantPatterns {
       EACH(s, k) {
         const double share = double(sites_.root[c * k + s]) * (k / patterns_);
         chance -= share * x[s] * last[at + s];
-        if (rates) slope -= share * x[s] * changed[1][s], bend -= share * changed[0][s] * changed[1][s];
+        if (rates) slope -= share * x[s] * changed[1][s], second_derivative -= share * changed[0][s] * changed[1][s];
       }
     }
-    return {chance, slope, bend};
+    return {chance, slope, second_derivative};
   }
 
  private:

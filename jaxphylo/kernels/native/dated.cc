@@ -89,8 +89,8 @@ class DatedSweep {
     return node;
   }
 
-  // As `unrooted_wiring` numbers them.
-  int upward_slot(int node) const { return node < tips_ ? node : 3 * (node == count_ - 1 ? next_.root : node) - 2 * tips_; }
+  // As `unrooted_half_edges` numbers them.
+  int upward_half_edge(int node) const { return node < tips_ ? node : 3 * (node == count_ - 1 ? next_.root : node) - 2 * tips_; }
 
   // Edits each chain to follow `next_`. Returns whether any changed.
   bool follow(bool rewired) {
@@ -100,8 +100,8 @@ class DatedSweep {
       EACH(i, count_ - 1) {
         const int node = next_.children[i], other = next_.children[i ^ 1], above = tips_ + i / 2;
         if (!rewired && branches[node].length == before[node].length) continue;
-        if (above == next_.root) clocks_[c].chain.join(upward_slot(node), upward_slot(other), branches[node].length + branches[other].length);
-        else clocks_[c].chain.join(upward_slot(node), upward_slot(above) + 1 + i % 2, branches[node].length);
+        if (above == next_.root) clocks_[c].chain.join(upward_half_edge(node), upward_half_edge(other), branches[node].length + branches[other].length);
+        else clocks_[c].chain.join(upward_half_edge(node), upward_half_edge(above) + 1 + i % 2, branches[node].length);
       }
       edited |= clocks_[c].chain.is_edited();
     }
@@ -114,7 +114,7 @@ class DatedSweep {
     if (near == next_.root) near = std::max(next_.children[2 * (near - tips_)], next_.children[2 * (near - tips_) + 1]);
     std::fill(proposed_.begin(), proposed_.end(), T(0));
     for (auto& clock : clocks_) {
-      clock.chain.score(upward_slot(near)), clock.chain.write_totals(own_.data());
+      clock.chain.score(upward_half_edge(near)), clock.chain.write_totals(own_.data());
       EACH(i, int(own_.size())) proposed_[i] += own_[i];
     }
     T gain = 0;

@@ -54,7 +54,7 @@ class Prior {
         age_rows(call.in[kAgeRows].as<T>()), value_rows(call.in[kValueRows].as<T>()), call_(call), codes_(call.in[kCodes].as<int32_t>()),
         kinds_(call.in[kKinds].as<int32_t>()), numbers_(call.in[kNumbers].as<T>()), tree_prior_(codes_[1]), diversified_(codes_[2]),
         has_origin_(codes_[4]), sampled_(numbers_[0]) {
-    EACH(tip, tips) living_ += !is_fossil(tip);
+    EACH(tip, tips) extant_ += !is_fossil(tip);
     if (tree_prior_ == kUniform) EACH(i, tips + 2) logs_.push_back(std::log(double(i)));
   }
 
@@ -205,10 +205,10 @@ class Prior {
       total += own.term;
     }
     const Epoch& first = s.epochs[0];
-    const double species = std::floor(living_ / sampled_ + 0.5);
+    const double species = std::floor(extant_ / sampled_ + 0.5);
     if (tree_prior_ == kBirthDeath)
       return diversified_ ? total + (tips - 2) * std::log(first.birth) + (species - tips) * log_u(first, youngest) : total;
-    if (diversified_) total += (species - living_) * log_u(first, cut);
+    if (diversified_) total += (species - extant_) * log_u(first, cut);
     const double start = has_origin_ ? s.values.back() : s.nodes[s.root].age;
     if (has_origin_ && !(start > s.nodes[s.root].age)) return -INFINITY;
     double unsampled;
@@ -319,7 +319,7 @@ class Prior {
   const int tree_prior_;
   const bool diversified_, has_origin_;
   const double sampled_;
-  int living_ = 0;
+  int extant_ = 0;
   std::vector<int> sums_;
   std::vector<Group> groups_;
   std::vector<double> logs_;

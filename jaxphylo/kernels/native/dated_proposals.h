@@ -8,7 +8,7 @@ enum Kind { kAge, kStretch, kValue, kSpread, kRate, kFreshRate, kShift, kExchang
 enum { kStep, kMix, kPlace, kChoice, kShared };
 constexpr double kRootReach = 0.2, kRedraws = 0.3, kSplitWidth = 1.1;
 
-struct Law {
+struct AsymmetricLaplace {
   double mode, left, right;
   double draw(double u) const {
     const double share = left / (left + right);
@@ -53,7 +53,7 @@ class Proposer {
   double draws(int clock, int which) const { return u_[kShared + 2 * clock + which]; }
   void replace(int above, int old, int with) { next_.children[2 * (above - tips_) + (next_.children[2 * (above - tips_)] != old)] = with; }
 
-  Law law(const State<T>& s, int clock, double duration, double parent_log = 0) const {
+  AsymmetricLaplace distribution(const State<T>& s, int clock, double duration, double parent_log = 0) const {
     const double expected = duration * s.values[0], variance = s.values[1 + clock];
     const double centre = prior_.is_independent() ? std::log(expected) : parent_log;
     if (prior_.clock == kIgr || prior_.clock == kGamma) {
@@ -64,8 +64,8 @@ class Proposer {
     return {centre - spread / 2, width, width};
   }
 
-  Law split_law(int clock, double lower, double upper) const {
-    const Law one = law(now_, clock, lower), other = law(now_, clock, upper);
+  AsymmetricLaplace split_distribution(int clock, double lower, double upper) const {
+    const AsymmetricLaplace one = distribution(now_, clock, lower), other = distribution(now_, clock, upper);
     return {one.mode - other.mode, kSplitWidth * one.left, kSplitWidth * other.left};
   }
 
@@ -73,9 +73,9 @@ class Proposer {
     new_log(clock, one) = whole - log_sum(0, -gap), new_log(clock, other) = whole - log_sum(0, gap);
   }
 
-  double drawn(const Law& law, double u) {
-    const double x = law.draw(u);
-    return log_hastings -= law.log_density(x), x;
+  double drawn(const AsymmetricLaplace& distribution, double u) {
+    const double x = distribution.draw(u);
+    return log_hastings -= distribution.log_density(x), x;
   }
 
   T walk(double value, double low, double high) {
@@ -138,8 +138,8 @@ class Proposer {
     const int clock = index_ - 1;
     EACH(node, count_) {
       if (now_.nodes[node].is_special) continue;
-      Law before{0, 1, 0}, after{0, std::sqrt(double(next_.values[index_]) / now_.values[index_]), 0};
-      if (prior_.is_independent()) before = law(now_, clock, duration(node)), after = law(next_, clock, duration(node));
+      AsymmetricLaplace before{0, 1, 0}, after{0, std::sqrt(double(next_.values[index_]) / now_.values[index_]), 0};
+      if (prior_.is_independent()) before = distribution(now_, clock, duration(node)), after = distribution(next_, clock, duration(node));
       new_log(clock, node) = after.mode + (old_log(clock, node) - before.mode) * after.left / before.left;
       log_hastings += std::log(after.left / before.left);
     }
@@ -150,7 +150,7 @@ class Proposer {
     if (now_.nodes[node_].is_special) return false;
     next_ = now_;
     const int clock = index_ - 1;
-    const Law own = law(now_, clock, duration(node_), old_log(clock, parent(node_)));
+    const AsymmetricLaplace own = distribution(now_, clock, duration(node_), old_log(clock, parent(node_)));
     const double width = own.left + own.right;
     if (is_fresh) log_hastings = own.log_density(old_log(clock, node_)), new_log(clock, node_) = drawn(own, u_[kStep]);
     else new_log(clock, node_) += step() / std::sqrt(1 / (width * width) + weight_ * now_.nodes[node_].expected / 16);
@@ -162,7 +162,7 @@ class Proposer {
     const int other = parent(node_) == now_.root ? sibling(node_) : parent(node_), clock = index_ - 1;
     if (now_.nodes[other].is_special) return false;
     next_ = now_;
-    const Law own = split_law(clock, duration(node_), duration(other));
+    const AsymmetricLaplace own = split_distribution(clock, duration(node_), duration(other));
     const double one = old_log(clock, node_), two = old_log(clock, other);
     share_out(clock, log_sum(one, two), one - two + (own.left + own.right) * step(), node_, other);
     return true;
@@ -177,8 +177,8 @@ class Proposer {
     const T drawn_age = next_.nodes[middle].age = low + u_[kStep] * (age(top) - low);
     log_hastings = std::log(double(age(top) - low) / (age(top) - old_low));
     EACH(c, prior_.relaxed * (top == now_.root && prior_.is_independent())) {
-      log_hastings += split_law(c, duration(uncle), duration(middle)).log_density(old_log(c, uncle) - old_log(c, middle));
-      share_out(c, old_log(c, mover), drawn(split_law(c, age(top) - age(mover), age(top) - drawn_age), draws(c, 0)), mover, middle);
+      log_hastings += split_distribution(c, duration(uncle), duration(middle)).log_density(old_log(c, uncle) - old_log(c, middle));
+      share_out(c, old_log(c, mover), drawn(split_distribution(c, age(top) - age(mover), age(top) - drawn_age), draws(c, 0)), mover, middle);
       new_log(c, uncle) = log_sum(old_log(c, uncle), old_log(c, middle));
     }
     replace(middle, mover, uncle), replace(top, uncle, mover);
@@ -246,26 +246,26 @@ class Proposer {
     T lower = age(joint_) - age(left_), upper = top(left_) - age(joint_);
     const double below = old_log(c, left_), between = old_log(c, joint_);
     if (upper == INFINITY) {
-      if (lower > 0) log_hastings += law(now_, c, lower).log_density(below);
+      if (lower > 0) log_hastings += distribution(now_, c, lower).log_density(below);
       new_log(c, left_) = 0;
     } else if (lower == 0) {
       new_log(c, left_) = between;
     } else if (prior_.is_independent()) {
-      log_hastings += split_law(c, lower, upper).log_density(below - between), new_log(c, left_) = log_sum(below, between);
+      log_hastings += split_distribution(c, lower, upper).log_density(below - between), new_log(c, left_) = log_sum(below, between);
     } else {
-      log_hastings += law(now_, c, upper, old_log(c, above(left_))).log_density(between);
+      log_hastings += distribution(now_, c, upper, old_log(c, above(left_))).log_density(between);
     }
 
     lower = at - age(target), upper = top(target) - at;
-    if (upper == INFINITY) new_log(c, target) = lower > 0 ? drawn(law(now_, c, lower), draws(c, 0)) : 0, new_log(c, joint_) = 0;
+    if (upper == INFINITY) new_log(c, target) = lower > 0 ? drawn(distribution(now_, c, lower), draws(c, 0)) : 0, new_log(c, joint_) = 0;
     else if (lower == 0) new_log(c, joint_) = std::exchange(new_log(c, target), 0);
-    else if (prior_.is_independent()) share_out(c, new_log(c, target), drawn(split_law(c, lower, upper), draws(c, 0)), target, joint_);
-    else new_log(c, joint_) = drawn(law(now_, c, upper, new_log(c, above(target))), draws(c, 0));
+    else if (prior_.is_independent()) share_out(c, new_log(c, target), drawn(split_distribution(c, lower, upper), draws(c, 0)), target, joint_);
+    else new_log(c, joint_) = drawn(distribution(now_, c, upper, new_log(c, above(target))), draws(c, 0));
 
     const bool had = age(joint_) > age(node_), has = at > age(node_);
     if (had && has && !(u_[kChoice] < T(kRedraws))) return;
-    if (had) log_hastings += law(now_, c, age(joint_) - age(node_), between).log_density(old_log(c, node_));
-    new_log(c, node_) = has ? drawn(law(now_, c, at - age(node_), new_log(c, joint_)), draws(c, 1)) : 0;
+    if (had) log_hastings += distribution(now_, c, age(joint_) - age(node_), between).log_density(old_log(c, node_));
+    new_log(c, node_) = has ? drawn(distribution(now_, c, at - age(node_), new_log(c, joint_)), draws(c, 1)) : 0;
   }
 
   const Prior<T>& prior_;

@@ -31,7 +31,7 @@ struct Plan {
 
 // A log-likelihood, and its derivatives by the length of the root's last branch.
 struct Score {
-  double value, slope, bend;
+  double value, slope, second_derivative;
 };
 
 // A stack's inputs are those of Sites and then these, each with an axis of blocks in front.

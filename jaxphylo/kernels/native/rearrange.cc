@@ -4,37 +4,37 @@
 namespace jaxphylo {
 namespace {
 
-// Inputs 0 to 5: mate, the cut slot, and the screen. Returns body(cut, screen), if they are valid.
+// Inputs 0 to 5: mate, the cut half-edge, and the screen. Returns body(cut, screen), if they are valid.
 template <class Body>
 bool with_cut(const Call& call, Body body) {
-  const Wiring wiring{call.in[0].as<int32_t>(), Wiring::taxa_of(call.in[0].dim(0))};
-  return wiring.in_range() && with_screen(call.in + 2, [&](const auto& screen) {
-    Cut cut(wiring, screen);
+  const HalfEdges edges{call.in[0].as<int32_t>(), HalfEdges::taxa_of(call.in[0].dim(0))};
+  return edges.in_range() && with_screen(call.in + 2, [&](const auto& screen) {
+    Cut cut(edges, screen);
     return body(cut, screen);
   });
 }
 
 }  // namespace
 
-// Results, by slot: the cost of regrafting the subtree beyond the cut there, and the side.
+// Results, by half-edge: the cost of regrafting the subtree beyond the cut there, and the side.
 bool insertion_costs(const Call& call) {
   return with_cut(call, [&](auto& cut, const auto& screen) {
     const auto [rest, subtree] = cut.parts(*call.in[1].as<int32_t>(), false);
     if (!rest.count || !subtree.count) return false;
     float* costs = call.out[0].as<float>();
     int32_t* sides = call.out[1].as<int32_t>();
-    std::fill_n(costs, cut.wiring.slots(), kNever);
-    std::fill_n(sides, cut.wiring.slots(), 0);
+    std::fill_n(costs, cut.edges.half_edges(), kNever);
+    std::fill_n(sides, cut.edges.half_edges(), 0);
     for (int i = 0; i < rest.count; ++i) {
-      costs[rest.slots[i]] = screen.cost(rest.sets + size_t(i) * screen.rows, subtree.sets, kNever);
-      sides[rest.slots[i]] = rest.side[i];
+      costs[rest.half_edges[i]] = screen.cost(rest.sets + size_t(i) * screen.rows, subtree.sets, kNever);
+      sides[rest.half_edges[i]] = rest.side[i];
     }
     return true;
   });
 }
 
-// Inputs 6 and 7: a handicap for each slot, and a limit; `options` 0 keeps to SPR. Results, for the
-// best that rank below the limit: change in cost (infinite where there are too few), and two slots.
+// Inputs 6 and 7: a handicap for each half-edge, and a limit; `options` 0 keeps to SPR. Results, for the
+// best that rank below the limit: change in cost (infinite where there are too few), and two half-edges.
 bool best_reconnections(const Call& call) {
   static thread_local Scratch<Reconnection> space;
   const int wanted = call.out[0].dim(0);

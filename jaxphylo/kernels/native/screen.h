@@ -1,4 +1,4 @@
-// Fitch's rule, and the cost of a branch, on the characters of a `Screen`.
+// Fitch's constraint, and the cost of a branch, on the characters of a `Screen`.
 #pragma once
 #include <algorithm>
 

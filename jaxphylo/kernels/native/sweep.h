@@ -17,19 +17,19 @@ struct Operand : Array {
 };
 
 // The inputs and results are the fields of SweepInputs and SweepResult in kernels/inputs.py.
-enum { kMate, kLengths, kCursor, kTotals, kStart, kUniforms, kSpan, kBeta, kSteps, kPrior, kShares, kRules, kOwn };
+enum { kMate, kLengths, kCursor, kTotals, kStart, kUniforms, kSpan, kBeta, kSteps, kPrior, kShares, kConstraints, kOwn };
 enum { kCounts = kTotals + 1, kAccepted, kLogRatios };
 
 template <class T>
 class Sweep {
  public:
   explicit Sweep(const Call& call)
-      : call(call), slots(call.in[kMate].dim(0)), taxa(Wiring::taxa_of(slots)),
+      : call(call), half_edges(call.in[kMate].dim(0)), taxa(HalfEdges::taxa_of(half_edges)),
         first(std::max(call.in[kSpan].template as<int32_t>()[0], 0)), last(std::min(call.in[kSpan].template as<int32_t>()[1], call.in[kUniforms].dim(0))),
         width(call.in[kUniforms].dim(1)), beta(*call.in[kBeta].template as<T>()), steps(call.in[kSteps].template as<T>()),
         shares(call.in[kShares].template as<T>()), prior(call.in[kPrior].template as<T>()), mate(call.out[kMate].template as<int32_t>()),
-        lengths(call.out[kLengths].template as<T>()), cursor(*call.out[kCursor].template as<int32_t>()), wiring{mate, taxa},
-        chain(call, call.in[kTotals].dim(0), mate, lengths, slots), proposed_totals_(2 * chain.parts) {
+        lengths(call.out[kLengths].template as<T>()), cursor(*call.out[kCursor].template as<int32_t>()), edges{mate, taxa},
+        chain(call, call.in[kTotals].dim(0), mate, lengths, half_edges), proposed_totals_(2 * chain.parts) {
     for (int i = kMate; i <= kTotals; ++i) std::memcpy(call.out[i].data, call.in[i].data, call.in[i].bytes());
     for (int i = kCounts; i <= kLogRatios; ++i) std::memset(call.out[i].data, 0, call.out[i].bytes());
   }
@@ -38,7 +38,7 @@ class Sweep {
     int counter;
     bool moved;
     T log_hastings;
-    int root;  // an inner slot near the edits
+    int root;  // an inner half-edge near the edits
     bool is_scored = false;
   };
 
@@ -48,8 +48,8 @@ class Sweep {
     if (first >= last) return true;
     if (taxa < 4 || !chain.open()) return false;
     if (!first) cursor = begin(*call.in[kStart].template as<T>());
-    if (unsigned(cursor) >= unsigned(slots)) return false;
-    EACH(slot, slots) tree_length += lengths[slot] / 2;
+    if (unsigned(cursor) >= unsigned(half_edges)) return false;
+    EACH(half_edge, half_edges) tree_length += lengths[half_edge] / 2;
     for (int i = first; i < last; ++i) {
       const T* u = call.in[kUniforms].template as<T>() + size_t(i) * width;
       const Proposal proposal = propose(u);
@@ -60,7 +60,7 @@ class Sweep {
         log_ratio = with_likelihood(proposal.log_hastings + log_prior_ratio(growth));
       }
       has_passed = std::log(u[width - 1]) < log_ratio;
-      const bool accepted = has_passed && keeps_rules();
+      const bool accepted = has_passed && keeps_constraints();
       if (accepted) chain.keep(), tree_length += growth;
       else chain.undo();
       record(i, proposal, accepted, log_ratio);
@@ -69,12 +69,12 @@ class Sweep {
     return true;
   }
 
-  // For the moves that tour all inner nodes' slots.
+  // For the moves that tour all inner nodes' half-edges.
   template <class Propose>
-  bool tour_slots(Propose propose) {
-    const auto begin = [&](T u) { return taxa + int(std::min<T>(u * (slots - taxa), slots - taxa - 1)); };
+  bool tour_half_edges(Propose propose) {
+    const auto begin = [&](T u) { return taxa + int(std::min<T>(u * (half_edges - taxa), half_edges - taxa - 1)); };
     return run(begin, [&](const T* u) {
-      cursor = wiring.turn(wiring.is_tip(mate[cursor]) ? cursor : mate[cursor]);
+      cursor = edges.turn(edges.is_tip(mate[cursor]) ? cursor : mate[cursor]);
       return propose(u);
     });
   }
@@ -83,7 +83,7 @@ class Sweep {
   bool order() {
     children.resize(2 * taxa - 2), facing.resize(2 * taxa - 2);
     const int32_t root = 0;
-    const Operand a(mate, slots), b(&root, 1), c(children.data(), taxa - 1, 2), d(facing.data(), 2 * taxa - 2);
+    const Operand a(mate, half_edges), b(&root, 1), c(children.data(), taxa - 1, 2), d(facing.data(), 2 * taxa - 2);
     const Array in[] = {a, b}, out[] = {c, d};
     return postorder({in, out, 2, 2, 0, 0});
   }
@@ -96,15 +96,15 @@ class Sweep {
     clade_sums({in, &c, 2, 1, 0, 0});
   }
 
-  bool keeps_rules() {
-    const int rules = call.in[kRules].dim(1);
-    if (!rules) return true;
+  bool keeps_constraints() {
+    const int constraints = call.in[kConstraints].dim(1);
+    if (!constraints) return true;
     if (!order()) return false;
-    sum_clades(call.in[kRules].template as<uint32_t>(), 2 * rules);
-    EACH(rule, rules) {
-      const uint32_t* all = sums.data() + 2 * (size_t(2 * taxa - 2) * rules + rule);
+    sum_clades(call.in[kConstraints].template as<uint32_t>(), 2 * constraints);
+    EACH(constraint, constraints) {
+      const uint32_t* all = sums.data() + 2 * (size_t(2 * taxa - 2) * constraints + constraint);
       bool kept = false;
-      for (const uint32_t* below = sums.data() + 2 * rule; below < all && !kept; below += 2 * rules)
+      for (const uint32_t* below = sums.data() + 2 * constraint; below < all && !kept; below += 2 * constraints)
         kept = (below[0] == all[0] && !below[1]) || (below[1] == all[1] && !below[0]);
       if (!kept) return false;
     }
@@ -121,14 +121,14 @@ class Sweep {
   }
 
   const Call& call;
-  const int slots, taxa, first, last, width;
+  const int half_edges, taxa, first, last, width;
   const T beta, *const steps, *const shares;
   // Its log density is a constant + power log(total) - rate total; these two, then its bounds.
   const T* const prior;
   int32_t* const mate;
   T* const lengths;
   int32_t& cursor;
-  const Wiring wiring;
+  const HalfEdges edges;
   Chain<T> chain;
   double tree_length = 0;
   bool has_passed = true;  // false only if the last generation left `children` and the tree alone
@@ -172,9 +172,9 @@ T normal_quantile(T p) {
 
 // The twin of mcmc/moves/length_proposal.py.
 template <class T>
-struct LengthLaw {
+struct LengthProposal {
   T centre, width;
-  static LengthLaw of_gamma(T mean, T scale) {
+  static LengthProposal of_gamma(T mean, T scale) {
     const T variance = scale / mean / 9, root = std::cbrt(mean);
     return {root * (1 - variance), T(1.1) * root * std::sqrt(variance)};
   }

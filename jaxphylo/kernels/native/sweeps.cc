@@ -33,36 +33,36 @@ struct Quartets {
     p.lengths[which] = moved * moved, p.log_hastings = std::log(moved / root);
   }
 
-  static int random_inner_branch(const Wiring& w, T u) {
-    int rank = int(std::min<T>(u * (2 * w.taxa - 6), 2 * w.taxa - 7)), slot = w.taxa;
-    while (slot + 1 < w.slots() && (rank -= !w.is_tip(w.mate[slot])) >= 0) ++slot;
-    return slot;
+  static int random_inner_branch(const HalfEdges& w, T u) {
+    int rank = int(std::min<T>(u * (2 * w.taxa - 6), 2 * w.taxa - 7)), half_edge = w.taxa;
+    while (half_edge + 1 < w.half_edges() && (rank -= !w.is_tip(w.mate[half_edge])) >= 0) ++half_edge;
+    return half_edge;
   }
 
-  static int next_inner_branch(const Wiring& w, int cursor) {
+  static int next_inner_branch(const HalfEdges& w, int cursor) {
     const int across = w.mate[cursor], once = w.turn(across), twice = w.turn(once);
     return !w.is_tip(w.mate[once]) ? once : !w.is_tip(w.mate[twice]) ? twice : across;
   }
 
   static bool run(const Call& call) {
     Sweep<T> sweep(call);
-    const Wiring& w = sweep.wiring;
+    const HalfEdges& w = sweep.edges;
     const int32_t* mate = sweep.mate;
     return sweep.run([&](T u) { return random_inner_branch(w, u); }, [&](const T* u) -> typename Sweep<T>::Proposal {
       if (w.is_tip(sweep.cursor) || w.is_tip(mate[sweep.cursor])) return {};
       const int cursor = sweep.cursor = next_inner_branch(w, sweep.cursor), coins = int(u[0] * 8);
-      int slots[5] = {0, 0, 0, 0, cursor}, beyond[5];
+      int half_edges[5] = {0, 0, 0, 0, cursor}, beyond[5];
       EACH(end, 2) {
         const int once = w.turn(end ? mate[cursor] : cursor), flip = coins >> end & 1;
-        slots[2 * end + flip] = once, slots[2 * end + !flip] = w.turn(once);
+        half_edges[2 * end + flip] = once, half_edges[2 * end + !flip] = w.turn(once);
       }
       Proposal p{};
-      EACH(j, 5) beyond[j] = mate[slots[j]], p.lengths[j] = sweep.lengths[slots[j]];
+      EACH(j, 5) beyond[j] = mate[half_edges[j]], p.lengths[j] = sweep.lengths[half_edges[j]];
       const int kind = u[1] < sweep.shares[0] ? kLocal : u[1] < sweep.shares[1] ? kNni : kBranch;
       if (kind == kLocal) local(p, coins & 4, u[2], u[3], sweep.steps[kLocal]);
       else if (kind == kNni) root_walk(p, 4, u[2], sweep.steps[kBranch] * (u[3] * T(0.7))), p.swapped = true;
       else root_walk(p, w.is_tip(beyond[0]) ? 0 : 4, u[2], sweep.steps[kBranch]);
-      EACH(j, 5) sweep.chain.join(slots[p.swapped && j % 2 ? 4 - j : j], beyond[j], p.lengths[j]);
+      EACH(j, 5) sweep.chain.join(half_edges[p.swapped && j % 2 ? 4 - j : j], beyond[j], p.lengths[j]);
       return {kind, true, p.log_hastings, cursor};
     });
   }
@@ -70,26 +70,26 @@ struct Quartets {
 
 template <class T>
 struct Curvature {
-  static LengthLaw<T> law_at(Sweep<T>& sweep, T tree_length) {
+  static LengthProposal<T> distribution_at(Sweep<T>& sweep, T tree_length) {
     const T length = sweep.lengths[sweep.cursor];
-    T slope = sweep.prior[0] / tree_length - sweep.prior[1], bend = 0;
-    for (const Score& score : sweep.chain.score(sweep.cursor, true)) slope += sweep.beta * score.slope, bend -= sweep.beta * score.bend;
-    bend = std::max(bend, T(0));
-    const T shape = 1 + bend * length * length, spread = 1 / std::sqrt(bend + 1 / ((length + T(0.1)) * (length + T(0.1))));
+    T slope = sweep.prior[0] / tree_length - sweep.prior[1], curvature = 0;
+    for (const Score& score : sweep.chain.score(sweep.cursor, true)) slope += sweep.beta * score.slope, curvature -= sweep.beta * score.second_derivative;
+    curvature = std::max(curvature, T(0));
+    const T shape = 1 + curvature * length * length, spread = 1 / std::sqrt(curvature + 1 / ((length + T(0.1)) * (length + T(0.1))));
     const T farthest = length + spread * (2 + std::min(std::max(slope, T(0)) * spread, T(10)));
-    const T rate = std::max(bend * length - slope, shape / farthest);
-    return LengthLaw<T>::of_gamma(shape / rate, 1 / rate);
+    const T rate = std::max(curvature * length - slope, shape / farthest);
+    return LengthProposal<T>::of_gamma(shape / rate, 1 / rate);
   }
 
   static bool run(const Call& call) {
     Sweep<T> sweep(call);
-    return sweep.tour_slots([&](const T* u) -> typename Sweep<T>::Proposal {
+    return sweep.tour_half_edges([&](const T* u) -> typename Sweep<T>::Proposal {
       const T old = sweep.lengths[sweep.cursor];
-      const LengthLaw<T> forth = law_at(sweep, sweep.tree_length);
+      const LengthProposal<T> forth = distribution_at(sweep, sweep.tree_length);
       const T root = forth.centre + forth.width * normal_quantile(u[0]), length = root * root * root;
       if (!(length > 0)) return {};
       sweep.chain.join(sweep.cursor, sweep.mate[sweep.cursor], length);
-      const LengthLaw<T> back = law_at(sweep, sweep.tree_length + (length - old));
+      const LengthProposal<T> back = distribution_at(sweep, sweep.tree_length + (length - old));
       const T log_hastings = back.log_density(std::cbrt(old)) - forth.log_density(root);
       return {0, true, log_hastings, sweep.cursor, true};
     });
@@ -100,8 +100,8 @@ template <class T>
 struct Regrafts : Sweep<T> {
   using Sweep<T>::Sweep;
 
-  int other_slot(int slot, bool second) const {
-    return second ? this->wiring.turn(this->wiring.turn(slot)) : this->wiring.turn(slot);
+  int other_half_edge(int half_edge, bool second) const {
+    return second ? this->edges.turn(this->edges.turn(half_edge)) : this->edges.turn(half_edge);
   }
 
   void carry(int leading, int trailing, int target) {
@@ -120,11 +120,11 @@ struct Walks {
     if (cut < sweep.taxa) return;
     const int32_t* mate = sweep.mate;
     const int turns = int(u_path * (2 << kMostSteps)), second = turns >> kMostSteps & 1;
-    const int leading = sweep.other_slot(cut, second), trailing = sweep.other_slot(cut, !second);
+    const int leading = sweep.other_half_edge(cut, second), trailing = sweep.other_half_edge(cut, !second);
     const T log_half = std::log(T(0.5)), wanted = 1 + std::log1p(-u_stop) / log_half;
     int target = leading, steps = 0;
     for (; steps < kMostSteps && mate[target] >= sweep.taxa && steps + 1 <= wanted; ++steps)
-      target = sweep.other_slot(mate[target], turns >> steps & 1);
+      target = sweep.other_half_edge(mate[target], turns >> steps & 1);
     if (!steps) return;
     if (steps < kMostSteps) proposal.log_hastings += log_half * ((mate[trailing] >= sweep.taxa) - (mate[target] >= sweep.taxa));
     proposal.moved = true;
@@ -133,7 +133,7 @@ struct Walks {
 
   static bool run(const Call& call) {
     Regrafts<T> sweep(call);
-    return sweep.tour_slots([&](const T* u) {
+    return sweep.tour_half_edges([&](const T* u) {
       const int cut = sweep.cursor;
       typename Regrafts<T>::Proposal proposal{u[0] < sweep.shares[0], false, 0, cut};
       walk(sweep, cut, u[1], u[2], proposal);
@@ -148,30 +148,30 @@ template <class T>
 struct GuidedRegrafts {
   static bool run(const Call& call) {
     Regrafts<T> sweep(call);
-    const int slots = sweep.slots;
-    std::vector<float> costs(slots);
-    std::vector<int32_t> sides(slots);
-    std::vector<T> odds(slots);
-    const Operand a(costs.data(), slots), b(sides.data(), slots);
+    const int half_edges = sweep.half_edges;
+    std::vector<float> costs(half_edges);
+    std::vector<int32_t> sides(half_edges);
+    std::vector<T> odds(half_edges);
+    const Operand a(costs.data(), half_edges), b(sides.data(), half_edges);
     const Array* screen = call.in + kOwn;
     const Array in[] = {call.out[kMate], call.out[kCursor], screen[0], screen[1], screen[2], screen[3]};
     const Array out[] = {a, b};
-    return sweep.tour_slots([&](const T* u) -> typename Regrafts<T>::Proposal {
+    return sweep.tour_half_edges([&](const T* u) -> typename Regrafts<T>::Proposal {
       const int cut = sweep.cursor;
       if (!insertion_costs({in, out, 6, 2, 0, 0})) return {};
       const T low = sweep.shares[0], sharpness = low * std::pow(sweep.shares[1] / low, u[1]) * std::max(sweep.beta, T(1e-3));
       T least = INFINITY, rest = 0;
-      EACH(slot, slots) if (slot != cut) least = std::min<T>(least, costs[slot]);
+      EACH(half_edge, half_edges) if (half_edge != cut) least = std::min<T>(least, costs[half_edge]);
       if (least == INFINITY) return {};
-      EACH(slot, slots) odds[slot] = slot == cut || costs[slot] == INFINITY ? 0 : std::exp(sharpness * (least - costs[slot]));
-      const int target = sweep.pick(odds.data(), slots, u[0]);
+      EACH(half_edge, half_edges) odds[half_edge] = half_edge == cut || costs[half_edge] == INFINITY ? 0 : std::exp(sharpness * (least - costs[half_edge]));
+      const int target = sweep.pick(odds.data(), half_edges, u[0]);
       if (!(odds[target] > 0)) return {};
-      EACH(slot, slots) rest += slot == target ? 0 : odds[slot];
+      EACH(half_edge, half_edges) rest += half_edge == target ? 0 : odds[half_edge];
       const T against = std::log(rest) - sharpness * (least - costs[cut]);
       const T back = -(std::max<T>(against, 0) + std::log1p(std::exp(-std::abs(against))));
       const T by_parsimony = sharpness * (costs[cut] - costs[target]);
       if (!(std::log(u[2]) < back - std::log(odds[target] / (rest + odds[target])) + by_parsimony)) return {};
-      sweep.carry(sweep.other_slot(cut, sides[target] == 2), sweep.other_slot(cut, sides[target] != 2), target);
+      sweep.carry(sweep.other_half_edge(cut, sides[target] == 2), sweep.other_half_edge(cut, sides[target] != 2), target);
       return {0, true, -by_parsimony, cut};
     });
   }

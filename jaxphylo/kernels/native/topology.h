@@ -34,32 +34,32 @@ inline const int* depth_first(const int32_t* children, int taxa) {
   return order;
 }
 
-// Tips own slots 0 to taxa - 1; each inner node owns three more. `mate` pairs the slots.
-struct Wiring {
+// Tips own half-edges 0 to taxa - 1; each inner node owns three more. `mate` pairs the half-edges.
+struct HalfEdges {
   const int32_t* mate;
   int taxa;
 
-  static int taxa_of(int slots) { return (slots + 6) / 4; }
-  int slots() const { return 4 * taxa - 6; }
-  bool is_tip(int slot) const { return slot < taxa; }
-  int inner(int slot) const { return unsigned(slot - taxa) / 3; }
-  int node(int slot) const { return is_tip(slot) ? slot : taxa + inner(slot); }
-  int turn(int slot) const { return unsigned(slot - taxa) % 3 == 2 ? slot - 2 : slot + 1; }
+  static int taxa_of(int half_edges) { return (half_edges + 6) / 4; }
+  int half_edges() const { return 4 * taxa - 6; }
+  bool is_tip(int half_edge) const { return half_edge < taxa; }
+  int inner(int half_edge) const { return unsigned(half_edge - taxa) / 3; }
+  int node(int half_edge) const { return is_tip(half_edge) ? half_edge : taxa + inner(half_edge); }
+  int turn(int half_edge) const { return unsigned(half_edge - taxa) % 3 == 2 ? half_edge - 2 : half_edge + 1; }
 
   bool in_range() const {
     unsigned bad = 0;
-    for (int slot = 0; slot < slots(); ++slot) bad |= unsigned(mate[slot]) >= unsigned(slots());
+    for (int half_edge = 0; half_edge < half_edges(); ++half_edge) bad |= unsigned(mate[half_edge]) >= unsigned(half_edges());
     return !bad;
   }
 
-  // Appends the inner slots that face `top` from its subtree, each before those below it.
+  // Appends the inner half-edges that face `top` from its subtree, each before those below it.
   // Returns the new count, or -1 on meeting a cycle. `order` and `stack` hold `taxa` items.
   int preorder(int top, int* order, int count, int* stack) const {
     int depth = 0;
     stack[0] = top, depth += !is_tip(top);
     while (depth) {
       if (count < 0 || count >= taxa - 2) return -1;
-      const int slot = order[count++] = stack[--depth], next = turn(slot);
+      const int half_edge = order[count++] = stack[--depth], next = turn(half_edge);
       const int left = mate[next], right = mate[turn(next)];
       stack[depth] = left, depth += !is_tip(left);
       stack[depth] = right, depth += !is_tip(right);
@@ -67,16 +67,16 @@ struct Wiring {
     return count;
   }
 
-  // Gives the joins of the tree rooted at a slot's branch, and the slot by which each node but the
+  // Gives the joins of the tree rooted at a half-edge's branch, and the half-edge by which each node but the
   // root faces its parent. `space` holds 6 taxa items.
   bool postorder(int root, int32_t* children, int32_t* facing, int* space) const {
     int *const order = space, *const number = space + 2 * taxa;
     if (preorder(root, order, preorder(mate[root], order, 0, order + taxa), order + taxa) != taxa - 2) return false;
     for (int tip = 0; tip < taxa; ++tip) number[tip] = facing[tip] = tip;
     for (int i = 0; i < taxa - 2; ++i) {
-      const int slot = order[taxa - 3 - i], next = turn(slot);
+      const int half_edge = order[taxa - 3 - i], next = turn(half_edge);
       children[2 * i] = number[mate[next]], children[2 * i + 1] = number[mate[turn(next)]];
-      number[slot] = taxa + i, facing[taxa + i] = slot;
+      number[half_edge] = taxa + i, facing[taxa + i] = half_edge;
     }
     children[2 * taxa - 4] = number[root], children[2 * taxa - 3] = number[mate[root]];
     return true;

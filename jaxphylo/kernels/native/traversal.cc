@@ -4,14 +4,14 @@
 
 namespace jaxphylo {
 
-// Inputs: mate, and a slot of the branch to root on. Results: children in postorder, and the slot
+// Inputs: mate, and a half-edge of the branch to root on. Results: children in postorder, and the half-edge
 // by which each node but the root faces its parent.
 bool postorder(const Call& call) {
-  const Wiring wiring{call.in[0].as<int32_t>(), Wiring::taxa_of(call.in[0].dim(0))};
-  const int taxa = wiring.taxa, root = *call.in[1].as<int32_t>();
-  if (unsigned(root) >= unsigned(wiring.slots()) || !wiring.in_range()) return false;
+  const HalfEdges edges{call.in[0].as<int32_t>(), HalfEdges::taxa_of(call.in[0].dim(0))};
+  const int taxa = edges.taxa, root = *call.in[1].as<int32_t>();
+  if (unsigned(root) >= unsigned(edges.half_edges()) || !edges.in_range()) return false;
   static thread_local Scratch<int> space;
-  return wiring.postorder(root, call.out[0].as<int32_t>(), call.out[1].as<int32_t>(), space.reserve(6 * taxa));
+  return edges.postorder(root, call.out[0].as<int32_t>(), call.out[1].as<int32_t>(), space.reserve(6 * taxa));
 }
 
 // Inputs: children, and words [taxa, width]. Result: their sums over the tips below each node.

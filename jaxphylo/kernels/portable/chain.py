@@ -24,7 +24,7 @@ from jaxphylo.kernels.portable.rearrange import postorder
 from jaxphylo.kernels.varying import vary_like
 from jaxphylo.models.process import from_spectrum, with_short_series
 from jaxphylo.runtime.arrays import over_rows_keeping
-from jaxphylo.trees.half_edges import Wiring, at, node_of, put, taxa_of
+from jaxphylo.trees.half_edges import HalfEdges, at, node_of, put, taxa_of
 
 KEEPS_PARTIALS = False
 Cache = Float[Array, "nodes categories states_and_exponent sites"]
@@ -84,14 +84,14 @@ def forget(partials: Any, changed: Array) -> Any:
 
 
 def face_cursor(
-    stacks: Sequence[Stack], partials: Any, cursor: Array, wiring: Wiring, parts: int
+    stacks: Sequence[Stack], partials: Any, cursor: Array, edges: HalfEdges, parts: int
 ) -> list[Cache]:
-    children, slots = postorder(wiring.mate, cursor)
-    taxa = taxa_of(wiring.mate)
-    nodes = node_of(slots, taxa)
+    children, half_edges = postorder(edges.mate, cursor)
+    taxa = taxa_of(edges.mate)
+    nodes = node_of(half_edges, taxa)
 
     def fill(_: None, block: Stack) -> tuple[None, Cache]:
-        matrices = _matrices(block.spectrum, wiring.lengths[slots])
+        matrices = _matrices(block.spectrum, edges.lengths[half_edges])
 
         def store(cache: Cache, row: tuple[Array, Array]) -> tuple[Cache, None]:
             node, pair = row
@@ -121,9 +121,9 @@ def quartet(
     return _totals(score, stacks, partials, parts)
 
 
-def whole_tree(stacks: Sequence[Stack], wiring: Wiring, parts: int) -> Totals:
-    children, slots = postorder(wiring.mate, jnp.int32(0))
-    lengths = wiring.lengths[slots].at[-1].set(0)
+def whole_tree(stacks: Sequence[Stack], edges: HalfEdges, parts: int) -> Totals:
+    children, half_edges = postorder(edges.mate, jnp.int32(0))
+    lengths = edges.lengths[half_edges].at[-1].set(0)
 
     def score(sites: Sites, spectrum: Spectrum, _: None, per_site: bool) -> tuple:
         return prune(sites, children, _matrices(spectrum, lengths), per_site), None
@@ -135,8 +135,8 @@ def revise(
     stacks: Sequence[Stack],
     partials: Any,
     cursor: Array,
-    current: Wiring,
-    proposed: Wiring,
+    current: HalfEdges,
+    proposed: HalfEdges,
     parts: int,
 ) -> tuple[Totals, Any]:
     """Every chain does the same work, which suits a GPU better than paths of unequal length."""
@@ -144,11 +144,11 @@ def revise(
 
 
 def branch_derivatives(
-    stacks: Sequence[Stack], partials: Any, cursor: Array, wiring: Wiring, parts: int
+    stacks: Sequence[Stack], partials: Any, cursor: Array, edges: HalfEdges, parts: int
 ) -> tuple[Totals, Array, Any]:
-    cursor = jnp.minimum(cursor, at(wiring.mate, cursor))  # whose mate is then an inner node's
-    caches = face_cursor(stacks, partials, cursor, wiring, parts)
-    ends = node_of(jnp.stack([cursor, at(wiring.mate, cursor)]), taxa_of(wiring.mate))
+    cursor = jnp.minimum(cursor, at(edges.mate, cursor))  # whose mate is then an inner node's
+    caches = face_cursor(stacks, partials, cursor, edges, parts)
+    ends = node_of(jnp.stack([cursor, at(edges.mate, cursor)]), taxa_of(edges.mate))
 
     def score(length: Array, sites: Sites, modes: Spectrum, cache: Cache, per_site: bool) -> tuple:
         near, far = at(cache, ends[0]), at(cache, ends[1])
@@ -161,7 +161,7 @@ def branch_derivatives(
     def with_slopes(length: Array) -> tuple[Totals, Totals]:
         return jax.jvp(totals_at, (length,), (jnp.ones_like(length),))
 
-    length = at(wiring.lengths, cursor)
+    length = at(edges.lengths, cursor)
     (totals, first), (_, second) = jax.jvp(with_slopes, (length,), (jnp.ones_like(length),))
     return totals, jnp.stack([first.sum(axis=1), second.sum(axis=1)], axis=1), partials
 

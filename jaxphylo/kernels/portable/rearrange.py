@@ -8,19 +8,19 @@ from jaxtyping import Array, Float, Int
 from jaxphylo.kernels.inputs import Screen
 from jaxphylo.kernels.portable.parsimony import any_state, fitch, pass_down
 from jaxphylo.kernels.varying import vary_like
-from jaxphylo.trees.half_edges import at, next_slot, put, taxa_of
+from jaxphylo.trees.half_edges import at, next_half_edge, put, taxa_of
 
 
 def postorder(mate: Array, root: Array) -> tuple[Int[Array, "joins 2"], Int[Array, "nodes"]]:
-    """Root the tree on the branch at slot `root`, whose mate must belong to an inner node.
+    """Root the tree on the branch at half-edge `root`, whose mate must belong to an inner node.
 
-    Return its joins, and the slot by which each node but the root faces its parent.
+    Return its joins, and the half-edge by which each node but the root faces its parent.
     """
     taxa = taxa_of(mate)
 
-    def below(slot: Array) -> Array:
-        first = next_slot(slot, taxa)
-        return jnp.stack([at(mate, first), at(mate, next_slot(first, taxa))], axis=-1)
+    def below(half_edge: Array) -> Array:
+        first = next_half_edge(half_edge, taxa)
+        return jnp.stack([at(mate, first), at(mate, next_half_edge(first, taxa))], axis=-1)
 
     def push(stack: Array, depth: Array, pair: Array) -> tuple[Array, Array]:
         inner = (pair >= taxa).astype(jnp.int32)
@@ -29,15 +29,15 @@ def postorder(mate: Array, root: Array) -> tuple[Int[Array, "joins 2"], Int[Arra
 
     def visit(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         stack, depth = state
-        slot = at(stack, depth - 1)
-        return push(stack, depth - 1, below(slot)), slot
+        half_edge = at(stack, depth - 1)
+        return push(stack, depth - 1, below(half_edge)), half_edge
 
     ends = jnp.stack([root, at(mate, root)]).astype(jnp.int32)
     start = push(jnp.zeros(taxa, jnp.int32), jnp.int32(0), ends)
     _, order = jax.lax.scan(visit, vary_like(start, mate), length=taxa - 2, reverse=True)
-    slots = jnp.concatenate([jnp.arange(taxa, dtype=jnp.int32), order])
-    number = put(jnp.zeros_like(mate), slots, jnp.arange(2 * taxa - 2, dtype=jnp.int32))
-    return at(number, jnp.concatenate([below(order), ends[None]])), slots
+    half_edges = jnp.concatenate([jnp.arange(taxa, dtype=jnp.int32), order])
+    number = put(jnp.zeros_like(mate), half_edges, jnp.arange(2 * taxa - 2, dtype=jnp.int32))
+    return at(number, jnp.concatenate([below(order), ends[None]])), half_edges
 
 
 def _tips_by_chunk(screen: Screen) -> tuple[Array, Array]:
@@ -57,29 +57,30 @@ def subtree_sets(screen: Screen, children: Array) -> Array:
 
 
 def _branch_sets(screen: Screen, mate: Array, cut: Array) -> tuple[Array, Array]:
-    """Return the state sets of the branch at each slot, and a label for each slot.
+    """Return the state sets of the branch at each half-edge, and a label for each half-edge.
 
-    Labels 1 and 2 mark slots that lead away from the cut through the cut node's first and second
-    other slot; 3 and 4 the same for the node across the cut. The cut's own two slots stand for the
-    branches that close where their nodes were. All slots update at once until nothing changes.
+    Labels 1 and 2 mark half-edges that lead away from the cut through the cut node's first and
+    second other half-edge; 3 and 4 the same for the node across the cut. The cut's own two
+    half-edges stand for the branches that close where their nodes were. All half-edges update at
+    once until nothing changes.
     """
     taxa = taxa_of(mate)
     tips, _ = _tips_by_chunk(screen)
-    slots = jnp.arange(len(mate), dtype=jnp.int32)
-    first = next_slot(slots, taxa)
-    second = next_slot(first, taxa)
+    half_edges = jnp.arange(len(mate), dtype=jnp.int32)
+    first = next_half_edge(half_edges, taxa)
+    second = next_half_edge(first, taxa)
     ends = jnp.stack([cut, mate[cut]])
-    at_cut = (slots == ends[0]) | (slots == ends[1])
+    at_cut = (half_edges == ends[0]) | (half_edges == ends[1])
     seeds = jnp.concatenate([first[ends], second[ends]])
     seeded = jnp.where(seeds < taxa, len(mate), seeds)
 
     def spread(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         sets, labels, _ = state
-        # Nothing crosses the cut, and an empty set leaves Fitch's rule with the other.
+        # Nothing crosses the cut, and an empty set leaves Fitch's constraint with the other.
         arriving = jnp.where(at_cut[:, None, None, None], 0, sets[mate])
         new_sets = jnp.concatenate([tips, fitch(arriving[first], arriving[second])[taxa:]])
         reached = jnp.maximum(labels[mate[first]], labels[mate[second]])
-        new_labels = jnp.maximum(labels, jnp.where(slots < taxa, 0, reached))
+        new_labels = jnp.maximum(labels, jnp.where(half_edges < taxa, 0, reached))
         return new_sets, new_labels, (new_sets != sets).any() | (new_labels != labels).any()
 
     labels = put(jnp.zeros_like(mate), seeded, jnp.array([1, 3, 2, 4], mate.dtype))
@@ -100,11 +101,13 @@ def _cost(screen: Screen, one: Array, other: Array) -> Array:
 
 def insertion_costs(
     screen: Screen, mate: Array, cut: Array
-) -> tuple[Float[Array, "slots"], Int[Array, "slots"]]:
-    """Return the cost of regrafting the subtree beyond `cut` at each slot, and the slot's side.
+) -> tuple[Float[Array, "half_edges"], Int[Array, "half_edges"]]:
+    """Return the cost of regrafting the subtree beyond `cut` at each half-edge, and the half-edge's
+    side.
 
-    A branch is named by its slot nearer to the cut, and the present place by `cut` itself; other
-    slots cost infinity. The side is 1 or 2: which of the cut node's other slots leads there.
+    A branch is named by its half-edge nearer to the cut, and the present place by `cut` itself;
+    other half-edges cost infinity. The side is 1 or 2: which of the cut node's other half-edges
+    leads there.
     """
     branches, labels = _branch_sets(screen, mate, cut)
     sides = jnp.where(labels <= 2, labels, 0)
@@ -115,7 +118,8 @@ def insertion_costs(
 def best_reconnections(
     screen: Screen, mate: Array, cut: Array, handicap: Array, limit: Array, count: int, tbr: bool
 ) -> tuple[Float[Array, "count"], Int[Array, "count 2"]]:
-    """Rank the other ways to rejoin the two parts, by change in cost plus both slots' handicaps.
+    """Rank the other ways to rejoin the two parts, by change in cost plus both half-edges'
+    handicaps.
 
     For the best `count` that rank below `limit`, return the change and the branch in each part, as
     `insertion_costs` names them. Where there are too few, the change is infinite and the branches
@@ -126,8 +130,8 @@ def best_reconnections(
 
     def listed(end: Array, part: Array) -> Array:
         # A traced fill_value fails to lower under nested vmap in JAX 0.12.
-        slots = jnp.nonzero(part, size=size - 1, fill_value=-1)[0].astype(jnp.int32)
-        return jnp.append(end, jnp.where(slots < 0, end, slots))
+        half_edges = jnp.nonzero(part, size=size - 1, fill_value=-1)[0].astype(jnp.int32)
+        return jnp.append(end, jnp.where(half_edges < 0, end, half_edges))
 
     near, far = listed(ends[0], (labels == 1) | (labels == 2)), listed(ends[1], labels > 2)
     costs = _cost(screen, branches[near][:, None], branches[far][None])

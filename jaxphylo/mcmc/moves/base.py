@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxphylo.dating.time_prior import Process
+from jaxphylo.dating.time_prior import TimeTreeSettings
 from jaxphylo.kernels.inputs import SweepInputs
 from jaxphylo.models.stacked import StackedModel
-from jaxphylo.posterior.state import Chain, Outcome, Turn, gains
+from jaxphylo.posterior.state import Outcome, State, Turn, gains
 from jaxphylo.runtime.arrays import select
-from jaxphylo.trees.half_edges import Wiring
+from jaxphylo.trees.half_edges import HalfEdges
 
 Reach = Literal["quartet", "path", "tree", "model"]
 Class = TypeVar("Class", bound=type)
@@ -47,7 +47,7 @@ class Counter(NamedTuple):
         return cls(name, math.inf, step, least, most)
 
 
-class Setting(NamedTuple):
+class Context(NamedTuple):
     """What a move may need to know before it is run."""
 
     taxa: int
@@ -55,7 +55,7 @@ class Setting(NamedTuple):
     learns: bool = False  # whether a burn-in will supply the learned clades
     tunes: bool = False
     reweighs: bool = False  # whether it may also change the default moves' weights
-    process: Process | None = None  # of a time tree
+    settings: TimeTreeSettings | None = None  # of a time tree
 
 
 class Move:
@@ -72,7 +72,7 @@ class Move:
     def stores_partials(self) -> bool:
         return any(leaf.reach in ("quartet", "path") for leaf in self.leaves())
 
-    def bind(self, setting: Setting) -> "Move":
+    def bind(self, context: Context) -> "Move":
         """Return the move for these taxa and this model."""
         return self
 
@@ -94,7 +94,7 @@ class Move:
         """Those before the generations' rows are for the start of the sweep."""
         return 1 + self.generations * self.width(taxa)
 
-    def sweep(self, chain: Chain, turn: Turn) -> tuple[Chain, Outcome]:
+    def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
         raise NotImplementedError
 
     def rows(self, turn: Turn) -> Array:
@@ -119,15 +119,15 @@ class CursorMove(Move):
     def own_arrays(self, turn: Turn) -> Any:
         return ()
 
-    def step_by_step(self, chain: Chain, turn: Turn) -> tuple[Chain, Outcome]:
+    def step_by_step(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
         raise NotImplementedError
 
-    def sweep(self, chain: Chain, turn: Turn) -> tuple[Chain, Outcome]:
+    def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
         prior, fused = turn.target.priors.closed_form, turn.backend.fused_sweep(self.kernel)
         if prior is None or fused is None:
             return self.step_by_step(chain._replace(tree=None), turn)
         inputs = SweepInputs(
-            *chain.wiring,
+            *chain.edges,
             chain.cursor,
             chain.totals,
             turn.uniforms[0],
@@ -137,52 +137,54 @@ class CursorMove(Move):
             turn.steps,
             jnp.array(prior.coefficients(turn.target.branches), float),
             jnp.array(self.settings(), float),
-            turn.target.rules,
+            turn.target.constraints,
         )
         found, partials = fused(inputs, self.own_arrays(turn), turn.stacks, chain.partials)
-        wiring = Wiring(found.mate, found.lengths)
-        return Chain(wiring, found.cursor, chain.model, found.totals, partials), Outcome(*found[4:])
+        edges = HalfEdges(found.mate, found.lengths)
+        return State(edges, found.cursor, chain.model, found.totals, partials), Outcome(*found[4:])
 
 
-class Rewired(NamedTuple):
+class Rearrangement(NamedTuple):
     cursor: Array
     counter: Any
-    wiring: Wiring
+    edges: HalfEdges
     log_hastings: Array
     moved: Array
 
 
 class PathMove(CursorMove):
-    """A move that rewires a few slots, so that only the partials on their paths change."""
+    """A move that rewires a few half-edges, so that only the partials on their paths change."""
 
     reach = "path"
 
-    def propose(self, chain: Chain, turn: Turn, u: Array) -> Rewired:
+    def propose(self, chain: State, turn: Turn, u: Array) -> Rearrangement:
         raise NotImplementedError
 
-    def propose_and_score(self, chain: Chain, turn: Turn, u: Array) -> tuple[Rewired, Array, Any]:
+    def propose_and_score(
+        self, chain: State, turn: Turn, u: Array
+    ) -> tuple[Rearrangement, Array, Any]:
         """Also return the proposal's totals, and the partials."""
         new = self.propose(chain, turn, u)
         return new, *turn.backend.revise(
-            turn.stacks, chain.partials, new.cursor, chain.wiring, new.wiring, len(chain.totals)
+            turn.stacks, chain.partials, new.cursor, chain.edges, new.edges, len(chain.totals)
         )
 
     def first_cursor(self, turn: Turn) -> Any:
-        return random_inner_slot(len(turn.target.taxa), turn.uniforms[0])
+        return random_inner_half_edge(len(turn.target.taxa), turn.uniforms[0])
 
-    def step_by_step(self, chain: Chain, turn: Turn) -> tuple[Chain, Outcome]:
+    def step_by_step(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
         model = chain.model
 
-        def step(i: Array, u: Array, state: tuple[Chain, Outcome]) -> tuple[Chain, Outcome]:
+        def step(i: Array, u: Array, state: tuple[State, Outcome]) -> tuple[State, Outcome]:
             chain, outcome = state
             proposal, totals, partials = self.propose_and_score(chain, turn, u)
-            cursor, counter, wiring, log_hastings, moved = proposal
-            log_ratio = log_hastings + turn.log_prior_ratio(wiring, chain.wiring)
+            cursor, counter, edges, log_hastings, moved = proposal
+            log_ratio = log_hastings + turn.log_prior_ratio(edges, chain.edges)
             log_ratio = turn.with_likelihood(log_ratio, gains(totals, chain.totals).sum())
             log_ratio = jnp.where(moved, log_ratio, -jnp.inf)
-            accept = (jnp.log(u[-1]) < log_ratio) & turn.keeps_rules(wiring.mate)
-            wiring, totals = select(accept, (wiring, totals), (chain.wiring, chain.totals))
-            chain = Chain(wiring, cursor, chain.model, totals, partials)
+            accept = (jnp.log(u[-1]) < log_ratio) & turn.keeps_constraints(edges.mate)
+            edges, totals = select(accept, (edges, totals), (chain.edges, chain.totals))
+            chain = State(edges, cursor, chain.model, totals, partials)
             return chain, outcome.noting(i, counter, accept, log_ratio, moved)
 
         cursor = jnp.where(turn.begins(), self.first_cursor(turn), chain.cursor)
@@ -191,7 +193,7 @@ class PathMove(CursorMove):
         return chain._replace(model=model), outcome
 
 
-def random_inner_slot(taxa: int, u: Array) -> Array:
+def random_inner_half_edge(taxa: int, u: Array) -> Array:
     count = 3 * taxa - 6
     return taxa + jnp.minimum(u * count, count - 1).astype(jnp.int32)
 

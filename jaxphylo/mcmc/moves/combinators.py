@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxphylo.kernels.varying import vary_like
-from jaxphylo.mcmc.moves.base import Counter, Move, Setting, pytree
-from jaxphylo.posterior.state import Chain, Outcome, Turn
+from jaxphylo.mcmc.moves.base import Context, Counter, Move, pytree
+from jaxphylo.posterior.state import Outcome, State, Turn
 from jaxphylo.runtime.arrays import namespace
 
 
@@ -23,8 +23,8 @@ def _spans(sizes: Sequence[int]) -> list[slice]:
 class _Several(Move):
     moves: tuple[Move, ...]
 
-    def bind(self, setting: Setting) -> Move:
-        return dataclasses.replace(self, moves=tuple(move.bind(setting) for move in self.moves))  # type: ignore[type-var]
+    def bind(self, context: Context) -> Move:
+        return dataclasses.replace(self, moves=tuple(move.bind(context) for move in self.moves))  # type: ignore[type-var]
 
     def leaves(self) -> list[Move]:
         return [leaf for move in self.moves for leaf in move.leaves()]
@@ -68,7 +68,7 @@ class Cycle(_Several):
     def lengths(self) -> Sequence[Any]:
         return [move.generations for move in self.moves]
 
-    def sweep(self, chain: Chain, turn: Turn) -> tuple[Chain, Outcome]:
+    def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
         draws = _spans([move.uniforms(len(turn.target.taxa)) for move in self.moves])
         outcomes, start = [], 0
         for move, length, counters, own in zip(
@@ -115,8 +115,8 @@ class Repeat(Move):
     move: Move
     generations: int
 
-    def bind(self, setting: Setting) -> Move:
-        return self.move.bind(setting).resized(self.generations)
+    def bind(self, context: Context) -> Move:
+        return self.move.bind(context).resized(self.generations)
 
     def leaves(self) -> list[Move]:
         return self.move.leaves()
@@ -128,12 +128,12 @@ class Repeat(Move):
     def uniforms(self, taxa: int) -> int:
         return -(-self.generations // self.move.generations) * self.move.uniforms(taxa)
 
-    def sweep(self, chain: Chain, turn: Turn) -> tuple[Chain, Outcome]:
+    def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
         rows = turn.uniforms.reshape(-1, self.move.uniforms(len(turn.target.taxa)))
         starts = self.move.generations * jnp.arange(len(rows), dtype=jnp.int32)
         last = jnp.minimum(turn.last, self.generations)
 
-        def once(chain: Chain, row: tuple[Array, Array]) -> tuple[Chain, Outcome]:
+        def once(chain: State, row: tuple[Array, Array]) -> tuple[State, Outcome]:
             part = dataclasses.replace(
                 turn, uniforms=row[0], first=turn.first - row[1], last=last - row[1]
             )
@@ -158,8 +158,8 @@ class Mixture(_Several):
     def generations(self) -> int:  # type: ignore[override]
         return max(move.generations for move in self.moves)
 
-    def bind(self, setting: Setting) -> Move:
-        bound = super().bind(setting)
+    def bind(self, context: Context) -> Move:
+        bound = super().bind(context)
         return bound.resized(bound.generations)
 
     def resized(self, generations: int) -> Move:
@@ -168,9 +168,9 @@ class Mixture(_Several):
     def uniforms(self, taxa: int) -> int:
         return 1 + max(move.uniforms(taxa) for move in self.moves)
 
-    def sweep(self, chain: Chain, turn: Turn) -> tuple[Chain, Outcome]:
+    def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
         def branch(move: Move, counters: slice) -> object:
-            def run(chain: Chain) -> tuple[Chain, Outcome]:
+            def run(chain: State) -> tuple[State, Outcome]:
                 own = turn.uniforms[1 : 1 + move.uniforms(len(turn.target.taxa))]
                 part = dataclasses.replace(turn, steps=turn.steps[counters], uniforms=own)
                 chain, outcome = move.sweep(chain, part)

@@ -11,13 +11,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxphylo.dating import clocks
-from jaxphylo.dating.time_prior import TREE_PRIORS, Dates, Process
+from jaxphylo.dating.time_prior import TREE_PRIORS, Dates, TimeTreeSettings
 from jaxphylo.kernels.inputs import DatedInputs
 from jaxphylo.mcmc.moves.base import Counter, Move, pytree
 from jaxphylo.mcmc.moves.dated_proposals import KINDS, SHARED, Proposal, Proposer
-from jaxphylo.posterior.state import Chain, Outcome, Turn, gains
+from jaxphylo.posterior.state import Outcome, State, Turn, gains
 from jaxphylo.runtime.arrays import select
-from jaxphylo.trees.half_edges import Wiring, at
+from jaxphylo.trees.half_edges import HalfEdges, at
 from jaxphylo.trees.time_tree import next_in_tour
 
 # Those that score the whole tree are made about this often in a tour, whatever its size.
@@ -31,15 +31,15 @@ class Entry(NamedTuple):
     holds_rates: bool = False
 
 
-def _visits(process: Process) -> Iterator[list[Entry]]:
+def _visits(settings: TimeTreeSettings) -> Iterator[list[Entry]]:
     """Yield what is proposed at each node in turn."""
-    is_independent = process.clock in clocks.INDEPENDENT
+    is_independent = settings.clock in clocks.INDEPENDENT
     for visit in itertools.count():
         entries = [Entry("age", "age")]
         if is_independent:
             entries.append(Entry("age", "age_with_lengths", holds_rates=True))
-        if process.relaxed_clocks:
-            clock = 1 + visit % process.clocks
+        if settings.relaxed_clocks:
+            clock = 1 + visit % settings.clocks
             kinds = ("rate", "fresh_rate", "shift")[: 2 + is_independent]
             entries += [Entry(kind, kind, clock) for kind in kinds]
         entries += [Entry(kind, kind) for kind in ("exchange", "near", "near")]
@@ -49,18 +49,18 @@ def _visits(process: Process) -> Iterator[list[Entry]]:
         yield entries
 
 
-def _global_entries(process: Process) -> tuple[list[Entry], list[Entry]]:
+def _global_entries(settings: TimeTreeSettings) -> tuple[list[Entry], list[Entry]]:
     """Return those that leave the likelihood alone, and those that change all of it."""
-    is_independent, has_rate = process.clock in clocks.INDEPENDENT, 0 in process.free
-    values = [Entry("value", process.names[i], i) for i in process.free]
+    is_independent, has_rate = settings.clock in clocks.INDEPENDENT, 0 in settings.free
+    values = [Entry("value", settings.names[i], i) for i in settings.free]
     stretches = [
         Entry("stretch", "stretch", 1),
         *[Entry("stretch", "stretch_and_rate", 2)] * has_rate,
     ]
     spreads = [
-        Entry("spread", f"{process.names[i]}_with_rates", i)
-        for i in process.free
-        if 0 < i <= process.relaxed_clocks
+        Entry("spread", f"{settings.names[i]}_with_rates", i)
+        for i in settings.free
+        if 0 < i <= settings.relaxed_clocks
     ]
     if not is_independent:
         return values[has_rate:], [*values[:has_rate], *stretches, *stretches[1:], *spreads]
@@ -70,12 +70,12 @@ def _global_entries(process: Process) -> tuple[list[Entry], list[Entry]]:
 
 
 @functools.cache
-def _schedule(process: Process, tips: int) -> tuple[tuple[Entry, bool], ...]:
+def _schedule(settings: TimeTreeSettings, tips: int) -> tuple[tuple[Entry, bool], ...]:
     """Return a tour's entries, each with whether the cursor steps first."""
-    (cheap, costly), nodes = map(itertools.cycle, _global_entries(process)), 2 * tips - 1
-    count = _WHOLE_TREE_ROUNDS * len(_global_entries(process)[1])
+    (cheap, costly), nodes = map(itertools.cycle, _global_entries(settings)), 2 * tips - 1
+    count = _WHOLE_TREE_ROUNDS * len(_global_entries(settings)[1])
     rows = []
-    for visit, entries in zip(range(nodes), _visits(process), strict=False):
+    for visit, entries in zip(range(nodes), _visits(settings), strict=False):
         due = (visit + 1) * count // nodes - visit * count // nodes
         entries = [*entries, *itertools.islice(cheap, 2), *itertools.islice(costly, due)]
         rows += [(entry, not i) for i, entry in enumerate(entries)]
@@ -87,15 +87,15 @@ class DatedSteps(Move):
     """The cursor's step only permutes the nodes, and at a fixed node a proposal is reversible."""
 
     generations: int
-    process: Process
+    settings: TimeTreeSettings
     tips: int
 
     @classmethod
-    def of(cls, process: Process, tips: int) -> "DatedSteps":
-        return cls(len(_schedule(process, tips)), process, tips)
+    def of(cls, settings: TimeTreeSettings, tips: int) -> "DatedSteps":
+        return cls(len(_schedule(settings, tips)), settings, tips)
 
     def _names(self) -> list[str]:
-        return list(dict.fromkeys(entry.name for entry, _ in _schedule(self.process, self.tips)))
+        return list(dict.fromkeys(entry.name for entry, _ in _schedule(self.settings, self.tips)))
 
     @property
     def counters(self) -> tuple[Counter, ...]:
@@ -105,19 +105,19 @@ class DatedSteps(Move):
         )
 
     def width(self, taxa: int) -> int:
-        return SHARED + 2 * self.process.relaxed_clocks + 1
+        return SHARED + 2 * self.settings.relaxed_clocks + 1
 
     def table(self) -> np.ndarray:
         """Return each generation's kind, counter, index, and whether it holds rates and steps."""
         names = self._names()
         rows = [
             (KINDS.index(entry.kind), names.index(entry.name), *entry[2:], steps)
-            for entry, steps in _schedule(self.process, self.tips)
+            for entry, steps in _schedule(self.settings, self.tips)
         ]
         return np.resize(np.array(rows, np.int32), (self.generations, 5))
 
     def _propose(self, proposer: Proposer, kind: Array, holds_rates: Array) -> Proposal:
-        used = {entry.kind for entry, _ in _schedule(self.process, self.tips)}
+        used = {entry.kind for entry, _ in _schedule(self.settings, self.tips)}
         branches = [getattr(proposer, name if name in used else "value") for name in KINDS]
         (dates, log_hastings, moved), old = jax.lax.switch(kind, branches), proposer.dates
         if proposer.is_independent:
@@ -128,19 +128,23 @@ class DatedSteps(Move):
         same = (dates.tree.ancestors == old.tree.ancestors).all() | (kind >= KINDS.index("near"))
         return Proposal(dates, jnp.where(same & moved, log_hastings, -jnp.inf), moved)
 
-    def _step_by_step(self, chain: Chain, turn: Turn) -> tuple[Chain, Outcome]:
-        timing, table, parts = turn.target.timing, jnp.asarray(self.table()), len(chain.totals)
-        assert timing is not None and chain.dates is not None
+    def _step_by_step(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
+        time_prior, table, parts = (
+            turn.target.time_prior,
+            jnp.asarray(self.table()),
+            len(chain.totals),
+        )
+        assert time_prior is not None and chain.dates is not None
 
         def step(i: Array, u: Array, state: tuple) -> tuple:
             (dates, log_prior, old), node, outcome = state
             kind, counter, index, holds_rates, steps = at(table, i)
             node = jnp.where(steps, next_in_tour(dates.tree, node), node)
             weight = turn.target.weight * turn.beta
-            proposer = Proposer(timing, dates, node, index, turn.steps[counter], weight, u)
+            proposer = Proposer(time_prior, dates, node, index, turn.steps[counter], weight, u)
             new, log_ratio, moved = self._propose(proposer, kind, holds_rates > 0)
-            new_prior = timing.log_prior(new := select(log_ratio > -jnp.inf, new, dates))
-            totals = turn.whole_tree(turn.stacks, timing.wiring(new), parts)
+            new_prior = time_prior.log_prior(new := select(log_ratio > -jnp.inf, new, dates))
+            totals = turn.whole_tree(turn.stacks, time_prior.edges(new), parts)
             log_ratio = jnp.where(
                 log_ratio > -jnp.inf, log_ratio + (new_prior - log_prior), -jnp.inf
             )
@@ -149,25 +153,30 @@ class DatedSteps(Move):
             kept = select(accept, (new, new_prior, totals), state[0])
             return kept, node, outcome.noting(i, counter, accept, log_ratio, moved)
 
-        start = (chain.dates, timing.log_prior(chain.dates), chain.totals)
+        start = (chain.dates, time_prior.log_prior(chain.dates), chain.totals)
         (dates, _, totals), node, outcome = turn.loop(
             step, self.rows(turn), (start, chain.cursor, self.blank())
         )
-        wiring = timing.wiring(dates)
-        return chain._replace(wiring=wiring, cursor=node, totals=totals, dates=dates), outcome
+        edges = time_prior.edges(dates)
+        return chain._replace(edges=edges, cursor=node, totals=totals, dates=dates), outcome
 
-    def sweep(self, chain: Chain, turn: Turn) -> tuple[Chain, Outcome]:
-        timing, process, dates = turn.target.timing, self.process, chain.dates
-        assert timing is not None and dates is not None
+    def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
+        time_prior, settings, dates = turn.target.time_prior, self.settings, chain.dates
+        assert time_prior is not None and dates is not None
         anywhere = (turn.uniforms[0] * (2 * self.tips - 1)).astype(jnp.int32)
         chain = chain._replace(cursor=jnp.where(turn.begins(), anywhere, chain.cursor))
         if (fused := turn.backend.fused_dating()) is None:
             return self._step_by_step(chain, turn)
-        codes = (clocks.CLOCKS.index(process.clock), TREE_PRIORS.index(process.tree_prior))
-        flags = (process.diversified, process.all_are_tips, process.has_origin, process.conditioned)
+        codes = (clocks.CLOCKS.index(settings.clock), TREE_PRIORS.index(settings.tree_prior))
+        flags = (
+            settings.diversified,
+            settings.all_are_tips,
+            settings.has_origin,
+            settings.conditioned,
+        )
         inputs: Any = (
             *dates,
-            *chain.wiring,
+            *chain.edges,
             chain.cursor,
             chain.totals,
             self.rows(turn),
@@ -175,13 +184,13 @@ class DatedSteps(Move):
             jnp.stack([turn.beta, turn.target.weight * turn.beta]),
             turn.steps,
             self.table(),
-            np.array([*codes, *flags, process.has_ancestors, *timing.stack_clocks], np.int32),
-            np.array([process.sampled, process.removal, process.copies, *process.shifts]),
-            np.array(process.epochs, np.int32).reshape(-1, 3),
-            *jax.tree.leaves(timing),
+            np.array([*codes, *flags, settings.has_ancestors, *time_prior.stack_clocks], np.int32),
+            np.array([settings.sampled, settings.removal, settings.copies, *settings.shifts]),
+            np.array(settings.epochs, np.int32).reshape(-1, 3),
+            *jax.tree.leaves(time_prior),
         )
         found, partials = fused(DatedInputs(*inputs), turn.stacks, chain.partials)
-        wiring, dates = Wiring(*found[4:6]), Dates(*found[:4])
-        return Chain(wiring, found[6], chain.model, found[7], partials, None, dates), Outcome(
+        edges, dates = HalfEdges(*found[4:6]), Dates(*found[:4])
+        return State(edges, found[6], chain.model, found[7], partials, None, dates), Outcome(
             *found[8:]
         )

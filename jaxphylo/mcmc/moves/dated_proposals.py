@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxphylo.dating import clocks
-from jaxphylo.dating.time_prior import Dates, Timing
+from jaxphylo.dating.time_prior import Dates, TimeTreePrior
 from jaxphylo.mcmc.moves.quartet import bactrian
 from jaxphylo.trees.time_tree import TimeTree, oldest_tips
 
@@ -30,7 +30,7 @@ class Proposal(NamedTuple):
     moved: Array
 
 
-class Law(NamedTuple):
+class AsymmetricLaplace(NamedTuple):
     """An asymmetric Laplace distribution: near enough to any clock's, and quick to draw from."""
 
     mode: Array
@@ -76,7 +76,7 @@ def _is_below(tree: TimeTree, node: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Proposer:
-    timing: Timing
+    time_prior: TimeTreePrior
     dates: Dates
     node: Array
     index: Array  # of a value or a clock, where the schedule gives one
@@ -86,7 +86,7 @@ class Proposer:
 
     @property
     def is_independent(self) -> bool:
-        return self.timing.process.clock in clocks.INDEPENDENT
+        return self.time_prior.settings.clock in clocks.INDEPENDENT
 
     @property
     def step(self) -> Array:
@@ -96,27 +96,31 @@ class Proposer:
     def draws(self, which: int) -> Array:
         return self.u[SHARED + which : -1 : 2]
 
-    def law(self, duration: Array, parent_logs: Any = 0, dates: Dates | None = None) -> Law:
+    def distribution(
+        self, duration: Array, parent_logs: Any = 0, dates: Dates | None = None
+    ) -> AsymmetricLaplace:
         """Return roughly the prior of a branch's `logs`, for each clock."""
-        dates, clock = dates or self.dates, self.timing.process.clock
+        dates, clock = dates or self.dates, self.time_prior.settings.clock
         expected = jnp.where(duration > 0, duration, 1) * dates.values[0]
         variances = dates.variances.reshape(-1, *[1] * jnp.ndim(duration))
         centre = jnp.log(expected) if self.is_independent else parent_logs
         if clock in ("igr", "gamma"):
             inverse = 1 / clocks.gamma_shape(clock, expected, variances)
             left, right = jnp.sqrt(inverse * (1 + inverse)), jnp.sqrt(inverse / (1 + inverse))
-            return Law(centre + 0.7 * jnp.log1p(inverse), 0.9 * left, 0.7 * right)
+            return AsymmetricLaplace(centre + 0.7 * jnp.log1p(inverse), 0.9 * left, 0.7 * right)
         spread = clocks.log_variance(clock, expected, variances, jnp.asarray(parent_logs))
-        return Law(centre - spread / 2, *[0.8 * jnp.sqrt(spread)] * 2)
+        return AsymmetricLaplace(centre - spread / 2, *[0.8 * jnp.sqrt(spread)] * 2)
 
-    def split_law(self, lower: Array, upper: Array) -> Law:
+    def split_distribution(self, lower: Array, upper: Array) -> AsymmetricLaplace:
         """That of the difference between two branches' logs, given their lengths' sum."""
-        one, other = self.law(lower), self.law(upper)
-        return Law(one.mode - other.mode, _SPLIT_WIDTH * one.left, _SPLIT_WIDTH * other.left)
+        one, other = self.distribution(lower), self.distribution(upper)
+        return AsymmetricLaplace(
+            one.mode - other.mode, _SPLIT_WIDTH * one.left, _SPLIT_WIDTH * other.left
+        )
 
-    def _all_laws(self, dates: Dates) -> Law:
+    def _all_distributions(self, dates: Dates) -> AsymmetricLaplace:
         parents = 0 if self.is_independent else dates.logs[:, dates.tree.parents]
-        return self.law(dates.tree.durations, parents, dates)
+        return self.distribution(dates.tree.durations, parents, dates)
 
     def age(self) -> Proposal:
         """A sampled ancestor takes its parent along."""
@@ -124,7 +128,7 @@ class Proposer:
         parent, is_tip = tree.parents[node], node < tree.tips
         is_ancestor = is_tip & (tree.durations[node] == 0)
         top = jnp.where(is_ancestor, parent, node)
-        low, high = self.timing.age_rows[jnp.minimum(node, tree.tips - 1), :2]
+        low, high = self.time_prior.age_rows[jnp.minimum(node, tree.tips - 1), :2]
         low = jnp.where(is_ancestor, jnp.maximum(low, ages[_sibling(tree, node)]), low)
         low = jnp.where(is_tip, low, ages[tree.children[node - tree.tips]].max())
         above = jnp.where(tree.is_root[top], jnp.inf, ages[tree.parents[top]])
@@ -140,7 +144,7 @@ class Proposer:
         With an index of 2 the clock's rate makes up for it, so that the total length stays.
         """
         tree, dates = self.dates.tree, self.dates
-        nodes, rows = self.timing.calibrated_nodes(tree)[0], self.timing.age_rows
+        nodes, rows = self.time_prior.calibrated_nodes(tree)[0], self.time_prior.age_rows
         is_held = jnp.zeros(len(dates.ages), bool).at[nodes].max(rows[:, 0] == rows[:, 1])
         moving = tree.forks & ~is_held & ((self.index > 0) | _is_below(tree, self.node))
         floors = oldest_tips(tree)
@@ -152,7 +156,7 @@ class Proposer:
         return Proposal(dates, log_hastings, moving.sum() > (self.index == 0))
 
     def value(self) -> Proposal:
-        values, (low, high) = self.dates.values, self.timing.value_rows[self.index, :2]
+        values, (low, high) = self.dates.values, self.time_prior.value_rows[self.index, :2]
         value, log_hastings = walk(values[self.index], low, high, self.step)
         dates = self.dates._replace(values=values.at[self.index].set(value))
         return Proposal(dates, log_hastings, jnp.array(True))
@@ -162,7 +166,7 @@ class Proposer:
         dates, log_hastings, moved = self.value()
         has_rate, logs = (dates.tree.durations > 0)[None], dates.logs
         if self.is_independent:
-            old, new = self._all_laws(self.dates), self._all_laws(dates)
+            old, new = self._all_distributions(self.dates), self._all_distributions(dates)
             factors = new.left / old.left
             spread = new.mode + (logs - old.mode) * factors
         else:
@@ -172,26 +176,32 @@ class Proposer:
         log_hastings += jnp.where(changes, jnp.log(factors), 0).sum()
         return Proposal(dates._replace(logs=jnp.where(changes, spread, logs)), log_hastings, moved)
 
-    def _own_law(self) -> Law:
+    def _own_distribution(self) -> AsymmetricLaplace:
         dates, node = self.dates, self.node
-        return self.law(dates.tree.durations[node], dates.logs[:, dates.tree.parents[node]])
+        return self.distribution(
+            dates.tree.durations[node], dates.logs[:, dates.tree.parents[node]]
+        )
 
     def _with_one_log(self, logs: Array, log_hastings: Any) -> Proposal:
         clock = self.index - 1
         dates = self.dates._replace(logs=self.dates.logs.at[clock, self.node].set(logs[clock]))
         return Proposal(dates, log_hastings, dates.tree.durations[self.node] > 0)
 
-    def _walk_width(self, law: Law, expected: Array) -> Array:
-        return 1 / jnp.sqrt(1 / (law.left + law.right) ** 2 + self.weight * expected / 16)
+    def _walk_width(self, distribution: AsymmetricLaplace, expected: Array) -> Array:
+        return 1 / jnp.sqrt(
+            1 / (distribution.left + distribution.right) ** 2 + self.weight * expected / 16
+        )
 
     def rate(self) -> Proposal:
-        width = self._walk_width(self._own_law(), self.dates.expected[self.node])
+        width = self._walk_width(self._own_distribution(), self.dates.expected[self.node])
         return self._with_one_log(self.dates.logs[:, self.node] + width * self.step, jnp.zeros(()))
 
     def fresh_rate(self) -> Proposal:
-        law = Law(*(field[self.index - 1] for field in self._own_law()))
-        old, new = self.dates.logs[self.index - 1, self.node], law.draw(self.u[STEP])
-        log_hastings = law.log_density(old) - law.log_density(new)
+        distribution = AsymmetricLaplace(
+            *(field[self.index - 1] for field in self._own_distribution())
+        )
+        old, new = self.dates.logs[self.index - 1, self.node], distribution.draw(self.u[STEP])
+        log_hastings = distribution.log_density(old) - distribution.log_density(new)
         return self._with_one_log(jnp.full(len(self.dates.logs), new), log_hastings)
 
     def shift(self) -> Proposal:
@@ -199,17 +209,25 @@ class Proposer:
         tree, node, logs = self.dates.tree, self.node, self.dates.logs[self.index - 1]
         parent = tree.parents[node]
         other = jnp.where(tree.is_root[parent], _sibling(tree, node), parent)
-        law = self.split_law(tree.durations[node], tree.durations[other])
-        gap = logs[node] - logs[other] + (law.left + law.right)[self.index - 1] * self.step
+        distribution = self.split_distribution(tree.durations[node], tree.durations[other])
+        gap = (
+            logs[node]
+            - logs[other]
+            + (distribution.left + distribution.right)[self.index - 1] * self.step
+        )
         pair = jnp.logaddexp(logs[node], logs[other]) - jnp.logaddexp(0, jnp.stack([-gap, gap]))
         changed = self.dates.logs.at[self.index - 1, jnp.stack([node, other])].set(pair)
         moved = (tree.durations[node] > 0) & (tree.durations[other] > 0)
         return Proposal(self.dates._replace(logs=changed), jnp.zeros(()), moved)
 
     def _split(self, whole: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-        law = self.split_law(lower, upper)
-        gap = law.draw(self.draws(0))
-        return whole - jnp.logaddexp(0, -gap), whole - jnp.logaddexp(0, gap), law.log_density(gap)
+        distribution = self.split_distribution(lower, upper)
+        gap = distribution.draw(self.draws(0))
+        return (
+            whole - jnp.logaddexp(0, -gap),
+            whole - jnp.logaddexp(0, gap),
+            distribution.log_density(gap),
+        )
 
     def exchange(self) -> Proposal:
         """Swap the cursor's sibling and uncle, and draw its parent's age. Unrooted lengths stay.
@@ -226,9 +244,9 @@ class Proposer:
             own, above, density = self._split(
                 logs[:, node], ages[top] - ages[node], ages[top] - age
             )
-            law = self.split_law(tree.durations[uncle], tree.durations[parent])
+            distribution = self.split_distribution(tree.durations[uncle], tree.durations[parent])
             merged = jnp.logaddexp(logs[:, uncle], logs[:, parent])
-            density = law.log_density(logs[:, uncle] - logs[:, parent]) - density
+            density = distribution.log_density(logs[:, uncle] - logs[:, parent]) - density
             changed = logs.at[:, node].set(own).at[:, parent].set(above).at[:, uncle].set(merged)
             logs = jnp.where(tree.is_root[top], changed, logs)
             log_hastings += jnp.where(tree.is_root[top], density, 0)
@@ -250,11 +268,15 @@ class Proposer:
         lows = jnp.maximum(ages, ages[node])
         is_open = (lows < tops) & ~_is_below(tree, node) & (jnp.arange(len(ages)) != parent)
         target, moved = choose(sibling, parents, children, is_open, tops)
-        fossils = jnp.pad(self.timing.are_fossils, (0, tree.tips - 1))
+        fossils = jnp.pad(self.time_prior.are_fossils, (0, tree.tips - 1))
 
         def may_join(branch: Array) -> Array:
             older = jnp.where(ages[branch] > ages[node], branch, node)
-            return fossils[older] & (ages[branch] != ages[node]) & self.timing.process.has_ancestors
+            return (
+                fossils[older]
+                & (ages[branch] != ages[node])
+                & self.time_prior.settings.has_ancestors
+            )
 
         def log_density(branch: Array, age: Array) -> Array:
             low, reach = lows[branch], _ROOT_REACH * lows[branch]
@@ -292,37 +314,40 @@ class Proposer:
         if self.is_independent:
             whole, back = (
                 jnp.logaddexp(below, above),
-                self.split_law(lower, upper).log_density(below - above),
+                self.split_distribution(lower, upper).log_density(below - above),
             )
         else:
-            whole, back = below, self.law(upper, logs[:, parents[sibling]]).log_density(above)
-        back = jnp.where(upper < jnp.inf, back, self.law(lower).log_density(below))
+            whole, back = (
+                below,
+                self.distribution(upper, logs[:, parents[sibling]]).log_density(above),
+            )
+        back = jnp.where(upper < jnp.inf, back, self.distribution(lower).log_density(below))
         whole = jnp.where(upper < jnp.inf, jnp.where(lower > 0, whole, above), 0)
         total = jnp.where(lower > 0, back, 0)
-        old_law = self.law(ages[parent] - ages[node], above)
+        old_distribution = self.distribution(ages[parent] - ages[node], above)
         logs = logs.at[:, sibling].set(whole)
 
         lower, upper, whole = age - ages[target], tops[target] - age, logs[:, target]
         if self.is_independent:
             below, above, forth = self._split(whole, lower, upper)
         else:
-            law = self.law(upper, logs[:, parents[target]])
-            below, above = whole, law.draw(self.draws(0))
-            forth = law.log_density(above)
-        fresh = self.law(lower).draw(self.draws(0))
-        forth = jnp.where(upper < jnp.inf, forth, self.law(lower).log_density(fresh))
+            distribution = self.distribution(upper, logs[:, parents[target]])
+            below, above = whole, distribution.draw(self.draws(0))
+            forth = distribution.log_density(above)
+        fresh = self.distribution(lower).draw(self.draws(0))
+        forth = jnp.where(upper < jnp.inf, forth, self.distribution(lower).log_density(fresh))
         below = jnp.where(lower > 0, jnp.where(upper < jnp.inf, below, fresh), 0)
         above = jnp.where(upper < jnp.inf, jnp.where(lower > 0, above, whole), 0)
         total -= jnp.where(lower > 0, forth, 0)
 
-        had, has, law = (
+        had, has, distribution = (
             ages[parent] > ages[node],
             age > ages[node],
-            self.law(age - ages[node], above),
+            self.distribution(age - ages[node], above),
         )
-        redraws, own = ~(had & has) | (self.u[CHOICE] < _REDRAWS), law.draw(self.draws(1))
-        total += jnp.where(redraws & had, old_law.log_density(logs[:, node]), 0)
-        total -= jnp.where(redraws & has, law.log_density(own), 0)
+        redraws, own = ~(had & has) | (self.u[CHOICE] < _REDRAWS), distribution.draw(self.draws(1))
+        total += jnp.where(redraws & had, old_distribution.log_density(logs[:, node]), 0)
+        total -= jnp.where(redraws & has, distribution.log_density(own), 0)
         own = jnp.where(redraws, jnp.where(has, own, 0), logs[:, node])
         return logs.at[:, target].set(below).at[:, parent].set(above).at[:, node].set(own), total
 

@@ -15,33 +15,33 @@ from jaxtyping import Array
 from jaxphylo import kernels
 from jaxphylo.characters.matrix import Data, in_taxon_order
 from jaxphylo.mcmc.moves import quartet, regraft
-from jaxphylo.mcmc.moves.base import random_inner_slot
+from jaxphylo.mcmc.moves.base import random_inner_half_edge
 from jaxphylo.mcmc.moves.own import TreeFunction, first_tuning
 from jaxphylo.patterns.screen import plain_screen, screen_columns
 from jaxphylo.patterns.treatment import treat
 from jaxphylo.runtime.errors import InputError
-from jaxphylo.trees.half_edges import Wiring, wiring_of
+from jaxphylo.trees.half_edges import HalfEdges, half_edges_of
 from jaxphylo.trees.tree import Tree
 
 
-def _wiring(tree: Tree) -> Wiring:
+def _edges(tree: Tree) -> HalfEdges:
     if tree.shape or len(tree.taxa) < 4:
         raise InputError("this move takes one tree of at least four taxa; use vmap for a batch")
-    return wiring_of(tree)
+    return half_edges_of(tree)
 
 
-def _tree(wiring: Wiring, like: Tree) -> Tree:
-    return kernels.run(functools.partial(kernels.tree_of_wiring, taxa=like.taxa), wiring)
+def _tree(edges: HalfEdges, like: Tree) -> Tree:
+    return kernels.run(functools.partial(kernels.tree_of_half_edges, taxa=like.taxa), edges)
 
 
 def _on_quartet(
     key: Array, tree: Tree, propose: Callable[[Array, Array], quartet.Proposal]
 ) -> tuple[Tree, Array]:
-    wiring, u = _wiring(tree), jax.random.uniform(key, (6,), tree.lengths.dtype)
-    cursor = quartet.random_inner_branch(wiring.mate, u[0])
-    slots = quartet.slots_around(wiring.mate, cursor, u[1] < 0.5, u[2] < 0.5)
-    proposal = propose(wiring.lengths[slots], u[3:])
-    moved = quartet.apply(wiring, *quartet.edits(slots, wiring.mate[slots], proposal, True))
+    edges, u = _edges(tree), jax.random.uniform(key, (6,), tree.lengths.dtype)
+    cursor = quartet.random_inner_branch(edges.mate, u[0])
+    half_edges = quartet.half_edges_around(edges.mate, cursor, u[1] < 0.5, u[2] < 0.5)
+    proposal = propose(edges.lengths[half_edges], u[3:])
+    moved = quartet.apply(edges, *quartet.edits(half_edges, edges.mate[half_edges], proposal, True))
     return _tree(moved, tree), proposal.log_hastings
 
 
@@ -99,10 +99,10 @@ def tree_length(key: Array, tree: Tree, tuning: float = 0.2) -> tuple[Tree, Arra
 
 
 def _walk(key: Array, tree: Tree, both_ends: bool) -> tuple[Tree, Array]:
-    wiring, u = _wiring(tree), jax.random.uniform(key, (5,), tree.lengths.dtype)
-    cut = random_inner_slot(len(tree.taxa), u[0])
-    wiring, log_hastings, _ = regraft.walk_ends(wiring, cut, u[1:], both_ends)
-    return _tree(wiring, tree), log_hastings
+    edges, u = _edges(tree), jax.random.uniform(key, (5,), tree.lengths.dtype)
+    cut = random_inner_half_edge(len(tree.taxa), u[0])
+    edges, log_hastings, _ = regraft.walk_ends(edges, cut, u[1:], both_ends)
+    return _tree(edges, tree), log_hastings
 
 
 def spr(key: Array, tree: Tree) -> tuple[Tree, Array]:
@@ -139,11 +139,11 @@ def parsimony_spr(data: Data, sharpness: float = 0.7) -> TreeFunction:
 
     def move(key: Array, tree: Tree) -> tuple[Tree, Array]:
         screen = plain_screen(screen_columns(treat(in_taxon_order(data, tree.taxa), "missing")))
-        wiring, u = _wiring(tree), jax.random.uniform(key, (2,), tree.lengths.dtype)
-        cut = random_inner_slot(len(tree.taxa), u[0])
-        costs, sides = kernels.run(lambda k, *a: k.insertion_costs(*a), screen, wiring.mate, cut)
-        wiring, log_hastings, *_ = regraft.guided(wiring, cut, costs, sides, u[1], sharpness)
-        return _tree(wiring, tree), log_hastings
+        edges, u = _edges(tree), jax.random.uniform(key, (2,), tree.lengths.dtype)
+        cut = random_inner_half_edge(len(tree.taxa), u[0])
+        costs, sides = kernels.run(lambda k, *a: k.insertion_costs(*a), screen, edges.mate, cut)
+        edges, log_hastings, *_ = regraft.guided(edges, cut, costs, sides, u[1], sharpness)
+        return _tree(edges, tree), log_hastings
 
     return move
 

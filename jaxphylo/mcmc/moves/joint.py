@@ -1,4 +1,6 @@
-"""A move of all the model's parameters and the tree's length at once, by a law from burn-in."""
+"""A move of all the model's parameters and the tree's length at once, by a distribution from
+burn-in.
+"""
 
 from typing import Any, NamedTuple
 
@@ -12,15 +14,15 @@ from jaxphylo.mcmc.moves.base import Counter, Move, pytree
 from jaxphylo.models.free import from_free, to_free
 from jaxphylo.models.process import exact_einsum
 from jaxphylo.models.stacked import StackedModel
-from jaxphylo.posterior.state import Chain, Outcome, Turn, gains
+from jaxphylo.posterior.state import Outcome, State, Turn, gains
 from jaxphylo.runtime.arrays import select
-from jaxphylo.trees.half_edges import Wiring
+from jaxphylo.trees.half_edges import HalfEdges
 
 _FREEDOM = 8  # of the t distribution, whose heavy tails keep a chain from sticking far out
 _LEAST_BETA = 0.01
 
 
-class Law(NamedTuple):
+class MultivariateT(NamedTuple):
     """The posterior's rough shape, in the coordinates of `joint_coordinates`."""
 
     centre: Float[Any, "coordinates"]
@@ -28,11 +30,11 @@ class Law(NamedTuple):
     inverse_root: Float[Any, "coordinates coordinates"]
 
     @classmethod
-    def blank(cls, size: int) -> "Law":
+    def blank(cls, size: int) -> "MultivariateT":
         return cls(np.zeros(size), np.eye(size), np.eye(size))
 
     @classmethod
-    def fitted(cls, points: np.ndarray, betas: np.ndarray) -> "Law":
+    def fitted(cls, points: np.ndarray, betas: np.ndarray) -> "MultivariateT":
         """Heated chains count too: their spread is wider by the root of their temperature."""
         centre = np.average(points, axis=0, weights=betas)
         offsets = (points - centre) * np.sqrt(betas)[:, None]
@@ -43,21 +45,22 @@ class Law(NamedTuple):
         return cls(centre, root, np.linalg.inv(root))
 
 
-def joint_coordinates(chain: Chain) -> Float[Array, "coordinates"]:
+def joint_coordinates(chain: State) -> Float[Array, "coordinates"]:
     """Return the logarithm of the tree's length, then the model's free coordinates."""
-    return jnp.append(jnp.log(chain.wiring.lengths.sum() / 2), to_free(chain.model))
+    return jnp.append(jnp.log(chain.edges.lengths.sum() / 2), to_free(chain.model))
 
 
-@pytree("law")
+@pytree("distribution")
 class JointDraws(Move):
     """A Crank-Nicolson step that keeps a t distribution, by first drawing that mixture's scale.
 
-    At a step size of 1 it is an independent draw. Where the law fits badly, tuning shrinks it to a
-    random walk along the law's axes. A time tree's length is no part of its law.
+    At a step size of 1 it is an independent draw. Where the distribution fits badly, tuning shrinks
+    it to a random walk along the distribution's axes. A time tree's length is no part of its
+    distribution.
     """
 
     generations: int
-    law: Law
+    distribution: MultivariateT
     reach = "model"
 
     @property
@@ -65,23 +68,26 @@ class JointDraws(Move):
         return (Counter.starting_at("joint", 0.3, 1e-3, 1.0),)
 
     def width(self, taxa: int) -> int:
-        return 2 * len(self.law.centre) + _FREEDOM + 1
+        return 2 * len(self.distribution.centre) + _FREEDOM + 1
 
-    def sweep(self, chain: Chain, turn: Turn) -> tuple[Chain, Outcome]:
-        target, law, size = turn.target, self.law, len(self.law.centre)
+    def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
+        target, distribution, size = turn.target, self.distribution, len(self.distribution.centre)
         sharpness, stride = jnp.sqrt(jnp.maximum(turn.beta, _LEAST_BETA)), turn.steps[0]
-        stretches = int(target.timing is None)
+        stretches = int(target.time_prior is None)
 
         def standardised(point: Array) -> Array:
-            return exact_einsum("ij,j->i", law.inverse_root, point - law.centre) * sharpness
+            return (
+                exact_einsum("ij,j->i", distribution.inverse_root, point - distribution.centre)
+                * sharpness
+            )
 
         def at_point(point: Array, z: Array) -> tuple[StackedModel, Array]:
-            """Also return the log of the model's prior, with the Jacobians, over the law."""
+            """Also return the log of the model's prior and Jacobians, over the t density."""
             model, log_jacobian = from_free(chain.model, point[stretches:])
-            log_law = -(_FREEDOM + size) / 2 * jnp.log1p((z**2).sum() / _FREEDOM)
+            log_distribution = -(_FREEDOM + size) / 2 * jnp.log1p((z**2).sum() / _FREEDOM)
             log_prior = target.log_model_prior(model) + target.log_rates_jacobian(model)
             log_jacobian += stretches * target.branches * point[0]
-            return model, log_prior + log_jacobian - log_law
+            return model, log_prior + log_jacobian - log_distribution
 
         def step(i: Array, u: Array, state: tuple) -> tuple:
             old, outcome = state
@@ -89,17 +95,19 @@ class JointDraws(Move):
             z = standardised(here)
             scale = jnp.sqrt((_FREEDOM + (z**2).sum()) / (normals[size:] ** 2).sum())
             moved = jnp.sqrt(1 - stride**2) * z + stride * scale * normals[:size]
-            there = law.centre + exact_einsum("ij,j->i", law.root, moved) / sharpness
+            there = (
+                distribution.centre + exact_einsum("ij,j->i", distribution.root, moved) / sharpness
+            )
             models, logs = jax.vmap(at_point)(jnp.stack([here, there]), jnp.stack([z, moved]))
             model = jax.tree.map(lambda leaf: leaf[1], models)
-            wiring, log_ratio = old.wiring, logs[1] - logs[0]
+            edges, log_ratio = old.edges, logs[1] - logs[0]
             if stretches:
-                wiring = Wiring(wiring.mate, wiring.lengths * jnp.exp(there[0] - here[0]))
-                log_ratio += turn.log_prior_ratio(wiring, old.wiring)
-            totals = turn.whole_tree(target.stacks(model), wiring, model.parts)
+                edges = HalfEdges(edges.mate, edges.lengths * jnp.exp(there[0] - here[0]))
+                log_ratio += turn.log_prior_ratio(edges, old.edges)
+            totals = turn.whole_tree(target.stacks(model), edges, model.parts)
             log_ratio = turn.with_likelihood(log_ratio, gains(totals, old.totals).sum())
             accept = jnp.log(u[-1]) < log_ratio
-            new = old._replace(wiring=wiring, model=model, totals=totals)
+            new = old._replace(edges=edges, model=model, totals=totals)
             return select(accept, new, old), outcome.noting(i, 0, accept, log_ratio)
 
         start = (chain._replace(partials=(), tree=None), self.blank())

@@ -1,4 +1,6 @@
-"""A proposal for a branch's length: a normal law for its cube root, which is nearly a gamma law."""
+"""A proposal for a branch's length: a normal distribution for its cube root, which is nearly a
+gamma distribution.
+"""
 
 from typing import NamedTuple
 
@@ -9,12 +11,12 @@ from jaxtyping import Array
 _WIDENING = 1.1  # a proposal should have heavier tails than its target
 
 
-class LengthLaw(NamedTuple):
+class LengthProposal(NamedTuple):
     centre: Array
     width: Array
 
     @classmethod
-    def of_gamma(cls, mean: Array, scale: Array) -> "LengthLaw":
+    def of_gamma(cls, mean: Array, scale: Array) -> "LengthProposal":
         """As Wilson & Hilferty (1931) approximate it."""
         variance, root = scale / mean / 9, mean ** (1 / 3)
         return cls(root * (1 - variance), _WIDENING * root * jnp.sqrt(variance))

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxphylo.mcmc.moves.base import Counter, Move, Setting, pytree
-from jaxphylo.posterior.state import Chain, Outcome, Turn, gains
+from jaxphylo.mcmc.moves.base import Context, Counter, Move, pytree
+from jaxphylo.posterior.state import Outcome, State, Turn, gains
 from jaxphylo.runtime.arrays import select
 from jaxphylo.runtime.errors import InputError, warn
-from jaxphylo.trees.half_edges import shuffle_slots, wiring_of
+from jaxphylo.trees.half_edges import half_edges_of, shuffle_half_edges
 from jaxphylo.trees.tree import Tree
 
 TreeFunction = Callable[..., tuple[Tree, Array]]
@@ -45,8 +45,8 @@ class OwnMove(Move):
     name: str
     tunes: bool = False
 
-    def bind(self, setting: Setting) -> Move:
-        return dataclasses.replace(self, tunes=setting.tunes)
+    def bind(self, context: Context) -> Move:
+        return dataclasses.replace(self, tunes=context.tunes)
 
     @property
     def counters(self) -> tuple[Counter, ...]:
@@ -87,7 +87,7 @@ class OwnMove(Move):
             )
         return tree, log_ratio
 
-    def sweep(self, chain: Chain, turn: Turn) -> tuple[Chain, Outcome]:
+    def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
         target, stacks = turn.target, turn.stacks
 
         def step(i: Array, u: Array, state: tuple) -> tuple:
@@ -96,17 +96,19 @@ class OwnMove(Move):
             key = jax.random.wrap_key_data(bits[:2] << 16 | bits[2:], impl="threefry2x32")
             tree, log_ratio = self._checked(self._propose(key, old_tree, turn.steps[0]), old_tree)
             tree = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), tree, old_tree)
-            totals = turn.backend.whole_tree(stacks, wiring_of(tree), chain.model.parts)
+            totals = turn.backend.whole_tree(stacks, half_edges_of(tree), chain.model.parts)
             log_ratio += target.log_tree_prior(tree) - target.log_tree_prior(old_tree)
             log_ratio = turn.with_likelihood(log_ratio, gains(totals, old).sum())
             log_ratio = jnp.where((tree.lengths >= 0).all(), log_ratio, -jnp.inf)
-            accept = (jnp.log(u[-1]) < log_ratio) & target.keeps_rules(turn.backend, tree.children)
+            accept = (jnp.log(u[-1]) < log_ratio) & target.keeps_constraints(
+                turn.backend, tree.children
+            )
             kept = select(accept, (tree, totals), (old_tree, old))
             return *kept, outcome.noting(i, 0, accept, log_ratio)
 
         start = (turn.with_tree(chain).tree, chain.totals, self.blank())
         tree, totals, outcome = turn.loop(step, self.rows(turn), start)
-        # The tour needs each order of a node's slots to be equally likely.
-        wiring = shuffle_slots(wiring_of(tree), turn.uniforms[: len(target.taxa) - 2] < 0.5)
-        wiring = select(turn.is_active(self.generations), wiring, chain.wiring)
-        return chain._replace(wiring=wiring, totals=totals, tree=tree), outcome
+        # The tour needs each order of a node's half-edges to be equally likely.
+        edges = shuffle_half_edges(half_edges_of(tree), turn.uniforms[: len(target.taxa) - 2] < 0.5)
+        edges = select(turn.is_active(self.generations), edges, chain.edges)
+        return chain._replace(edges=edges, totals=totals, tree=tree), outcome

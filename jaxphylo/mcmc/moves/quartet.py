@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxphylo.kernels.inputs import QuartetStep
 from jaxphylo.mcmc.moves.base import Counter, CursorMove, pytree
-from jaxphylo.posterior.state import Chain, Outcome, Turn, gains
+from jaxphylo.posterior.state import Outcome, State, Turn, gains
 from jaxphylo.runtime.arrays import select
-from jaxphylo.trees.half_edges import Wiring, at, next_slot, node_of, put, taxa_of
+from jaxphylo.trees.half_edges import HalfEdges, at, next_half_edge, node_of, put, taxa_of
 
 LOCAL, NNI, BRANCH = range(3)
 
@@ -65,43 +65,48 @@ def branch(
     return Proposal(jnp.where(jnp.arange(5) == which, length, lengths), swapped, log_hastings)
 
 
-def slots_around(mate: Array, cursor: Array, flip_i: Array, flip_j: Array) -> Int[Array, "5"]:
-    """Return the slots of i and j that lead to a, b, c and d, then i's slot that leads to j."""
+def half_edges_around(mate: Array, cursor: Array, flip_i: Array, flip_j: Array) -> Int[Array, "5"]:
+    """Return the half-edges of i and j that lead to a, b, c and d, then i's half-edge that leads to
+    j.
+    """
     taxa = taxa_of(mate)
-    once = next_slot(jnp.stack([cursor, at(mate, cursor)]), taxa)
-    twice, flips = next_slot(once, taxa), jnp.stack([flip_i, flip_j])
+    once = next_half_edge(jnp.stack([cursor, at(mate, cursor)]), taxa)
+    twice, flips = next_half_edge(once, taxa), jnp.stack([flip_i, flip_j])
     pairs = jnp.stack([jnp.where(flips, twice, once), jnp.where(flips, once, twice)], axis=1)
     return jnp.append(pairs.ravel(), cursor)
 
 
 def edits(
-    slots: Array, beyond: Array, proposal: Proposal, enabled: Array | bool
-) -> tuple[Array, Wiring]:
-    """Return the ten slots to rewrite, and their new contents. `beyond` holds the slots' mates."""
-    a, b, c, d, middle = slots
-    here = jnp.where(proposal.swapped, jnp.stack([a, d, c, b, middle]), slots)
+    half_edges: Array, beyond: Array, proposal: Proposal, enabled: Array | bool
+) -> tuple[Array, HalfEdges]:
+    """Return the ten half-edges to rewrite, and their new contents.
+
+    `beyond` holds the half-edges' mates.
+    """
+    a, b, c, d, middle = half_edges
+    here = jnp.where(proposal.swapped, jnp.stack([a, d, c, b, middle]), half_edges)
     both = jnp.where(enabled, jnp.concatenate([here, beyond]), jnp.iinfo(jnp.int32).max)
-    return both, Wiring(jnp.concatenate([beyond, here]), jnp.tile(proposal.lengths, 2))
+    return both, HalfEdges(jnp.concatenate([beyond, here]), jnp.tile(proposal.lengths, 2))
 
 
-def apply(wiring: Wiring, slots: Array, contents: Wiring) -> Wiring:
-    return Wiring(
-        put(wiring.mate, slots, contents.mate), put(wiring.lengths, slots, contents.lengths)
+def apply(edges: HalfEdges, half_edges: Array, contents: HalfEdges) -> HalfEdges:
+    return HalfEdges(
+        put(edges.mate, half_edges, contents.mate), put(edges.lengths, half_edges, contents.lengths)
     )
 
 
 def next_inner_branch(mate: Array, cursor: Array) -> Array:
     """Step the tour of the inner branches, which passes each once in either direction."""
     taxa, across = taxa_of(mate), at(mate, cursor)
-    once = next_slot(across, taxa)
-    twice = next_slot(once, taxa)
+    once = next_half_edge(across, taxa)
+    twice = next_half_edge(once, taxa)
     return jnp.where(
         at(mate, once) >= taxa, once, jnp.where(at(mate, twice) >= taxa, twice, across)
     )
 
 
 def random_inner_branch(mate: Array, u: Array) -> Array:
-    """Return one of the 2(n - 3) slots of inner branches, uniformly."""
+    """Return one of the 2(n - 3) half-edges of inner branches, uniformly."""
     taxa = taxa_of(mate)
     rank = jnp.minimum(u * (2 * taxa - 6), 2 * taxa - 7).astype(jnp.int32)
     return taxa + (jnp.cumsum(mate[taxa:] >= taxa) <= rank).sum(dtype=jnp.int32)
@@ -143,17 +148,17 @@ class Quartets(CursorMove):
         kind = jnp.where(is_local, LOCAL, jnp.where(is_nni, NNI, BRANCH))
         return kind, select(is_local, slid, branch(lengths, which, u[2], size, is_nni))
 
-    def step_by_step(self, chain: Chain, turn: Turn) -> tuple[Chain, Outcome]:
+    def step_by_step(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
         target, stacks, parts = turn.target, turn.stacks, chain.model.parts
         taxa, prior = len(target.taxa), target.priors.closed_form
 
         def step(i: Array, u: Array, state: tuple) -> tuple:
-            wiring, behind, old, partials, tree_length, outcome = state
-            cursor, coins = next_inner_branch(wiring.mate, behind), (u[0] * 8).astype(jnp.int32)
-            slots = slots_around(wiring.mate, cursor, coins & 1 > 0, coins & 2 > 0)
-            once = next_slot(behind, taxa)
-            wanted = jnp.concatenate([slots, jnp.stack([once, next_slot(once, taxa)])])
-            beyond, lengths = at(wiring.mate, wanted), at(wiring.lengths, wanted)
+            edges, behind, old, partials, tree_length, outcome = state
+            cursor, coins = next_inner_branch(edges.mate, behind), (u[0] * 8).astype(jnp.int32)
+            half_edges = half_edges_around(edges.mate, cursor, coins & 1 > 0, coins & 2 > 0)
+            once = next_half_edge(behind, taxa)
+            wanted = jnp.concatenate([half_edges, jnp.stack([once, next_half_edge(once, taxa)])])
+            beyond, lengths = at(edges.mate, wanted), at(edges.lengths, wanted)
             kind, proposal = self._propose(
                 lengths[:5], beyond[0] < taxa, coins & 4 > 0, u, turn.steps
             )
@@ -161,8 +166,8 @@ class Quartets(CursorMove):
             order = jnp.where(proposal.swapped, np.array([0, 3, 2, 1, 4]), np.arange(5))
             ends = jnp.concatenate([at(beyond, order[:4]), cursor[None], beyond[4:], behind[None]])
             new_lengths = jnp.append(at(proposal.lengths, order), lengths[5:])
-            proposed = apply(wiring, *edits(slots, beyond[:5], proposal, True))  # often unused
-            asked = QuartetStep(node_of(ends, taxa), new_lengths, cursor, wiring, proposed)
+            proposed = apply(edges, *edits(half_edges, beyond[:5], proposal, True))  # often unused
+            asked = QuartetStep(node_of(ends, taxa), new_lengths, cursor, edges, proposed)
             totals, partials = turn.backend.quartet(stacks, partials, asked, parts)
 
             change = (proposal.lengths - lengths[:5]).sum()
@@ -170,24 +175,24 @@ class Quartets(CursorMove):
                 by_prior = prior.log_ratio(tree_length, change, target.branches)
                 by_prior = jnp.where(prior.allows(proposal.lengths), by_prior, -jnp.inf)
             else:
-                by_prior = turn.log_prior_ratio(proposed, wiring)
+                by_prior = turn.log_prior_ratio(proposed, edges)
             log_ratio = turn.with_likelihood(
                 proposal.log_hastings + by_prior, gains(totals, old).sum()
             )
-            accept = (jnp.log(u[-1]) < log_ratio) & turn.keeps_rules(proposed.mate)
-            wiring = apply(wiring, *edits(slots, beyond[:5], proposal, accept))
+            accept = (jnp.log(u[-1]) < log_ratio) & turn.keeps_constraints(proposed.mate)
+            edges = apply(edges, *edits(half_edges, beyond[:5], proposal, accept))
             totals, tree_length = select(accept, (totals, tree_length + change), (old, tree_length))
             outcome = outcome.noting(i, kind, accept, log_ratio)
-            return wiring, cursor, totals, partials, tree_length, outcome
+            return edges, cursor, totals, partials, tree_length, outcome
 
-        wiring = chain.wiring
+        edges = chain.edges
         cursor = jnp.where(
-            turn.begins(), random_inner_branch(wiring.mate, turn.uniforms[0]), chain.cursor
+            turn.begins(), random_inner_branch(edges.mate, turn.uniforms[0]), chain.cursor
         )
         # Mid-cycle the cursor may belong to another sweep, and lie on a tip's branch.
         faced = jnp.where(turn.is_active(self.generations), cursor, 0)
-        partials = turn.backend.face_cursor(stacks, chain.partials, faced, wiring, parts)
-        start = (wiring, cursor, chain.totals, partials, wiring.lengths.sum() / 2, self.blank())
-        wiring, cursor, totals, partials, _, outcome = turn.loop(step, self.rows(turn), start)
+        partials = turn.backend.face_cursor(stacks, chain.partials, faced, edges, parts)
+        start = (edges, cursor, chain.totals, partials, edges.lengths.sum() / 2, self.blank())
+        edges, cursor, totals, partials, _, outcome = turn.loop(step, self.rows(turn), start)
         partials = partials if turn.backend.KEEPS_PARTIALS else chain.partials
-        return Chain(wiring, cursor, chain.model, totals, partials), outcome
+        return State(edges, cursor, chain.model, totals, partials), outcome

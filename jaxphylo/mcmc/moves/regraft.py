@@ -10,55 +10,55 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxphylo.mcmc.moves.base import Counter, PathMove, Rewired, pytree
-from jaxphylo.posterior.state import Chain, Turn
-from jaxphylo.trees.half_edges import Wiring, at, next_slot, rewire, taxa_of
+from jaxphylo.mcmc.moves.base import Counter, PathMove, Rearrangement, pytree
+from jaxphylo.posterior.state import State, Turn
+from jaxphylo.trees.half_edges import HalfEdges, at, next_half_edge, rewire, taxa_of
 
 MOST_STEPS = 6
 GO_ON = 0.5  # the chance that a walk takes another step
 _SHARPNESS = (0.25, 2.0)  # the guided regraft draws its trust in parsimony from this range
 
 
-def next_inner_slot(mate: Array, cursor: Array) -> Array:
-    """Step the tour of all inner nodes' slots."""
+def next_inner_half_edge(mate: Array, cursor: Array) -> Array:
+    """Step the tour of all inner nodes' half-edges."""
     across = at(mate, cursor)
-    return next_slot(jnp.where(across < taxa_of(mate), cursor, across), taxa_of(mate))
+    return next_half_edge(jnp.where(across < taxa_of(mate), cursor, across), taxa_of(mate))
 
 
-def _other_slots(mate: Array, cut: Array, second_leads: Array) -> tuple[Array, Array]:
-    once = next_slot(cut, taxa_of(mate))
-    twice = next_slot(once, taxa_of(mate))
+def _other_half_edges(mate: Array, cut: Array, second_leads: Array) -> tuple[Array, Array]:
+    once = next_half_edge(cut, taxa_of(mate))
+    twice = next_half_edge(once, taxa_of(mate))
     return jnp.where(second_leads, twice, once), jnp.where(second_leads, once, twice)
 
 
 def _carry(
-    wiring: Wiring, leading: Array, trailing: Array, target: Array, enabled: Array
-) -> Wiring:
-    """Move the node of these two slots to the branch at `target`, which lies beyond `leading`."""
-    slots = jnp.stack([trailing, leading, target])
-    behind, ahead, beyond = at(wiring.mate, slots)
+    edges: HalfEdges, leading: Array, trailing: Array, target: Array, enabled: Array
+) -> HalfEdges:
+    """Move the node of these two half-edges to the branch at `target`, beyond `leading`."""
+    half_edges = jnp.stack([trailing, leading, target])
+    behind, ahead, beyond = at(edges.mate, half_edges)
     one, other = jnp.stack([behind, leading, trailing]), jnp.stack([ahead, target, beyond])
-    return rewire(wiring, one, other, at(wiring.lengths, slots), enabled)
+    return rewire(edges, one, other, at(edges.lengths, half_edges), enabled)
 
 
 def walk(
-    wiring: Wiring, cut: Array, u_path: Array, u_stop: Array, enabled: Array
-) -> tuple[Wiring, Array, Array]:
+    edges: HalfEdges, cut: Array, u_path: Array, u_stop: Array, enabled: Array
+) -> tuple[HalfEdges, Array, Array]:
     """Regraft the subtree beyond `cut` at the end of a random walk (Lakner et al. 2008).
 
     Return the tree, the log Hastings ratio, and whether anything moved.
     """
-    mate, taxa = wiring.mate, taxa_of(wiring.mate)
+    mate, taxa = edges.mate, taxa_of(edges.mate)
     turns = (u_path * 2 ** (MOST_STEPS + 1)).astype(jnp.int32)
-    leading, trailing = _other_slots(mate, cut, turns >> MOST_STEPS & 1 == 1)
+    leading, trailing = _other_half_edges(mate, cut, turns >> MOST_STEPS & 1 == 1)
     wanted = 1 + jnp.log1p(-u_stop) / jnp.log(GO_ON)
 
     def step(state: tuple[Array, Array], count: Array) -> tuple[tuple[Array, Array], None]:
-        slot, taken = state
-        entry = at(mate, slot)
+        half_edge, taken = state
+        entry = at(mate, half_edge)
         goes = (entry >= taxa) & (count + 1 <= wanted)
-        onward = _other_slots(mate, entry, turns >> count & 1 == 1)[0]
-        return (jnp.where(goes, onward, slot), taken + goes), None
+        onward = _other_half_edges(mate, entry, turns >> count & 1 == 1)[0]
+        return (jnp.where(goes, onward, half_edge), taken + goes), None
 
     start = (leading, jnp.zeros_like(leading))
     (target, steps), _ = jax.lax.scan(step, start, jnp.arange(MOST_STEPS, dtype=jnp.int32))
@@ -66,21 +66,21 @@ def walk(
     # A walk stops by chance only where it could have gone on; the way back has the same length.
     by_chance = (at(mate, jnp.stack([trailing, target])) >= taxa) & (steps < MOST_STEPS) & moved
     back, forth = jnp.where(by_chance, jnp.log1p(-GO_ON), 0)
-    return _carry(wiring, leading, trailing, target, moved), back - forth, moved
+    return _carry(edges, leading, trailing, target, moved), back - forth, moved
 
 
 def walk_ends(
-    wiring: Wiring, cut: Array, u: Array, both: Array | bool
-) -> tuple[Wiring, Array, Array]:
+    edges: HalfEdges, cut: Array, u: Array, both: Array | bool
+) -> tuple[HalfEdges, Array, Array]:
     """Walk the near end of the cut branch (SPR), or `both` its ends (TBR), on four uniforms."""
 
-    def one_end(state: tuple[Wiring, Array], row: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        wiring, *outcome = walk(*state, row[0][0], row[0][1], row[1])
-        return (wiring, at(wiring.mate, state[1])), tuple(outcome)
+    def one_end(state: tuple[HalfEdges, Array], row: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        edges, *outcome = walk(*state, row[0][0], row[0][1], row[1])
+        return (edges, at(edges.mate, state[1])), tuple(outcome)
 
     rows = (u.reshape(2, 2), jnp.stack([True, both]))
-    (wiring, _), (log_hastings, moved) = jax.lax.scan(one_end, (wiring, cut), rows)
-    return wiring, log_hastings.sum(), moved.any()
+    (edges, _), (log_hastings, moved) = jax.lax.scan(one_end, (edges, cut), rows)
+    return edges, log_hastings.sum(), moved.any()
 
 
 def weighted_choice(odds: Array, u: Array) -> Array:
@@ -90,28 +90,28 @@ def weighted_choice(odds: Array, u: Array) -> Array:
 
 
 def guided(
-    wiring: Wiring, cut: Array, costs: Array, sides: Array, u: Array, sharpness: Array | float
-) -> tuple[Wiring, Array, Array, Array]:
+    edges: HalfEdges, cut: Array, costs: Array, sides: Array, u: Array, sharpness: Array | float
+) -> tuple[HalfEdges, Array, Array, Array]:
     """Choose among all other places, with odds exp(-sharpness * parsimony steps).
 
     `costs` and `sides` come from the `insertion_costs` kernel. The rest of the tree is the same on
     the way back, so both directions share one set of odds. The last result is the log of the new
     place's odds over the old one's.
     """
-    slots = jnp.arange(len(costs))
-    logits = -sharpness * costs.astype(wiring.lengths.dtype)
-    others = jnp.where(slots == cut, -jnp.inf, logits)
+    half_edges = jnp.arange(len(costs))
+    logits = -sharpness * costs.astype(edges.lengths.dtype)
+    others = jnp.where(half_edges == cut, -jnp.inf, logits)
     top = others.max()
     odds = jnp.exp(others - top)
     target = weighted_choice(odds, u)
     moved = at(odds, target) > 0
-    log_rest = jnp.log(jnp.where(slots == target, 0, odds).sum())
+    log_rest = jnp.log(jnp.where(half_edges == target, 0, odds).sum())
     log_here = at(logits, cut) - top
     back = -jax.nn.softplus(log_rest - log_here)
     forth = jnp.log(at(odds, target) / odds.sum())
-    leading, trailing = _other_slots(wiring.mate, cut, at(sides, target) == 2)
+    leading, trailing = _other_half_edges(edges.mate, cut, at(sides, target) == 2)
     return (
-        _carry(wiring, leading, trailing, target, moved),
+        _carry(edges, leading, trailing, target, moved),
         jnp.where(moved, back - forth, 0),
         moved,
         at(logits, target) - at(logits, cut),
@@ -134,9 +134,9 @@ class Walks(PathMove):
     def settings(self) -> tuple[float, ...]:
         return (self.tbr_share,)
 
-    def propose(self, chain: Chain, turn: Turn, u: Array) -> Rewired:
-        cut, both_ends = next_inner_slot(chain.wiring.mate, chain.cursor), u[0] < self.tbr_share
-        return Rewired(cut, both_ends, *walk_ends(chain.wiring, cut, u[1:5], both_ends))
+    def propose(self, chain: State, turn: Turn, u: Array) -> Rearrangement:
+        cut, both_ends = next_inner_half_edge(chain.edges.mate, chain.cursor), u[0] < self.tbr_share
+        return Rearrangement(cut, both_ends, *walk_ends(chain.edges, cut, u[1:5], both_ends))
 
 
 @pytree()
@@ -159,9 +159,9 @@ class GuidedRegrafts(PathMove):
     def own_arrays(self, turn: Turn) -> Any:
         return turn.target.screen
 
-    def propose(self, chain: Chain, turn: Turn, u: Array) -> Rewired:
-        cut, (low, high) = next_inner_slot(chain.wiring.mate, chain.cursor), _SHARPNESS
-        costs = turn.backend.insertion_costs(self.own_arrays(turn), chain.wiring.mate, cut)
+    def propose(self, chain: State, turn: Turn, u: Array) -> Rearrangement:
+        cut, (low, high) = next_inner_half_edge(chain.edges.mate, chain.cursor), _SHARPNESS
+        costs = turn.backend.insertion_costs(self.own_arrays(turn), chain.edges.mate, cut)
         sharpness = low * (high / low) ** u[1] * jnp.maximum(turn.beta, 1e-3)
-        wiring, log_hastings, moved, gain = guided(chain.wiring, cut, *costs, u[0], sharpness)
-        return Rewired(cut, 0, wiring, -gain, moved & (jnp.log(u[2]) < log_hastings + gain))
+        edges, log_hastings, moved, gain = guided(chain.edges, cut, *costs, u[0], sharpness)
+        return Rearrangement(cut, 0, edges, -gain, moved & (jnp.log(u[2]) < log_hastings + gain))

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxphylo.mcmc.moves.base import Move, Setting, pytree
+from jaxphylo.mcmc.moves.base import Context, Move, pytree
 from jaxphylo.mcmc.moves.combinators import Cycle, Sweeps, TunedCycle
 from jaxphylo.mcmc.moves.curvature import Curvature
 from jaxphylo.mcmc.moves.dated import DatedSteps
-from jaxphylo.mcmc.moves.joint import JointDraws, Law
+from jaxphylo.mcmc.moves.joint import JointDraws, MultivariateT
 from jaxphylo.mcmc.moves.jump import Jumps
 from jaxphylo.mcmc.moves.own import OwnMove, TreeFunction
 from jaxphylo.mcmc.moves.quartet import Quartets
@@ -68,24 +68,24 @@ def check_complete(spelling: str) -> None:
 
 
 def _with_joint_draws(estimating: Sequence[Move], coordinates: int) -> list[Move]:
-    """The walks stay, in a smaller part, for the tails and peaks that the law misses."""
+    """The walks stay, in a smaller part, for the tails and peaks that the distribution misses."""
     walks = (move.resized(math.ceil(move.generations / 2)) for move in estimating)
-    return [*walks, JointDraws(_JOINT_DRAWS, Law.blank(coordinates))]
+    return [*walks, JointDraws(_JOINT_DRAWS, MultivariateT.blank(coordinates))]
 
 
-def _dated_cycle(steps: DatedSteps, setting: Setting, estimating: Sequence[Move]) -> Cycle:
-    others = estimating and _with_joint_draws(estimating, free_size(setting.model))
+def _dated_cycle(steps: DatedSteps, context: Context, estimating: Sequence[Move]) -> Cycle:
+    others = estimating and _with_joint_draws(estimating, free_size(context.model))
     taken = sum(move.generations for move in others)
     cycle = Cycle((steps.resized(steps.generations + -(steps.generations + taken) % 100), *others))
-    return _with_room(cycle) if setting.reweighs and others else cycle
+    return _with_room(cycle) if context.reweighs and others else cycle
 
 
 def _named_cycle(
-    spelling: str, setting: Setting, extras: Sequence[Move] = (), estimating: Sequence[Move] = ()
+    spelling: str, context: Context, extras: Sequence[Move] = (), estimating: Sequence[Move] = ()
 ) -> Cycle:
-    shares, taxa = parse_moves(spelling), setting.taxa
+    shares, taxa = parse_moves(spelling), context.taxa
     learns = bool(shares["learned"] or shares["aimed"])
-    if learns and not setting.learns and spelling != "default":
+    if learns and not context.learns and spelling != "default":
         raise InputError("the learned moves need the burn-in of run_mcmc")
     if taxa < 3:
         raise InputError(f"named moves need at least three taxa, not {taxa}")
@@ -96,8 +96,8 @@ def _named_cycle(
     def generations(*kinds: str) -> int:
         return math.ceil(length * sum(shares[kind] for kind in kinds))
 
-    if estimating and learns and setting.learns:
-        estimating = _with_joint_draws(estimating, 1 + free_size(setting.model))
+    if estimating and learns and context.learns:
+        estimating = _with_joint_draws(estimating, 1 + free_size(context.model))
     # Moves that score the whole tree cost as much as a sweep of the others, so they are few.
     others = [
         Curvature(generations("curvature")),
@@ -105,7 +105,7 @@ def _named_cycle(
         GuidedRegrafts(generations("parsimony_spr")),
         *(
             Jumps(generations(kind), empty_table(taxa), taxa, kind == "aimed")
-            for kind in ("learned", "aimed") * setting.learns
+            for kind in ("learned", "aimed") * context.learns
         ),
         *extras,
         Stretches(generations("tree_length")),
@@ -116,7 +116,7 @@ def _named_cycle(
     count += -(count + taken) % 100 * learns  # so that a sample ends each cycle
     moves = (Quartets(count * any(nearby), nearby), *others)
     cycle = Cycle(tuple(move for move in moves if move.generations))
-    return _with_room(cycle) if setting.reweighs and spelling == "default" else cycle
+    return _with_room(cycle) if context.reweighs and spelling == "default" else cycle
 
 
 def _with_room(cycle: Cycle) -> TunedCycle:
@@ -136,10 +136,10 @@ class Named(Move):
 
     spelling: str
 
-    def bind(self, setting: Setting) -> Move:
+    def bind(self, context: Context) -> Move:
         if self.spelling != "parameters":
-            return _named_cycle(self.spelling, setting)
-        if not (moves := parameter_moves(setting.model)):
+            return _named_cycle(self.spelling, context)
+        if not (moves := parameter_moves(context.model)):
             raise InputError("the model has no free parameters to move")
         return Cycle(tuple(moves))
 
@@ -160,16 +160,16 @@ def as_move(move: AnyMove, name: str | None = None) -> Move:
 
 
 def complete_move(
-    move: Move, setting: Setting, estimate: bool, extras: Sequence[Move] = ()
+    move: Move, context: Context, estimate: bool, extras: Sequence[Move] = ()
 ) -> Move:
     """Bind a move, and follow it with the extra ones and, to estimate, those of the parameters."""
-    extras = [extra.bind(setting) for extra in extras]
-    estimating = parameter_moves(setting.model) if estimate else []
-    if setting.process:
-        return _dated_cycle(DatedSteps.of(setting.process, setting.taxa), setting, estimating)
+    extras = [extra.bind(context) for extra in extras]
+    estimating = parameter_moves(context.model) if estimate else []
+    if context.settings:
+        return _dated_cycle(DatedSteps.of(context.settings, context.taxa), context, estimating)
     if isinstance(move, Named) and move.spelling != "parameters":
-        return _named_cycle(move.spelling, setting, extras, estimating)
-    bound = move.bind(setting)
-    if setting.taxa < 4 and bound.stores_partials:
+        return _named_cycle(move.spelling, context, extras, estimating)
+    bound = move.bind(context)
+    if context.taxa < 4 and bound.stores_partials:
         raise InputError("this move takes a tree of at least four taxa")
     return Cycle((bound, *extras, *estimating)) if extras or estimating else bound

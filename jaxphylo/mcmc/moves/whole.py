@@ -15,9 +15,9 @@ from jaxphylo.models.free import directions, part_from_free, part_to_free
 from jaxphylo.models.model import Model
 from jaxphylo.models.priors import PART_RATES
 from jaxphylo.models.stacked import StackedModel
-from jaxphylo.posterior.state import Chain, Outcome, Turn, gains
+from jaxphylo.posterior.state import Outcome, State, Turn, gains
 from jaxphylo.runtime.arrays import over_rows, select
-from jaxphylo.trees.half_edges import Wiring, at
+from jaxphylo.trees.half_edges import HalfEdges, at
 
 
 def _offset(turn: Turn, count: int) -> Array:
@@ -26,8 +26,8 @@ def _offset(turn: Turn, count: int) -> Array:
 
 
 def _with_model(
-    chain: Chain, turn: Turn, model: StackedModel, totals: Array, counts: Array
-) -> Chain:
+    chain: State, turn: Turn, model: StackedModel, totals: Array, counts: Array
+) -> State:
     partials = turn.backend.forget(chain.partials, counts[1].any())
     return chain._replace(model=model, totals=totals, partials=partials)
 
@@ -45,8 +45,8 @@ class Stretches(Move):
     def width(self, taxa: int) -> int:
         return 4
 
-    def sweep(self, chain: Chain, turn: Turn) -> tuple[Chain, Outcome]:
-        stacks, mate = turn.stacks, chain.wiring.mate
+    def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
+        stacks, mate = turn.stacks, chain.edges.mate
 
         def step(i: Array, u: Array, state: tuple) -> tuple:
             lengths, old, outcome = state
@@ -54,19 +54,19 @@ class Stretches(Move):
             log_factor = jnp.where(single, turn.steps[1], turn.steps[0]) * bactrian(u[0])
             tip = (u[2] * 3).astype(jnp.int32)
             scaled = ~single | (jnp.arange(len(mate)) == tip) | (mate == tip)
-            wiring = Wiring(mate, jnp.where(scaled, lengths * jnp.exp(log_factor), lengths))
-            totals = turn.whole_tree(stacks, wiring, chain.model.parts)
+            edges = HalfEdges(mate, jnp.where(scaled, lengths * jnp.exp(log_factor), lengths))
+            totals = turn.whole_tree(stacks, edges, chain.model.parts)
             log_ratio = log_factor * scaled.sum() / 2 + turn.log_prior_ratio(
-                wiring, Wiring(mate, lengths)
+                edges, HalfEdges(mate, lengths)
             )
             log_ratio = turn.with_likelihood(log_ratio, gains(totals, old).sum())
             accept = jnp.log(u[-1]) < log_ratio
-            kept = select(accept, (wiring.lengths, totals), (lengths, old))
+            kept = select(accept, (edges.lengths, totals), (lengths, old))
             return *kept, outcome.noting(i, single, accept, log_ratio)
 
-        start = (chain.wiring.lengths, chain.totals, self.blank())
+        start = (chain.edges.lengths, chain.totals, self.blank())
         lengths, totals, outcome = turn.short_loop(step, self.rows(turn), start)
-        return chain._replace(wiring=Wiring(mate, lengths), totals=totals, tree=None), outcome
+        return chain._replace(edges=HalfEdges(mate, lengths), totals=totals, tree=None), outcome
 
 
 @pytree()
@@ -84,7 +84,7 @@ class PartRateSteps(Move):
     def width(self, taxa: int) -> int:
         return 2
 
-    def sweep(self, chain: Chain, turn: Turn) -> tuple[Chain, Outcome]:
+    def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
         target, model, stacks = turn.target, chain.model, turn.stacks
         speeds = model.speeds(target.observed.part_sizes)
 
@@ -110,7 +110,7 @@ class PartRateSteps(Move):
                 )
                 for s in stacks
             ]
-            totals = turn.whole_tree(sped, chain.wiring, model.parts)
+            totals = turn.whole_tree(sped, chain.edges, model.parts)
             log_ratio = log_density(rates) - log_density(old_rates)
             log_ratio = turn.with_likelihood(log_ratio, gains(totals, old).sum())
             accept = jnp.log(u[-1]) < log_ratio
@@ -166,7 +166,7 @@ class ParameterSteps(Move):
     def width(self, taxa: int) -> int:
         return 2 * self.parts + bool(self.circles)
 
-    def sweep(self, chain: Chain, turn: Turn) -> tuple[Chain, Outcome]:
+    def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
         members = list(map(np.array, chain.model.members))
         axes = [np.array([axis for _, axis in directions(group)]) for group in chain.model.groups]
         ends = np.cumsum([len(own) * len(parts) for own, parts in zip(axes, members, strict=True)])
@@ -200,7 +200,7 @@ class ParameterSteps(Move):
                 for g in moving:
                     groups[g] = select(proposes[members[g]], groups[g], model.groups[g])
             stacks = turn.target.stacks(dataclasses.replace(model, groups=tuple(groups)))
-            totals = turn.whole_tree(stacks, chain.wiring, self.parts)
+            totals = turn.whole_tree(stacks, chain.edges, self.parts)
             gain = gains(totals, old)
             if self.circles:
                 gain = jnp.where(together, gain[None], 0).sum(axis=1)
