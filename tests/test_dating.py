@@ -19,7 +19,7 @@ import jaxphylo as jp
 from jaxphylo.dating import Clade, Dating, TimeTree, applying
 from jaxphylo.kernels import BACKENDS, portable
 from jaxphylo.posterior.problem import Problem
-from jaxphylo.posterior.state import Turn
+from jaxphylo.posterior.turn import Turn
 from jaxphylo.runs.parallel_chains import ParallelChains
 from jaxphylo.runs.starts import starting_chains
 from jaxphylo.trees.rooted import node_depths

@@ -25,7 +25,7 @@ from jaxphylo.kernels import BACKENDS, portable
 from jaxphylo.likelihood.pipeline import total_log
 from jaxphylo.mcmc.moves.base import CursorMove
 from jaxphylo.posterior.problem import Problem
-from jaxphylo.posterior.state import Turn
+from jaxphylo.posterior.turn import Turn
 from jaxphylo.runs.starts import starting_chains
 from jaxphylo.runtime import native_code
 from jaxphylo.trees.constraints import Constraint

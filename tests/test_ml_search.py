@@ -11,7 +11,7 @@ from helpers import DNA, ROOT, TRUE_TREE, all_trees, keys_of, matrix, random_tre
 import jaxphylo as jp
 from jaxphylo.kernels import BACKENDS
 from jaxphylo.ml import tree_tests
-from jaxphylo.ml.climbing import FLAT_PRIOR, Climber, upward_half_edges, visits
+from jaxphylo.ml.climbing import Climber, upward_half_edges, visits
 from jaxphylo.ml.resampling import Patterns
 from jaxphylo.posterior.problem import Problem
 from jaxphylo.runtime.control import silent
@@ -23,7 +23,7 @@ SIX = jp.simulate(jax.random.key(2), random_trees(2, 6, 1, 0.05)[0], jp.model("K
 
 @pytest.mark.parametrize("back_end", ["native", "cuda-emulated"], indirect=True)
 def test_fused_steps_follow_the_portable_ones(x64, back_end):
-    problem = Problem(DATA, jp.model("K80{4}+G2{1}"), FLAT_PRIOR)
+    problem = Problem(DATA, jp.model("K80{4}+G2{1}"))
     edges = half_edges_of(jp.random_trees(jax.random.key(1), DATA.taxa, 1)[0])
 
     def climbed(name):

@@ -19,6 +19,7 @@ from jaxphylo.characters.alphabets import (
 )
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError, listing, option, shorten, warn
+from jaxphylo.runtime.types import Json
 from jaxphylo.trees.names import NameIndex, find_taxa, name_key
 
 
@@ -101,7 +102,7 @@ class Matrix:
         `step_matrices[character][i, j]` is the cost from state i in an ancestor to j in its
         descendant; it overrides that character's ordering.
         """
-        changes: dict[str, Any] = {}
+        changes: Json = {}
         if weights is not None:
             values = changes["weights"] = np.array(weights, float)
             if (

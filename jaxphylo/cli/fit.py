@@ -8,6 +8,7 @@ from typer import Option
 
 from jaxphylo.cli import options, runtime, terminal
 from jaxphylo.runtime import defaults
+from jaxphylo.runtime.types import Json
 
 _CHUNK_CELLS = 2e6
 
@@ -49,7 +50,7 @@ def fit(
     names = column_names(stack(chosen), fixed_too=True)
     figures = ("aic", "bic", "converged", "log_likelihood")
     table = [table_row(["tree", *names, *figures])]
-    best: dict[str, Any] = {}
+    best: Json = {}
     unfinished = []
 
     def fit_chunk(chunk: Any, prepared: Any, bound: Any) -> tuple:

@@ -10,9 +10,10 @@ from typer import Argument, Option
 
 from jaxphylo.cli import options
 from jaxphylo.runtime.errors import InputError, NoMatrixError
+from jaxphylo.runtime.types import Json
 
 
-def _of_matrix(first: Any, form: str, reading: options.Reading) -> dict[str, Any]:
+def _of_matrix(first: Any, form: str, reading: options.Reading) -> Json:
     import numpy as np
 
     from jaxphylo.characters.alphabets import GAP, KINDS, MISSING
@@ -50,7 +51,7 @@ def _of_matrix(first: Any, form: str, reading: options.Reading) -> dict[str, Any
     }
 
 
-def _of_trees(blocks: Any, source: str) -> dict[str, Any]:
+def _of_trees(blocks: Any, source: str) -> Json:
     import numpy as np
 
     from jaxphylo.io.tree_stream import TreeStream
@@ -82,7 +83,7 @@ def _of_trees(blocks: Any, source: str) -> dict[str, Any]:
     }
 
 
-def _describe(path: str, reading: options.Reading) -> dict[str, Any]:
+def _describe(path: str, reading: options.Reading) -> Json:
     from jaxphylo.cli.inputs import reading_settings
     from jaxphylo.io.formats import find_format, holds_trees_only
     from jaxphylo.io.matrices import parse_matrix

@@ -4,7 +4,6 @@ import json
 import math
 import zipfile
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -38,6 +37,7 @@ from jaxphylo.patterns.dependent import plan_of
 from jaxphylo.patterns.prepared import part_sizes
 from jaxphylo.patterns.treatment import ON_HIERARCHY, treatment_of
 from jaxphylo.runtime.errors import InputError, listing, warn
+from jaxphylo.runtime.types import Json
 from jaxphylo.trees.names import NameIndex, find_taxa
 from jaxphylo.trees.splits import count_splits
 from jaxphylo.trees.tree import Tree, concatenate
@@ -187,7 +187,7 @@ def model_to_resume(data: Matrix, path: str) -> str | None:
 
 def choose_model_or_find(
     data: Matrix, spelling: str | None, gaps: Gaps, samples: bool = False, tree: Tree | None = None
-) -> tuple[Matrix, AnyModel, dict[str, Any]]:
+) -> tuple[Matrix, AnyModel, Json]:
     """Like `choose_model`, but it takes "auto", and then returns each part's candidates."""
     if not choice.is_auto(data, spelling):
         return *choose_model(data, spelling, gaps, samples), {}
@@ -274,7 +274,7 @@ def is_by_model(data: Matrix, model: str | None, partition: str | None) -> bool:
     return model is not None or partition is not None
 
 
-def refuse_for_parsimony(options: dict[str, Any]) -> None:
+def refuse_for_parsimony(options: Json) -> None:
     for name, value in options.items():
         if value is not None and value is not False:
             flag = name.replace("_", "-")

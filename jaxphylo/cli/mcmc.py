@@ -8,6 +8,7 @@ from typer import Exit, Option
 
 from jaxphylo.cli import options, runtime, terminal
 from jaxphylo.runtime.errors import UnusedDatesWarning
+from jaxphylo.runtime.types import Json
 
 
 def mcmc(
@@ -104,10 +105,10 @@ def mcmc(
 
 def conclude(
     command: str,
-    arguments: dict[str, Any],
+    arguments: Json,
     prefix: str,
     source: str,
-    found: dict[str, Any],
+    found: Json,
     summary: Any,
 ) -> None:
     """Write P.json and the report, and give the verdict."""

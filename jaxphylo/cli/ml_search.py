@@ -4,7 +4,6 @@ import contextlib
 import json
 import os
 from pathlib import Path
-from typing import Any
 
 from typer import Exit
 
@@ -17,6 +16,7 @@ from jaxphylo.ml.supports import Supporter, Supports
 from jaxphylo.report import ml as report
 from jaxphylo.runtime.control import Timer
 from jaxphylo.runtime.errors import InputError, listing, warn
+from jaxphylo.runtime.types import Json
 from jaxphylo.trees.consensus import consensus_adjacency, warn_unless_clade
 from jaxphylo.trees.constraints import resolve_constraints
 from jaxphylo.trees.splits import count_splits
@@ -58,7 +58,7 @@ def _write_supports(
 
 
 def search_by_likelihood(
-    matrix: Matrix, root: tuple[int, ...], whole: Timer, arguments: dict[str, Any]
+    matrix: Matrix, root: tuple[int, ...], whole: Timer, arguments: Json
 ) -> None:
     """`arguments` are the command's."""
     output, own, bootstrap = (
@@ -89,7 +89,7 @@ def search_by_likelihood(
     with terminal.progress("hits") as progress:
         found = run_starts(climbs, state, arguments["hits"], own.starts, timer, progress)
     files.written.append(path)
-    tree, supports = count_splits(found.tree), dict[str, Any]()
+    tree, supports = count_splits(found.tree), Json()
     warn_unless_clade(consensus_adjacency(tree, 1, root or (0,))[0], root, "the best tree")
     files.write(".nwk", report.support_newick(tree, {}, root))
     figures = {

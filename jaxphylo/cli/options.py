@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 from typer import Argument, Option
 
 from jaxphylo.runtime import defaults
+from jaxphylo.runtime.types import Json
 
 Data = Annotated[
     str, Argument(metavar="DATA", help="A matrix in any common format, or a folder of loci.")
@@ -241,7 +242,7 @@ class Hardware:
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     parameters = inspect.signature(command).parameters.values()
-    groups: dict[str, Any] = {
+    groups: Json = {
         p.name: p.annotation for p in parameters if dataclasses.is_dataclass(p.annotation)
     }
     flat = [

@@ -1,7 +1,5 @@
 """jaxphylo search, without --model. Its module is imported only when that runs."""
 
-from typing import Any
-
 from typer import Exit
 
 from jaxphylo.characters.matrix import Matrix
@@ -18,6 +16,7 @@ from jaxphylo.parsimony.search import (
 from jaxphylo.parsimony.support import decay_indices, resample_trees
 from jaxphylo.report.search import character_fits, fit_table, search_page
 from jaxphylo.runtime.control import Timer, choose_seed
+from jaxphylo.runtime.types import Json
 from jaxphylo.trees.rogues import rogue_taxa
 from jaxphylo.trees.splits import SplitCounts, count_splits
 from jaxphylo.trees.tree import in_order
@@ -28,7 +27,7 @@ _PATTERNS = (
 )
 
 
-def describe(found: SearchResult) -> dict[str, Any]:
+def describe(found: SearchResult) -> Json:
     """Return the figures for P.json, and say what is incomplete."""
     if found.capped:
         terminal.say(
@@ -67,7 +66,7 @@ def _write_support(
 
 
 def search_by_parsimony(
-    matrix: Matrix, root: tuple[int, ...], whole: Timer, arguments: dict[str, Any]
+    matrix: Matrix, root: tuple[int, ...], whole: Timer, arguments: Json
 ) -> None:
     """`arguments` are the command's."""
     method = "bootstrap" if arguments["bootstrap"] else "jackknife"

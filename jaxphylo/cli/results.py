@@ -22,6 +22,7 @@ from jaxphylo.io.files import claim, locked, write_text
 from jaxphylo.io.spelling import table_row
 from jaxphylo.runtime import devices
 from jaxphylo.runtime.errors import listing
+from jaxphylo.runtime.types import Json
 
 FORMAT_VERSION = 1
 MODELS = ".models.tsv"
@@ -38,21 +39,21 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def settings_of(arguments: dict[str, Any]) -> dict[str, Any]:
+def settings_of(arguments: Json) -> Json:
     """Flatten a command's arguments, as `locals()` gives them on its first line."""
-    settings: dict[str, Any] = {}
+    settings: Json = {}
     for name, value in arguments.items():
         settings |= vars(value) if dataclasses.is_dataclass(value) else {name: value}
     return settings
 
 
-def model_table(tables: dict[str, Any]) -> Iterator[str]:
+def model_table(tables: Json) -> Iterator[str]:
     """Spell the candidates of --model auto."""
     yield table_row(["part", *next(iter(tables.values()))[0]._fields])
     yield from (table_row([part, *row]) for part, rows in tables.items() for row in rows)
 
 
-def record(command: str, settings: dict[str, Any], results: dict[str, Any]) -> str:
+def record(command: str, settings: Json, results: Json) -> str:
     versions = {
         "jaxphylo": jaxphylo.__version__,
         "jax": jax.__version__,
@@ -101,11 +102,11 @@ class Results:
         self.replaced = [path for path in self.replaced if path not in kept]
         return list(map(str, kept))
 
-    def write_models(self, tables: dict[str, Any]) -> None:
+    def write_models(self, tables: Json) -> None:
         if tables:
             self.write(MODELS, model_table(tables))
 
-    def finish(self, command: str, settings: dict[str, Any], results: dict[str, Any]) -> None:
+    def finish(self, command: str, settings: Json, results: Json) -> None:
         self.write(".json", record(command, settings, results))
         for stale in (
             set(self.replaced) - set(map(Path, self.written)) if devices.is_leader() else ()

@@ -1,13 +1,14 @@
 """jaxphylo summarize."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
 from jaxphylo.cli import options, runtime
+from jaxphylo.runtime.types import Json
 
 
-def verdict(found: dict[str, Any]) -> str:
+def verdict(found: Json) -> str:
     from jaxphylo.summaries.advice import said_once
 
     lines = ["Converged." if found["converged"] else "NOT converged:"]

@@ -1,10 +1,12 @@
 """Time trees, their priors and their clocks. Every density here has gradients.
 
-`Dating` chooses among them for `run_mcmc`. docs/dating.md describes the models.
+`Dating` chooses among them for `run_mcmc`, `sampler`, `log_posterior` and `evidence`.
+docs/dating.md describes the models.
 """
 
 from jaxphylo.dating.choice import Clade, Dating
 from jaxphylo.dating.clocks import clock_density, effective_lengths, rate_density
+from jaxphylo.dating.starts import random_tree
 from jaxphylo.dating.tree_priors import birth_death, coalescent, fossilized_birth_death, uniform
 from jaxphylo.io.tip_dates import read_tip_dates
 from jaxphylo.models.distributions import age_prior, prior
@@ -21,6 +23,7 @@ __all__ = [
     "effective_lengths",
     "fossilized_birth_death",
     "prior",
+    "random_tree",
     "rate_density",
     "read_tip_dates",
     "uniform",

@@ -2,34 +2,39 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TypeVar
 
-from jaxphylo.characters.matrix import Matrix, with_taxa
+from jaxphylo.characters.matrix import Data, Matrix, matrix_of, with_taxa
 from jaxphylo.dating.choice import Clade, Dating, shift_lists
 from jaxphylo.io.tip_dates import LIKELY_YEARS, TipDates, refuse_misspelt, warn_of_unknown
 from jaxphylo.models.distributions import age_prior
 from jaxphylo.models.model import AnyModel, submodels, with_submodels
 from jaxphylo.runtime.errors import InputError, listing, warn
+from jaxphylo.runtime.types import PyTree
 from jaxphylo.trees.constraints import Constraints, find_outgroup
 from jaxphylo.trees.names import NameIndex, find_taxa
 from jaxphylo.trees.rooted import with_root_tip
 from jaxphylo.trees.splits import count_splits, smaller_side
 from jaxphylo.trees.tree import Tree, on_host
 
+AnyData = TypeVar("AnyData", bound=Data)
 
-def with_dated_taxa(data: Matrix, dating: Dating) -> tuple[Matrix, Dating]:
-    """Give the matrix and the tip dates the same taxa.
+
+def dated_taxa(
+    taxa: tuple[str, ...], dating: Dating, of_taxa: str
+) -> tuple[tuple[str, ...], Dating]:
+    """Return the taxa of the tree, and a dating that dates them all. `of_taxa` names their file.
 
     A fossil with no characters still informs the tree prior, so it is added. Among calendar dates,
     a taxon without one gets a wide range. Among ages it is extant.
     """
-    index, given = NameIndex(data.taxa), dating.tip_dates
+    index, given = NameIndex(taxa), dating.tip_dates
     source = given.source if isinstance(given, TipDates) else "the list of tip dates"
     dated = {tip for name in given if (tip := index.find(name)) is not None}
     added = [name for name in given if index.find(name) is None]
-    undated = [name for tip, name in enumerate(data.taxa) if tip not in dated]
+    undated = [name for tip, name in enumerate(taxa) if tip not in dated]
     if added and not dated:
-        raise InputError(f"no tip date fits {data.source}: {index.mismatch(added, ())}")
+        raise InputError(f"no tip date fits {of_taxa}: {index.mismatch(added, ())}")
     refuse_misspelt(source, list(given), index)
     if added:
         names = index.mismatch(added, dated).replace("missing taxa", "taxa without a date:")
@@ -41,7 +46,7 @@ def with_dated_taxa(data: Matrix, dating: Dating) -> tuple[Matrix, Dating]:
             warn_of_unknown(given, undated)
             ages = given | dict.fromkeys(undated, given.unknown)
             dating = dataclasses.replace(dating, tip_dates=ages)
-    return with_taxa(data, (*data.taxa, *added)), dating
+    return (*taxa, *added), dating
 
 
 def warn_of_years_as_ages(dating: Dating) -> None:
@@ -70,7 +75,7 @@ def with_clocks(model: AnyModel, dating: Dating) -> AnyModel:
     return with_submodels(model, changed)
 
 
-def _clades(taxa: tuple[str, ...], given: Any) -> Iterator[Clade]:
+def _clades(taxa: tuple[str, ...], given: PyTree) -> Iterator[Clade]:
     if not isinstance(given, Tree):
         yield Clade(given)
         return
@@ -93,3 +98,21 @@ def with_clades(
         sides = ([n for i, n in enumerate(taxa) if (i in tips) == side] for side in (False, True))
         clades += [Clade(side) for side in sides if len(side) > 1]
     return dataclasses.replace(dating, clades=(*dating.clades, *clades))
+
+
+def applied(
+    data: AnyData,
+    model: AnyModel,
+    dating: Dating,
+    constraints: Constraints = (),
+    outgroup: Sequence[str] = (),
+) -> tuple[AnyData | Matrix, AnyModel, Dating]:
+    """Return the data with any further fossils, the model with its clocks, and the whole dating.
+
+    Constraints and the outgroup become clades of the dating.
+    """
+    warn_of_years_as_ages(dating)
+    taxa, dating = dated_taxa(data.taxa, dating, getattr(data, "source", "the data"))
+    dating = with_clades(dating, taxa, constraints, outgroup)
+    whole = data if taxa == data.taxa else with_taxa(matrix_of(data), taxa)
+    return whole, with_clocks(model, dating), dating

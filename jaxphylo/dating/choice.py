@@ -2,28 +2,37 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxphylo.dating.clocks import check_clock
 from jaxphylo.dating.time_prior import (
     CALIBRATED,
     FORBIDDEN,
     PLAIN,
+    RATES,
     TREE_PRIORS,
+    DatedTree,
     TimeTreePrior,
     TimeTreeSettings,
 )
 from jaxphylo.models.columns import marked
-from jaxphylo.models.distributions import Distribution, age_prior, prior
+from jaxphylo.models.distributions import Distribution, age_prior, flat, prior
+from jaxphylo.models.parameters import Parameter
+from jaxphylo.models.priors import TREE, LogDensity
 from jaxphylo.runtime.errors import InputError, listing, option, shorten, warn
+from jaxphylo.runtime.types import Json
 from jaxphylo.trees.names import find_taxa
+from jaxphylo.trees.time_tree import TimeTree
 
 Prior = str | float | Sequence[float] | Distribution
 ANY_AGE = Distribution("any", (0, math.inf, *[0] * 7), 0)
 _EPOCH_NAMES = ("net_speciation", "relative_extinction", "relative_fossilization")
+_EPOCH_ARGUMENTS = ("diversification", "turnover", "fossilization")
 _VAGUE = 2.3  # the spread of a log that may be ten times off
 _TYPICAL_DEPTH = 0.1  # in expected changes
 # Which tree priors take each setting.
@@ -73,6 +82,7 @@ class Dating:
     | `ancestors` | Whether fossils may be ancestors; if not, it is MrBayes' `fossiltip` |
     | `removal`, `origin`, `conditioned` | As for `fossilized_birth_death` |
     | `population`, `copies` | Two lineages meet after a mean time of their product |
+    | `parameters` | Further `Parameter`s, for a tree prior of your own: see `log_posterior` |
 
     >>> dating = jp.dating.Dating("iln", "fossilized", tip_dates={"Parictis": (33.9, 37.2)})
     >>> dating.ancestors
@@ -100,6 +110,7 @@ class Dating:
     conditioned: bool = True
     population: Prior | None = None
     copies: float = 1.0
+    parameters: Sequence[Parameter] = ()
 
     def __post_init__(self) -> None:
         check_clock(self.clock)
@@ -126,11 +137,28 @@ class Settled(NamedTuple):
 
     time_prior: TimeTreePrior
     ages: list[Distribution]  # as `TimeTreePrior.age_rows`
-    values: list[Distribution]
-    description: dict[str, Any]
+    values: list[Parameter]
+    description: Json
+
+    def dated(self, tree: TimeTree, given: Mapping[str, ArrayLike]) -> DatedTree:
+        """Return a tree with these parameters. One that is not given has its typical value."""
+        settings, nodes = self.time_prior.settings, 2 * self.time_prior.tips - 1
+        if tree.ages.shape != (nodes,):
+            raise InputError(f"the time tree has {tree.tips} tips, for {self.time_prior.tips} taxa")
+        values = jnp.array([parameter.start for parameter in self.values], float)
+        dates = settings.dated(tree, values, jnp.zeros((settings.relaxed_clocks, nodes)))
+        usual = settings.parameters(dates)
+        for name, value in given.items():
+            if name not in usual or jnp.shape(value) not in ((), usual[name].shape):
+                shapes = ", ".join(f"{name} {list(own.shape)}" for name, own in usual.items())
+                raise InputError(f"parameters has a wrong {name!r}; this dating has {shapes}")
+            values = values if name == RATES else values.at[settings.places(name)].set(value)
+        has_rate = jnp.broadcast_to(dates.expected > 0, usual[RATES].shape)
+        rates = jnp.where(has_rate, given.get(RATES, 1), 1)
+        return settings.dated(tree, values, jnp.broadcast_to(jnp.log(rates), dates.logs.shape))
 
 
-def _named(what: str, read: Any, given: Prior) -> Distribution:
+def _named(what: str, read: Callable[[Prior], Distribution], given: Prior) -> Distribution:
     try:
         return read(given)
     except InputError as error:
@@ -152,7 +180,9 @@ def _tip_ages(dating: Dating, taxa: tuple[str, ...]) -> list[Distribution]:
     return ages
 
 
-def _clades(dating: Dating, taxa: tuple[str, ...]) -> tuple[np.ndarray, list[int], list[Any]]:
+def _clades(
+    dating: Dating, taxa: tuple[str, ...]
+) -> tuple[np.ndarray, list[int], list[Distribution]]:
     sides, kinds, ages = np.zeros((len(taxa), len(dating.clades), 2), np.int32), [], []
     for i, clade in enumerate(dating.clades):
         what = f"clade {i + 1}"
@@ -211,32 +241,62 @@ def _warn_of_one_date(dating: Dating, tips: Sequence[Distribution], is_calibrate
 
 
 class _Values:
-    """Gathers the numbers that a dating estimates, each with its prior."""
+    """Declares the numbers that a dating estimates. `own` are a user's priors on them."""
 
-    def __init__(self) -> None:
-        self.priors: dict[str, Distribution] = {}
+    def __init__(self, dating: Dating, own: Mapping[str, LogDensity]) -> None:
+        self.dating, self.own = dating, dict(own)
+        self.parameters: list[Parameter] = []
+        self.priors: list[Distribution] = []
 
-    def add(self, name: str, given: Prior | None, default: str, most: float = math.inf) -> int:
-        read = age_prior if name == "origin" else prior
-        self.priors[name] = found = _named(name, read, default if given is None else given)
+    def add(self, argument: str, label: str, default: Prior, most: float = math.inf) -> int:
+        """Declare one of `Dating`'s, which files call `label`.
+
+        Return its place among the values.
+        """
+        given, read = (
+            getattr(self.dating, argument, None),
+            age_prior if argument == "origin" else prior,
+        )
+        if isinstance(own := self.own.get(argument), Distribution):
+            given, own = own, None
+        found = _named(label, read, default if given is None else given)
         may_be_zero = most == 1
         if found.bounds[1] > most or not (may_be_zero or found.typical) or found.typical >= most:
             wanted = "from 0 to below 1" if may_be_zero else "above 0"
-            raise InputError(f"{name} must lie {wanted}, so it cannot be {found.spelling}")
+            raise InputError(f"{label} must lie {wanted}, so it cannot be {found.spelling}")
+        self.priors.append(flat(most, found.typical) if own else found)
+        support = "unit_interval" if may_be_zero else "positive"
+        self.parameters.append(Parameter(argument, found.typical, support, own or found, [label]))
         return len(self.priors) - 1
 
-    def add_epochs(self, dating: Dating, scale: float) -> tuple[tuple, tuple]:
-        """Return the shifts and epochs of `TimeTreeSettings`.
+    def add_own(self, parameter: Parameter) -> None:
+        most = {"positive": math.inf, "unit_interval": 1}.get(parameter.support)
+        is_taken = parameter.name in (
+            RATES,
+            TREE,
+            *vars(self.dating),
+            *(p.name for p in self.parameters),
+        )
+        if most is None or parameter.shape or is_taken:
+            raise InputError(
+                f"the parameter {parameter.name!r} of a dating needs a name of its own, and is one "
+                "number that is positive or in the unit interval"
+            )
+        default = parameter.log_prior or prior("uniform(0,1)" if most == 1 else "exp(1)")
+        self.own.setdefault(parameter.name, default)
+        self.add(parameter.name, parameter.columns[0], float(parameter.start), most)
 
-        As in MrBayes, names count from the past.
-        """
+    def add_epochs(self, scale: float) -> tuple[tuple, tuple]:
+        """Return the ages of the shifts, and each epoch's places. Names count from the past."""
+        dating = self.dating
         lists, places = shift_lists(dating), []
-        given = (dating.diversification, dating.turnover, dating.fossilization)
         defaults = (f"exp({scale / 3 or 10:.2g})", "beta(1,1)", "beta(1,1)")
         for kind in range(2 + (dating.tree_prior == "fossilized")):
             count, most = len(lists[kind]) + 1, 1 if kind else math.inf
             names = [_EPOCH_NAMES[kind] + f"_{i + 1}" * (count > 1) for i in range(count)]
-            places.append([self.add(name, given[kind], defaults[kind], most) for name in names])
+            places.append(
+                [self.add(_EPOCH_ARGUMENTS[kind], name, defaults[kind], most) for name in names]
+            )
         shifts = sorted({float(age) for own in lists for age in own})
         epochs = tuple(
             tuple(
@@ -248,7 +308,14 @@ class _Values:
         return tuple(shifts), epochs
 
 
-def settle(dating: Dating, taxa: tuple[str, ...], part_clocks: Sequence[int]) -> Settled:
+def settle(
+    dating: Dating,
+    taxa: tuple[str, ...],
+    part_clocks: Sequence[int],
+    own: Mapping[str, LogDensity] | None = None,
+) -> Settled:
+    """Fill in the defaults. `part_clocks` number each part's clock; `own` are a user's priors."""
+    own = own or {}
     tips, (sides, kinds, clade_ages) = _tip_ages(dating, taxa), _clades(dating, taxa)
     root = ANY_AGE if dating.root_age is None else _named("the root", age_prior, dating.root_age)
     kept = [i for i, kind in enumerate(kinds) if kind != FORBIDDEN]
@@ -256,38 +323,56 @@ def settle(dating: Dating, taxa: tuple[str, ...], part_clocks: Sequence[int]) ->
     _warn_of_one_date(dating, tips, CALIBRATED in kinds or root is not ANY_AGE)
     # With no date at all, time is measured in expected changes, and the defaults are MrBayes'.
     scale = max(age.typical for age in (*tips, *clade_ages, root))
-    if root is ANY_AGE and dating.tree_prior != "coalescent" and dating.origin is None:
+    if (
+        root is ANY_AGE
+        and dating.tree_prior != "coalescent"
+        and dating.origin is None
+        and TREE not in own
+    ):
         oldest = max(age.bounds[0] for age in (*tips, *clade_ages))
         root = age_prior(f"offsetexp({oldest},{2 * scale:.3g})" if scale else "gamma(1,1)")
 
     def around(centre: float, otherwise: str) -> str:
         return f"lognormal({math.log(centre):.1f},{_VAGUE})" if scale else otherwise
 
-    values, clocks = _Values(), max(part_clocks) + 1
-    values.add("clockrate", dating.clock_rate, around(_TYPICAL_DEPTH / (scale or 1), "1"))
+    values, clocks = _Values(dating, own), max(part_clocks) + 1
+    values.add("clock_rate", "clockrate", around(_TYPICAL_DEPTH / (scale or 1), "1"))
     for clock in range(clocks * (dating.clock != "strict")):
         name, parts = f"{dating.clock}var", np.flatnonzero(np.equal(part_clocks, clock))
         default = "exp(10)" if dating.clock == "igr" else "exp(1)"
-        values.add(marked(name, parts) if clocks > 1 else name, dating.variance, default)
+        values.add("variance", marked(name, parts) if clocks > 1 else name, default)
+    for parameter in dating.parameters:
+        values.add_own(parameter)
     shifts, epochs = (), ()
     if dating.tree_prior in _TAKEN_BY["turnover"]:
-        shifts, epochs = values.add_epochs(dating, scale)
+        shifts, epochs = values.add_epochs(scale)
     if dating.tree_prior == "coalescent":
-        values.add("popsize", dating.population, around(scale or 1, "gamma(1,10)"))
+        values.add("population", "popsize", around(scale or 1, "gamma(1,10)"))
     if dating.origin is not None:
-        values.add("origin", dating.origin, "")
+        values.add("origin", "origin", "")
 
-    priors, ages = list(values.priors.values()), [*tips, *clade_ages, root]
+    priors, ages = values.priors, [*tips, *clade_ages, root]
+    labels, arguments = zip(*((p.columns[0], p.name) for p in values.parameters), strict=True)
+    functions = {name: own for name, own in values.own.items() if name in (*arguments, TREE)}
+    for name in functions.keys() & {
+        name for name in arguments if getattr(dating, name, None) is not None
+    }:
+        raise InputError(f"{name} has a prior in the dating, and another in priors")
     settings = TimeTreeSettings(
-        *(dating.clock, clocks, dating.tree_prior, tuple(values.priors)),
+        *(dating.clock, clocks, dating.tree_prior, labels, arguments),
         tuple(i for i, own in enumerate(priors) if not own.is_fixed),
         *(float(dating.sampled), dating.diversified, float(dating.removal or not dating.ancestors)),
         *(not dating.ancestors, dating.origin is not None, dating.conditioned),
         *(float(dating.copies), shifts, epochs),
         any(age.bounds[1] for age in tips) or not dating.sampled,
     )
-    rows: Any = [np.array([own.row for own in each]) for each in (ages, priors)]
-    time_prior = TimeTreePrior(rows[0], rows[1], sides, np.array(kinds, np.int32), settings)  # type: ignore[arg-type]
+    tables: list = [
+        *(np.array([own.row for own in each]) for each in (ages, priors)),
+        sides,
+        np.array(kinds, np.int32),
+    ]
+    in_jax = sorted(pair for pair in functions.items() if not isinstance(pair[1], Distribution))
+    time_prior = TimeTreePrior(*tables, settings=settings, functions=tuple(in_jax))  # type: ignore[misc]
     clades = [
         {
             "taxa": [taxa[tip] for tip in np.flatnonzero(sides[:, i, 0])],
@@ -299,8 +384,9 @@ def settle(dating: Dating, taxa: tuple[str, ...], part_clocks: Sequence[int]) ->
     taken = (name for name, own in _TAKEN_BY.items() if dating.tree_prior in own)
     description = {
         "clock": dating.clock,
-        "tree_prior": dating.tree_prior,
-        "priors": {"root_age": root.spelling} | {n: p.spelling for n, p in values.priors.items()},
+        "tree_prior": "custom" if TREE in own else dating.tree_prior,
+        "priors": {"root_age": root.spelling}
+        | {n: p.spelling for n, p in zip(labels, priors, strict=True)},
         "options": {
             n: getattr(dating, n) for n in taken if n in (*TimeTreeSettings._fields, "ancestors")
         }
@@ -308,7 +394,7 @@ def settle(dating: Dating, taxa: tuple[str, ...], part_clocks: Sequence[int]) ->
         "tip_dates": {n: a.spelling for n, a in zip(taxa, tips, strict=True) if a.bounds[1]},
         "clades": clades,
     }
-    return Settled(time_prior, ages, priors, description)
+    return Settled(time_prior, ages, values.parameters, description)
 
 
 def spell_dating(description: Mapping[str, Any]) -> list[str]:

@@ -1,14 +1,22 @@
 """A first time tree that keeps every clade and calibration, and is near a guide. On the host."""
 
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 from scipy.cluster.hierarchy import linkage
 from scipy.sparse.csgraph import connected_components, shortest_path
 from scipy.spatial.distance import squareform
 
-from jaxphylo.dating.choice import Settled
+from jaxphylo.dating.applying import dated_taxa
+from jaxphylo.dating.choice import Dating, Settled, settle
 from jaxphylo.dating.clocks import INDEPENDENT
-from jaxphylo.dating.time_prior import FORBIDDEN, Dates
+from jaxphylo.dating.time_prior import FORBIDDEN, DatedTree
 from jaxphylo.runtime.errors import InputError
+from jaxphylo.trees.time_tree import TimeTree
+from jaxphylo.trees.tree import is_concrete
 
 _TRIES = 60
 
@@ -63,7 +71,7 @@ def _ages(settled: Settled, joins: np.ndarray, random: np.random.Generator) -> n
         low[node], high[node] = max(low[node], age.bounds[0]), min(high[node], age.bounds[1])
         typical[node] = max(typical[node], age.typical)
     if time_prior.settings.has_origin:
-        high[-1] = min(high[-1], settled.values[-1].bounds[1])
+        high[-1] = min(high[-1], time_prior.value_rows[-1, 1])
     if (low > high).any():
         return None
     is_fixed = low == high
@@ -74,7 +82,7 @@ def _ages(settled: Settled, joins: np.ndarray, random: np.random.Generator) -> n
         typical[node] = max(typical[node], 1.1 * typical[pair].max())
 
     ages, shares = np.zeros(len(table)), random.uniform(0.3, 0.7, len(table))
-    wanted = max(typical[-1], 1.2 * low[-1]) or 0.2 / settled.values[0].typical
+    wanted = max(typical[-1], 1.2 * low[-1]) or 0.2 / settled.values[0].start
     ages[-1] = low[-1] + shares[-1] * min(2 * (wanted - low[-1]), high[-1] - low[-1])
     for node in range(len(table) - 1, tips - 1, -1):
         for child in joins[node - tips]:
@@ -86,9 +94,15 @@ def _ages(settled: Settled, joins: np.ndarray, random: np.random.Generator) -> n
     return ages
 
 
-def first_dates(settled: Settled, mate: np.ndarray, random: np.random.Generator) -> Dates:
-    """`mate` is the guide. Its hold loosens with each topology that cannot be dated."""
-    time_prior, heights = settled.time_prior, _meeting_heights(mate)
+def first_dates(
+    settled: Settled, mate: np.ndarray | None, random: np.random.Generator
+) -> DatedTree:
+    """Return a start whose topology is near the unrooted guide `mate`, or else is random.
+
+    The guide's hold loosens with each topology that cannot be dated.
+    """
+    time_prior = settled.time_prior
+    heights = np.zeros((time_prior.tips,) * 2) if mate is None else _meeting_heights(mate)
     sides = np.asarray(time_prior.sides[:, time_prior.kinds != FORBIDDEN])
     for attempt in range(_TRIES):
         noise = random.random(heights.shape) * 0.01 * 2 ** min(attempt, 20)
@@ -101,7 +115,7 @@ def first_dates(settled: Settled, mate: np.ndarray, random: np.random.Generator)
             "be allowed to be older than all that it holds"
         )
     low, high = time_prior.value_rows[:, :2].T
-    typical = np.array([value.typical for value in settled.values])
+    typical = np.array([value.start for value in settled.values])
     room = np.minimum(typical - low, high - typical)
     values = typical + room * random.uniform(-0.5, 0.5, len(room))
     if time_prior.settings.has_origin and values[-1] <= ages[-1]:
@@ -110,4 +124,28 @@ def first_dates(settled: Settled, mate: np.ndarray, random: np.random.Generator)
     if time_prior.settings.clock in INDEPENDENT:
         durations = ages[len(joins) + 1 :, None] - ages[joins]
         logs[:, joins] = np.log(durations * values[0])
-    return Dates(joins, ages, logs, values)  # type: ignore[arg-type]
+    return DatedTree(joins, ages, logs, values)  # type: ignore[arg-type]
+
+
+def random_tree(key: Array, taxa: Sequence[str], dating: Dating) -> TimeTree:
+    """Return a time tree that keeps the dating's clades, calibrations and tip dates.
+
+    It is a place to start a chain, and no draw from the prior. Its tips are the `taxa`, and then
+    any that only the tip dates name. It works under `jit` and `vmap`.
+
+    >>> dating = jp.dating.Dating(tip_dates={"c": 2.0})
+    >>> jp.dating.random_tree(jax.random.key(1), ["a", "b", "c"], dating).ages[:3].tolist()
+    [0.0, 0.0, 2.0]
+    """
+    names, dating = dated_taxa(tuple(taxa), dating, "the taxa")
+    settled, dtype = settle(dating, names, [0]), jnp.result_type(float)
+
+    def draw(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        dates = first_dates(settled, None, np.random.default_rng(np.asarray(words)))
+        return np.asarray(dates.children), np.asarray(dates.ages, dtype)
+
+    words = jax.random.bits(key, (4,), jnp.uint32)
+    example = draw(np.asarray(words) if is_concrete(words) else np.zeros(4, np.uint32))
+    if is_concrete(words):
+        return TimeTree(*map(jnp.asarray, example))
+    return TimeTree(*jax.pure_callback(draw, example, words, vmap_method="sequential"))

@@ -1,7 +1,8 @@
 """A time tree as a chain holds it, and the prior of all that."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import inspect
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +11,20 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxphylo.dating import clocks, tree_priors
 from jaxphylo.models.distributions import Row, log_density_of
+from jaxphylo.models.priors import TREE, LogDensity
 from jaxphylo.trees.half_edges import HalfEdges
 from jaxphylo.trees.time_tree import TimeTree, sums_below, unrooted_half_edges
 
 TREE_PRIORS = ("uniform", "birth-death", "fossilized", "coalescent")
 PLAIN, CALIBRATED, FORBIDDEN = range(3)  # kinds of clade
+RATES = "branch_rates"
 
 
-class Dates(NamedTuple):
-    """Under an independent clock, `logs` are those of the effective lengths, not of the rates.
+class DatedTree(NamedTuple):
+    """A time tree with the rates of its branches, and the values of the dating's parameters.
 
-    A move that holds them then holds the likelihood exactly.
+    Under an independent clock, `logs` are those of the effective lengths, not of the rates. A move
+    that holds them then holds the likelihood exactly.
     """
 
     children: Int[Array, "joins 2"]
@@ -43,12 +47,13 @@ class Dates(NamedTuple):
 
 
 class TimeTreeSettings(NamedTuple):
-    """The static part of a dating."""
+    """What a dating settles before anything is compiled. `Dating` explains the fields."""
 
     clock: str
     clocks: int
     tree_prior: str
-    names: tuple[str, ...]  # of the values
+    names: tuple[str, ...]  # of the values, as in MrBayes' files
+    arguments: tuple[str, ...]  # of the values, as `Dating` calls them; epochs and clocks share one
     free: tuple[int, ...]  # the values that are not fixed
     sampled: float = 1.0
     diversified: bool = False
@@ -70,16 +75,45 @@ class TimeTreeSettings(NamedTuple):
     def has_ancestors(self) -> bool:
         return self.tree_prior == "fossilized" and self.has_fossils and self.removal < 1
 
+    def log_rates(self, dates: DatedTree) -> Float[Array, "relaxed_clocks nodes"]:
+        """Return the logarithm of each branch's rate, relative to the clock's."""
+        if self.clock not in clocks.INDEPENDENT:
+            return dates.logs
+        return dates.logs - jnp.log(jnp.where(dates.expected > 0, dates.expected, 1))[None]
+
+    def dated(self, tree: TimeTree, values: Array, log_rates: Array) -> DatedTree:
+        """The inverse of `log_rates`."""
+        dates = DatedTree(tree.children, tree.ages, jnp.zeros_like(log_rates), values)
+        return dates._replace(logs=log_rates - self.log_rates(dates))
+
+    def places(self, argument: str) -> np.ndarray:
+        """Return where a parameter lies among the values: one place, or one for each epoch or
+        clock.
+        """
+        return np.flatnonzero(np.equal(self.arguments, argument)).squeeze()
+
+    def parameters(self, dates: DatedTree) -> dict[str, Array]:
+        """Return the values under `Dating`'s names, and each node's rate as "branch_rates"."""
+        rates = jnp.where(dates.expected[None] > 0, jnp.exp(self.log_rates(dates)), 1)
+        rates = rates if len(rates) > 1 else rates.prod(axis=0)  # a strict clock has no row
+        return {name: dates.values[self.places(name)] for name in self.arguments} | {RATES: rates}
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class TimeTreePrior:
+    """The joint prior of a time tree, its calibrations, its clock and their parameters."""
+
     age_rows: Row  # the priors of the tips, then of the clades, then of the root
     value_rows: Row
     sides: Int[Array, "tips clades 2"]  # whether a tip is inside a clade, and whether outside
     kinds: Int[Array, "clades"]
     settings: TimeTreeSettings = dataclasses.field(metadata={"static": True})
     stack_clocks: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+    # A user's priors, on the tree or by `Dating`'s names. With any, sweeps take the JAX loop.
+    functions: tuple[tuple[str, LogDensity], ...] = dataclasses.field(
+        default=(), metadata={"static": True}
+    )
 
     @property
     def tips(self) -> int:
@@ -98,12 +132,13 @@ class TimeTreePrior:
         nodes = jnp.concatenate([jnp.arange(self.tips), tops, tree.root[None]]).astype(jnp.int32)
         return nodes, (is_clade != (self.kinds == FORBIDDEN)).all()
 
-    def log_rates(self, dates: Dates) -> Float[Array, "relaxed_clocks nodes"]:
-        if self.settings.clock not in clocks.INDEPENDENT:
-            return dates.logs
-        return dates.logs - jnp.log(jnp.where(dates.expected > 0, dates.expected, 1))[None]
+    def with_tree(self, old: DatedTree, tree: TimeTree) -> DatedTree:
+        """Put another tree under the same rates. If the root changes, the two trade theirs."""
+        roots, rates = jnp.stack([old.tree.root, tree.root]), self.settings.log_rates(old)
+        return self.settings.dated(tree, old.values, rates.at[:, roots].set(rates[:, roots[::-1]]))
 
-    def lengths(self, dates: Dates) -> Float[Array, "clocks nodes"]:
+    def lengths(self, dates: DatedTree) -> Float[Array, "clocks nodes"]:
+        """Return the expected changes for each site on the branch above each node."""
         expected = dates.expected[None]
         if self.settings.clock == "strict":
             return expected
@@ -112,19 +147,24 @@ class TimeTreePrior:
             amounts = expected * (amounts + amounts[:, dates.tree.parents]) / 2
         return jnp.where(expected > 0, amounts, 0)
 
-    def edges(self, dates: Dates) -> HalfEdges:
+    def edges(self, dates: DatedTree) -> HalfEdges:
         return unrooted_half_edges(dates.tree, self.lengths(dates))
 
-    def _log_rates_prior(self, dates: Dates) -> Any:
+    def _log_rates_prior(self, dates: DatedTree) -> Array | float:
         if not len(dates.logs):
             return 0.0
-        expected, logs = dates.expected[None], self.log_rates(dates)
+        expected, logs = dates.expected[None], self.settings.log_rates(dates)
         given = (jnp.where(expected > 0, expected, 1), dates.variances, logs[:, dates.tree.parents])
         terms = clocks.log_density_of_log(self.settings.clock, logs, *given)
         return jnp.where(expected > 0, terms, 0).sum()
 
-    def _log_tree_prior(self, dates: Dates, nodes: Array) -> Array:
+    def _log_tree_prior(self, dates: DatedTree, nodes: Array) -> Array:
         settings, tree, values = self.settings, dates.tree, dates.values
+        if own := dict(self.functions).get(TREE):
+            wants_parameters = "parameters" in inspect.signature(own).parameters
+            return jnp.sum(
+                own(tree, parameters=settings.parameters(dates)) if wants_parameters else own(tree)
+            )
         if settings.tree_prior == "coalescent":
             return tree_priors.coalescent(tree, settings.copies * values[-1])
         if settings.tree_prior == "uniform":
@@ -150,7 +190,7 @@ class TimeTreePrior:
             conditioned=settings.conditioned,
         )
 
-    def log_prior(self, dates: Dates) -> Array:
+    def log_prior(self, dates: DatedTree) -> Array:
         """It is a density of the ages, the values, and the logarithms of the branches' rates."""
         tree = dates.tree
         nodes, keeps_clades = self.calibrated_nodes(tree)
@@ -159,6 +199,8 @@ class TimeTreePrior:
         is_tree = is_ordered.all() & (tree.durations[tree.children] > 0).any(axis=1).all()
         total = log_density_of(self.age_rows, dates.ages[nodes]).sum()
         total += log_density_of(self.value_rows, dates.values).sum()
+        for name, own in self.functions:
+            total += 0 if name == TREE else jnp.sum(own(dates.values[self.settings.places(name)]))
         total += self._log_tree_prior(dates, nodes) + self._log_rates_prior(dates)
         return jnp.where(is_tree & keeps_clades & jnp.isfinite(total), total, -jnp.inf)
 
@@ -172,7 +214,7 @@ class TimeTreePrior:
         before = ["TH", "TL", *["prop_ancfossil"] * self.settings.has_ancestors]
         return before, [*(self.settings.names[i] for i in self._shown()), "root_age"]
 
-    def column_values(self, dates: Dates) -> tuple[Array, Array]:
+    def column_values(self, dates: DatedTree) -> tuple[Array, Array]:
         age = dates.ages.max()
         before = [age * dates.values[0], dates.expected.sum()]
         if self.settings.has_ancestors:

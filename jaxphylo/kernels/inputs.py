@@ -78,7 +78,7 @@ class SweepInputs(NamedTuple):
     span: Int[Array, "2"]  # the first generation to make, and the one after the last
     beta: Float[Array, ""]
     steps: Float[Array, "counters"]
-    prior: Float[Array, "4"]  # as `BranchPrior.coefficients`
+    prior: Float[Array, "7"]  # as `LocalPrior.table`
     shares: Float[Array, "settings"]
     constraints: UInt32[Array, "taxa constraints 2"]
 

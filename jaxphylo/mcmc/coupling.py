@@ -18,8 +18,9 @@ from jaxphylo.mcmc.moves.schedule import AnyMove, as_move
 from jaxphylo.mcmc.tuning import Tally, Tuning
 from jaxphylo.models.free import free_size
 from jaxphylo.models.stacked import StackedModel
-from jaxphylo.posterior.state import Outcome, State, Turn, gains
+from jaxphylo.posterior.state import Outcome, State, gains
 from jaxphylo.posterior.target import Target
+from jaxphylo.posterior.turn import Turn
 from jaxphylo.runtime.arrays import over_rows_keeping, repeated, select
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.half_edges import at, set_row
@@ -58,7 +59,7 @@ def _uniforms(key: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _scored(chain: State, turn: Turn) -> Array:
-    totals = turn.whole_tree(turn.stacks, chain.edges, chain.model.parts)
+    totals = turn.totals(chain.edges)
     return jnp.where(jnp.isnan(chain.totals).any(), totals, chain.totals)
 
 
@@ -93,10 +94,17 @@ class MetropolisCoupling:
         """All of a cycle's random numbers come from one draw, because each is slow to compile."""
         return _uniforms(key, (self.temperatures, 1 + self.move.uniforms(taxa)))
 
-    def first_tuning(self, target: Target, model: StackedModel) -> Tuning:
+    def first_tuning(
+        self, target: Target, model: StackedModel, beta: Array | None = None
+    ) -> Tuning:
+        """Guess the powers and step sizes.
+
+        The sizes suit a likelihood to the further power `beta`.
+        """
         spaced = adaptation.first_betas(self.temperatures, target.branches + free_size(model))
         betas = np.array(self.betas) if self.betas else spaced
-        return Tuning(betas, adaptation.first_steps(self.move.counters, target.weight, betas))
+        weight = target.weight if beta is None else target.weight * beta
+        return Tuning(betas, adaptation.first_steps(self.move.counters, weight, betas))
 
     def blank_tally(self) -> Tally:
         counts: Any = np.zeros((self.temperatures, 2, len(self.move.counters)), np.int32)

@@ -1,18 +1,20 @@
-"""The steps of a maximum-likelihood search: each proposal comes with its nearby lengths fitted.
+"""The steps of a maximum-likelihood search. Each comes with its nearby lengths fitted.
 
-It keeps no distribution. Its rows are not random numbers but orders: a half-edge, a kind of step, a
-choice within that kind, and exp(-the loss that is still accepted).
+A step follows an order, which is a row of four numbers: a half-edge, a kind of step, a choice
+within that kind, and exp(-the loss of log-likelihood that is still accepted).
+native/ascent.cc is the twin of this file.
 """
 
-from typing import Any
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxphylo.mcmc.moves.base import Counter, PathMove, Rearrangement, pytree
-from jaxphylo.posterior.state import State, Turn, gains
+from jaxphylo.posterior.state import State, gains
+from jaxphylo.posterior.turn import Turn
+from jaxphylo.runtime.arrays import select
 from jaxphylo.trees.half_edges import HalfEdges, at, next_half_edge, rewire, taxa_of
 
 LENGTH, INTERCHANGE, REGRAFT = range(3)
@@ -21,6 +23,7 @@ MOST_TARGETS = 12
 # After each of its seven fits, a proposal is given up if it lags by this share of the margin.
 _LAGS = (1, 0.6, 0.4, 0.25, 0.15, 0.1, 0.05)
 _LEAST_GAIN = 1e-5
+_NO_PRIOR = (0, 0, 0, 100, 0, 0, 0)  # as `LocalPrior.table`: flat, for lengths from 0 to 100
 
 
 def newton_step(length: Array, slope: Array, second_derivative: Array, per_site: Array) -> Array:
@@ -59,31 +62,39 @@ def _jitter(half_edges: int, choice: Array) -> Array:
     return (((mixed ^ mixed >> 15) * np.uint32(2246822519)) >> 16).astype(jnp.float32) / 2**16
 
 
-@pytree("limits")
-class Ascent(PathMove):
-    """`limits` holds four numbers.
+@dataclasses.dataclass(frozen=True)
+class Ascent:
+    """Follows orders on a tree. `limits` holds four numbers.
 
-    They are the margin of log-likelihood; the length of one change, at which a new branch starts;
-    how many targets a regraft scores; and how much worse a target may be by parsimony, in square
-    roots of the present cost.
+    They are the log-likelihood by which a step may lag before its lengths are fitted; the length of
+    one change, at which a new branch starts; how many targets a regraft scores; and how much worse
+    a target may be by parsimony, in square roots of the present cost.
     """
 
-    generations: int
-    limits: Any
-    kernel = "ascent"
+    limits: Array
 
-    @property
-    def counters(self) -> tuple[Counter, ...]:
-        return Counter("length"), Counter("interchange"), Counter("regraft")
+    def follow(self, chain: State, turn: Turn, orders: Array) -> State:
+        """Return the state after these orders [steps, 4].
 
-    def width(self, taxa: int) -> int:
-        return 4
+        The turn's power and steps do not count.
+        """
+        if kernel := turn.backend.fused_sweep("ascent"):
+            return turn.fused(
+                kernel, orders, chain, _NO_PRIOR, list(self.limits), turn.target.screen
+            )[0]
 
-    def settings(self) -> tuple[float, ...]:
-        return tuple(self.limits)
+        def step(_: Array, order: Array, old: State) -> State:
+            cursor, edges, moved = self._edit(old, turn, order)
+            totals, partials = turn.backend.revise(
+                turn.stacks, old.partials, cursor, old.edges, edges, len(old.totals)
+            )
+            gain = gains(totals, old.totals).sum()
+            is_kept = moved & jnp.isfinite(gain) & (gain > jnp.log(order[3]))
+            is_kept &= turn.keeps_constraints(edges.mate)
+            edges, totals = select(is_kept, (edges, totals), (old.edges, old.totals))
+            return State(edges, cursor, old.model, totals, partials)
 
-    def own_arrays(self, turn: Turn) -> Any:
-        return turn.target.screen
+        return turn.loop(step, orders, chain)
 
     def _fitted(
         self, chain: State, turn: Turn, edges: HalfEdges, half_edge: Array
@@ -116,7 +127,8 @@ class Ascent(PathMove):
         self, chain: State, turn: Turn, cut: Array, choice: Array
     ) -> tuple[HalfEdges, Array, Array]:
         edges, (mate, lengths) = chain.edges, chain.edges
-        screen, others = self.own_arrays(turn), _others(cut, taxa_of(mate))
+        screen, others = turn.target.screen, _others(cut, taxa_of(mate))
+        assert screen is not None
         costs = turn.backend.insertion_costs(screen, mate, cut)[0]
         spread = jnp.sqrt(costs[cut] + 1)
         ranks = (costs + spread * _jitter(len(mate), choice)).at[cut].set(jnp.inf)
@@ -145,7 +157,8 @@ class Ascent(PathMove):
             count > 0,
         )
 
-    def propose(self, chain: State, turn: Turn, u: Array) -> Rearrangement:
+    def _edit(self, chain: State, turn: Turn, u: Array) -> tuple[Array, HalfEdges, Array]:
+        """Return the cursor and the tree that an order leads to, and whether that is new."""
         half_edge, kind, taxa = (
             u[0].astype(jnp.int32),
             u[1].astype(jnp.int32),
@@ -181,4 +194,4 @@ class Ascent(PathMove):
         way = jnp.where(kind == LENGTH, 0, 1 + (half_edge < taxa))
         edges, moved = jax.lax.switch(way, [length_step, rearrangement, lambda: unchanged])
         edges = jax.tree.map(lambda new, old: jnp.where(moved, new, old), edges, chain.edges)
-        return Rearrangement(_inner_end(edges.mate, half_edge), kind, edges, jnp.zeros(()), moved)
+        return _inner_end(edges.mate, half_edge), edges, moved

@@ -17,13 +17,13 @@ from jaxphylo.kernels import Backend
 from jaxphylo.ml.ascent import INTERCHANGE, LENGTH, REGRAFT, Ascent
 from jaxphylo.models.stacked import StackedModel
 from jaxphylo.patterns.screen import add_taxa
-from jaxphylo.posterior.state import State, Turn, gains
+from jaxphylo.posterior.state import State, gains
 from jaxphylo.posterior.target import Target
+from jaxphylo.posterior.turn import Turn
 from jaxphylo.runtime import devices
 from jaxphylo.runtime.arrays import select
 from jaxphylo.trees.half_edges import HalfEdges, at, next_half_edge, taxa_of
 
-FLAT_PRIOR = "uniform:0,100"
 REGION_NODES = 20
 _MARGIN, _TARGETS, _REACH = 10.0, 6.0, 1.5
 _COOLING = (1, 0.5, 0.2, 0, 0)
@@ -89,7 +89,7 @@ def region(backend: Backend, edges: HalfEdges, key: Array) -> Array:
 
 
 class Climber:
-    """A chain under orders, inside a traced program."""
+    """Improves one tree under a fixed model, inside a traced program."""
 
     def __init__(self, backend: Backend, target: Target, model: StackedModel) -> None:
         self.backend, self.target, self.model = backend, target, model
@@ -102,11 +102,10 @@ class Climber:
         return State(edges, jnp.int32(self.taxa), None, totals, partials)  # type: ignore[arg-type]
 
     def follow(self, chain: State, orders: Array) -> State:
-        numbers, one = jnp.append(0, orders.ravel()), jnp.ones(())
-        turn = Turn(
-            self.backend, self.target, self.stacks, one, jnp.ones(3), numbers, 0, len(orders)
-        )
-        return Ascent(len(orders), self.limits).sweep(chain, turn)[0]
+        """Return the state after some orders [steps, 4], as `ascent` describes them."""
+        one, three = jnp.ones(()), jnp.ones(3)
+        turn = Turn(self.backend, self.target, self.stacks, one, three, three, 0, len(orders))
+        return Ascent(self.limits).follow(chain, turn, orders)
 
     def fit_lengths(self, chain: State, tolerance: float, most_passes: Any) -> State:
         children, half_edges = self.backend.postorder(chain.edges.mate, jnp.int32(0))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -17,6 +17,7 @@ from jaxphylo.io.checkpoints import (
 from jaxphylo.io.source import PathLike
 from jaxphylo.models.model import AnyModel, PartitionedModel, submodels, with_submodels
 from jaxphylo.runtime.control import Timer
+from jaxphylo.runtime.types import Json
 from jaxphylo.trees.constraints import ResolvedConstraints
 from jaxphylo.trees.half_edges import HalfEdges
 
@@ -36,7 +37,7 @@ class Start(NamedTuple):
 @dataclasses.dataclass
 class Progress:
     path: PathLike | None
-    settings: dict[str, Any]
+    settings: Json
     model: AnyModel | None = None  # once it has been fitted
     starts: list[Start] = dataclasses.field(default_factory=list)
     bootstraps: list[HalfEdges] = dataclasses.field(default_factory=list)
@@ -51,7 +52,7 @@ class Progress:
             return
         header = {"settings": self.settings, "starts": [start[1:] for start in self.starts]}
         graphs = [*(start.edges for start in self.starts), *self.bootstraps]
-        arrays: dict[str, Any] = {
+        arrays: Json = {
             "mate": [w.mate for w in graphs],
             "lengths": [w.lengths for w in graphs],
         }
@@ -64,7 +65,7 @@ class Progress:
 
 def settings_of(
     data: Matrix, model: AnyModel, constraints: ResolvedConstraints, seed: int | None
-) -> dict[str, Any]:
+) -> Json:
     """Return all that must be the same when a search resumes."""
     return {
         "data": fingerprint(data),
@@ -75,7 +76,7 @@ def settings_of(
     }
 
 
-def read_progress(path: PathLike | None, asked: dict[str, Any], model: AnyModel) -> Progress | None:
+def read_progress(path: PathLike | None, asked: Json, model: AnyModel) -> Progress | None:
     """Return None if there is no such file."""
     if path is None or not os.path.exists(path):
         return None

@@ -17,7 +17,7 @@ from jaxphylo.io.files import locked
 from jaxphylo.io.source import PathLike
 from jaxphylo.likelihood.fit import Fit, fit_one, warn_of_extreme_rates
 from jaxphylo.ml.ascent import LONGEST, SHORTEST
-from jaxphylo.ml.climbing import FLAT_PRIOR, REGION_NODES, Work, climbers
+from jaxphylo.ml.climbing import REGION_NODES, Work, climbers
 from jaxphylo.ml.progress import Progress, Start, read_progress, settings_of
 from jaxphylo.models import choice
 from jaxphylo.models.model import AnyModel, submodels, substitution_of
@@ -83,7 +83,7 @@ class Climbs:
             )
         with precision_for(model):
             self.problem, self.dtype = (
-                Problem(data, model, FLAT_PRIOR, None, constraints),
+                Problem(data, model, constraints=constraints),
                 jnp.result_type(float),
             )
         self.data, self.model, self.seed, self.taxa = data, self.problem.model, seed, len(data.taxa)

@@ -20,7 +20,7 @@ from jaxphylo.characters.matrix import Data, Matrix, in_taxon_order, matrix_of
 from jaxphylo.io.trees import in_chunks
 from jaxphylo.kernels import Backend
 from jaxphylo.likelihood.fit import fit_one, starting_lengths
-from jaxphylo.ml.climbing import FLAT_PRIOR, Climber
+from jaxphylo.ml.climbing import Climber
 from jaxphylo.ml.resampling import Patterns, logs_at, product
 from jaxphylo.models.model import AnyModel
 from jaxphylo.models.stacked import StackedModel
@@ -245,7 +245,7 @@ def run_tests(
     data = in_taxon_order(data, head.taxa)
     model = fit_one(head[0], data, model, defaults.FIT_STEPS).model
     with jax.enable_x64(), tempfile.TemporaryFile() as file:
-        problem = Problem(data, model, FLAT_PRIOR)
+        problem = Problem(data, model)
         patterns = Patterns.of(problem.target.observed)
         spool, program = (
             Spool(file, len(patterns.places)),

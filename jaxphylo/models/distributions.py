@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxphylo.runtime.errors import InputError, shorten
 
-Row = Float[Any, "*rows 9"]
+Row = Float[Array, "*rows 9"]
 """Bounds, an offset, and the factors of 1, y, y², log y, log² y and log(1 - y) in a log density,
 where y is the value less the offset. One formula then serves all families, in any kernel."""
 
@@ -36,7 +36,15 @@ _OF_AGES = {
     "gamma": "MEAN,SD",
     "offsetgamma": "LOW,MEAN,SD",
 }
-_SPELLING = re.compile(r"([a-z]+)\(([^()]*)\)")
+_SPELLING = re.compile(r"([a-z]+)(?:\(([^()]*)\)|:([^()]*))?")
+
+
+def family_and_values(spelling: str) -> tuple[str, tuple[float, ...]]:
+    """Split "gamma(2,20)" or "gamma:2,20". Anything else raises ValueError."""
+    if not (found := _SPELLING.fullmatch("".join(spelling.lower().split()))):
+        raise ValueError(spelling)
+    text = found[3] if found[2] is None else found[2]
+    return found[1], () if text is None else tuple(map(float, text.split(",")))
 
 
 def log_density_of(row: Row, value: Array) -> Array:
@@ -68,6 +76,11 @@ class Distribution:
     def __call__(self, value: ArrayLike) -> Array:
         value = jnp.asarray(value, float)
         return log_density_of(jnp.broadcast_to(jnp.array(self.row), (*value.shape, 9)), value)
+
+
+def flat(high: float, typical: float) -> Distribution:
+    """Return what stands in the kernels' table for a prior that is a user's function."""
+    return Distribution("custom", (0, high, *[0] * 7), typical)
 
 
 def _gamma(shape: float, rate: float, low: float = 0) -> tuple[tuple[float, ...], float]:
@@ -118,20 +131,20 @@ def _row(family: str, values: list[float], of_ages: bool) -> tuple[tuple[float, 
     return _lognormal(math.log(mean - low) - variance / 2, math.sqrt(variance), low)
 
 
-def _parse(given: Any, of_ages: bool) -> Distribution:
+def _parse(given: object, of_ages: bool) -> Distribution:
     if isinstance(given, Distribution):
         return given
     if isinstance(given, Sequence) and not isinstance(given, str):
         given = f"uniform({','.join(map(str, given))})"
     text, families = "".join(str(given).lower().split()), _OF_AGES if of_ages else _OF_RATES
-    found = _SPELLING.fullmatch(text if "(" in text else f"fixed({text})")
+    found = _SPELLING.fullmatch(text if re.search("[(:]", text) else f"fixed({text})")
     fitting = [name for name in families if found and name.startswith(found[1])]
     if not found or len(fitting) != 1:
         known = ", ".join(f"{name}({arguments})" for name, arguments in families.items())
         raise InputError(f"the prior {shorten(str(given))} is not one of {known}")
     family = fitting[0]
     try:
-        values = [float(value) for value in found[2].split(",")]
+        values = list(family_and_values(found[0])[1])
         if len(values) != families[family].count(",") + 1 or not np.isfinite(values).all():
             raise ValueError
         row, typical = _row(family, values, of_ages)
@@ -144,7 +157,7 @@ def _parse(given: Any, of_ages: bool) -> Distribution:
 
 
 def prior(spelling: str | float | Sequence[float] | Distribution) -> Distribution:
-    """Return the prior of a rate, such as "exp(10)" or "lognormal(-7,0.5)".
+    """Return the prior of a rate, such as "lognormal(-7,0.5)", "exp(10)" or "exp:10".
 
     There are fixed(VALUE), uniform(LOW,HIGH), exponential(RATE), gamma(SHAPE,RATE), beta(A,B),
     lognormal(MEAN_OF_LOG,SD_OF_LOG), and normal(MEAN,SD), cut off at 0. A number is fixed, and a

@@ -14,6 +14,7 @@ from jaxphylo.models.parameters import Parameter
 from jaxphylo.models.substitutions import SUBSTITUTIONS, Substitution
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime.types import Json
 
 FIELDS = ("rates", "frequencies", "gamma_shape", "invariable", "rate_matrix")
 
@@ -90,7 +91,7 @@ class Model:
         if self.family in ("GTR", "SYM") and np.shape(parameters.get("rates", 0))[-1:] == (6,):
             parameters["rates"] = parameters["rates"][..., :5] / parameters["rates"][..., 5:]
         others = {name: parameters.pop(name, value) for name, value in self.others.items()}
-        changes: dict[str, Any] = {"others": others} | parameters
+        changes: Json = {"others": others} | parameters
         return dataclasses.replace(self, **changes)
 
 

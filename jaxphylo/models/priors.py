@@ -1,18 +1,61 @@
-"""Priors. Each is a function that returns a log density, and any can be replaced."""
+"""Priors on branch lengths, and the set of priors that a user gave. Each gives a log density."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from jaxphylo.models import distributions
+from jaxphylo.models.branch_terms import term_of
 from jaxphylo.runtime.errors import InputError
+
+LogDensity = Callable[..., Array]
+PART_RATES, TREE = "part_rates", "tree"
+_FITTED_LENGTHS = np.geomspace(1e-12, 1e3, 3000)
+
+
+class LocalPrior(NamedTuple):
+    """A prior whose ratio needs only the changed branches and the tree's length, T.
+
+    Within `bounds` its log density is a constant + `power` log T - `rate` T + a term for each
+    branch of length t. That is `curve` times (t², log t, log² t), unless there is an own `term`.
+    """
+
+    power: float = 0
+    rate: float = 0
+    bounds: tuple[float, ...] = (0, math.inf)
+    curve: tuple[float, ...] = (0, 0, 0)
+    term: LogDensity | None = None
+
+    @property
+    def table(self) -> tuple[float, ...] | None:
+        """What fused sweeps read. They cannot call an own `term`, which takes the JAX loop."""
+        return None if self.term else (self.power, self.rate, *self.bounds, *self.curve)
+
+    def _terms(self, lengths: Array) -> Array:
+        if self.term:
+            return self.term(lengths)
+        log = jnp.log(lengths)
+        return self.curve[0] * lengths**2 + (self.curve[1] + self.curve[2] * log) * log
+
+    def log_ratio(self, new: Array, old: Array, total: Array, copies: int = 1) -> Array:
+        """Return its change from `old` lengths to `new`. Each is listed `copies` times."""
+        change = (new - old).sum() / copies
+        ratio = (self.power * jnp.log1p(change / total) if self.power else 0) - self.rate * change
+        if self.term or any(self.curve):
+            ratio += (self._terms(new) - self._terms(old)).sum() / copies
+        return jnp.where(((new > self.bounds[0]) & (new < self.bounds[1])).all(), ratio, -jnp.inf)
 
 
 @dataclasses.dataclass(frozen=True)
 class BranchPrior:
-    """Within its bounds, each of these priors depends on the lengths through their total alone."""
+    """A prior on branch lengths, in expected changes for each site. `branch_prior` makes one."""
 
     kind: str
     parameters: tuple[float, ...]
@@ -23,43 +66,41 @@ class BranchPrior:
 
     @property
     def bounds(self) -> tuple[float, ...]:
-        return self.parameters if self.kind == "uniform" else (0.0, math.inf)
+        return (0.0, math.inf) if self.kind == "gammadir" else self._of_each.bounds
 
-    def _terms(self, branches: int) -> tuple[float, float, float]:
-        """Return c, p and r of the log density c + p log(total) - r total."""
-        if self.kind == "exp":
-            return branches * math.log(self.parameters[0]), 0, self.parameters[0]
-        if self.kind == "uniform":
-            return -branches * math.log(self.parameters[1] - self.parameters[0]), 0, 0
-        shape, rate = self.parameters
-        constant = shape * math.log(rate) - math.lgamma(shape) + math.lgamma(branches)
-        return constant, shape - branches, rate
+    @property
+    def _of_each(self) -> distributions.Distribution:
+        return distributions.prior(self.spelling)
 
-    def coefficients(self, branches: int) -> tuple[float, ...]:
-        """Return p and r of `_terms`, and the bounds."""
-        return *self._terms(branches)[1:], *self.bounds
-
-    def allows(self, lengths: Array) -> Array:
-        return ((lengths > self.bounds[0]) & (lengths < self.bounds[1])).all(axis=-1)
-
-    def log_ratio(self, total: Array, change: Array, branches: int) -> Array:
-        """Return the change in log density when the total changes, for allowed lengths."""
-        _, power, rate = self._terms(branches)
-        return (power * jnp.log1p(change / total) if power else 0) - rate * change
+    def local(self, branches: int) -> LocalPrior:
+        if self.kind == "gammadir":
+            return LocalPrior(self.parameters[0] - branches, self.parameters[1])
+        low, high, offset, _, linear, square, log, log_squared, _ = self._of_each.row
+        return LocalPrior(0, 2 * square * offset - linear, (low, high), (square, log, log_squared))
 
     def log_density(self, lengths: Float[Array, "*trees branches"]) -> Float[Array, "*trees"]:
-        constant, power, rate = self._terms(lengths.shape[-1])
-        total = lengths.sum(axis=-1)
-        return jnp.where(
-            self.allows(lengths), constant + power * jnp.log(total) - rate * total, -jnp.inf
-        )
+        branches, total = lengths.shape[-1], lengths.sum(axis=-1)
+        if self.kind == "gammadir":  # equations 3 and 4 of Rannala, Zhu & Yang (2012)
+            shape, rate = self.parameters
+            constant = shape * math.log(rate) - math.lgamma(shape) + math.lgamma(branches)
+        elif self.kind == "exp":
+            shape, rate, constant = (
+                branches,
+                self.parameters[0],
+                branches * math.log(*self.parameters),
+            )
+        else:
+            return self._of_each(lengths).sum(axis=-1)
+        density = constant + (shape - branches) * jnp.log(total) - rate * total
+        return jnp.where(((lengths > 0) & (lengths < math.inf)).all(axis=-1), density, -jnp.inf)
 
 
 def branch_prior(spelling: str | BranchPrior = "gammadir") -> BranchPrior:
-    """Return "exp:RATE", "uniform:LOW,HIGH" or "gammadir[:SHAPE,RATE]". Use its `log_density`.
+    """Return a prior on branch lengths, such as "exp:10" or "exp(10)". Use its `log_density`.
 
-    The last is a gamma on the tree's length (by default of shape 1 and rate 0.1, as in MrBayes)
-    with a flat Dirichlet on the branches' shares (Rannala, Zhu & Yang 2012).
+    "gammadir[:SHAPE,RATE]" is a gamma on the tree's length (by default of shape 1 and rate 0.1, as
+    in MrBayes) with a flat Dirichlet on the branches' shares (Rannala, Zhu & Yang 2012). Under
+    exp, uniform, gamma, lognormal and normal, as for `dating.prior`, branches are independent.
 
     >>> lengths = jax.numpy.full(5, 0.1)
     >>> round(float(jp.branch_prior("exp:10").log_density(lengths)), 2)
@@ -67,28 +108,52 @@ def branch_prior(spelling: str | BranchPrior = "gammadir") -> BranchPrior:
     """
     if isinstance(spelling, BranchPrior):
         return spelling
-    kind, colon, rest = str(spelling).strip().lower().partition(":")
     try:
-        values = tuple(map(float, rest.split(","))) if colon else {"gammadir": (1.0, 0.1)}[kind]
-    except (KeyError, ValueError):
-        values = ()
-    counts = {"exp": 1, "uniform": 2, "gammadir": 2}
-    usable = len(values) == counts.get(kind) and all(map(math.isfinite, values))
-    if usable and (0 <= values[0] < values[1] if kind == "uniform" else min(values) > 0):
-        return BranchPrior(kind, values)
+        kind, values = distributions.family_and_values(str(spelling))
+        if kind == "gammadir":
+            values = values or (1.0, 0.1)
+            distributions.prior(f"gamma:{','.join(map(str, values))}")
+            return BranchPrior(kind, values)
+        each = distributions.prior(spelling)
+        kind = each.spelling.partition("(")[0].replace("exponential", "exp")
+        if not each.is_fixed and kind != "beta":
+            return BranchPrior(kind, values)
+    except ValueError:
+        pass
     raise InputError(
         f"branch prior {spelling!r}: write exp:RATE (above 0), uniform:LOW,HIGH (0 <= LOW < HIGH), "
-        "gammadir, or gammadir:SHAPE,RATE"
+        "gamma:SHAPE,RATE, lognormal:MEAN_OF_LOG,SD_OF_LOG, normal:MEAN,SD, gammadir, or "
+        "gammadir:SHAPE,RATE"
     )
 
 
-LogDensity = Callable[..., Array]
-PART_RATES, TREE = "part_rates", "tree"
+@functools.lru_cache(64)
+def _local_form(function: LogDensity, branches: int, precision: np.dtype) -> LocalPrior | None:
+    """Recognise a sum over branches; and in its term, an exponential, gamma, lognormal or normal.
+
+    The term must match one of those to rounding, in float64, at lengths from 1e-12 to 1,000.
+    """
+    if not (term := term_of(function, branches)):
+        return None
+    lengths, log = _FITTED_LENGTHS, np.log(_FITTED_LENGTHS)
+    with jax.ensure_compile_time_eval(), jax.enable_x64():
+        precise = term_of(function, branches)
+        found = precise and precise(jnp.asarray(lengths))
+    if found is None or isinstance(found, jax.core.Tracer) or not np.isfinite(found).all():
+        return LocalPrior(term=term)
+    scale = 1 + np.abs(values := np.asarray(found))
+    basis = np.stack([lengths**0, -lengths, lengths**2, log, log**2], axis=1) / scale[:, None]
+    sizes = np.abs(basis).max(axis=0)
+    factors = np.linalg.lstsq(basis / sizes, values / scale, rcond=None)[0]
+    factors = np.where(np.abs(factors) < 1e-11, 0, factors) / sizes
+    if np.abs(basis @ factors - values / scale).max() > 1e-9:
+        return LocalPrior(term=term)
+    return LocalPrior(rate=float(factors[1]), curve=tuple(factors[2:].tolist()))
 
 
 @dataclasses.dataclass(frozen=True)
 class Priors:
-    """The prior on lengths, and the functions that a user gave in place of the defaults."""
+    """The prior on lengths, and the priors that a user gave in place of the defaults."""
 
     lengths: BranchPrior | LogDensity
     replaced: tuple[tuple[str, LogDensity], ...] = ()
@@ -96,28 +161,36 @@ class Priors:
     def own(self, name: str) -> LogDensity | None:
         return dict(self.replaced).get(name)
 
-    @property
-    def closed_form(self) -> BranchPrior | None:
-        """The prior on trees, if it depends on nothing but the total length and some bounds."""
-        is_closed = isinstance(self.lengths, BranchPrior) and self.own(TREE) is None
-        return self.lengths if is_closed else None  # type: ignore[return-value]
+    def local(self, branches: int) -> LocalPrior | None:
+        """Return the prior on unrooted trees, unless its ratio needs the whole tree."""
+        if self.own(TREE):
+            return None
+        if isinstance(self.lengths, BranchPrior):
+            return self.lengths.local(branches)
+        return _local_form(self.lengths, branches, jnp.result_type(float))
 
-    @property
-    def spelling(self) -> str:
-        return self.lengths.spelling if isinstance(self.lengths, BranchPrior) else "custom"
+
+def own_priors(given: Mapping[str, str | LogDensity] | None) -> dict[str, LogDensity]:
+    """Return the priors by name, with each spelling, such as "exp(10)", turned into a function."""
+    found = {}
+    for name, own in (given or {}).items():
+        found[name] = distributions.prior(own) if isinstance(own, str) and name != TREE else own
+        if not callable(found[name]) or getattr(found[name], "is_fixed", False):
+            raise InputError(
+                f"priors[{name!r}] must be a function that returns a log density, or a "
+                "distribution such as 'exp(10)'"
+            )
+    return found  # type: ignore[return-value]
 
 
 def make_priors(
     lengths: str | BranchPrior | LogDensity,
-    replaced: Mapping[str, LogDensity] | None,
-    names: set[str],
+    replaced: Mapping[str, str | LogDensity] | None,
+    names: Collection[str],
 ) -> Priors:
-    """`names` are the model's free parameters."""
-    for name, function in (replaced or {}).items():
-        if name not in {*names, TREE}:
-            known = ", ".join(sorted({*names, TREE}))
-            raise InputError(f"priors has {name!r}, but what can take a prior here is {known}")
-        if not callable(function):
-            raise InputError(f"priors[{name!r}] must be a function that returns a log density")
+    """Check a user's priors against the `names` of the free parameters."""
+    for name in (replaced or {}).keys() - {*names, TREE}:
+        known = ", ".join(sorted({*names, TREE}))
+        raise InputError(f"priors has {name!r}, but what can take a prior here is {known}")
     chosen = lengths if callable(lengths) else branch_prior(lengths)
-    return Priors(chosen, tuple(sorted((replaced or {}).items())))
+    return Priors(chosen, tuple(sorted(own_priors(replaced).items())))

@@ -19,6 +19,7 @@ from jaxphylo.runtime.errors import InputError
 # A GPU's default matrix product keeps only ten bits.
 exact_einsum = functools.partial(jnp.einsum, precision="highest")
 _MOST_UNROLLED = 64
+_MOST_EIGH_CUBES = 8192
 
 
 @jax.tree_util.register_dataclass
@@ -147,10 +148,28 @@ def site_rates(model: Model) -> tuple[Float[Array, "categories"], Array | None]:
     return rates if model.invariable is None else rates / (1 - model.invariable), weights
 
 
+@jax.custom_batching.custom_vmap
+def _eigh(matrices: Float[Array, "*batch states states"]) -> tuple[Array, Array]:
+    """`eigh`, with a CPU's batch taken in pieces so small that jaxlib keeps each to one thread.
+
+    It hands a larger one to its pool of threads and waits, which hangs once all of them wait so.
+    """
+    *batch, states, _ = matrices.shape
+    piece = max(_MOST_EIGH_CUBES // states**3, 1)
+    if jax.default_backend() != "cpu" or math.prod(batch) <= piece:
+        return tuple(jnp.linalg.eigh(matrices))
+    flat = matrices.reshape(-1, states, states)
+    values, vectors = jax.lax.map(jnp.linalg.eigh, flat, batch_size=piece if piece > 1 else None)
+    return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
+
+
+_eigh.def_vmap(lambda size, batched, matrices: (_eigh(matrices), (True, True)))
+
+
 def _eigensystem(matrix: Array, frequencies: Array) -> tuple[Array, Array, Array]:
     """Return values, right vectors in columns, and left vectors in rows. The last value is 0."""
     root = jnp.sqrt(frequencies)
-    values, vectors = jnp.linalg.eigh(root[:, None] * matrix / root[None, :])
+    values, vectors = _eigh(root[:, None] * matrix / root[None, :])
     return jnp.minimum(values, 0).at[-1].set(0), vectors / root[:, None], vectors.T * root[None, :]
 
 

@@ -27,6 +27,7 @@ from jaxphylo.models.substitutions import (
     empirical,
 )
 from jaxphylo.runtime.errors import InputError, warn
+from jaxphylo.runtime.types import Json
 from jaxphylo.trees.tree import is_concrete
 
 MOST_COMBINATIONS = 64  # the most states that the kernels take
@@ -44,7 +45,7 @@ def _array(values: Any) -> Any:
 class _Speller:
     def __init__(self, spelling: str) -> None:
         self.spelling, self.substitution = spelling, SUBSTITUTIONS["custom"]
-        self.fields: dict[str, Any] = {"spelling": "".join(spelling.split())}
+        self.fields: Json = {"spelling": "".join(spelling.split())}
         self.fixed: set[str] = set()
         self.seen: set[str] = set()
 

@@ -7,7 +7,7 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import PurePath
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxphylo.characters.matrix import Matrix, fingerprint
 from jaxphylo.dating.choice import settle, spell_dating
@@ -27,6 +27,7 @@ from jaxphylo.runs.run import PATTERNS, Request, Script, Sumt, analyse
 from jaxphylo.runtime.control import Reporter, Timer, silent
 from jaxphylo.runtime.display import RunResults
 from jaxphylo.runtime.errors import InputError, error_at, listing, option, warn
+from jaxphylo.runtime.types import Json
 from jaxphylo.summaries.summary import Summary
 
 _COLUMN_ORDER = ("Ln", "T", "prop_", "kappa", "r(", "pi(", "alpha", "pinvar", "m{", "")
@@ -50,7 +51,7 @@ class Job(NamedTuple):
 
     def run(
         self, timer: Timer, report: Reporter, patterns: Sequence[str] = ()
-    ) -> tuple[dict[str, Any], Summary | None]:
+    ) -> tuple[Json, Summary | None]:
         return analyse(self.data, self.model, self.prefix, self.request, timer, report, patterns)
 
 
@@ -93,7 +94,7 @@ def _summary(analysis: Analysis, given: dict[str, Value], deleted: set[str]) -> 
     return Sumt(max(share, _LEAST_BURN_IN), threshold, without)
 
 
-def _sampler(analysis: Analysis, overrides: Overrides) -> tuple[dict[str, Any], int, str]:
+def _sampler(analysis: Analysis, overrides: Overrides) -> tuple[Json, int, str]:
     """Return a request's arguments, the most generations, and what that means."""
     state = analysis.state
     most, runs, rungs = (state.of_chain(name).whole() for name in ("ngen", "nruns", "nchains"))
@@ -250,7 +251,7 @@ def run_mrbayes(
     seed: int | None = None,
     resume: bool = False,
     force: bool = False,
-) -> list[dict[str, Any]]:
+) -> list[Json]:
     """Do what `jaxphylo run` does, but for P.json and the report.
 
     Return `run_mcmc`'s results for each `mcmc` command, with its files' prefix under "out" and the
@@ -262,7 +263,7 @@ def run_mrbayes(
     'part 1: 15 standard characters: MK+ASC'
     """
     overrides = Overrides(None if out is None else os.fspath(out), generations, seed, resume, force)
-    results, timer = list[dict[str, Any]](), Timer(max_seconds)
+    results, timer = list[Json](), Timer(max_seconds)
     for job in plan(path, overrides, None if check else ()):
         with contextlib.nullcontext() if check else locked(job.prefix):
             found = {} if check else job.run(timer, silent)[0]

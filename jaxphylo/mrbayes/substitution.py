@@ -18,6 +18,7 @@ from jaxphylo.models.spelling import parse_model
 from jaxphylo.mrbayes.options import DEFAULTS, Value, in_full
 from jaxphylo.mrbayes.state import State, meaning
 from jaxphylo.runtime.errors import InputError, listing
+from jaxphylo.runtime.types import Json
 
 _PROTEINS = {"jones": "JTT", "blosum": "Blosum62", "equalin": "Poisson+FO", "gtr": ""}
 _PROTEINS |= {n.lower(): n for n in ("Poisson", "Dayhoff", "mtREV", "mtMAM", "WAG", "rtREV")}
@@ -45,7 +46,7 @@ class _Part(NamedTuple):
 
 class Built(NamedTuple):
     model: AnyModel
-    priors: dict[str, Any]
+    priors: Json
     numbers: list[int]  # MrBayes' for our parts, of which none is empty
     lines: list[str]
 

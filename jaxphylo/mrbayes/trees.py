@@ -13,6 +13,7 @@ from jaxphylo.models.priors import branch_prior
 from jaxphylo.mrbayes.options import Value
 from jaxphylo.mrbayes.state import Constraint, State
 from jaxphylo.runtime.errors import listing, shorten
+from jaxphylo.runtime.types import Json
 from jaxphylo.trees.constraints import Constraint as SplitConstraint
 from jaxphylo.trees.constraints import resolve_constraints
 
@@ -30,7 +31,7 @@ _OF_PROCESS = ("speciationrate", "extinctionrate", "fossilizationrate", "popsize
 
 
 class TreePrior(NamedTuple):
-    arguments: dict[str, Any]  # of a `Request`
+    arguments: Json  # of a `Request`
     clocks: list[int]  # a label for each part
     lines: list[str]
 
@@ -97,7 +98,7 @@ def _shifts(value: Value) -> list[list[float]]:
     return [lists[1], lists[2], lists[0]]
 
 
-def _process(state: State, tree_prior: str) -> dict[str, Any]:
+def _process(state: State, tree_prior: str) -> Json:
     def of(option: str) -> Any:
         return state.common(option).checked(prior)
 

@@ -1,21 +1,19 @@
 """What an analysis is about: a matrix and a model, with the target that follows from them."""
 
 import dataclasses
-from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxphylo.characters.matrix import Matrix
-from jaxphylo.dating.choice import Dating, settle
+from jaxphylo.dating.choice import Dating
 from jaxphylo.models.model import AnyModel, submodels
 from jaxphylo.models.priors import BranchPrior, LogDensity
 from jaxphylo.models.stacked import stack
-from jaxphylo.patterns.prepared import bind
 from jaxphylo.patterns.screen import padded_screens, plain_screen, screen_columns
 from jaxphylo.patterns.treatment import treat
-from jaxphylo.posterior.target import check_reversible, make_target
+from jaxphylo.posterior.target import OwnPriors, check_reversible, make_posterior
 from jaxphylo.trees.constraints import ResolvedConstraints
 
 
@@ -26,19 +24,24 @@ def typical_length(data: Matrix) -> float:
 
 
 class Problem:
-    """Its arrays are on the host, from where they go to each device."""
+    """A target with the matrix that it came from, as runs and searches need it to choose starts.
+
+    Its arrays are on the host, from where they go to each device.
+    """
 
     def __init__(
         self,
         data: Matrix,
         model: AnyModel,
         branch_prior: str | BranchPrior | LogDensity = "gammadir",
-        priors: Mapping[str, LogDensity] | None = None,
+        priors: OwnPriors | None = None,
         constraints: ResolvedConstraints = (),
         prior_only: bool = False,
         dating: Dating | None = None,
     ) -> None:
-        prepared, self.model = bind(data, model, data.taxa)
+        target, self.model, self.settled = make_posterior(
+            data, model, data.taxa, branch_prior, priors, constraints, prior_only, dating
+        )
         check_reversible(self.model)
         self.data, self.constraints, self.stacked = data, constraints, stack(self.model)
         # The target forbids breaking a constraint. This screen only steers starts and moves away
@@ -47,15 +50,7 @@ class Problem:
         screen = plain_screen(
             columns._replace(weights=columns.weights * (not prior_only)), constraints
         )
-        target = make_target(prepared, self.model, branch_prior, priors, constraints, prior_only)
         target = dataclasses.replace(target, screen=padded_screens([screen], [data])[0])
-        self.settled = None
-        if dating:
-            clocks = [role.clock for role in self.stacked.roles]
-            self.settled = settle(dating, data.taxa, clocks)
-            of_stacks = tuple(clocks[stack.parts[0]] for stack in target.observed.stacks)
-            time_prior = dataclasses.replace(self.settled.time_prior, stack_clocks=of_stacks)
-            target = dataclasses.replace(target, time_prior=time_prior)
         self.target = jax.tree.map(np.asarray, target)
 
     @property

@@ -1,8 +1,8 @@
 """What chains sample: the likelihood, the priors and the constraints, as one density."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +11,31 @@ from jaxtyping import Array, ArrayLike, Bool, Float, UInt32
 
 from jaxphylo import kernels
 from jaxphylo.characters.matrix import Data
-from jaxphylo.dating.time_prior import TimeTreePrior
+from jaxphylo.dating.applying import applied
+from jaxphylo.dating.choice import Dating, Settled, settle
+from jaxphylo.dating.time_prior import RATES, DatedTree, TimeTreePrior
 from jaxphylo.kernels import Backend
-from jaxphylo.kernels.inputs import Screen, Stack
+from jaxphylo.kernels.inputs import Screen, Stack, Totals
 from jaxphylo.likelihood import pipeline
 from jaxphylo.likelihood.validity import check_lengths, is_valid, nan_unless
+from jaxphylo.models.checks import is_in_range
 from jaxphylo.models.free import part_size
 from jaxphylo.models.model import AnyModel, Model, free_parameters, submodels
-from jaxphylo.models.priors import PART_RATES, TREE, BranchPrior, LogDensity, Priors, make_priors
+from jaxphylo.models.priors import (
+    PART_RATES,
+    TREE,
+    BranchPrior,
+    LocalPrior,
+    LogDensity,
+    Priors,
+    make_priors,
+    own_priors,
+)
+from jaxphylo.models.priors import branch_prior as prior_named
 from jaxphylo.models.stacked import StackedModel, stack
 from jaxphylo.models.supports import SUPPORTS
-from jaxphylo.patterns.prepared import Observed, Prepared, bind
+from jaxphylo.patterns.prepared import Observed, bind
+from jaxphylo.posterior.state import State
 from jaxphylo.runtime import native_code
 from jaxphylo.runtime.arrays import over_rows
 from jaxphylo.runtime.errors import InputError
@@ -32,15 +46,24 @@ from jaxphylo.trees.constraints import (
     resolve_constraints,
     sides,
 )
+from jaxphylo.trees.half_edges import HalfEdges, half_edges_of
+from jaxphylo.trees.time_tree import TimeTree
 from jaxphylo.trees.tree import Tree
 
+AnyTree = Tree | DatedTree
+OwnPriors = Mapping[str, str | LogDensity]
+Item = TypeVar("Item")
+_DTYPES: dict[str, type] = {"f": float, "i": np.int32}
 _chain_inputs = jax.jit(pipeline.chain_inputs)  # so that it is traced once for all of a cycle
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Target:
-    """A pytree, and so an argument of the programs that sample it."""
+    """The posterior of an unrooted tree or of a time tree, and of the model's parameters.
+
+    It is a pytree, and so an argument of the programs that sample it.
+    """
 
     observed: Observed  # without stacks, it is the prior
     screen: Screen | None
@@ -57,18 +80,70 @@ class Target:
         return 2 * len(self.taxa) - 3
 
     @property
-    def weight(self) -> Any:
-        """That of all the characters that count."""
+    def weight(self) -> Array:
+        """The characters' summed weight, from which step sizes are first guessed."""
         return self.observed.part_sizes.sum() * bool(self.observed.stacks)
 
+    @property
+    def local_prior(self) -> LocalPrior | None:
+        return self.priors.local(self.branches)
+
+    @property
+    def prior_table(self) -> tuple[float, ...] | None:
+        """What fused sweeps read of the prior on unrooted trees. None takes the JAX loop."""
+        return prior.table if (prior := self.local_prior) else None
+
     def stacks(self, model: StackedModel) -> list[Stack]:
+        """Return the site patterns with this model's processes, as the kernels take them."""
         return _chain_inputs(self.observed, model)
+
+    def _by_clock(self, stacks: Sequence[Item]) -> list[list[Item]]:
+        assert self.time_prior
+        pairs = list(zip(stacks, self.time_prior.stack_clocks, strict=True))
+        return [
+            [s for s, own in pairs if own == clock]
+            for clock in range(self.time_prior.settings.clocks)
+        ]
+
+    def totals(self, backend: Backend, stacks: list[Stack], edges: HalfEdges) -> Totals:
+        """Return each part's log-likelihood, by pruning the whole tree."""
+        parts = len(self.observed.part_sizes)
+        if not self.time_prior:
+            return backend.whole_tree(stacks, edges, parts)
+        totals = jnp.zeros((parts, 2))
+        for own, lengths in zip(self._by_clock(stacks), edges.lengths, strict=True):
+            totals += backend.whole_tree(own, HalfEdges(edges.mate, lengths), parts)
+        return totals
+
+    def state_of(
+        self, backend: Backend, tree: AnyTree, model: StackedModel, stacks: list[Stack]
+    ) -> State:
+        """Return a chain's state at this tree and model, scored with the model's `stacks`."""
+        if isinstance(tree, Tree):
+            edges, trees = half_edges_of(tree), (tree, None)
+        else:
+            assert self.time_prior
+            edges, trees = self.time_prior.edges(tree), (None, tree)  # type: ignore[assignment]
+        return State(edges, jnp.int32(0), model, self.totals(backend, stacks, edges), (), *trees)
+
+    def with_tree(self, old: AnyTree, tree: Tree | TimeTree) -> tuple[AnyTree, Array]:
+        """Return what a user's move leads to, and whether a chain may go there.
+
+        A time tree's branches keep their rates, so its sampled ancestors must stay the same.
+        """
+        if isinstance(tree, Tree):
+            return tree, (tree.lengths >= 0).all()
+        assert self.time_prior and isinstance(old, DatedTree)
+        return self.time_prior.with_tree(old, tree), (tree.ancestors == old.tree.ancestors).all()
 
     def keeps_constraints(self, backend: Backend, children: Array) -> Bool[Array, ""]:
         return kernels.keeps_constraints(backend, children, self.constraints)
 
-    def log_tree_prior(self, tree: Tree) -> Array:
-        """This leaves out whether the tree keeps the constraints."""
+    def log_tree_prior(self, tree: AnyTree) -> Array:
+        """Return a tree's log prior density, leaving out an unrooted tree's constraints."""
+        if isinstance(tree, DatedTree):
+            assert self.time_prior
+            return self.time_prior.log_prior(tree)
         lengths, own = self.priors.lengths, self.priors.own(TREE)
         of_lengths = lengths.log_density if isinstance(lengths, BranchPrior) else lengths
         return jnp.sum(of_lengths(tree.lengths)) + (own(tree) if own else -self.log_topologies)
@@ -104,18 +179,32 @@ class Target:
         rates = model.of_varying(model.rates)
         return jnp.log(self.shares_of_change(model) * rates.sum() / rates).sum()
 
-    def log_prior(self, backend: Backend, tree: Tree, model: StackedModel) -> Array:
+    def log_prior(self, backend: Backend, tree: AnyTree, model: StackedModel) -> Array:
+        """Return the log density of the tree, the free parameters and the parts' rates."""
         total = self.log_tree_prior(tree) + self.log_model_prior(model)
         total += self.log_rates_jacobian(model)
         return jnp.where(self.keeps_constraints(backend, tree.children), total, -jnp.inf)
 
-    def log_density(self, tree: Tree, model: StackedModel, beta: ArrayLike = 1.0) -> Array:
+    def log_density(self, tree: AnyTree, model: StackedModel, beta: ArrayLike = 1.0) -> Array:
         """Return the log posterior, up to its constant, with the likelihood to the power `beta`."""
         log_prior = kernels.run(
             lambda backend, own, *x: own.log_prior(backend, *x), self, tree, model
         )
-        total = log_prior + beta * pipeline.total_log(tree, self.observed, model)
-        return nan_unless(is_valid(tree, model), total)
+        if isinstance(tree, Tree):
+            total = log_prior + beta * pipeline.total_log(tree, self.observed, model)
+            return nan_unless(is_valid(tree, model), total)
+        assert self.time_prior
+        # Chains walk on the rates' logarithms, and this is a density of the rates.
+        total = log_prior - jnp.log(self.time_prior.settings.parameters(tree)[RATES]).sum()
+        for stacks, lengths in zip(
+            self._by_clock(self.observed.stacks), self.time_prior.lengths(tree), strict=True
+        ):
+            observed = self.observed._replace(stacks=tuple(stacks))
+            total += beta * pipeline.total_log(
+                tree.tree.to_tree(self.taxa, lengths), observed, model
+            )
+        total = jnp.where(log_prior > -jnp.inf, total, -jnp.inf)
+        return nan_unless(is_in_range(model) & ~jnp.isnan(tree.ages).any(), total)
 
 
 def check_reversible(model: AnyModel) -> None:
@@ -127,41 +216,82 @@ def check_reversible(model: AnyModel) -> None:
         raise InputError("the samplers need a reversible model, so +ED or +EDO, but not +EDN")
 
 
-def make_target(
-    data: Prepared,
+class Posterior(NamedTuple):
+    """A user's arguments as a target, a model with its frequencies, and any dating."""
+
+    target: Target
+    model: AnyModel
+    settled: Settled | None
+
+    def tree_for_chains(
+        self, tree: Tree | TimeTree, parameters: Mapping[str, ArrayLike] | None
+    ) -> AnyTree:
+        """Check a user's tree, and give a time tree its `parameters`, or else typical ones."""
+        if isinstance(tree, TimeTree) != bool(self.settled) or (parameters and not self.settled):
+            raise InputError("a `TimeTree` and `parameters` need a `dating`, which takes no `Tree`")
+        if tree.children.ndim != 2:
+            raise InputError("this takes one tree; use jax.vmap for a batch")
+        if isinstance(tree, Tree):
+            check_lengths(tree)
+        tree = jax.tree.map(lambda x: jnp.asarray(x, _DTYPES.get(x.dtype.kind)), tree)
+        if isinstance(tree, Tree):
+            return tree
+        assert self.settled
+        return self.settled.dated(tree, parameters or {})
+
+
+def make_posterior(
+    data: Data,
     model: AnyModel,
+    taxa: tuple[str, ...],
     branch_prior: str | BranchPrior | LogDensity = "gammadir",
-    priors: Mapping[str, LogDensity] | None = None,
+    priors: OwnPriors | None = None,
     constraints: ResolvedConstraints = (),
     prior_only: bool = False,
-) -> Target:
-    parts, taxa = submodels(model), len(data.taxa)
+    dating: Dating | None = None,
+    screened: bool = False,
+) -> Posterior:
+    """Build the target for these `taxa`, in their order. A dating has been `applied` already."""
+    prepared, model = bind(data, model, taxa, screened=screened)
+    observed = prepared.observed._replace(stacks=()) if prior_only else prepared.observed
+    parts, settled, time_prior = submodels(model), None, None
     names = {p.name for part in parts for p in free_parameters(part)}
-    chosen = make_priors(branch_prior, priors, names | ({PART_RATES} if len(parts) > 1 else set()))
-    observed = data.observed._replace(stacks=()) if prior_only else data.observed
-    table: Any = (
-        sides(constraints, taxa).astype(np.uint32),
-        np.array(log_topologies(taxa, constraints)),
-    )
-    return Target(observed, data.screen, table[0], table[1], chosen, data.taxa)
+    names |= {PART_RATES} if len(parts) > 1 else set()
+    if dating:
+        if branch_prior != "gammadir" and branch_prior != prior_named().spelling:
+            raise InputError("a time tree has its own prior, so it takes no branch_prior")
+        clocks = [part.role.clock for part in parts]
+        settled = settle(dating, taxa, clocks, own_priors(priors))
+        of_stacks = tuple(clocks[stack.parts[0]] for stack in observed.stacks)
+        time_prior = dataclasses.replace(settled.time_prior, stack_clocks=of_stacks)
+        names |= set(time_prior.settings.arguments)
+    tables: list = [
+        sides(constraints, len(taxa)).astype(np.uint32),
+        np.array(log_topologies(len(taxa), constraints)),
+    ]
+    chosen = make_priors(branch_prior, priors, names)
+    target = Target(observed, prepared.screen, tables[0], tables[1], chosen, taxa, time_prior)
+    return Posterior(target, model, settled)
 
 
 @jax.jit(static_argnames="back_end")
 def _log_density(
-    target: Target, tree: Tree, model: StackedModel, beta: Array, back_end: str
+    target: Target, tree: AnyTree, model: StackedModel, beta: Array, back_end: str
 ) -> Array:
     return target.log_density(tree, model, beta)
 
 
 def log_posterior(
-    tree: Tree,
+    tree: Tree | TimeTree,
     data: Data,
     model: AnyModel,
     *,
     branch_prior: str | BranchPrior | LogDensity = "gammadir",
-    priors: Mapping[str, LogDensity] | None = None,
+    priors: OwnPriors | None = None,
     constraints: Constraints = (),
     beta: ArrayLike = 1.0,
+    dating: Dating | None = None,
+    parameters: Mapping[str, ArrayLike] | None = None,
 ) -> Float[Array, ""]:
     """Return the log of what the samplers sample, up to its constant. It has gradients.
 
@@ -170,18 +300,26 @@ def log_posterior(
 
     Any prior can be a function that returns a log density; an array of them is summed.
     `branch_prior` takes the lengths. In `priors`, one under a parameter's name takes its value in
-    each part; one under "part_rates" takes the parts' shares of change; and one under "tree" takes
-    the `Tree`, in place of the uniform prior on topologies.
+    each part, and may be spelled, as "exp(10)"; one under "part_rates" takes the parts' shares of
+    change; and one under "tree" takes the `Tree`, in place of the uniform prior on topologies.
+
+    With a `dating`, the tree is a `TimeTree` whose tips are the data's taxa, and the density is of
+    its ages and of `parameters`. Those go by `Dating`'s names, such as "clock_rate", and
+    "branch_rates" has the relative rate above each node. Any that is left out has a typical value.
+    A prior under "tree" then takes the `TimeTree`, and `parameters` if it has that argument. It
+    replaces the dating's tree prior, and the default prior on the root's age.
 
     >>> data = jp.read_matrix("dna.fasta")
     >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
     >>> round(float(jp.log_posterior(tree, data, jp.model("JC69"), branch_prior="exp:10")))
     -2677
     """
-    if tree.shape:
-        raise InputError("log_posterior takes one tree; use jax.vmap for a batch")
-    check_lengths(tree)
-    prepared, model = bind(data, model, tree.taxa)
-    required = resolve_constraints(tree.taxa, constraints)
-    target = make_target(prepared, model, branch_prior, priors, required)
-    return _log_density(target, tree, stack(model), beta, native_code.requested())
+    if dating:
+        (data, model, dating), constraints = applied(data, model, dating, constraints), ()
+    taxa = tree.taxa if isinstance(tree, Tree) else data.taxa
+    required = resolve_constraints(taxa, constraints)
+    posterior = make_posterior(data, model, taxa, branch_prior, priors, required, dating=dating)
+    start = posterior.tree_for_chains(tree, parameters)
+    return _log_density(
+        posterior.target, start, stack(posterior.model), beta, native_code.requested()
+    )

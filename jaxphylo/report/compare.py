@@ -17,6 +17,7 @@ from jaxphylo.parsimony.climb import TAXA_FOR_SECTORS
 from jaxphylo.parsimony.compare import MAPPED_TREES, PATTERNS, Comparison
 from jaxphylo.report.drawing import Panel, explorable_tree
 from jaxphylo.report.page import COLOURS, plot, render
+from jaxphylo.runtime.types import Json
 from jaxphylo.trees.consensus import consensus_adjacency
 from jaxphylo.trees.splits import smaller_side
 
@@ -111,10 +112,10 @@ def _consensus(found: Comparison, gaps: str) -> str:
 def compare_page(
     data: Matrix,
     found: Comparison,
-    searches: dict[str, Any],
+    searches: Json,
     points: Points,
     stress: float,
-    settings: dict[str, Any],
+    settings: Json,
 ) -> str:
     return render(
         "compare.html",

@@ -3,11 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from markupsafe import Markup
 
 from jaxphylo.report.page import render
+from jaxphylo.runtime.types import Json
 from jaxphylo.trees.adjacency import AdjacencyList
 
 _ROW, _LETTER, _MARGIN = 18, 7, 14  # pixels
@@ -81,7 +82,7 @@ def draw_tree(
         depths = {node: depth + oldest - times.root_age for node, depth in depths.items()}
     scale, left = width / max(oldest * to_scale, *depths.values()), _MARGIN
     top = _MARGIN + _ROW * (1 + len(caption) + any(panel.title for panel in panels))
-    drawn: list[dict[str, Any]] = []
+    drawn: list[Json] = []
     for panel in panels:
         inner = (node for node in adjacency.children if node in panel.texts)
         left += 4 + math.ceil(
@@ -147,7 +148,7 @@ def explorable_tree(
         }
         for node in order
     ]
-    data: dict[str, Any] = {
+    data: Json = {
         "width": width,
         "title": panel.title,
         "meaning": meaning,

@@ -1,7 +1,6 @@
 """The page for a Bayesian run."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from jaxphylo.dating.choice import spell_dating
 from jaxphylo.report.charts import Chart, Series, draw_charts
 from jaxphylo.report.drawing import Panel, Times, explorable_tree
 from jaxphylo.report.page import COLOURS, render
+from jaxphylo.runtime.types import Json
 from jaxphylo.summaries.advice import said_once
 from jaxphylo.summaries.summary import Summary
 from jaxphylo.summaries.summary_files import run_frequencies
@@ -48,7 +48,7 @@ def _agreement(summary: Summary) -> Chart:
     return Chart([diagonal, *others], "", "frequency in run 1", "frequency in another run")
 
 
-def mcmc_page(source: str, summary: Summary, found: dict[str, Any]) -> str:
+def mcmc_page(source: str, summary: Summary, found: Json) -> str:
     pooled = summary.pooled
     threshold = found["settings"].get("threshold", 0.5)
     times, ancestors, dating = None, {}, found["settings"].get("dating")

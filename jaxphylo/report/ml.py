@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import jaxphylo
 from jaxphylo.characters.matrix import Matrix
@@ -11,6 +10,7 @@ from jaxphylo.io.support import labelled_newick, spell_split
 from jaxphylo.ml.model_choice import Row
 from jaxphylo.report.drawing import Panel, explorable_tree
 from jaxphylo.report.page import render
+from jaxphylo.runtime.types import Json
 from jaxphylo.trees.adjacency import AdjacencyList
 from jaxphylo.trees.consensus import consensus_adjacency
 from jaxphylo.trees.splits import SplitCounts
@@ -54,8 +54,8 @@ def support_table(tree: SplitCounts, supports: Supports) -> Iterator[str]:
 
 def ml_page(
     data: Matrix,
-    figures: dict[str, Any],
-    settings: dict[str, Any],
+    figures: Json,
+    settings: Json,
     tree: SplitCounts,
     supports: Supports,
     outgroup: Sequence[int],

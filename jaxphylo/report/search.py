@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from jaxphylo.parsimony.score import ParsimonyDetails
 from jaxphylo.patterns.treatment import Treated
 from jaxphylo.report.drawing import Panel, explorable_tree
 from jaxphylo.report.page import render
+from jaxphylo.runtime.types import Json
 from jaxphylo.trees.consensus import consensus_adjacency
 from jaxphylo.trees.rogues import Rogues
 from jaxphylo.trees.splits import SplitCounts
@@ -64,8 +65,8 @@ def fit_table(fits: list[Fit]) -> Iterator[str]:
 
 def search_page(
     treated: Treated,
-    figures: dict[str, Any],
-    settings: dict[str, Any],
+    figures: Json,
+    settings: Json,
     best: SplitCounts,
     outgroup: Sequence[int],
     fits: list[Fit],

@@ -18,6 +18,7 @@ from jaxphylo.runs.checkpoint import Checkpoint
 from jaxphylo.runs.move_schedule import Mixing
 from jaxphylo.runs.parallel_chains import ParallelChains, Progress
 from jaxphylo.runs.starts import starting_chains
+from jaxphylo.runtime.types import Json
 
 LEAST_GENERATIONS, _LEAST_CYCLES = 8000, 32  # of tuning, unless the run is too short for that
 _USUAL_LADDERS = 16  # more pool what they learn, and so need fewer generations
@@ -40,12 +41,12 @@ def round_around(generation: int, cycle: int) -> tuple[int, int]:
     return start, end
 
 
-def _latest_tuning(settings: dict[str, Any], cycle: int) -> int:
+def _latest_tuning(settings: Json, cycle: int) -> int:
     most = settings.get("most_generations")
     return most // 4 // cycle * cycle if most else sys.maxsize
 
 
-def first_state(parallel: ParallelChains, settings: dict[str, Any], least: int = 0) -> Checkpoint:
+def first_state(parallel: ParallelChains, settings: Json, least: int = 0) -> Checkpoint:
     pooled = LEAST_GENERATIONS * _USUAL_LADDERS // max(len(parallel.sizes), _USUAL_LADDERS)
     least = max(least or pooled, _LEAST_CYCLES * parallel.cycle)
     tuned_by = round_around(least - 1, parallel.cycle)[1]

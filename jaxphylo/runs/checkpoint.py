@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxphylo.dating.time_prior import Dates
+from jaxphylo.dating.time_prior import DatedTree
 from jaxphylo.io.checkpoints import Archive, read_archive, unless_damaged, write_archive
 from jaxphylo.mcmc.coupling import CoupledChains
 from jaxphylo.mcmc.split_weights import SplitWeights
@@ -42,7 +42,7 @@ _SCHEDULE = ("factors", "parameter_factor", "heat_every", "is_climbing", "costs"
 
 @dataclasses.dataclass
 class Checkpoint:
-    settings: dict[str, Any]
+    settings: Json
     ladders: CoupledChains
     tuning: Tuning
     tally: Tally  # since tuning ended; until then, since the last round
@@ -111,7 +111,7 @@ def read(path: str) -> Archive:
     return stored
 
 
-def _model(arrays: dict[str, Any], like: StackedModel) -> StackedModel:
+def _model(arrays: Json, like: StackedModel) -> StackedModel:
     shape, groups = arrays["rungs"].shape, []
     for group, members in zip(like.groups, like.members, strict=True):
         values = {name: np.broadcast_to(x, shape + x.shape) for name, x in group.parameters.items()}
@@ -123,9 +123,7 @@ def _model(arrays: dict[str, Any], like: StackedModel) -> StackedModel:
     return dataclasses.replace(like, groups=tuple(groups), rates=rates)
 
 
-def _restore(
-    header: dict[str, Any], arrays: dict[str, Any], parallel: ParallelChains
-) -> Checkpoint:
+def _restore(header: Json, arrays: Json, parallel: ParallelChains) -> Checkpoint:
     if header["format_version"] == 1:
         header, arrays = from_version_1(header, arrays, parallel.problem)
     places = defaultdict(list)
@@ -137,7 +135,7 @@ def _restore(
             old = places[counter.name].pop(0)
             steps[:, new], counts[..., new] = arrays["steps"][:, old], arrays["counts"][..., old]
     mate, cursor, taxa = arrays["mate"], arrays["cursor"], len(parallel.problem.data.taxa)
-    dates = parallel.problem.settled and Dates(*(arrays[key] for key in _DATES))
+    dates = parallel.problem.settled and DatedTree(*(arrays[key] for key in _DATES))
     if header["cycle"] != parallel.cycle and not dates:
         # It may resume within any sweep, and an inner branch suits all.
         cursor = (taxa + np.argmax(mate[..., taxa:] >= taxa, axis=-1)).astype(np.int32)

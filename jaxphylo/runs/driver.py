@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Collection
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,6 +16,7 @@ from jaxphylo.runs.parallel_chains import ParallelChains, Progress
 from jaxphylo.runs.settings import even_parts
 from jaxphylo.runtime import devices
 from jaxphylo.runtime.control import Reporter, Timer
+from jaxphylo.runtime.types import Json
 from jaxphylo.summaries import diagnostics
 from jaxphylo.summaries.advice import duration, growth_needed
 from jaxphylo.summaries.diagnostics import Draws, kept_times
@@ -174,7 +174,7 @@ class Driver:
         converged, error, growth, is_stuck, state = False, 0.0, 1.0, False, self.state
         if self.writers:
             draws = self.monitor.draws()
-            figures: dict[str, Any] = diagnostics.split_agreement(draws)
+            figures: Json = diagnostics.split_agreement(draws)
             error = figures["split_standard_error"]
             if not diagnostics.agreement_problems(figures):  # the other figures are slow to find
                 figures = diagnostics.diagnose(draws)

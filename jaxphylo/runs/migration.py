@@ -1,13 +1,12 @@
 """Checkpoints of earlier format versions, brought to the present one."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxphylo.mcmc.split_weights import SplitWeights
 from jaxphylo.models.free import free_size
 from jaxphylo.models.model import free_parameters, submodels
 from jaxphylo.posterior.problem import Problem
+from jaxphylo.runtime.types import Json
 
 _KINDS = ("local", "nni", "branch", "spr", "tbr", "parsimony_spr", "learned", "tree_length")
 
@@ -21,9 +20,7 @@ def _value(name: str, variables: np.ndarray) -> np.ndarray:
     return shares[..., 0] if name == "invariable" else shares
 
 
-def from_version_1(
-    header: dict[str, Any], arrays: dict[str, Any], problem: Problem
-) -> tuple[dict[str, Any], dict[str, Any]]:
+def from_version_1(header: Json, arrays: Json, problem: Problem) -> tuple[Json, Json]:
     """Version 1 held parameters as logarithms of unnormalised variables, each with a step size."""
     parts, counters = submodels(problem.model), list(_KINDS)
     variables, arrays = np.exp(arrays["logs"].astype(float)), dict(arrays)

@@ -17,6 +17,7 @@ from jaxphylo.mcmc.moves.joint import JointDraws
 from jaxphylo.mcmc.moves.jump import Jumps
 from jaxphylo.mcmc.moves.regraft import GuidedRegrafts, Walks
 from jaxphylo.mcmc.tuning import Tally, Tuning
+from jaxphylo.runtime.types import Json
 from jaxphylo.summaries.diagnostics import LEAST_ESS, LIMITS, Draws, split_frequencies_by_batch
 
 OFTEN, SELDOM = 2, 24  # cycles for each one in which the heated chains move
@@ -146,7 +147,7 @@ class MoveSchedule:
         self.heat_every = OFTEN if pays else SELDOM
 
 
-def describe(coupling: MetropolisCoupling) -> dict[str, Any]:
+def describe(coupling: MetropolisCoupling) -> Json:
     """Return the schedule, for a run's results."""
     cycle: Any = coupling.move
     moves, lengths = (

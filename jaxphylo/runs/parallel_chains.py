@@ -79,10 +79,12 @@ def _tree(backend: Backend, target: Target, chain: State) -> Tree:
 
 def _describe(backend: Backend, target: Target, chain: State) -> tuple[Tree, Array]:
     tree = _tree(backend, target, chain)
-    if target.time_prior is None or chain.dates is None:
-        log_prior, before, after = target.log_tree_prior(tree), tree.lengths.sum(), jnp.zeros(0)
-    else:
-        log_prior = target.time_prior.log_prior(chain.dates)
+    log_prior, before, after = (
+        target.log_tree_prior(chain.dates or tree),
+        tree.lengths.sum(),
+        jnp.zeros(0),
+    )
+    if target.time_prior and chain.dates:
         before, after = target.time_prior.column_values(chain.dates)
     columns, log_jacobian = column_values(chain.model, target.observed.part_sizes)
     log_prior += target.log_model_prior(chain.model) + log_jacobian
@@ -194,11 +196,11 @@ class ParallelChains:
         check_fits(problem, int(sizes.sum()), rungs)
         reweighs &= jax.default_backend() == "cpu"  # elsewhere a move costs the most it could take
         time_prior = problem.target.time_prior
-        context = Context(
+        self.context = context = Context(
             taxa, problem.stacked, True, True, reweighs, time_prior and time_prior.settings
         )
         kind = RestingCoupling if rests and rungs > 1 else MetropolisCoupling
-        self.coupling = kind(complete_move(as_move(move), context, True, extras), rungs)
+        self.coupling = kind(complete_move(as_move(move), context, extras), rungs)
         self.cycle = self.coupling.move.generations
         before, after = time_prior.column_names() if time_prior else (["TL"], [])
         names: Any = ["LnL", "LnPr", *before, *column_names(problem.stacked), *after]
@@ -224,7 +226,10 @@ class ParallelChains:
         self.cache_bytes = share * at_once * chain_bytes  # on each device
         self.most_samples = int(np.clip((1 << 21) // (ladders * 4 * taxa), 1, _MOST_SAMPLES))
         advance = functools.partial(_advance_share, self.group, self.most_samples)
-        is_fused = not is_own and problem.target.priors.closed_form is not None
+        is_fused = (
+            not (is_own or (time_prior and time_prior.functions))
+            and problem.target.prior_table is not None
+        )
         self.spread = devices.Spread(functools.partial(kernels.run, advance), ladders, is_fused)
 
     def first_tuning(self) -> Tuning:

@@ -22,9 +22,10 @@ from jaxphylo.mcmc.moves.schedule import AnyMove, as_move, check_complete
 from jaxphylo.models import choice
 from jaxphylo.models.distributions import age_prior
 from jaxphylo.models.model import AnyModel, submodels
-from jaxphylo.models.priors import TREE, BranchPrior, LogDensity
+from jaxphylo.models.priors import BranchPrior, LogDensity, own_priors
 from jaxphylo.models.priors import branch_prior as prior_named
 from jaxphylo.posterior.problem import Problem
+from jaxphylo.posterior.target import OwnPriors
 from jaxphylo.runs import checkpoint
 from jaxphylo.runs import move_schedule as schedule
 from jaxphylo.runs.burn_in import first_state
@@ -41,6 +42,7 @@ from jaxphylo.runtime import devices
 from jaxphylo.runtime.control import Reporter, Timer, check_positive, choose_seed, silent
 from jaxphylo.runtime.display import RunResults
 from jaxphylo.runtime.errors import InputError, listing, option, warn
+from jaxphylo.runtime.types import Json
 from jaxphylo.summaries import summary_files
 from jaxphylo.summaries.summary import Summary, summarize
 from jaxphylo.trees.constraints import Constraint, Constraints, find_outgroup, resolve_constraints
@@ -57,7 +59,7 @@ class Request:
     """`run_mcmc`'s arguments. None is the checkpoint's value when resuming, else the default."""
 
     branch_prior: str | BranchPrior | LogDensity | None = None
-    priors: Mapping[str, LogDensity] | None = None
+    priors: OwnPriors | None = None
     moves: AnyMove | None = None
     extra_moves: Sequence[AnyMove] = ()
     chains: int | None = None
@@ -93,7 +95,7 @@ class Sumt(NamedTuple):
     without: tuple[str, ...] = ()
 
 
-def _earlier_tip_dates(stored: Archive, prefix: str, given: Mapping[str, Any]) -> dict[str, Any]:
+def _earlier_tip_dates(stored: Archive, prefix: str, given: Mapping[str, Any]) -> Json:
     """Return the ages with which an earlier release began a run, and warn where ours differ."""
     taxa = next(iter(stream_trees(sample_paths(prefix, 0)[0], None, "ignore"))).taxa
     ages = dict.fromkeys(taxa, "fixed(0)") | stored.header["settings"]["dating"]["tip_dates"]
@@ -127,19 +129,15 @@ def _dated(
     ):
         ages = _earlier_tip_dates(stored, prefix, dating.tip_dates)
         dating = dataclasses.replace(dating, tip_dates=ages)
-    for name in ("branch_prior", "moves", "extra_moves"):
-        if getattr(request, name) not in (None, (), [], "default"):
-            raise InputError(f"a time tree has its own prior and moves, so it takes no {name}")
-    if TREE in (request.priors or ()):
-        raise InputError(f"a time tree has its own prior, so priors cannot have {TREE!r}")
-    applying.warn_of_years_as_ages(dating)
-    data, dating = applying.with_dated_taxa(data, dating)
-    dating = applying.with_clades(dating, data.taxa, request.constraints, request.outgroup)
-    request = dataclasses.replace(request, dating=dating, constraints=(), outgroup=())
-    return data, applying.with_clocks(model, dating), request
+    if request.branch_prior is not None:
+        raise InputError("a time tree has its own prior, so it takes no branch_prior")
+    data, model, dating = applying.applied(
+        data, model, dating, request.constraints, request.outgroup
+    )
+    return data, model, dataclasses.replace(request, dating=dating, constraints=(), outgroup=())
 
 
-def _asked(data: Matrix, model: AnyModel, request: Request) -> dict[str, Any]:
+def _asked(data: Matrix, model: AnyModel, request: Request) -> Json:
     prior = request.branch_prior
     names = ("chains", "temperatures", "runs", "sample_every", "seed", "prior_only")
     outgroup = find_outgroup(data.taxa, request.outgroup)
@@ -148,7 +146,8 @@ def _asked(data: Matrix, model: AnyModel, request: Request) -> dict[str, Any]:
     constraints = resolve_constraints(data.taxa, clades)
     clocks = [part.role.clock for part in submodels(model)]
     return {name: getattr(request, name) for name in names} | {
-        "dating": request.dating and settle(request.dating, data.taxa, clocks).description,
+        "dating": request.dating
+        and settle(request.dating, data.taxa, clocks, own_priors(request.priors)).description,
         "commands": request.script and request.script.commands,
         "data": fingerprint(data),
         "model": model.spelling.upper(),
@@ -166,7 +165,7 @@ def _asked(data: Matrix, model: AnyModel, request: Request) -> dict[str, Any]:
     }
 
 
-def _with_defaults(asked: dict[str, Any], is_scripted: bool) -> dict[str, Any]:
+def _with_defaults(asked: Json, is_scripted: bool) -> Json:
     defaults = {"branch_prior": prior_named().spelling, "moves": "default", "prior_only": False}
     settings = asked | {name: asked[name] or value for name, value in defaults.items()}
     shape = layout(
@@ -183,7 +182,7 @@ def _with_defaults(asked: dict[str, Any], is_scripted: bool) -> dict[str, Any]:
     )
 
 
-def _rates(parallel: ParallelChains, state: Checkpoint) -> dict[str, Any]:
+def _rates(parallel: ParallelChains, state: Checkpoint) -> Json:
     totals: dict[str, np.ndarray] = {}
     for counter, counts in zip(
         parallel.coupling.move.counters, state.tally.counts[0].T, strict=True
@@ -199,7 +198,7 @@ def _rates(parallel: ParallelChains, state: Checkpoint) -> dict[str, Any]:
 
 
 def _parallel_chains(
-    data: Matrix, model: AnyModel, request: Request, settings: dict[str, Any]
+    data: Matrix, model: AnyModel, request: Request, settings: Json
 ) -> ParallelChains:
     for name in ("branch_prior", "priors", "moves"):
         is_own = settings.get(name) == _OWN or (name == "priors" and settings.get(name))
@@ -243,9 +242,7 @@ def _parallel_chains(
     )
 
 
-def _summarized(
-    driver: Driver, prefix: str, wanted: Sequence[Sumt]
-) -> tuple[Summary, dict[str, Any]]:
+def _summarized(driver: Driver, prefix: str, wanted: Sequence[Sumt]) -> tuple[Summary, Json]:
     """Write each summary's files, and return the first with its figures."""
     judged, found = summarize(driver.files(), driver.whole_seconds), []
     for number, (burn_in, threshold, without) in enumerate(wanted, 1):
@@ -271,7 +268,7 @@ def analyse(
     report: Reporter,
     own_patterns: Sequence[str] = (),
     say: Callable[[str], None] = lambda _: None,
-) -> tuple[dict[str, Any], Summary | None]:
+) -> tuple[Json, Summary | None]:
     """Run, and write the summary's files. A process other than the leader gets no summary.
 
     The caller holds the lock on `prefix`.
@@ -352,7 +349,7 @@ def run_mcmc(
     *,
     out: PathLike,
     branch_prior: str | BranchPrior | LogDensity | None = None,
-    priors: Mapping[str, LogDensity] | None = None,
+    priors: OwnPriors | None = None,
     moves: AnyMove | None = None,
     extra_moves: Sequence[AnyMove] = (),
     chains: int | None = None,
@@ -368,7 +365,7 @@ def run_mcmc(
     dating: Dating | None = None,
     resume: bool = False,
     force: bool = False,
-) -> dict[str, Any]:
+) -> Json:
     """Do what `jaxphylo mcmc` does, but for P.json and the report, and return P.json's results.
 
     The arguments are that command's options. `moves` may be any move of `jaxphylo.moves`, and

@@ -1,12 +1,12 @@
 """Settling a run's settings: what was asked, what a checkpoint holds, and the defaults."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxphylo.runtime.errors import InputError, option
+from jaxphylo.runtime.types import Json
 
 DEFAULT_RUNGS, DEFAULT_RUNS = 4, 4
 # Runs without this setting were begun by a release that misread some tip dates and MrBayes files.
@@ -50,7 +50,7 @@ def layout(
     return {"chains": chains, "temperatures": most, "runs": runs or default_runs}
 
 
-def sampling_interval(settings: dict[str, Any], cycle: int) -> int:
+def sampling_interval(settings: Json, cycle: int) -> int:
     """LOCAL alone moves so little in a cycle that writing each would cost a tenth of the time."""
     interval = 100 * -(-cycle // 100)
     is_long = (settings["generations"] or math.inf) >= 20_000

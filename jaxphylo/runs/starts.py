@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxphylo import kernels
 from jaxphylo.dating.starts import first_dates
-from jaxphylo.dating.time_prior import Dates, TimeTreePrior
+from jaxphylo.dating.time_prior import DatedTree, TimeTreePrior
 from jaxphylo.kernels import Backend
 from jaxphylo.kernels.inputs import Screen
 from jaxphylo.mcmc.coupling import CoupledChains
@@ -77,7 +77,7 @@ def _stacked(rows: list[Any]) -> Any:
     return jax.tree.map(join, *rows)
 
 
-def _dated_edges(backend: Backend, dates: Dates, time_prior: TimeTreePrior) -> HalfEdges:
+def _dated_edges(backend: Backend, dates: DatedTree, time_prior: TimeTreePrior) -> HalfEdges:
     return jax.vmap(time_prior.edges)(dates)
 
 

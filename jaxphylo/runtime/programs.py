@@ -23,12 +23,13 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxphylo.runtime import native_code
+from jaxphylo.runtime.types import Json
 
 folder: Path | None = None  # set by the command line; the library leaves nothing on disk
 # A program that is loaded, not traced, finds a back end's kernels only if they are registered.
 registrars: dict[str, Callable[[], None]] = {}
 _MOST_BYTES, _MOST_RECENT = 1 << 29, 8
-_recent: dict[str, Any] = {}  # without a folder, programs last as long as the process
+_recent: Json = {}  # without a folder, programs last as long as the process
 _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 # The loops are hundreds of tiny operations, which XLA's older CPU emitters compile in half the
 # time. Around native kernels they also need little optimisation.
@@ -48,7 +49,7 @@ def _is_known(name: str, value: Any) -> bool:
 
 
 @functools.cache
-def _quick_options(level: int) -> dict[str, Any]:
+def _quick_options(level: int) -> Json:
     options = {_EMITTERS: False, _LEVEL: level}
     return {
         name: value

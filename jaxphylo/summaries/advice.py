@@ -4,11 +4,11 @@ import itertools
 import math
 import re
 from collections import Counter
-from typing import Any
 
 import numpy as np
 
 from jaxphylo.runtime.errors import listing, option
+from jaxphylo.runtime.types import Json
 from jaxphylo.summaries.diagnostics import LEAST_ESS, LEAST_TIMES, LIMITS, Draws, split_errors
 from jaxphylo.trees.splits import SplitCounts, smaller_side
 
@@ -19,7 +19,7 @@ _FROZEN = "a chain never changed "
 _SPREADS_BEHIND = 2  # by which a run's mean log-likelihood lies below the best, if it lags
 
 
-def growth_needed(figures: dict[str, Any], times: int) -> float:
+def growth_needed(figures: Json, times: int) -> float:
     """Return how many times as long a run must be, if its errors fall as the root of its length."""
     errors = ("split_standard_error", "mean_split_deviation")
     factors = [(figures.get(name, 0) / LIMITS[name]) ** 2 for name in errors]
@@ -63,7 +63,7 @@ def _wandering_taxa(sides: list[int], by_run: np.ndarray, taxa: tuple[str, ...])
     return [name for name, score in scores.most_common(_MOST_NAMED) if score > top / 3]
 
 
-def _slow_parameters(figures: dict[str, Any]) -> list[str]:
+def _slow_parameters(figures: Json) -> list[str]:
     needs = {
         name: growth_needed({"parameters": {name: row}}, LEAST_TIMES)
         for name, row in figures["parameters"].items()
@@ -81,7 +81,7 @@ def _lagging_runs(draws: Draws) -> list[int]:
     return [number for number, own in enumerate(by_run, 1) if own.mean() < floor]
 
 
-def find_blame(draws: Draws, counts: SplitCounts, figures: dict[str, Any]) -> dict[str, Any]:
+def find_blame(draws: Draws, counts: SplitCounts, figures: Json) -> Json:
     """Return the splits, taxa, parameters and runs that miss their limits by most."""
     keys, errors, by_run = split_errors(draws)
     worst = np.argsort(-errors, kind="stable")[:_MOST_COMPARED]
@@ -104,7 +104,7 @@ def find_blame(draws: Draws, counts: SplitCounts, figures: dict[str, Any]) -> di
     }
 
 
-def advise(blame: dict[str, Any], runs: int, seconds: float | None = None) -> list[str]:
+def advise(blame: Json, runs: int, seconds: float | None = None) -> list[str]:
     """`seconds` is how long the run has taken, if that is known."""
     if runs < 2:
         return ["Make at least two independent runs, and compare them."]

@@ -4,10 +4,10 @@ import dataclasses
 import math
 import warnings
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
+from jaxphylo.runtime.types import Json
 from jaxphylo.summaries.autocorrelation import effective_size, r_hat
 from jaxphylo.trees.splits import topology_keys
 
@@ -16,6 +16,7 @@ LEAST_TIMES = 50
 CREDIBILITY = 0.95
 # The standard error decides most runs. It is the largest of many noisy estimates, so the worst
 # split's real error is usually about as large, not twice that.
+_SPELLED = {"split_standard_error": "split standard error", "mean_split_deviation": "ASDSF"}
 LIMITS = {"split_standard_error": 0.012, "mean_split_deviation": 0.01, "rhat": 1.02}
 LEAST_ESS = 200
 _BATCHES = 5
@@ -124,11 +125,11 @@ def _topology_ess(draws: Draws) -> float:
     return float(np.median([effective_size(series, of_ranks=False) for series in shared]))
 
 
-def _parameters(draws: Draws) -> dict[str, dict[str, Any]]:
+def _parameters(draws: Draws) -> dict[str, Json]:
     table = {}
     for name, series in zip(draws.columns, np.moveaxis(draws.values, -1, 0), strict=True):
         low, high = np.quantile(series, [0.025, 0.975])
-        row: dict[str, Any] = {
+        row: Json = {
             "mean": series.mean(),
             "sd": series.std(),
             "lower": low,
@@ -146,13 +147,13 @@ def agreement_problems(agreement: dict[str, float]) -> list[str]:
     if not agreement:
         return ["there is one run only, so no other to compare it with"]
     return [
-        f"the {'ASDSF' if 'deviation' in name else name.replace('_', ' ')} is {agreement[name]:.4f}, above {limit}"
+        f"the {_SPELLED[name]} is {agreement[name]:.4f}, above {limit}"
         for name, limit in LIMITS.items()
         if agreement.get(name, 0) > limit
     ]
 
 
-def diagnose(draws: Draws) -> dict[str, Any]:
+def diagnose(draws: Draws) -> Json:
     """Return the figures, `converged`, and the `problems` that stand against it."""
     times = draws.splits.shape[1]
     agreement = split_agreement(draws)

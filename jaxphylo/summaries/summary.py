@@ -4,12 +4,13 @@ import dataclasses
 import os
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxphylo.io.source import PathLike
 from jaxphylo.runtime.display import shown_in_notebooks
+from jaxphylo.runtime.types import Json
 from jaxphylo.summaries.advice import advise, find_blame
 from jaxphylo.summaries.ages import Ages
 from jaxphylo.summaries.diagnostics import Draws, diagnose, kept_times, share_of
@@ -39,7 +40,7 @@ class Summary:
     draws: Draws
     branch_keys: np.ndarray  # with `branch_lengths`: every branch of the draws
     branch_lengths: np.ndarray
-    diagnostics: dict[str, Any]
+    diagnostics: Json
     ages: Ages | None  # of rooted trees
     outgroup: Sequence[int] = ()  # on which the consensus hangs
 

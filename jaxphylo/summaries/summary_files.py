@@ -1,7 +1,6 @@
 """A summary's files: P.con.tre, P.splits.tsv, P.trprobs and P.mcc.tre."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from jaxphylo.io.nexus_writer import taxa_block, trees_block_start
 from jaxphylo.io.samples import FORMAT_VERSION
 from jaxphylo.io.spelling import table_row
 from jaxphylo.io.support import spell_split
+from jaxphylo.runtime.types import Json
 from jaxphylo.summaries.ages import DatedTree
 from jaxphylo.summaries.diagnostics import CREDIBILITY, shortest_interval
 from jaxphylo.summaries.summary import Summary
@@ -129,7 +129,7 @@ def _topologies(summary: Summary) -> Iterator[str]:
     yield "end;\n"
 
 
-def write_summary(prefix: str, summary: Summary, threshold: float = 0.5) -> dict[str, Any]:
+def write_summary(prefix: str, summary: Summary, threshold: float = 0.5) -> Json:
     """Write the files, and return the figures for P.json."""
     texts = (
         _consensus(summary, summary.outgroup or (0,), threshold),

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 HERE = Path(__file__).parent
 EMULATOR = HERE / "lib_emulator.so"
-_BORROWED = ("call.h", "plan.h", "topology.h", "chain.h", "sweep.h", "traversal.cc")
+_BORROWED = ("acceptance.h", "call.h", "plan.h", "topology.h", "chain.h", "sweep.h", "traversal.cc")
 # The kernels that a leader runs, each with the native file that has it.
 _LED = {
     **dict.fromkeys(("postorder", "clade_sums", "insertion_costs")),

@@ -70,7 +70,14 @@ class Chain {
   double growth(T least, T most) {
     double sum = 0;
     for (const Edit& edit : edits_) sum += lengths_[edit.half_edge] > least && lengths_[edit.half_edge] < most ? 0 : NAN;
-    for (int i = edits_.size(); i--;) sum += double(lengths_[edits_[i].half_edge]) - edits_[i].length, exchange(edits_[i]);
+    return sum + change_in([](T length) { return length; });
+  }
+
+  // By how much the edits change the sum of a term over the branches' lengths.
+  template <class Term>
+  double change_in(Term term) {
+    double sum = 0;
+    for (int i = edits_.size(); i--;) sum += double(term(lengths_[edits_[i].half_edge])) - term(edits_[i].length), exchange(edits_[i]);
     for (Edit& edit : edits_) exchange(edit);
     return sum / 2;
   }

@@ -2,6 +2,7 @@
 #include <deque>
 #include <numeric>
 
+#include "acceptance.h"
 #include "chain.h"
 #include "dated_proposals.h"
 
@@ -117,9 +118,7 @@ class DatedSweep {
       clock.chain.score(upward_half_edge(near)), clock.chain.write_totals(own_.data());
       EACH(i, int(own_.size())) proposed_[i] += own_[i];
     }
-    T gain = 0;
-    EACH(part, int(own_.size()) / 2) gain += (proposed_[2 * part] - totals_[2 * part]) + (proposed_[2 * part + 1] - totals_[2 * part + 1]);
-    return gain;
+    return gain_between(proposed_.data(), totals_, own_.size() / 2);
   }
 
   // Returns the log of the Hastings ratio times that of the priors.
@@ -137,7 +136,7 @@ class DatedSweep {
 
   bool sweep(int first, int last) {
     if (tips_ < 3 || !load()) return false;
-    const int width = call_.in[kUniforms].dim(1), counters = call_.out[kCounts].dim(1);
+    const int width = call_.in[kUniforms].dim(1);
     const T beta = call_.in[kPowers].as<T>()[0], weight = call_.in[kPowers].as<T>()[1];
     for (int i = first; i < last; ++i) {
       const T* u = call_.in[kUniforms].as<T>() + size_t(i) * width;
@@ -147,16 +146,11 @@ class DatedSweep {
       const bool moved = proposer_.propose(kind, cursor_, row[2], call_.in[kSteps].as<T>()[counter], weight, u);
       double log_ratio = moved ? weigh(kind, row[3]) : -INFINITY;
       const bool is_scored = log_ratio > -INFINITY && follow(kind >= kExchange);
-      if (is_scored) {
-        const T gain = score();
-        log_ratio = std::isfinite(gain) ? log_ratio + beta * gain : -INFINITY;
-      }
-      const bool accepted = log_ratio > -INFINITY && std::log(u[width - 1]) < log_ratio;
+      const bool accepted = metropolis_hastings(log_ratio, is_scored ? score() : T(0), beta, u[width - 1]);
       if (accepted) std::swap(now_, next_);
       if (accepted && is_scored) std::copy(proposed_.begin(), proposed_.end(), totals_);
       if (is_scored) for (auto& clock : clocks_) accepted ? clock.chain.keep() : clock.chain.undo();
-      call_.out[kCounts].as<int32_t>()[counter] += moved, call_.out[kCounts].as<int32_t>()[counters + counter] += accepted;
-      call_.out[kAccepted].as<bool>()[i] = accepted, call_.out[kLogRatios].as<T>()[i] = log_ratio;
+      note_outcome<T>(call_.out + kCounts, i, counter, moved, accepted, log_ratio);
     }
     store();
     return true;

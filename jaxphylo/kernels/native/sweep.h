@@ -2,6 +2,7 @@
 // and turns the same uniform numbers into the same steps.
 #pragma once
 
+#include "acceptance.h"
 #include "chain.h"
 #include "topology.h"
 
@@ -54,16 +55,17 @@ class Sweep {
       const T* u = call.in[kUniforms].template as<T>() + size_t(i) * width;
       const Proposal proposal = propose(u);
       const double growth = chain.growth(prior[2], prior[3]);
-      T log_ratio = -INFINITY;
+      T log_ratio = -INFINITY, gain = 0, *const totals = call.out[kTotals].template as<T>();
       if (proposal.moved && !std::isnan(growth)) {
         if (!proposal.is_scored) chain.score(proposal.root);
-        log_ratio = with_likelihood(proposal.log_hastings + log_prior_ratio(growth));
+        chain.write_totals(proposed_totals_.data());
+        log_ratio = proposal.log_hastings + log_prior_ratio(growth), gain = gain_between(proposed_totals_.data(), totals, chain.parts);
       }
-      has_passed = std::log(u[width - 1]) < log_ratio;
+      has_passed = metropolis_hastings(log_ratio, gain, beta, u[width - 1]);
       const bool accepted = has_passed && keeps_constraints();
-      if (accepted) chain.keep(), tree_length += growth;
+      if (accepted) chain.keep(), tree_length += growth, std::copy(proposed_totals_.begin(), proposed_totals_.end(), totals);
       else chain.undo();
-      record(i, proposal, accepted, log_ratio);
+      note_outcome<T>(call.out + kCounts, i, proposal.counter, proposal.moved, accepted, log_ratio);
     }
     chain.close();
     return true;
@@ -123,7 +125,7 @@ class Sweep {
   const Call& call;
   const int half_edges, taxa, first, last, width;
   const T beta, *const steps, *const shares;
-  // Its log density is a constant + power log(total) - rate total; these two, then its bounds.
+  // As `LocalPrior.table` in models/priors.py.
   const T* const prior;
   int32_t* const mate;
   T* const lengths;
@@ -136,23 +138,13 @@ class Sweep {
   std::vector<uint32_t> sums;
 
  private:
-  T log_prior_ratio(T growth) const { return (prior[0] ? prior[0] * std::log1p(growth / T(tree_length)) : 0) - prior[1] * growth; }
-
-  T with_likelihood(T log_ratio) {
-    const T* totals = call.out[kTotals].template as<T>();
-    chain.write_totals(proposed_totals_.data());
-    T gain = 0;
-    EACH(part, chain.parts)
-      gain += (proposed_totals_[2 * part] - totals[2 * part]) + (proposed_totals_[2 * part + 1] - totals[2 * part + 1]);
-    return std::isfinite(gain) ? log_ratio + beta * gain : -INFINITY;
-  }
-
-  void record(int generation, const Proposal& proposal, bool accepted, T log_ratio) {
-    int32_t* counts = call.out[kCounts].template as<int32_t>() + proposal.counter;
-    counts[0] += proposal.moved, counts[call.out[kCounts].dim(1)] += accepted;
-    call.out[kAccepted].template as<bool>()[generation] = accepted;
-    call.out[kLogRatios].template as<T>()[generation] = log_ratio;
-    if (accepted) std::copy(proposed_totals_.begin(), proposed_totals_.end(), call.out[kTotals].template as<T>());
+  T log_prior_ratio(T growth) {
+    const T by_total = (prior[0] ? prior[0] * std::log1p(growth / T(tree_length)) : 0) - prior[1] * growth;
+    if (!(prior[4] || prior[5] || prior[6])) return by_total;
+    return by_total + T(chain.change_in([&](T length) {
+      const T log = std::log(length);
+      return prior[4] * length * length + (prior[5] + prior[6] * log) * log;
+    }));
   }
 
   std::vector<T> proposed_totals_;

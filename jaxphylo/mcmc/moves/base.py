@@ -7,16 +7,19 @@ from typing import Any, ClassVar, Literal, NamedTuple, TypeVar, dataclass_transf
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxphylo.dating.time_prior import TimeTreeSettings
-from jaxphylo.kernels.inputs import SweepInputs
+from jaxphylo.kernels.inputs import Totals
+from jaxphylo.kernels.protocol import Partials
 from jaxphylo.models.stacked import StackedModel
-from jaxphylo.posterior.state import Outcome, State, Turn, gains
-from jaxphylo.runtime.arrays import select
+from jaxphylo.posterior.state import Outcome, State
+from jaxphylo.posterior.turn import Proposal, Turn
+from jaxphylo.runtime.types import PyTree
 from jaxphylo.trees.half_edges import HalfEdges
 
 Reach = Literal["quartet", "path", "tree", "model"]
+Kernel = TypeVar("Kernel")
 Class = TypeVar("Class", bound=type)
 
 
@@ -56,6 +59,7 @@ class Context(NamedTuple):
     tunes: bool = False
     reweighs: bool = False  # whether it may also change the default moves' weights
     settings: TimeTreeSettings | None = None  # of a time tree
+    estimates: bool = True  # whether the model's parameters may change
 
 
 class Move:
@@ -94,8 +98,19 @@ class Move:
         """Those before the generations' rows are for the start of the sweep."""
         return 1 + self.generations * self.width(taxa)
 
-    def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
+    def propose(self, chain: State, turn: Turn, generation: Array, u: Array) -> Proposal:
+        """Return a scored proposal, made from a generation's uniform numbers but the last."""
         raise NotImplementedError
+
+    def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
+        """Make the turn's generations. By default each is a proposal that scores the whole tree."""
+        start = chain._replace(partials=(), tree=None)
+        moved, outcome = turn.sweep(self.propose, self.rows(turn), start, is_short=True)
+        if self.reach != "model":
+            return moved._replace(partials=chain.partials), outcome
+        return moved._replace(
+            partials=turn.backend.forget(chain.partials, outcome.accepted.any())
+        ), outcome
 
     def rows(self, turn: Turn) -> Array:
         return turn.rows(self.generations, self.width(len(turn.target.taxa)))
@@ -116,81 +131,63 @@ class CursorMove(Move):
     def settings(self) -> tuple[float, ...]:
         return ()
 
-    def own_arrays(self, turn: Turn) -> Any:
+    def own_arrays(self, turn: Turn) -> PyTree:
+        """Return what only this move's kernel reads."""
         return ()
 
     def step_by_step(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
+        """The sweep in JAX, which defines what the back end's kernel must do."""
         raise NotImplementedError
 
     def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
-        prior, fused = turn.target.priors.closed_form, turn.backend.fused_sweep(self.kernel)
-        if prior is None or fused is None:
+        prior, kernel = turn.target.prior_table, turn.backend.fused_sweep(self.kernel)
+        if prior is None or kernel is None:
             return self.step_by_step(chain._replace(tree=None), turn)
-        inputs = SweepInputs(
-            *chain.edges,
-            chain.cursor,
-            chain.totals,
-            turn.uniforms[0],
-            self.rows(turn),
-            jnp.array([turn.first, turn.last], jnp.int32),
-            turn.beta,
-            turn.steps,
-            jnp.array(prior.coefficients(turn.target.branches), float),
-            jnp.array(self.settings(), float),
-            turn.target.constraints,
+        return turn.fused(
+            kernel, self.rows(turn), chain, prior, self.settings(), self.own_arrays(turn)
         )
-        found, partials = fused(inputs, self.own_arrays(turn), turn.stacks, chain.partials)
-        edges = HalfEdges(found.mate, found.lengths)
-        return State(edges, found.cursor, chain.model, found.totals, partials), Outcome(*found[4:])
 
 
 class Rearrangement(NamedTuple):
+    """An edit of an unrooted tree near the cursor, before it is scored."""
+
     cursor: Array
-    counter: Any
+    counter: ArrayLike
     edges: HalfEdges
     log_hastings: Array
     moved: Array
 
+    def scored(self, chain: State, turn: Turn, totals: Totals, partials: Partials) -> Proposal:
+        log_ratio = self.log_hastings + turn.log_prior_ratio(self.edges, chain.edges)
+        new = State(self.edges, self.cursor, chain.model, totals, partials)
+        return Proposal(
+            new, log_ratio, self.counter, self.moved, turn.keeps_constraints(self.edges.mate)
+        )
+
 
 class PathMove(CursorMove):
-    """A move that rewires a few half-edges, so that only the partials on their paths change."""
+    """A move that rejoins a few half-edges, so that only the partials on their paths change."""
 
     reach = "path"
 
-    def propose(self, chain: State, turn: Turn, u: Array) -> Rearrangement:
+    def rearrange(self, chain: State, turn: Turn, u: Array) -> Rearrangement:
         raise NotImplementedError
 
-    def propose_and_score(
-        self, chain: State, turn: Turn, u: Array
-    ) -> tuple[Rearrangement, Array, Any]:
-        """Also return the proposal's totals, and the partials."""
-        new = self.propose(chain, turn, u)
-        return new, *turn.backend.revise(
+    def propose(self, chain: State, turn: Turn, generation: Array, u: Array) -> Proposal:
+        new = self.rearrange(chain, turn, u)
+        found = turn.backend.revise(
             turn.stacks, chain.partials, new.cursor, chain.edges, new.edges, len(chain.totals)
         )
+        return new.scored(chain, turn, *found)
 
-    def first_cursor(self, turn: Turn) -> Any:
+    def first_cursor(self, turn: Turn) -> ArrayLike:
         return random_inner_half_edge(len(turn.target.taxa), turn.uniforms[0])
 
     def step_by_step(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
-        model = chain.model
-
-        def step(i: Array, u: Array, state: tuple[State, Outcome]) -> tuple[State, Outcome]:
-            chain, outcome = state
-            proposal, totals, partials = self.propose_and_score(chain, turn, u)
-            cursor, counter, edges, log_hastings, moved = proposal
-            log_ratio = log_hastings + turn.log_prior_ratio(edges, chain.edges)
-            log_ratio = turn.with_likelihood(log_ratio, gains(totals, chain.totals).sum())
-            log_ratio = jnp.where(moved, log_ratio, -jnp.inf)
-            accept = (jnp.log(u[-1]) < log_ratio) & turn.keeps_constraints(edges.mate)
-            edges, totals = select(accept, (edges, totals), (chain.edges, chain.totals))
-            chain = State(edges, cursor, chain.model, totals, partials)
-            return chain, outcome.noting(i, counter, accept, log_ratio, moved)
-
         cursor = jnp.where(turn.begins(), self.first_cursor(turn), chain.cursor)
-        start = (chain._replace(cursor=cursor, model=None), self.blank())  # type: ignore[arg-type]
-        chain, outcome = turn.loop(step, self.rows(turn), start)
-        return chain._replace(model=model), outcome
+        start = chain._replace(cursor=cursor, model=None)  # type: ignore[arg-type]
+        moved, outcome = turn.sweep(self.propose, self.rows(turn), start)
+        return moved._replace(model=chain.model), outcome
 
 
 def random_inner_half_edge(taxa: int, u: Array) -> Array:
@@ -198,10 +195,10 @@ def random_inner_half_edge(taxa: int, u: Array) -> Array:
     return taxa + jnp.minimum(u * count, count - 1).astype(jnp.int32)
 
 
-def taught(move: Any, lesson: Any) -> Any:
+def taught(move: Kernel, lesson: tuple) -> Kernel:
     """Give what burn-in has learned, such as a clade table, to each move that holds its like."""
 
-    def is_alike(node: Any) -> bool:
+    def is_alike(node: object) -> bool:
         return isinstance(node, type(lesson))
 
     return jax.tree.map(lambda node: lesson if is_alike(node) else node, move, is_leaf=is_alike)

@@ -12,7 +12,8 @@ from jaxtyping import Array, Int
 
 from jaxphylo.kernels.varying import vary_like
 from jaxphylo.mcmc.moves.base import Context, Counter, Move, pytree
-from jaxphylo.posterior.state import Outcome, State, Turn
+from jaxphylo.posterior.state import Outcome, State
+from jaxphylo.posterior.turn import Turn
 from jaxphylo.runtime.arrays import namespace
 
 
@@ -105,7 +106,7 @@ class TunedCycle(Cycle):
         return sum(self.usual)
 
     def lengths(self) -> Sequence[Any]:
-        return jnp.unstack(self.sweeps.lengths)
+        return namespace(self.sweeps).unstack(self.sweeps.lengths)
 
 
 @pytree("move")

@@ -1,18 +1,17 @@
-"""A branch's length, drawn from the gamma distribution with the posterior's slope and curvature
-there.
+"""A branch's length, drawn from a gamma distribution that fits the posterior where it now is.
 
 After Aberer, Stamatakis & Ronquist (2016). It needs no step size, so it also fits a bad start.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxphylo.kernels.protocol import Partials
 from jaxphylo.mcmc.moves.base import Counter, PathMove, Rearrangement, pytree
 from jaxphylo.mcmc.moves.length_proposal import LengthProposal
 from jaxphylo.mcmc.moves.regraft import next_inner_half_edge
-from jaxphylo.posterior.state import State, Turn
+from jaxphylo.posterior.state import State
+from jaxphylo.posterior.turn import Proposal, Turn
 from jaxphylo.trees.half_edges import HalfEdges, at, rewire
 
 _FLAT_SPREAD = 0.1  # beyond the length itself, where the likelihood has no curvature
@@ -20,10 +19,11 @@ _MOST_SPREADS = 10.0
 
 
 def gamma_proposal(length: Array, slope: Array, curvature: Array) -> LengthProposal:
-    """`curvature` is minus the second derivative of the log posterior.
+    """Return a proposal for a branch's length, fitted at its current `length`.
 
-    Far below the optimum no gamma distribution fits, so its mean is kept within reach of Newton's
-    step.
+    It is near the gamma distribution whose log density has the log posterior's `slope` and negated
+    second derivative, `curvature`. On a branch that is far too short no gamma fits, so the mean is
+    capped a little beyond one Newton step.
     """
     curvature = jnp.maximum(curvature, 0)
     shape, spread = (
@@ -47,16 +47,13 @@ class Curvature(PathMove):
     def width(self, taxa: int) -> int:
         return 2
 
-    def propose_and_score(
-        self, chain: State, turn: Turn, u: Array
-    ) -> tuple[Rearrangement, Array, Any]:
-        cursor, prior = (
-            next_inner_half_edge(chain.edges.mate, chain.cursor),
-            turn.target.priors.closed_form,
-        )
-        power, rate = prior.coefficients(turn.target.branches)[:2] if prior else (0, 0)
+    def propose(self, chain: State, turn: Turn, generation: Array, u: Array) -> Proposal:
+        cursor = next_inner_half_edge(chain.edges.mate, chain.cursor)
+        power, rate = (turn.target.prior_table or (0, 0))[:2]
 
-        def distribution_at(edges: HalfEdges, partials: Any) -> tuple[LengthProposal, Array, Any]:
+        def distribution_at(
+            edges: HalfEdges, partials: Partials
+        ) -> tuple[LengthProposal, Array, Partials]:
             totals, derivatives, partials = turn.backend.branch_derivatives(
                 turn.stacks, partials, cursor, edges, len(chain.totals)
             )
@@ -70,4 +67,5 @@ class Curvature(PathMove):
         back, totals, partials = distribution_at(edges, partials)
         old_root = at(chain.edges.lengths, cursor) ** (1 / 3)
         log_hastings = back.log_density(old_root) - forth.log_density(root)
-        return Rearrangement(cursor, 0, edges, log_hastings, root**3 > 0), totals, partials
+        new = Rearrangement(cursor, 0, edges, log_hastings, root**3 > 0)
+        return new.scored(chain, turn, totals, partials)

@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxphylo.dating import clocks
-from jaxphylo.dating.time_prior import TREE_PRIORS, Dates, TimeTreeSettings
+from jaxphylo.dating.time_prior import TREE_PRIORS, DatedTree, TimeTreeSettings
 from jaxphylo.kernels.inputs import DatedInputs
 from jaxphylo.mcmc.moves.base import Counter, Move, pytree
-from jaxphylo.mcmc.moves.dated_proposals import KINDS, SHARED, Proposal, Proposer
-from jaxphylo.posterior.state import Outcome, State, Turn, gains
-from jaxphylo.runtime.arrays import select
+from jaxphylo.mcmc.moves.dated_proposals import KINDS, SHARED, DatedProposal, Proposer
+from jaxphylo.posterior.state import Outcome, State
+from jaxphylo.posterior.turn import Proposal, Turn
+from jaxphylo.runtime.arrays import AnyArray, select
 from jaxphylo.trees.half_edges import HalfEdges, at
 from jaxphylo.trees.time_tree import next_in_tour
 
@@ -89,6 +90,7 @@ class DatedSteps(Move):
     generations: int
     settings: TimeTreeSettings
     tips: int
+    reach = "path"
 
     @classmethod
     def of(cls, settings: TimeTreeSettings, tips: int) -> "DatedSteps":
@@ -107,16 +109,19 @@ class DatedSteps(Move):
     def width(self, taxa: int) -> int:
         return SHARED + 2 * self.settings.relaxed_clocks + 1
 
+    def uniforms(self, taxa: int) -> int:
+        return super().uniforms(taxa) + (self.generations < len(self.table()))
+
     def table(self) -> np.ndarray:
-        """Return each generation's kind, counter, index, and whether it holds rates and steps."""
+        """Return a tour's rows: kind, counter, index, and whether it holds rates and steps."""
         names = self._names()
         rows = [
             (KINDS.index(entry.kind), names.index(entry.name), *entry[2:], steps)
             for entry, steps in _schedule(self.settings, self.tips)
         ]
-        return np.resize(np.array(rows, np.int32), (self.generations, 5))
+        return np.array(rows, np.int32)
 
-    def _propose(self, proposer: Proposer, kind: Array, holds_rates: Array) -> Proposal:
+    def _propose(self, proposer: Proposer, kind: Array, holds_rates: Array) -> DatedProposal:
         used = {entry.kind for entry, _ in _schedule(self.settings, self.tips)}
         branches = [getattr(proposer, name if name in used else "value") for name in KINDS]
         (dates, log_hastings, moved), old = jax.lax.switch(kind, branches), proposer.dates
@@ -126,47 +131,39 @@ class DatedSteps(Move):
             )
             dates = dates._replace(logs=dates.logs + change[None])
         same = (dates.tree.ancestors == old.tree.ancestors).all() | (kind >= KINDS.index("near"))
-        return Proposal(dates, jnp.where(same & moved, log_hastings, -jnp.inf), moved)
+        return DatedProposal(dates, jnp.where(same & moved, log_hastings, -jnp.inf), moved)
 
-    def _step_by_step(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
-        time_prior, table, parts = (
-            turn.target.time_prior,
-            jnp.asarray(self.table()),
-            len(chain.totals),
-        )
-        assert time_prior is not None and chain.dates is not None
+    def _rows_of_table(self, turn: Turn) -> AnyArray:
+        """A sweep that is shorter than the tour starts anywhere in it, so nothing is left out."""
+        table = self.table()
+        if self.generations >= len(table):
+            return np.resize(table, (self.generations, 5))
+        first = (turn.uniforms[1] * len(table)).astype(jnp.int32)
+        return jnp.asarray(table)[(first + jnp.arange(self.generations)) % len(table)]
 
-        def step(i: Array, u: Array, state: tuple) -> tuple:
-            (dates, log_prior, old), node, outcome = state
-            kind, counter, index, holds_rates, steps = at(table, i)
-            node = jnp.where(steps, next_in_tour(dates.tree, node), node)
-            weight = turn.target.weight * turn.beta
-            proposer = Proposer(time_prior, dates, node, index, turn.steps[counter], weight, u)
-            new, log_ratio, moved = self._propose(proposer, kind, holds_rates > 0)
-            new_prior = time_prior.log_prior(new := select(log_ratio > -jnp.inf, new, dates))
-            totals = turn.whole_tree(turn.stacks, time_prior.edges(new), parts)
-            log_ratio = jnp.where(
-                log_ratio > -jnp.inf, log_ratio + (new_prior - log_prior), -jnp.inf
-            )
-            log_ratio = turn.with_likelihood(log_ratio, gains(totals, old).sum())
-            accept = jnp.log(u[-1]) < log_ratio
-            kept = select(accept, (new, new_prior, totals), state[0])
-            return kept, node, outcome.noting(i, counter, accept, log_ratio, moved)
-
-        start = (chain.dates, time_prior.log_prior(chain.dates), chain.totals)
-        (dates, _, totals), node, outcome = turn.loop(
-            step, self.rows(turn), (start, chain.cursor, self.blank())
-        )
-        edges = time_prior.edges(dates)
-        return chain._replace(edges=edges, cursor=node, totals=totals, dates=dates), outcome
+    def propose(self, chain: State, turn: Turn, generation: Array, u: Array) -> Proposal:
+        prior, old = turn.target.time_prior, chain.dates
+        assert prior is not None and old is not None
+        row = at(jnp.asarray(self._rows_of_table(turn)), generation)
+        kind, counter, index, holds_rates, steps = row
+        node = jnp.where(steps, next_in_tour(old.tree, chain.cursor), chain.cursor)
+        weight = turn.target.weight * turn.beta
+        proposer = Proposer(prior, old, node, index, turn.steps[counter], weight, u)
+        new, log_ratio, moved = self._propose(proposer, kind, holds_rates > 0)
+        new = select(log_ratio > -jnp.inf, new, old)
+        by_prior = prior.log_prior(new) - prior.log_prior(old)
+        log_ratio = jnp.where(log_ratio > -jnp.inf, log_ratio + by_prior, -jnp.inf)
+        state = turn.target.state_of(turn.backend, new, chain.model, turn.stacks)
+        return Proposal(state._replace(cursor=node), log_ratio, counter, moved)
 
     def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
         time_prior, settings, dates = turn.target.time_prior, self.settings, chain.dates
         assert time_prior is not None and dates is not None
         anywhere = (turn.uniforms[0] * (2 * self.tips - 1)).astype(jnp.int32)
         chain = chain._replace(cursor=jnp.where(turn.begins(), anywhere, chain.cursor))
-        if (fused := turn.backend.fused_dating()) is None:
-            return self._step_by_step(chain, turn)
+        if (fused := turn.backend.fused_dating()) is None or time_prior.functions:
+            moved, outcome = turn.sweep(self.propose, self.rows(turn), chain._replace(partials=()))
+            return moved._replace(partials=chain.partials), outcome
         codes = (clocks.CLOCKS.index(settings.clock), TREE_PRIORS.index(settings.tree_prior))
         flags = (
             settings.diversified,
@@ -183,14 +180,14 @@ class DatedSteps(Move):
             jnp.array([turn.first, turn.last], jnp.int32),
             jnp.stack([turn.beta, turn.target.weight * turn.beta]),
             turn.steps,
-            self.table(),
+            self._rows_of_table(turn),
             np.array([*codes, *flags, settings.has_ancestors, *time_prior.stack_clocks], np.int32),
             np.array([settings.sampled, settings.removal, settings.copies, *settings.shifts]),
             np.array(settings.epochs, np.int32).reshape(-1, 3),
             *jax.tree.leaves(time_prior),
         )
         found, partials = fused(DatedInputs(*inputs), turn.stacks, chain.partials)
-        edges, dates = HalfEdges(*found[4:6]), Dates(*found[:4])
+        edges, dates = HalfEdges(*found[4:6]), DatedTree(*found[:4])
         return State(edges, found[6], chain.model, found[7], partials, None, dates), Outcome(
             *found[8:]
         )

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxphylo.dating import clocks
-from jaxphylo.dating.time_prior import Dates, TimeTreePrior
+from jaxphylo.dating.time_prior import DatedTree, TimeTreePrior
 from jaxphylo.mcmc.moves.quartet import bactrian
 from jaxphylo.trees.time_tree import TimeTree, oldest_tips
 
@@ -24,8 +24,8 @@ _REDRAWS = 0.3  # the chance that a regrafted branch gets a new rate
 _SPLIT_WIDTH = 1.1
 
 
-class Proposal(NamedTuple):
-    dates: Dates
+class DatedProposal(NamedTuple):
+    dates: DatedTree
     log_hastings: Array
     moved: Array
 
@@ -77,7 +77,7 @@ def _is_below(tree: TimeTree, node: Array) -> Array:
 @dataclasses.dataclass(frozen=True)
 class Proposer:
     time_prior: TimeTreePrior
-    dates: Dates
+    dates: DatedTree
     node: Array
     index: Array  # of a value or a clock, where the schedule gives one
     size: Array
@@ -97,7 +97,7 @@ class Proposer:
         return self.u[SHARED + which : -1 : 2]
 
     def distribution(
-        self, duration: Array, parent_logs: Any = 0, dates: Dates | None = None
+        self, duration: Array, parent_logs: Any = 0, dates: DatedTree | None = None
     ) -> AsymmetricLaplace:
         """Return roughly the prior of a branch's `logs`, for each clock."""
         dates, clock = dates or self.dates, self.time_prior.settings.clock
@@ -118,11 +118,11 @@ class Proposer:
             one.mode - other.mode, _SPLIT_WIDTH * one.left, _SPLIT_WIDTH * other.left
         )
 
-    def _all_distributions(self, dates: Dates) -> AsymmetricLaplace:
+    def _all_distributions(self, dates: DatedTree) -> AsymmetricLaplace:
         parents = 0 if self.is_independent else dates.logs[:, dates.tree.parents]
         return self.distribution(dates.tree.durations, parents, dates)
 
-    def age(self) -> Proposal:
+    def age(self) -> DatedProposal:
         """A sampled ancestor takes its parent along."""
         tree, node, ages = self.dates.tree, self.node, self.dates.ages
         parent, is_tip = tree.parents[node], node < tree.tips
@@ -136,9 +136,9 @@ class Proposer:
         age, log_hastings = walk(ages[node], low, high, self.step)
         moved = (low < high) & (is_tip | tree.forks[node])
         dates = self.dates._replace(ages=ages.at[node].set(age).at[top].set(age))
-        return Proposal(dates, log_hastings, moved)
+        return DatedProposal(dates, log_hastings, moved)
 
-    def stretch(self) -> Proposal:
+    def stretch(self) -> DatedProposal:
         """Multiply the forks' heights above their oldest tips, below the cursor or everywhere.
 
         With an index of 2 the clock's rate makes up for it, so that the total length stays.
@@ -153,15 +153,15 @@ class Proposer:
         factor = jnp.where(self.index == 2, factor, 1)
         dates = dates._replace(ages=ages, values=dates.values.at[0].multiply(factor))
         log_hastings = self.step * moving.sum() + jnp.log(factor)
-        return Proposal(dates, log_hastings, moving.sum() > (self.index == 0))
+        return DatedProposal(dates, log_hastings, moving.sum() > (self.index == 0))
 
-    def value(self) -> Proposal:
+    def value(self) -> DatedProposal:
         values, (low, high) = self.dates.values, self.time_prior.value_rows[self.index, :2]
         value, log_hastings = walk(values[self.index], low, high, self.step)
         dates = self.dates._replace(values=values.at[self.index].set(value))
-        return Proposal(dates, log_hastings, jnp.array(True))
+        return DatedProposal(dates, log_hastings, jnp.array(True))
 
-    def spread(self) -> Proposal:
+    def spread(self) -> DatedProposal:
         """Change a variance, and its clock's rates with it, as far from their centre as before."""
         dates, log_hastings, moved = self.value()
         has_rate, logs = (dates.tree.durations > 0)[None], dates.logs
@@ -174,7 +174,9 @@ class Proposer:
             spread = logs * factors
         changes = has_rate & (jnp.arange(len(logs)) == self.index - 1)[:, None]
         log_hastings += jnp.where(changes, jnp.log(factors), 0).sum()
-        return Proposal(dates._replace(logs=jnp.where(changes, spread, logs)), log_hastings, moved)
+        return DatedProposal(
+            dates._replace(logs=jnp.where(changes, spread, logs)), log_hastings, moved
+        )
 
     def _own_distribution(self) -> AsymmetricLaplace:
         dates, node = self.dates, self.node
@@ -182,21 +184,21 @@ class Proposer:
             dates.tree.durations[node], dates.logs[:, dates.tree.parents[node]]
         )
 
-    def _with_one_log(self, logs: Array, log_hastings: Any) -> Proposal:
+    def _with_one_log(self, logs: Array, log_hastings: Any) -> DatedProposal:
         clock = self.index - 1
         dates = self.dates._replace(logs=self.dates.logs.at[clock, self.node].set(logs[clock]))
-        return Proposal(dates, log_hastings, dates.tree.durations[self.node] > 0)
+        return DatedProposal(dates, log_hastings, dates.tree.durations[self.node] > 0)
 
     def _walk_width(self, distribution: AsymmetricLaplace, expected: Array) -> Array:
         return 1 / jnp.sqrt(
             1 / (distribution.left + distribution.right) ** 2 + self.weight * expected / 16
         )
 
-    def rate(self) -> Proposal:
+    def rate(self) -> DatedProposal:
         width = self._walk_width(self._own_distribution(), self.dates.expected[self.node])
         return self._with_one_log(self.dates.logs[:, self.node] + width * self.step, jnp.zeros(()))
 
-    def fresh_rate(self) -> Proposal:
+    def fresh_rate(self) -> DatedProposal:
         distribution = AsymmetricLaplace(
             *(field[self.index - 1] for field in self._own_distribution())
         )
@@ -204,7 +206,7 @@ class Proposer:
         log_hastings = distribution.log_density(old) - distribution.log_density(new)
         return self._with_one_log(jnp.full(len(self.dates.logs), new), log_hastings)
 
-    def shift(self) -> Proposal:
+    def shift(self) -> DatedProposal:
         """Pass length to the branch above, or across the root. The data may know just the sum."""
         tree, node, logs = self.dates.tree, self.node, self.dates.logs[self.index - 1]
         parent = tree.parents[node]
@@ -218,7 +220,7 @@ class Proposer:
         pair = jnp.logaddexp(logs[node], logs[other]) - jnp.logaddexp(0, jnp.stack([-gap, gap]))
         changed = self.dates.logs.at[self.index - 1, jnp.stack([node, other])].set(pair)
         moved = (tree.durations[node] > 0) & (tree.durations[other] > 0)
-        return Proposal(self.dates._replace(logs=changed), jnp.zeros(()), moved)
+        return DatedProposal(self.dates._replace(logs=changed), jnp.zeros(()), moved)
 
     def _split(self, whole: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
         distribution = self.split_distribution(lower, upper)
@@ -229,7 +231,7 @@ class Proposer:
             distribution.log_density(gap),
         )
 
-    def exchange(self) -> Proposal:
+    def exchange(self) -> DatedProposal:
         """Swap the cursor's sibling and uncle, and draw its parent's age. Unrooted lengths stay.
 
         The cursor's own node must stay, for the same proposal there to lead back.
@@ -251,10 +253,12 @@ class Proposer:
             logs = jnp.where(tree.is_root[top], changed, logs)
             log_hastings += jnp.where(tree.is_root[top], density, 0)
         children = jnp.where(tree.children == uncle, node, _replaced(tree.children, node, uncle))
-        dates = Dates(children, ages.at[parent].set(age), logs, self.dates.values)
-        return Proposal(dates, log_hastings, (top != parent) & tree.forks[parent] & tree.forks[top])
+        dates = DatedTree(children, ages.at[parent].set(age), logs, self.dates.values)
+        return DatedProposal(
+            dates, log_hastings, (top != parent) & tree.forks[parent] & tree.forks[top]
+        )
 
-    def regraft(self, choose: Callable[..., tuple[Array, Array]], keeps_age: bool) -> Proposal:
+    def regraft(self, choose: Callable[..., tuple[Array, Array]], keeps_age: bool) -> DatedProposal:
         """Move the node's parent to another branch, or along its own.
 
         It may land on the older of the two nodes below it, which makes that a sampled ancestor.
@@ -300,8 +304,8 @@ class Proposer:
             log_hastings += density
         own = _replaced(tree.children[parent - tree.tips], sibling, target)
         children = _replaced(children, target, parent).at[parent - tree.tips].set(own)
-        dates = Dates(children, ages.at[parent].set(age), logs, self.dates.values)
-        return Proposal(dates, log_hastings, moved & is_open[target] & (parent != node))
+        dates = DatedTree(children, ages.at[parent].set(age), logs, self.dates.values)
+        return DatedProposal(dates, log_hastings, moved & is_open[target] & (parent != node))
 
     def _carried(
         self, sibling: Array, target: Array, age: Array, parents: Array, tops: Array
@@ -351,7 +355,7 @@ class Proposer:
         own = jnp.where(redraws, jnp.where(has, own, 0), logs[:, node])
         return logs.at[:, target].set(below).at[:, parent].set(above).at[:, node].set(own), total
 
-    def near(self) -> Proposal:
+    def near(self) -> DatedProposal:
         def choose(sibling: Array, parents: Array, children: Array, *_: Array) -> tuple:
             code, at, moved = (self.u[PLACE] * 512).astype(jnp.int32), sibling, jnp.array(True)
             length, tips = jnp.array(_WALK_LENGTHS)[code % 8], len(children) + 1
@@ -364,10 +368,10 @@ class Proposer:
 
         return self.regraft(choose, False)
 
-    def far(self) -> Proposal:
+    def far(self) -> DatedProposal:
         return self.regraft(lambda *found: (_pick(found[3], self.u[PLACE]), jnp.array(True)), False)
 
-    def level(self) -> Proposal:
+    def level(self) -> DatedProposal:
         """Move to any other branch of the same age."""
         ages = self.dates.ages
         age = ages[self.dates.tree.parents[self.node]]

@@ -14,8 +14,8 @@ from jaxphylo.mcmc.moves.base import Counter, Move, pytree
 from jaxphylo.models.free import from_free, to_free
 from jaxphylo.models.process import exact_einsum
 from jaxphylo.models.stacked import StackedModel
-from jaxphylo.posterior.state import Outcome, State, Turn, gains
-from jaxphylo.runtime.arrays import select
+from jaxphylo.posterior.state import State
+from jaxphylo.posterior.turn import Proposal, Turn
 from jaxphylo.trees.half_edges import HalfEdges
 
 _FREEDOM = 8  # of the t distribution, whose heavy tails keep a chain from sticking far out
@@ -70,7 +70,7 @@ class JointDraws(Move):
     def width(self, taxa: int) -> int:
         return 2 * len(self.distribution.centre) + _FREEDOM + 1
 
-    def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
+    def propose(self, chain: State, turn: Turn, generation: Array, u: Array) -> Proposal:
         target, distribution, size = turn.target, self.distribution, len(self.distribution.centre)
         sharpness, stride = jnp.sqrt(jnp.maximum(turn.beta, _LEAST_BETA)), turn.steps[0]
         stretches = int(target.time_prior is None)
@@ -89,28 +89,16 @@ class JointDraws(Move):
             log_jacobian += stretches * target.branches * point[0]
             return model, log_prior + log_jacobian - log_distribution
 
-        def step(i: Array, u: Array, state: tuple) -> tuple:
-            old, outcome = state
-            here, normals = joint_coordinates(old)[-size:], ndtri(u[:-1] + 2.0**-24 * (u[:-1] == 0))
-            z = standardised(here)
-            scale = jnp.sqrt((_FREEDOM + (z**2).sum()) / (normals[size:] ** 2).sum())
-            moved = jnp.sqrt(1 - stride**2) * z + stride * scale * normals[:size]
-            there = (
-                distribution.centre + exact_einsum("ij,j->i", distribution.root, moved) / sharpness
-            )
-            models, logs = jax.vmap(at_point)(jnp.stack([here, there]), jnp.stack([z, moved]))
-            model = jax.tree.map(lambda leaf: leaf[1], models)
-            edges, log_ratio = old.edges, logs[1] - logs[0]
-            if stretches:
-                edges = HalfEdges(edges.mate, edges.lengths * jnp.exp(there[0] - here[0]))
-                log_ratio += turn.log_prior_ratio(edges, old.edges)
-            totals = turn.whole_tree(target.stacks(model), edges, model.parts)
-            log_ratio = turn.with_likelihood(log_ratio, gains(totals, old.totals).sum())
-            accept = jnp.log(u[-1]) < log_ratio
-            new = old._replace(edges=edges, model=model, totals=totals)
-            return select(accept, new, old), outcome.noting(i, 0, accept, log_ratio)
-
-        start = (chain._replace(partials=(), tree=None), self.blank())
-        moved, outcome = turn.short_loop(step, self.rows(turn), start)
-        partials = turn.backend.forget(chain.partials, outcome.accepted.any())
-        return moved._replace(partials=partials), outcome
+        here, normals = joint_coordinates(chain)[-size:], ndtri(u[:-1] + 2.0**-24 * (u[:-1] == 0))
+        z = standardised(here)
+        scale = jnp.sqrt((_FREEDOM + (z**2).sum()) / (normals[size:] ** 2).sum())
+        moved = jnp.sqrt(1 - stride**2) * z + stride * scale * normals[:size]
+        there = distribution.centre + exact_einsum("ij,j->i", distribution.root, moved) / sharpness
+        models, logs = jax.vmap(at_point)(jnp.stack([here, there]), jnp.stack([z, moved]))
+        model = jax.tree.map(lambda leaf: leaf[1], models)
+        edges, log_ratio = chain.edges, logs[1] - logs[0]
+        if stretches:
+            edges = HalfEdges(edges.mate, edges.lengths * jnp.exp(there[0] - here[0]))
+            log_ratio += turn.log_prior_ratio(edges, chain.edges)
+        totals = turn.totals(edges, target.stacks(model))
+        return Proposal(chain._replace(edges=edges, model=model, totals=totals), log_ratio)

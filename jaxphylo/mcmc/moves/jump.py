@@ -6,7 +6,7 @@ redraws the same region, so the Hastings ratio is that of the two regions' chanc
 cross a valley that small moves seldom do.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,10 @@ from jaxphylo.mcmc.moves.base import Counter, PathMove, Rearrangement, pytree
 from jaxphylo.mcmc.moves.length_proposal import LengthProposal
 from jaxphylo.mcmc.moves.regraft import weighted_choice
 from jaxphylo.posterior.clade_table import SUBSPLITS, CladeTable, bucket_of, tip_keys
-from jaxphylo.posterior.state import State, Turn
+from jaxphylo.posterior.state import State
+from jaxphylo.posterior.turn import Turn
 from jaxphylo.runtime.arrays import select
+from jaxphylo.runtime.types import PyTree
 from jaxphylo.trees.half_edges import HalfEdges, at, next_half_edge, put, rewire, set_row, taxa_of
 
 _MOST_SUBSPLITS, _MOST_AIMED_SUBSPLITS = 5, 32
@@ -266,14 +268,14 @@ class Jumps(PathMove):
     def settings(self) -> tuple[float, ...]:
         return self.most_subsplits, 1 / max(self.generations, 3), self.is_aimed
 
-    def own_arrays(self, turn: Turn) -> Any:
+    def own_arrays(self, turn: Turn) -> PyTree:
         return tip_keys(self.taxa), self.table
 
-    def first_cursor(self, turn: Turn) -> Any:
+    def first_cursor(self, turn: Turn) -> int:
         """No clade's top is a tip, so the first is drawn afresh."""
         return 0
 
-    def propose(self, chain: State, turn: Turn, u: Array) -> Rearrangement:
+    def rearrange(self, chain: State, turn: Turn, u: Array) -> Rearrangement:
         table, most, edges = jax.tree.map(jnp.asarray, self.table), self.most_subsplits, chain.edges
         odds, by_row = (
             table.odds[int(self.is_aimed)],

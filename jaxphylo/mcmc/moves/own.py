@@ -4,20 +4,24 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxphylo.dating.time_prior import DatedTree
 from jaxphylo.mcmc.moves.base import Context, Counter, Move, pytree
-from jaxphylo.posterior.state import Outcome, State, Turn, gains
+from jaxphylo.posterior.state import Outcome, State
+from jaxphylo.posterior.turn import Proposal, Turn
 from jaxphylo.runtime.arrays import select
 from jaxphylo.runtime.errors import InputError, warn
 from jaxphylo.trees.half_edges import half_edges_of, shuffle_half_edges
+from jaxphylo.trees.time_tree import TimeTree
 from jaxphylo.trees.tree import Tree
 
-TreeFunction = Callable[..., tuple[Tree, Array]]
+TreeFunction = Callable[..., tuple[Tree | TimeTree, Array]]
+AnyTree = TypeVar("AnyTree", bound=Tree | TimeTree)
 _KEY_UNIFORMS = 4  # sixteen bits from each
 _TUNING_RANGE = 1e4
 
@@ -38,7 +42,10 @@ def first_tuning(function: Callable) -> float | None:
 
 @pytree()
 class OwnMove(Move):
-    """Nothing says how far the function reaches, so each proposal is scored whole."""
+    """A function `(key, tree) -> (tree, log Hastings ratio)`, of a `Tree` or of a `TimeTree`.
+
+    Nothing says how far it reaches, so each proposal is scored whole.
+    """
 
     generations: int
     function: TreeFunction
@@ -46,6 +53,8 @@ class OwnMove(Move):
     tunes: bool = False
 
     def bind(self, context: Context) -> Move:
+        if context.settings and getattr(self.function, "__module__", "").startswith("jaxphylo."):
+            raise InputError(f"the move {self.name} is for unrooted trees, not for a time tree")
         return dataclasses.replace(self, tunes=context.tunes)
 
     @property
@@ -63,7 +72,7 @@ class OwnMove(Move):
     def uniforms(self, taxa: int) -> int:
         return taxa - 2 + self.generations * self.width(taxa)
 
-    def _propose(self, key: Array, tree: Tree, step: Array) -> tuple[Tree, Array]:
+    def _call(self, key: Array, tree: Tree | TimeTree, step: Array) -> object:
         if first_tuning(self.function) is None:
             return self.function(key, tree)
         parameter = inspect.signature(self.function).parameters["tuning"]
@@ -76,39 +85,45 @@ class OwnMove(Move):
                 warn(f"{self.name} needs its tuning as a plain number, so it is not tuned")
         return self.function(key, tree)
 
-    def _checked(self, result: Any, old: Tree) -> tuple[Tree, Array]:
-        pair: Any = result if isinstance(result, tuple | list) and len(result) == 2 else (0, 0)
-        tree, log_ratio = pair
-        is_like = isinstance(tree, Tree) and (tree.taxa, tree.shape) == (old.taxa, ())
-        if not is_like or jnp.ndim(log_ratio):
-            raise InputError(
-                f"the move {self.name} must return one tree of the same taxa, and its log Hastings "
-                "ratio as one number"
-            )
-        return tree, log_ratio
+    def _checked(self, result: object, old: AnyTree) -> tuple[AnyTree, Array]:
+        def form(tree: object) -> object:
+            return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
+
+        if isinstance(result, tuple | list) and len(result) == 2:
+            tree, log_hastings = result
+            if form(tree) == form(old) and not jnp.ndim(log_hastings):
+                return jax.tree.map(
+                    lambda x, like: jnp.asarray(x, like.dtype), tree, old
+                ), log_hastings
+        raise InputError(
+            f"the move {self.name} must return one tree of the same taxa, and its log Hastings "
+            "ratio as one number"
+        )
+
+    def propose(self, chain: State, turn: Turn, generation: Array, u: Array) -> Proposal:
+        target, bits = turn.target, (u[:_KEY_UNIFORMS] * 2**16).astype(jnp.uint32)
+        key = jax.random.wrap_key_data(bits[:2] << 16 | bits[2:], impl="threefry2x32")
+        old = chain.dates or chain.tree
+        assert old is not None
+        shown = old.tree if isinstance(old, DatedTree) else old
+        tree, log_ratio = self._checked(self._call(key, shown, turn.steps[0]), shown)
+        new, is_possible = target.with_tree(old, tree)
+        log_ratio += target.log_tree_prior(new) - target.log_tree_prior(old)
+        moved = target.state_of(turn.backend, new, chain.model, turn.stacks)
+        return Proposal(
+            moved._replace(cursor=chain.cursor),
+            jnp.where(is_possible, log_ratio, -jnp.inf),
+            keeps_constraints=target.keeps_constraints(turn.backend, new.children),
+        )
 
     def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
-        target, stacks = turn.target, turn.stacks
-
-        def step(i: Array, u: Array, state: tuple) -> tuple:
-            old_tree, old, outcome = state
-            bits = (u[:_KEY_UNIFORMS] * 2**16).astype(jnp.uint32)
-            key = jax.random.wrap_key_data(bits[:2] << 16 | bits[2:], impl="threefry2x32")
-            tree, log_ratio = self._checked(self._propose(key, old_tree, turn.steps[0]), old_tree)
-            tree = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), tree, old_tree)
-            totals = turn.backend.whole_tree(stacks, half_edges_of(tree), chain.model.parts)
-            log_ratio += target.log_tree_prior(tree) - target.log_tree_prior(old_tree)
-            log_ratio = turn.with_likelihood(log_ratio, gains(totals, old).sum())
-            log_ratio = jnp.where((tree.lengths >= 0).all(), log_ratio, -jnp.inf)
-            accept = (jnp.log(u[-1]) < log_ratio) & target.keeps_constraints(
-                turn.backend, tree.children
+        start = turn.with_tree(chain)._replace(partials=())
+        moved, outcome = turn.sweep(self.propose, self.rows(turn), start)
+        if moved.tree is not None:
+            # The tour needs each order of a node's half-edges to be equally likely.
+            flips = turn.uniforms[: len(turn.target.taxa) - 2] < 0.5
+            edges = shuffle_half_edges(half_edges_of(moved.tree), flips)
+            moved = moved._replace(
+                edges=select(turn.is_active(self.generations), edges, chain.edges)
             )
-            kept = select(accept, (tree, totals), (old_tree, old))
-            return *kept, outcome.noting(i, 0, accept, log_ratio)
-
-        start = (turn.with_tree(chain).tree, chain.totals, self.blank())
-        tree, totals, outcome = turn.loop(step, self.rows(turn), start)
-        # The tour needs each order of a node's half-edges to be equally likely.
-        edges = shuffle_half_edges(half_edges_of(tree), turn.uniforms[: len(target.taxa) - 2] < 0.5)
-        edges = select(turn.is_active(self.generations), edges, chain.edges)
-        return chain._replace(edges=edges, totals=totals, tree=tree), outcome
+        return moved._replace(partials=chain.partials), outcome

@@ -7,7 +7,7 @@
       b             d
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxphylo.kernels.inputs import QuartetStep
 from jaxphylo.mcmc.moves.base import Counter, CursorMove, pytree
-from jaxphylo.posterior.state import Outcome, State, Turn, gains
+from jaxphylo.posterior.state import Outcome, State, gains
+from jaxphylo.posterior.turn import Turn, metropolis_hastings
 from jaxphylo.runtime.arrays import select
 from jaxphylo.trees.half_edges import HalfEdges, at, next_half_edge, node_of, put, taxa_of
 
@@ -137,7 +138,7 @@ class Quartets(CursorMove):
 
     def _propose(
         self, lengths: Array, a_is_tip: Array, coin: Array, u: Array, steps: Array
-    ) -> tuple[Any, Proposal]:
+    ) -> tuple[Array | int, Proposal]:
         edges, slid = self.settings(), local(lengths, coin, u[2], u[3], steps[LOCAL])
         if edges[0] == 1:
             return LOCAL, slid
@@ -150,7 +151,7 @@ class Quartets(CursorMove):
 
     def step_by_step(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
         target, stacks, parts = turn.target, turn.stacks, chain.model.parts
-        taxa, prior = len(target.taxa), target.priors.closed_form
+        taxa, prior = len(target.taxa), target.local_prior
 
         def step(i: Array, u: Array, state: tuple) -> tuple:
             edges, behind, old, partials, tree_length, outcome = state
@@ -172,14 +173,13 @@ class Quartets(CursorMove):
 
             change = (proposal.lengths - lengths[:5]).sum()
             if prior:
-                by_prior = prior.log_ratio(tree_length, change, target.branches)
-                by_prior = jnp.where(prior.allows(proposal.lengths), by_prior, -jnp.inf)
+                by_prior = prior.log_ratio(proposal.lengths, lengths[:5], tree_length)
             else:
                 by_prior = turn.log_prior_ratio(proposed, edges)
-            log_ratio = turn.with_likelihood(
-                proposal.log_hastings + by_prior, gains(totals, old).sum()
+            accept, log_ratio = metropolis_hastings(
+                proposal.log_hastings + by_prior, gains(totals, old).sum(), turn.beta, u[-1]
             )
-            accept = (jnp.log(u[-1]) < log_ratio) & turn.keeps_constraints(proposed.mate)
+            accept &= turn.keeps_constraints(proposed.mate)
             edges = apply(edges, *edits(half_edges, beyond[:5], proposal, accept))
             totals, tree_length = select(accept, (totals, tree_length + change), (old, tree_length))
             outcome = outcome.noting(i, kind, accept, log_ratio)

@@ -4,14 +4,14 @@ The subtree takes along the branch that lies towards its new place, so every spl
 keeps its length, and the Jacobian is 1.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxphylo.mcmc.moves.base import Counter, PathMove, Rearrangement, pytree
-from jaxphylo.posterior.state import State, Turn
+from jaxphylo.posterior.state import State
+from jaxphylo.posterior.turn import Turn
+from jaxphylo.runtime.types import PyTree
 from jaxphylo.trees.half_edges import HalfEdges, at, next_half_edge, rewire, taxa_of
 
 MOST_STEPS = 6
@@ -134,7 +134,7 @@ class Walks(PathMove):
     def settings(self) -> tuple[float, ...]:
         return (self.tbr_share,)
 
-    def propose(self, chain: State, turn: Turn, u: Array) -> Rearrangement:
+    def rearrange(self, chain: State, turn: Turn, u: Array) -> Rearrangement:
         cut, both_ends = next_inner_half_edge(chain.edges.mate, chain.cursor), u[0] < self.tbr_share
         return Rearrangement(cut, both_ends, *walk_ends(chain.edges, cut, u[1:5], both_ends))
 
@@ -156,10 +156,10 @@ class GuidedRegrafts(PathMove):
     def settings(self) -> tuple[float, ...]:
         return _SHARPNESS
 
-    def own_arrays(self, turn: Turn) -> Any:
+    def own_arrays(self, turn: Turn) -> PyTree:
         return turn.target.screen
 
-    def propose(self, chain: State, turn: Turn, u: Array) -> Rearrangement:
+    def rearrange(self, chain: State, turn: Turn, u: Array) -> Rearrangement:
         cut, (low, high) = next_inner_half_edge(chain.edges.mate, chain.cursor), _SHARPNESS
         costs = turn.backend.insertion_costs(self.own_arrays(turn), chain.edges.mate, cut)
         sharpness = low * (high / low) ** u[1] * jnp.maximum(turn.beta, 1e-3)

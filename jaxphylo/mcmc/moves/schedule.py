@@ -11,6 +11,7 @@ from jaxphylo.mcmc.moves.curvature import Curvature
 from jaxphylo.mcmc.moves.dated import DatedSteps
 from jaxphylo.mcmc.moves.joint import JointDraws, MultivariateT
 from jaxphylo.mcmc.moves.jump import Jumps
+from jaxphylo.mcmc.moves.learned import Learned
 from jaxphylo.mcmc.moves.own import OwnMove, TreeFunction
 from jaxphylo.mcmc.moves.quartet import Quartets
 from jaxphylo.mcmc.moves.regraft import GuidedRegrafts, Walks
@@ -73,20 +74,30 @@ def _with_joint_draws(estimating: Sequence[Move], coordinates: int) -> list[Move
     return [*walks, JointDraws(_JOINT_DRAWS, MultivariateT.blank(coordinates))]
 
 
-def _dated_cycle(steps: DatedSteps, context: Context, estimating: Sequence[Move]) -> Cycle:
-    others = estimating and _with_joint_draws(estimating, free_size(context.model))
-    taken = sum(move.generations for move in others)
-    cycle = Cycle((steps.resized(steps.generations + -(steps.generations + taken) % 100), *others))
-    return _with_room(cycle) if context.reweighs and others else cycle
+def _dated_cycle(
+    steps: DatedSteps, context: Context, extras: Sequence[Move], estimating: Sequence[Move]
+) -> Cycle:
+    """The tour fills the cycle up to a multiple of 100 generations, so that a sample ends it."""
+    if estimating and context.learns:
+        estimating = _with_joint_draws(estimating, free_size(context.model))
+    taken = steps.generations + sum(move.generations for move in (*extras, *estimating))
+    cycle = Cycle((steps.resized(steps.generations + -taken % 100), *extras, *estimating))
+    return _with_room(cycle) if context.reweighs and estimating else cycle
 
 
 def _named_cycle(
     spelling: str, context: Context, extras: Sequence[Move] = (), estimating: Sequence[Move] = ()
 ) -> Cycle:
+    if context.settings:
+        if spelling != "default":
+            raise InputError(f"a time tree's only named moves are 'default', not {spelling!r}")
+        return _dated_cycle(
+            DatedSteps.of(context.settings, context.taxa), context, extras, estimating
+        )
     shares, taxa = parse_moves(spelling), context.taxa
     learns = bool(shares["learned"] or shares["aimed"])
     if learns and not context.learns and spelling != "default":
-        raise InputError("the learned moves need the burn-in of run_mcmc")
+        raise InputError("the learned moves need a burn-in: that of run_mcmc, or `burn_in`")
     if taxa < 3:
         raise InputError(f"named moves need at least three taxa, not {taxa}")
     if taxa == 3:
@@ -159,17 +170,17 @@ def as_move(move: AnyMove, name: str | None = None) -> Move:
     return OwnMove(1, move, name or str(getattr(move, "__name__", "own_move")))
 
 
-def complete_move(
-    move: Move, context: Context, estimate: bool, extras: Sequence[Move] = ()
-) -> Move:
+def complete_move(move: Move, context: Context, extras: Sequence[Move] = ()) -> Move:
     """Bind a move, and follow it with the extra ones and, to estimate, those of the parameters."""
     extras = [extra.bind(context) for extra in extras]
-    estimating = parameter_moves(context.model) if estimate else []
-    if context.settings:
-        return _dated_cycle(DatedSteps.of(context.settings, context.taxa), context, estimating)
+    estimating = (
+        parameter_moves(context.model)
+        if context.estimates and not isinstance(move, Learned)
+        else []
+    )
     if isinstance(move, Named) and move.spelling != "parameters":
         return _named_cycle(move.spelling, context, extras, estimating)
     bound = move.bind(context)
-    if context.taxa < 4 and bound.stores_partials:
+    if context.taxa < 4 and not context.settings and bound.stores_partials:
         raise InputError("this move takes a tree of at least four taxa")
     return Cycle((bound, *extras, *estimating)) if extras or estimating else bound

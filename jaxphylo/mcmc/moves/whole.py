@@ -1,7 +1,6 @@
 """Moves that change every partial: the tree's length, the parts' rates, the model's parameters."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,21 +14,15 @@ from jaxphylo.models.free import directions, part_from_free, part_to_free
 from jaxphylo.models.model import Model
 from jaxphylo.models.priors import PART_RATES
 from jaxphylo.models.stacked import StackedModel
-from jaxphylo.posterior.state import Outcome, State, Turn, gains
-from jaxphylo.runtime.arrays import over_rows, select
+from jaxphylo.posterior.state import Outcome, State, gains
+from jaxphylo.posterior.turn import Proposal, Turn, metropolis_hastings
+from jaxphylo.runtime.arrays import AnyArray, over_rows, select
 from jaxphylo.trees.half_edges import HalfEdges, at
 
 
 def _offset(turn: Turn, count: int) -> Array:
     """A sweep starts anywhere in its round, so that a short one still reaches everything."""
     return (turn.uniforms[0] * count).astype(jnp.int32)
-
-
-def _with_model(
-    chain: State, turn: Turn, model: StackedModel, totals: Array, counts: Array
-) -> State:
-    partials = turn.backend.forget(chain.partials, counts[1].any())
-    return chain._replace(model=model, totals=totals, partials=partials)
 
 
 @pytree()
@@ -45,28 +38,15 @@ class Stretches(Move):
     def width(self, taxa: int) -> int:
         return 4
 
-    def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
-        stacks, mate = turn.stacks, chain.edges.mate
-
-        def step(i: Array, u: Array, state: tuple) -> tuple:
-            lengths, old, outcome = state
-            single = (u[1] < 0.8) if len(turn.target.taxa) == 3 else np.False_
-            log_factor = jnp.where(single, turn.steps[1], turn.steps[0]) * bactrian(u[0])
-            tip = (u[2] * 3).astype(jnp.int32)
-            scaled = ~single | (jnp.arange(len(mate)) == tip) | (mate == tip)
-            edges = HalfEdges(mate, jnp.where(scaled, lengths * jnp.exp(log_factor), lengths))
-            totals = turn.whole_tree(stacks, edges, chain.model.parts)
-            log_ratio = log_factor * scaled.sum() / 2 + turn.log_prior_ratio(
-                edges, HalfEdges(mate, lengths)
-            )
-            log_ratio = turn.with_likelihood(log_ratio, gains(totals, old).sum())
-            accept = jnp.log(u[-1]) < log_ratio
-            kept = select(accept, (edges.lengths, totals), (lengths, old))
-            return *kept, outcome.noting(i, single, accept, log_ratio)
-
-        start = (chain.edges.lengths, chain.totals, self.blank())
-        lengths, totals, outcome = turn.short_loop(step, self.rows(turn), start)
-        return chain._replace(edges=HalfEdges(mate, lengths), totals=totals, tree=None), outcome
+    def propose(self, chain: State, turn: Turn, generation: Array, u: Array) -> Proposal:
+        mate, lengths = chain.edges
+        single = (u[1] < 0.8) if len(turn.target.taxa) == 3 else np.False_
+        log_factor = jnp.where(single, turn.steps[1], turn.steps[0]) * bactrian(u[0])
+        tip = (u[2] * 3).astype(jnp.int32)
+        scaled = ~single | (jnp.arange(len(mate)) == tip) | (mate == tip)
+        edges = HalfEdges(mate, jnp.where(scaled, lengths * jnp.exp(log_factor), lengths))
+        log_ratio = log_factor * scaled.sum() / 2 + turn.log_prior_ratio(edges, chain.edges)
+        return Proposal(chain._replace(edges=edges, totals=turn.totals(edges)), log_ratio, single)
 
 
 @pytree()
@@ -85,42 +65,33 @@ class PartRateSteps(Move):
         return 2
 
     def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
-        target, model, stacks = turn.target, chain.model, turn.stacks
-        speeds = model.speeds(target.observed.part_sizes)
+        """The turn's stacks are sped up, which spares their eigenvectors."""
+        target, sizes = turn.target, turn.target.observed.part_sizes
+        speeds = chain.model.speeds(sizes)
 
-        def log_density(rates: Array) -> Array:
-            shares = target.shares_of_change(dataclasses.replace(model, rates=rates))
+        def log_density(model: StackedModel) -> Array:
+            shares = target.shares_of_change(model)
             return target.log_shares_prior(shares) + jnp.log(shares).sum()
 
-        def step(i: Array, u: Array, state: tuple) -> tuple:
-            old_rates, old, outcome = state
-            part = (i + _offset(turn, self.parts)) % self.parts
+        def propose(old: State, turn: Turn, generation: Array, u: Array) -> Proposal:
+            assert old.model.rates is not None
+            part = (generation + _offset(turn, self.parts)) % self.parts
             factor = jnp.exp(at(turn.steps, part) * bactrian(u[0]))
-            rates = model.of_varying(old_rates)
+            rates = old.model.of_varying(old.model.rates)
             rates = jnp.where(jnp.arange(self.parts) == part, rates * factor, rates)
-            rates = model.among_all(rates / rates.mean())
-            faster = (
-                dataclasses.replace(model, rates=rates).speeds(target.observed.part_sizes) / speeds
-            )
-            sped = [
-                s._replace(
-                    spectrum=s.spectrum._replace(
-                        decay=s.spectrum.decay * faster[s.part, None, None]
-                    )
-                )
-                for s in stacks
+            model = dataclasses.replace(old.model, rates=old.model.among_all(rates / rates.mean()))
+            faster = (model.speeds(sizes) / speeds)[:, None, None]
+            stacks = [
+                s._replace(spectrum=s.spectrum._replace(decay=s.spectrum.decay * faster[s.part]))
+                for s in turn.stacks
             ]
-            totals = turn.whole_tree(sped, chain.edges, model.parts)
-            log_ratio = log_density(rates) - log_density(old_rates)
-            log_ratio = turn.with_likelihood(log_ratio, gains(totals, old).sum())
-            accept = jnp.log(u[-1]) < log_ratio
-            kept = select(accept, (rates, totals), (old_rates, old))
-            return *kept, outcome.noting(i, part, accept, log_ratio)
+            new = old._replace(model=model, totals=turn.totals(old.edges, stacks))
+            return Proposal(new, log_density(model) - log_density(old.model), part)
 
-        start = (model.rates, chain.totals, self.blank())
-        rates, totals, outcome = turn.short_loop(step, self.rows(turn), start)
-        model = dataclasses.replace(model, rates=rates)
-        return _with_model(chain, turn, model, totals, outcome.counts), outcome
+        moved, outcome = turn.sweep(propose, self.rows(turn), chain._replace(partials=()), True)
+        return moved._replace(
+            partials=turn.backend.forget(chain.partials, outcome.accepted.any())
+        ), outcome
 
 
 @pytree()
@@ -174,7 +145,7 @@ class ParameterSteps(Move):
         moving = [number for number, own in enumerate(axes) if len(own)]
         together = np.equal.outer(*[chain.model.circles()] * 2)
 
-        def propose(part: Model, step: Array) -> tuple[Model, Array]:
+        def shifted(part: Model, step: Array) -> tuple[Model, Array]:
             def at_point(point: Array) -> tuple[Model, Array]:
                 moved, log_jacobian = part_from_free(part, point)
                 return moved, turn.target.log_part_prior(moved) + log_jacobian
@@ -192,22 +163,21 @@ class ParameterSteps(Move):
                     u[members[g]]
                 )
                 shifts = sizes[:, None] * at(jnp.asarray(axes[g]), chosen[g])[None]
-                groups[g], ratios = over_rows(propose, groups[g], shifts)
+                groups[g], ratios = over_rows(shifted, groups[g], shifts)
                 log_ratios = ratios if len(groups) == 1 else log_ratios.at[members[g]].set(ratios)
-            proposes: Any = np.ones(self.parts, bool)
+            proposes: AnyArray = np.ones(self.parts, bool)
             if self.circles:
                 proposes = self._proposers(u[self.parts])
                 for g in moving:
                     groups[g] = select(proposes[members[g]], groups[g], model.groups[g])
             stacks = turn.target.stacks(dataclasses.replace(model, groups=tuple(groups)))
-            totals = turn.whole_tree(stacks, chain.edges, self.parts)
+            totals = turn.totals(chain.edges, stacks)
             gain = gains(totals, old)
             if self.circles:
                 gain = jnp.where(together, gain[None], 0).sum(axis=1)
                 log_ratios = jnp.where(proposes, log_ratios, -jnp.inf)
-            log_ratios = turn.with_likelihood(log_ratios, gain)
-            accept = jnp.log(u[-self.parts :]) < log_ratios
-            tried: list[Any] = []
+            accept, log_ratios = metropolis_hastings(log_ratios, gain, turn.beta, u[-self.parts :])
+            tried: list[Array] = []
             for g in moving:
                 groups[g] = select(accept[members[g]], groups[g], model.groups[g])
                 is_chosen = (jnp.arange(len(axes[g])) == chosen[g])[None]
@@ -223,8 +193,9 @@ class ParameterSteps(Move):
             )
 
         start = (chain.model, chain.totals, self.blank())
-        model, totals, outcome = turn.short_loop(step, self.rows(turn), start)
-        return _with_model(chain, turn, model, totals, outcome.counts), outcome
+        model, totals, outcome = turn.loop(step, self.rows(turn), start, is_short=True)
+        partials = turn.backend.forget(chain.partials, outcome.accepted.any())
+        return chain._replace(model=model, totals=totals, partials=partials), outcome
 
 
 def parameter_moves(model: StackedModel) -> list[Move]:
