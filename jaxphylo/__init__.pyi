@@ -35,6 +35,7 @@ from jaxphylo.models.spelling import custom_model as custom_model
 from jaxphylo.models.substitutions import Substitution as Substitution
 from jaxphylo.mrbayes.running import run_mrbayes as run_mrbayes
 from jaxphylo.parsimony.ancestral import ancestral_states as ancestral_states
+from jaxphylo.parsimony.compare import compare as compare
 from jaxphylo.parsimony.score import parsimony_details as parsimony_details
 from jaxphylo.parsimony.score import parsimony_score as parsimony_score
 from jaxphylo.parsimony.search import search as search
@@ -43,10 +44,13 @@ from jaxphylo.parsimony.support import bremer_support as bremer_support
 from jaxphylo.parsimony.support import resample as resample
 from jaxphylo.patterns.prepared import prepare as prepare
 from jaxphylo.posterior.target import log_posterior as log_posterior
+from jaxphylo.posterior.tree_distribution import TreeDistribution as TreeDistribution
+from jaxphylo.runs.learning import burn_in as burn_in
 from jaxphylo.runs.run import run_mcmc as run_mcmc
 from jaxphylo.runtime.errors import InputError as InputError
 from jaxphylo.runtime.errors import InputWarning as InputWarning
 from jaxphylo.summaries.summary import read_samples as read_samples
+from jaxphylo.summaries.summary_files import summarize as summarize
 from jaxphylo.trees.consensus import consensus as consensus
 from jaxphylo.trees.consensus import split_frequencies as split_frequencies
 from jaxphylo.trees.distances import quartet_distances as quartet_distances

@@ -1,7 +1,6 @@
 """Time trees: published densities, known distributions, and runs from end to end."""
 
 import functools
-import shutil
 from collections import Counter
 from pathlib import Path
 
@@ -20,6 +19,7 @@ from jaxphylo.dating import Clade, Dating, TimeTree, applying
 from jaxphylo.kernels import BACKENDS, portable
 from jaxphylo.posterior.problem import Problem
 from jaxphylo.posterior.turn import Turn
+from jaxphylo.runs.driver import Driver
 from jaxphylo.runs.parallel_chains import ParallelChains
 from jaxphylo.runs.starts import starting_chains
 from jaxphylo.trees.rooted import node_depths
@@ -105,7 +105,7 @@ def test_every_density_has_the_gradient_of_its_differences(x64):
     check_grads(densities, (tree.ages[5:], 1.1, rates), 1, ["rev"], eps=1e-6)
 
 
-def fleet_of(data, chosen, spelling="JC69", prior_only=True, ladders=32):
+def chains_of(data, chosen, spelling="JC69", prior_only=True, ladders=32):
     model = applying.with_clocks(jp.model(spelling, data), chosen)
     problem = Problem(data, model, prior_only=prior_only, dating=chosen)
     return ParallelChains(problem, "default", np.ones(ladders, int), 1)
@@ -146,7 +146,7 @@ def test_the_eight_topologies_of_three_samples_have_their_probabilities(clock):
         clock_rate="lognormal(-1,0.3)",
         variance=None if clock == "strict" else "gamma(4,20)",
     )
-    trees, columns = draws(fleet_of(matrix(["A"] * 3, "dna"), chosen), 600)
+    trees, columns = draws(chains_of(matrix(["A"] * 3, "dna"), chosen), 600)
     kinds = Counter()
     for pair, lengths, share in zip(
         np.sort(trees.children[:, 0]), trees.lengths, trees.root_share, strict=True
@@ -164,7 +164,7 @@ def test_the_eight_topologies_of_three_samples_have_their_probabilities(clock):
 
 def test_the_coalescent_gives_its_root_ages_and_shapes():
     chosen = Dating("iln", "coalescent", population=2, clock_rate=0.1)
-    trees, columns = draws(fleet_of(matrix(["A"] * 4, "dna"), chosen), 400)
+    trees, columns = draws(chains_of(matrix(["A"] * 4, "dna"), chosen), 400)
     waits = np.random.default_rng(1).exponential(2 / np.array([6, 3, 1]), (50_000, 3))
     assert stats.ks_2samp(columns["root_age"], waits.sum(axis=1)).pvalue > LEAST_P
     balanced = int((trees.children[:, -1] >= 4).all(axis=1).sum())
@@ -177,7 +177,7 @@ def test_the_uniform_prior_gives_its_ages_among_dated_tips(clock):
     tips = np.array([0, 0, 1, 2, 2, 3, 5, 8, 13, 14.0])
     dates = dict(zip(names(10), tips, strict=True))
     chosen = Dating(clock, tip_dates=dates, root_age=(16, 20), clock_rate=0.1)
-    trees, columns = draws(fleet_of(matrix(["A"] * 10, "dna"), chosen), 1200)
+    trees, columns = draws(chains_of(matrix(["A"] * 10, "dna"), chosen), 1200)
     forks = np.sort(columns["root_age"][:, None] - node_depths(trees)[:, 10:] / 0.1)
     random = np.random.default_rng(1)
     roots = random.uniform(16, 20, (50_000, 1))
@@ -192,7 +192,7 @@ def test_the_bears_prior_is_that_of_a_sampler_without_trees(x64, shared):
     dates = dict(zip(names(22), ages, strict=True))
     priors = {"root_age": "offsetexp(38,45)", "diversification": "exp(10)", "clock_rate": 0.01}
     chosen = Dating("igr", "fossilized", tip_dates=dates, **priors)
-    _, ours = draws(fleet_of(matrix(["A"] * 22, "dna"), chosen), 4000)
+    _, ours = draws(chains_of(matrix(["A"] * 22, "dna"), chosen), 4000)
     other = fossil_oracle.sample([age for age in ages if age], ages.count(0), 6000)
     for name, values in {
         "prop_ancfossil": other.are_ancestors.mean(axis=1),
@@ -217,11 +217,11 @@ STEPPED = {
 }
 
 
-@pytest.mark.parametrize("name", ["fossils", *map(slow, list(STEPPED)[1:])])
+@pytest.mark.parametrize("name", STEPPED)
 def test_the_native_sweep_follows_the_portable_one_step_for_step(x64, read, name):
     rows = ["".join(row) for row in random_cells(1, 7, 12, "ACGT")]
     text = nexus(rows, "dna") + "begin sets; charpartition p = a: 1-6, b: 7-12; end;"
-    parallel = fleet_of(read(text), STEPPED[name], "a=JC69,b=JC69+G4", prior_only=False, ladders=1)
+    parallel = chains_of(read(text), STEPPED[name], "a=JC69,b=JC69+G4", prior_only=False, ladders=1)
     ladders, _ = parallel.advance(starting_chains(parallel), parallel.first_tuning(), 0, 2000, 2000)
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf[0, 0]), ladders.chains)
     target, move = (
@@ -251,7 +251,27 @@ def write_dates():
     Path("dates.tsv").write_text(f"taxon\tmin\tmax\n{TAXA[0]}\t2\t4\n{TAXA[1]}\t1.5\t1.5\n")
 
 
-def test_a_dated_run_resumes_exactly_and_writes_trees_that_others_read(command):
+def test_a_dated_run_that_is_broken_off_ends_as_an_unbroken_one(command, monkeypatch):
+    write_dates()
+    run, advance = [*RUN, "--seed", 1, "--generations", 40_000, "--no-report"], Driver._advance
+    assert command(*run, "--out", "whole").status == 0
+
+    def break_off(self, _):
+        found = advance(self, 3000)
+        if self.state.generation > stop:
+            self.timer._signal.set()
+        return found
+
+    for stop in (4000, 20_000):  # within burn-in, and after it
+        with monkeypatch.context() as patch:
+            patch.setattr(Driver, "_advance", break_off)
+            assert command(*run, "--out", "parts", *["--resume"] * (stop > 4000)).status == 130
+    assert command(*run, "--out", "parts", "--resume").status == 0
+    for suffix in ("run1.t", "run1.p", "run2.t", "run2.p", "mcc.tre"):
+        assert Path(f"parts.{suffix}").read_text() == Path(f"whole.{suffix}").read_text()
+
+
+def test_a_dated_run_resumes_and_writes_trees_that_others_read(command):
     write_dates()
     run = [*RUN, "--seed", 1, "--generations", 40_000]
     found = command(*run, "--out", "out").results()
@@ -269,7 +289,6 @@ def test_a_dated_run_resumes_exactly_and_writes_trees_that_others_read(command):
         again.status == 0 and Path("again.mcc.tre").read_text() == Path("out.mcc.tre").read_text()
     )
 
-    shutil.copy("out.ckpt", "kept")
     assert command(*run[:-1], 44_000, "--out", "out", "--resume", "--no-report").status == 0
     assert len(jp.read_trees("out.run1.t")) == 111
     assert "dating" in command(*run, "--clock-rate", 3, "--out", "out", "--resume").err

@@ -31,6 +31,8 @@ CHECKS = {
         and g["fitted"][name] == pytest.approx(true, rel=0.1)
         for name, true in {"kappa": 4, "gc": 0.7}.items()
     ),
+    "own_dated_move": lambda g: abs(g["root_ages"].mean() - 3.2) < 3 * g["root_ages"].std() / 20,
+    "own_tree_prior": lambda g: abs(g["found"]["parameters"]["growth"]["mean"] - 2) < 0.1,
     "own_move": lambda g: (
         abs(g["ends"].lengths.mean() - 0.1) < 0.003
         and (g["ends"].lengths != g["trees"].lengths).mean() > 0.9

@@ -46,7 +46,7 @@ def reference(tree, model, weights, tips):
     share = 0 if model.invariable is None else model.invariable
     sites = (
         (1 - share) * partials[-1].mean(axis=0) + share * tips.prod(axis=0)
-    ) @ process.frequencies
+    ) @ process.frequencies[0]
     return weights @ jnp.log(sites[:-states] / (1 - model.variable_only * sites[-states:].sum()))
 
 

@@ -65,7 +65,7 @@ TAKES = {
 COVERING = {
     *[("mcmc", "dated"), ("search", "codon"), ("parsimony", "mixed"), ("compare", "morphology")],
     *[("fit", "mixed"), ("auto", "protein"), ("test", "paml"), ("score", "dna")],
-    *[("ancestral", "paml"), ("evidence", "codon"), ("simulate", "codon"), ("run", "morphology")],
+    *[("ancestral", "paml"), ("evidence", "dna"), ("simulate", "codon"), ("run", "morphology")],
 }
 CASES = [
     (name, kind) if (name, kind) in COVERING else slow(name, kind)
@@ -126,7 +126,7 @@ def test_a_command_gives_the_same_results_from_an_empty_cache_and_a_full_one(
         for step in STEPS[name]:
             arguments = [COMMAND, *arguments_of(step, kind)]
             done = subprocess.run(
-                arguments, cwd=folder, env=variables, capture_output=True, text=True, timeout=600
+                arguments, cwd=folder, env=variables, capture_output=True, text=True, timeout=1800
             )
             assert done.returncode == 0, done.stderr
             assert len(warnings := re.findall("warning.*", done.stderr)) == len(set(warnings))

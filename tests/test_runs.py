@@ -76,7 +76,7 @@ def test_files_are_mrbayes_and_survive_a_full_disk(command, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(SampleWriter, "_append", fill_up)
-        patch.setattr(driver, "_CHECKPOINT_SECONDS", 0)
+        patch.setattr("jaxphylo.runtime.loop.CHECKPOINT_SECONDS", 0)
         patch.setattr(driver, "_CALL_SECONDS", 0)
         assert "cut.run1.t: No space left" in command(*arguments, "--out", "cut").err
     assert "other model" in command(*arguments, "--out", "cut", "--resume", "--model", "JC69").err

@@ -33,7 +33,12 @@ def compare(
     from jaxphylo.cli import inputs, results
     from jaxphylo.cli.parsimony_search import describe
     from jaxphylo.io.trees import newick_lines
-    from jaxphylo.parsimony.compare import PATTERNS, compare_treatments, tree_space
+    from jaxphylo.parsimony.compare import (
+        PATTERNS,
+        compare_treatments,
+        scorings_to_compare,
+        tree_space,
+    )
     from jaxphylo.parsimony.scoring import Scoring
     from jaxphylo.parsimony.search import find_trees, make_criterion
     from jaxphylo.patterns.treatment import ON_HIERARCHY, TREATMENTS
@@ -42,8 +47,6 @@ def compare(
     from jaxphylo.runtime.control import Timer, choose_seed
 
     asked = [name.strip() for entry in gaps or () for name in entry.split(",")]
-    if unknown := [name for name in asked if name not in TREATMENTS + ON_HIERARCHY]:
-        raise InputError(f"--gaps adds xform or hsj to the comparison, not {unknown[0]!r}")
     added = [name for name in ON_HIERARCHY if name in asked or (hierarchy and not asked)]
     if weighting.profile or (hierarchy and not added):
         cause = (
@@ -54,13 +57,7 @@ def compare(
         raise InputError(f"{cause}, so it has no place in this comparison")
     whole, stated = Timer(max_seconds, runtime.started_at()), options.Gaps(None, hierarchy)
     matrix = inputs.with_hierarchy(inputs.load_matrix(data, reading), stated, bool(added))
-    scorings = {name: Scoring(name, **vars(weighting)) for name in (*TREATMENTS, *added)}
-    scorings = {
-        name: (own._replace(alpha=None) if "hsj" in added and name != "hsj" else own).checked(
-            matrix.concavity
-        )
-        for name, own in scorings.items()
-    }
+    scorings = scorings_to_compare(matrix, [*asked, *added], Scoring(None, **vars(weighting)))
     weighting.concavity = scorings["missing"].concavity
     settings = results.settings_of(arguments) | {
         "gaps": list(scorings),

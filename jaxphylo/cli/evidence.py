@@ -1,11 +1,13 @@
 """jaxphylo evidence."""
 
+from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Exit, Option
 
 from jaxphylo.cli import options, runtime, terminal
 from jaxphylo.runtime import defaults
+from jaxphylo.runtime.errors import warn
 
 
 def evidence(
@@ -25,6 +27,8 @@ def evidence(
     max_seconds: options.MaxSeconds = None,
     seed: options.Seed = None,
     constraints: options.Constraints,
+    clocks: options.Clocks,
+    resume: Annotated[bool, Option("--resume", help="Carry on from P.evidence.ckpt.")] = False,
     precision: options.Precision = "float32",
     reading: options.Reading,
     hardware: options.Hardware,
@@ -33,25 +37,39 @@ def evidence(
     arguments = dict(locals())
     runtime.start(hardware, precision)
     from jaxphylo.cli import inputs, results
+    from jaxphylo.dating.choice import spell_dating
+    from jaxphylo.marginal.estimator import SUFFIX
     from jaxphylo.marginal.evidence import estimate_evidence
     from jaxphylo.models import priors
     from jaxphylo.posterior.problem import Problem
     from jaxphylo.runtime.control import Timer
-    from jaxphylo.trees.constraints import resolve_constraints
 
     timer = Timer(max_seconds, runtime.started_at())
-    matrix = inputs.load_matrix(data, reading, partition)
+    matrix, dating = inputs.load_dated(data, reading, partition, clocks)
     matrix, chosen, tables = inputs.choose_model_or_find(matrix, model, gaps, samples=True)
     prior = priors.branch_prior() if branch_prior is None else priors.branch_prior(branch_prior)
-    required = resolve_constraints(matrix.taxa, inputs.clades(matrix, constraints))
-    files = results.Results(output, (results.MODELS,), [data])
+    problem = Problem.asked(matrix, chosen, prior, None, inputs.clades(matrix, constraints), dating)
+    if problem.settled:
+        terminal.say("\n".join(spell_dating(problem.settled.description)))
+    path = output.out + SUFFIX
+    if resume and not Path(path).exists():
+        warn(f"{path} does not exist, so the estimate starts from the beginning")
+    replacing = options.Output(output.out, output.force or (resume and Path(path).exists()))
+    files = results.Results(replacing, (results.MODELS, SUFFIX), [data])
     files.write_models(tables)
-    with terminal.progress("generations") as progress:
-        problem = Problem(matrix, chosen, prior, None, required)
-        found = estimate_evidence(problem, standard_error, stepping_stones, seed, timer, progress)
+    try:
+        with terminal.progress("generations") as progress:
+            found = estimate_evidence(
+                problem, standard_error, stepping_stones, seed, timer, progress, path, resume
+            )
+    except KeyboardInterrupt:
+        terminal.say("interrupted; --resume carries on")
+        raise Exit(130) from None
+    files.written.append(path)
     settings = results.settings_of(arguments) | {
         "model": chosen.spelling,
-        "branch_prior": prior.spelling,
+        "branch_prior": None if dating else prior.spelling,
+        "dating": problem.settled and problem.settled.description,
         **inputs.approximate_blocks(matrix, chosen),
     }
     files.finish("evidence", settings, found._asdict())

@@ -2,8 +2,10 @@
 
 import json
 import math
+import warnings
 import zipfile
 from collections.abc import Iterator
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -36,7 +38,7 @@ from jaxphylo.parsimony.scoring import Scoring
 from jaxphylo.patterns.dependent import plan_of
 from jaxphylo.patterns.prepared import part_sizes
 from jaxphylo.patterns.treatment import ON_HIERARCHY, treatment_of
-from jaxphylo.runtime.errors import InputError, listing, warn
+from jaxphylo.runtime.errors import InputError, UnusedDatesWarning, listing, warn
 from jaxphylo.runtime.types import Json
 from jaxphylo.trees.names import NameIndex, find_taxa
 from jaxphylo.trees.splits import count_splits
@@ -368,3 +370,13 @@ def say_starting_values(data: Matrix, model: AnyModel) -> None:
     """A command that estimates nothing uses these as they are."""
     if listed := free_values(data, model):
         say(f"parameters not fixed in braces keep their starting values: {listed}")
+
+
+def load_dated(
+    data: str, reading: Reading, partition: str | None, clocks: Clocks
+) -> tuple[Matrix, Dating | None]:
+    """Return the matrix, and the dating that any of the options for time trees ask for."""
+    if clocks.tip_dates and Path(clocks.tip_dates).resolve() == Path(data).resolve():
+        warnings.simplefilter("ignore", UnusedDatesWarning)
+    matrix = load_matrix(data, reading, partition)
+    return matrix, dating(clocks, matrix, reading)

@@ -1,13 +1,11 @@
 """jaxphylo mcmc."""
 
-import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Exit, Option
 
 from jaxphylo.cli import options, runtime, terminal
-from jaxphylo.runtime.errors import UnusedDatesWarning
 from jaxphylo.runtime.types import Json
 
 
@@ -64,10 +62,7 @@ def mcmc(
 
     timer = Timer(max_seconds, runtime.started_at())
     results.hold(output.out)
-    if clocks.tip_dates and Path(clocks.tip_dates).resolve() == Path(data).resolve():
-        warnings.simplefilter("ignore", UnusedDatesWarning)
-    matrix = inputs.load_matrix(data, reading, partition)
-    dating = inputs.dating(clocks, matrix, reading)
+    matrix, dating = inputs.load_dated(data, reading, partition, clocks)
     if resume and model is None:
         model = inputs.model_to_resume(matrix, output.out + checkpoint.SUFFIX)
     matrix, chosen, tables = inputs.choose_model_or_find(matrix, model, gaps, samples=True)

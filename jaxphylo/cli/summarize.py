@@ -5,6 +5,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from jaxphylo.cli import options, runtime
+from jaxphylo.runtime import defaults
 from jaxphylo.runtime.types import Json
 
 
@@ -46,7 +47,7 @@ def summarize(
         Option(
             help="The consensus has the splits above this frequency: 1 is strict, 0 all that fit."
         ),
-    ] = 0.5,
+    ] = defaults.THRESHOLD,
     outgroup: options.Outgroup = None,
     rooted: Annotated[
         bool | None,
@@ -58,24 +59,17 @@ def summarize(
     runtime.start()
     from jaxphylo.cli import inputs, results
     from jaxphylo.report.mcmc import mcmc_page
-    from jaxphylo.runtime.errors import InputError
-    from jaxphylo.summaries import summary, summary_files
-    from jaxphylo.summaries.sample_files import SampleFiles
+    from jaxphylo.summaries import summary_files
     from jaxphylo.trees.consensus import check_threshold
-    from jaxphylo.trees.constraints import find_outgroup
 
     check_threshold(threshold)
-    if rooted and outgroup:
-        raise InputError("--rooted keeps the trees' own roots, so it takes no --outgroup")
     patterns = summary_files.PATTERNS
     files = results.Results(output, (*patterns, ".html"), trees)
-    samples = SampleFiles(trees, burn_in, rooted=False if outgroup else rooted)
-    arguments |= {"burn_in": samples.burn_in, "rooted": samples.rooted}
-    tips = find_outgroup(samples.taxa, inputs.taxon_list(outgroup, "--outgroup"))
-    summarized = summary.summarize(samples)
-    summarized.outgroup = tips
-    found = summary_files.write_summary(output.out, summarized, threshold)
-    files.written += [output.out + suffix for suffix in patterns[: 3 + samples.rooted]]
+    names = inputs.taxon_list(outgroup, "--outgroup")
+    summarized, chosen = summary_files.summarized(trees, burn_in, names, rooted)
+    summary_files.write_summary(output.out, summarized, threshold)
+    found, arguments = summary_files.figures_of(summarized), arguments | chosen
+    files.written += [output.out + suffix for suffix in patterns[: 3 + chosen["rooted"]]]
     files.write(".html", mcmc_page(trees[0], summarized, found | {"settings": arguments}))
     files.finish("summarize", results.settings_of(arguments), found)
     results.show(verdict(found))

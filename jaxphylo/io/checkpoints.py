@@ -85,6 +85,8 @@ def merged(asked: Json, stored: Json, path: str) -> Json:
 def model_digest(model: AnyModel) -> str:
     """Return a hash of a model's starting values and of its parts' characters."""
     leaves = [np.asarray(leaf, float).round(5).tolist() for leaf in jax.tree.leaves(model)]
-    files = [process_of(part, 20).rate_matrix for part in submodels(model) if part.family == "PAML"]
+    files = [
+        process_of(part, 20).rate_matrix[0] for part in submodels(model) if part.family == "PAML"
+    ]
     leaves += [np.asarray(matrix, float).round(4).tolist() for matrix in files]
     return hashlib.sha256(repr((leaves, getattr(model, "characters", None))).encode()).hexdigest()

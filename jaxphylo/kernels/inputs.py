@@ -35,7 +35,10 @@ class Sites:
 
 
 class Spectrum(NamedTuple):
-    """P(t) = I + the sum over modes of expm1(decay t) projector, the fastest mode first."""
+    """P(t) = I + the sum over modes of expm1(decay t) projector.
+
+    A series needs the fastest first.
+    """
 
     decay: Float[Array, "categories modes"]
     projectors: Float[Array, "modes states states"]

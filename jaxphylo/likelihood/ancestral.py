@@ -28,7 +28,7 @@ def _block_probabilities(tree: Tree, block: Patterns, process: Process) -> Array
     # The joint posterior of category and state at the root; invariable sites are one more category.
     logs = jnp.log(sites.root[:, :, None] * inner[-1]) + jnp.log(2) * exponents.sum(axis=0)[:, None]
     share = 0 if process.invariable is None else process.invariable
-    frozen = jnp.log(share * process.frequencies[:, None] * jnp.asarray(block.constant, float))
+    frozen = jnp.log(share * process.mean_frequencies[:, None] * jnp.asarray(block.constant, float))
     joint = jax.nn.softmax(jnp.concatenate([logs, frozen[None]]), axis=(0, 1))
 
     def descend(posteriors: Array, edge: tuple[Array, Array]) -> tuple[Array, None]:

@@ -51,7 +51,9 @@ def each_block(
 def sites_of(block: Patterns, process: Process) -> Sites:
     invariant = jnp.zeros(0)
     if process.invariable is not None and block.constant is not None:
-        invariant = process.invariable * (process.frequencies[:, None] * block.constant).sum(axis=0)
+        invariant = process.invariable * (process.mean_frequencies[:, None] * block.constant).sum(
+            axis=0
+        )
     tips = jnp.asarray(block.tips, float if block.tips.ndim == 3 else None)
     alphabet, weights = jnp.asarray(block.alphabet, float), jnp.asarray(block.weights, float)
     equal_input = process.form == "equal input"
@@ -65,7 +67,7 @@ def chain_inputs(observed: Observed, model: StackedModel) -> list[Stack]:
 
     def of_block(block: Patterns, process: Process) -> tuple[Sites, Spectrum]:
         values, projectors = spectrum(process)
-        decay, series = process.rates[:, None] * values[None], short_series(process, -values[0])
+        decay, series = process.rates[:, None] * values, short_series(process, -values[0, 0])
         return sites_of(block, process), Spectrum(decay, projectors, series)
 
     return [
@@ -96,13 +98,13 @@ def _evaluate(
         result = value.site_logs if wanted else value.total.sum()
     else:
         matrices = transition_matrices(process, jax.lax.stop_gradient(lengths))
-        rates = jax.lax.stop_gradient(process.rates[:, None, None] * process.rate_matrix[None])
+        rates = jax.lax.stop_gradient(process.rates[:, None, None] * process.rate_matrix)
         problem = vary_like(gradient.Problem(sites, tree.children, matrices, lengths, rates))
         result = gradient.site_logs(problem) if wanted else gradient.total(problem)
     if soft:
         result += taken_out
     if soft and process.invariable is not None:
-        chances = process.invariable * process.frequencies
+        chances = process.invariable * process.mean_frequencies
         result = soft_tips.with_invariable_sites(result, tips, chances)
     return result
 
@@ -169,7 +171,9 @@ def mixed_log(
         )
 
     constants = each_block(
-        lambda b, p: (p.frequencies[:, None] * jnp.asarray(b.constant)).sum(axis=0), observed, model
+        lambda b, p: (p.mean_frequencies[:, None] * jnp.asarray(b.constant)).sum(axis=0),
+        observed,
+        model,
     )
     logs = list(map(mixed, jax.lax.map(at_rate, (rates, weights)), constants))
     pairs = zip(observed.stacks, _conditioned(observed.stacks, logs), strict=True)

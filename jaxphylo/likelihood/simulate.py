@@ -29,7 +29,8 @@ def _evolve(key: Array, tree: Tree, model: Model, sites: int, states: int) -> Ar
     category = jax.random.randint(keys[0], (sites,), 0, len(process.rates))
     if process.weights is not None:
         category = jax.random.choice(keys[0], len(process.rates), (sites,), p=process.weights)
-    root = jax.random.choice(keys[1], states, (sites,), p=process.frequencies).astype(jnp.uint8)
+    roots = [jax.random.choice(keys[1], states, (sites,), p=own) for own in process.frequencies]
+    root = jnp.stack(roots)[category % len(roots), jnp.arange(sites)].astype(jnp.uint8)
     frozen = jax.random.uniform(keys[2], (sites,)) < (
         0 if model.invariable is None else model.invariable
     )

@@ -5,7 +5,7 @@ Each stage of the run is twice as long as the last, whose samples give it its re
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +15,21 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from jaxphylo import kernels
+from jaxphylo.io.checkpoints import Archive
 from jaxphylo.kernels import Backend
+from jaxphylo.marginal.estimator import Estimator
 from jaxphylo.marginal.reference import Reference, States
 from jaxphylo.models.free import from_free
 from jaxphylo.models.stacked import StackedModel
 from jaxphylo.posterior.problem import Problem
 from jaxphylo.posterior.target import Target
-from jaxphylo.runs.burn_in import BurnIn, first_state
+from jaxphylo.runs.burn_in import BurnIn
 from jaxphylo.runs.parallel_chains import ParallelChains
 from jaxphylo.runs.settings import ladder_sizes, layout
 from jaxphylo.runtime import devices
 from jaxphylo.runtime.control import Reporter, Timer
+from jaxphylo.runtime.loop import Steps
+from jaxphylo.runtime.types import Json
 from jaxphylo.trees.half_edges import half_edges_of
 from jaxphylo.trees.tree import unrooted
 
@@ -36,12 +40,8 @@ _TUNING_GENERATIONS = 14_000
 # With fewer samples than this where the two distributions overlap, no error bar can be trusted.
 _LEAST_OVERLAP = 30
 _STAGES_TO_OVERLAP = 3
-
-
-class Estimate(NamedTuple):
-    value: float
-    error: float
-    generations: int
+_TAKEN = ("children", "lengths", "free")  # the samples of this stage
+_EARLIER = tuple(f"earlier_{name}" for name in _TAKEN)
 
 
 def _log_joint(
@@ -89,36 +89,48 @@ def solve(sampled: np.ndarray, drawn: np.ndarray) -> tuple[float, float]:
     return value, math.sqrt(variance + drawn_weights.var() / len(drawn) / drawn_weights.mean() ** 2)
 
 
-class Bridge:
-    def __init__(self, problem: Problem, seed: int, timer: Timer, report: Reporter) -> None:
-        self.problem, self.timer, self.report = problem, timer, report
-        self.random, self.status = np.random.default_rng(seed), "burn-in"
+class Bridge(Estimator):
+    """It gives up, with an infinite error, if the posterior and the reference do not overlap."""
+
+    method = "bridge"
+
+    def __init__(self, problem: Problem, settings: Json, stored: Archive | None) -> None:
         shape = layout(None, None, None, local_only=False)
-        parallel = ParallelChains(
-            problem,
-            "default",
-            ladder_sizes(shape["chains"], shape["temperatures"]),
-            seed,
-            reweighs=True,
+        sizes = ladder_sizes(shape["chains"], shape["temperatures"])
+        parallel = ParallelChains(problem, "default", sizes, settings["seed"], reweighs=True)
+        super().__init__(parallel, settings, stored, _TUNING_GENERATIONS)
+        self.problem, self.target = problem, parallel.target
+        self.burn_in = BurnIn(parallel, self.state, parallel.cycle)
+        self.random = np.random.default_rng(settings["seed"])
+        self.random.bit_generator.state = self.numbers.setdefault(
+            "random", self.random.bit_generator.state
         )
-        self.cycle, self.target = parallel.cycle, parallel.target
-        report(0, None, "compiling")
-        self.state = first_state(parallel, {}, _TUNING_GENERATIONS)
-        self.burn_in = BurnIn(parallel, self.state, self.cycle)
         joint = functools.partial(_log_joint, kernels.group_size(problem.partials_bytes, 1))
         self._joint = devices.Spread(functools.partial(kernels.run, joint))
 
-    def _sample(self, end: int, deadline: float) -> States:
-        """Return the cold chains after each cycle, times first, up to a generation or a time."""
-        states: list[tuple] = []
-        while not states or (self.state.generation < end and self.timer.elapsed < deadline):
-            progress = self.burn_in.advance(self.state.generation + self.cycle)
+    def _sample(self, end: int, deadline: float, timer: Timer, report: Reporter) -> Iterator[None]:
+        """Keep the unheated chains after each cycle, up to a generation or a time."""
+        taken = [self.arrays.setdefault(name, []) for name in _TAKEN]
+        while not taken[0] or (self.state.generation < end and timer.elapsed < deadline):
+            progress = self.burn_in.advance(self.state.generation + self.parallel.cycle)
             trees, cold = progress.latest, np.asarray(self.state.ladders.rungs) == 0
-            states.append((trees.children[cold], trees.lengths[cold], progress.points[cold, 1:]))
-            self.timer.tick()
-            self.report(self.state.generation, None, self.status)
-        children, lengths, free = map(np.concatenate, zip(*states, strict=True))
+            for own, new in zip(
+                taken, (trees.children, trees.lengths, progress.points[..., 1:]), strict=True
+            ):
+                own.append(np.asarray(new)[cold])
+            timer.tick()
+            report(self.state.generation, None, self.status)
+            yield
+
+    def _states(self, names: tuple[str, ...]) -> States:
+        """Return those of a stage, times first."""
+        children, lengths, free = (np.concatenate(self.arrays[name]) for name in names)
         return States(children, lengths.astype(float), free.astype(float))
+
+    def _begin_stage(self, stage: int) -> None:
+        self.arrays = dict(zip(_EARLIER, (self.arrays[name] for name in _TAKEN), strict=True))
+        end = self.state.generation + (self.numbers["length"] << max(stage, 0))
+        self.numbers |= {"stage": stage, "end": end, "random": self.random.bit_generator.state}
 
     def _log_ratios(self, states: States, reference: Reference) -> np.ndarray:
         ratios = [np.zeros(0)]
@@ -136,31 +148,35 @@ class Bridge:
         for row in drawn:
             ratios = self._log_ratios(reference.draw(_DRAWN_AT_ONCE, self.random), reference)
             row[: len(ratios)] = ratios
-        sampled = self._log_ratios(states, reference).reshape(-1, len(self.burn_in.parallel.sizes))
+        sampled = self._log_ratios(states, reference).reshape(-1, len(self.parallel.sizes))
         value, error = devices.as_leader_says(*solve(sampled.T, drawn.ravel()))
         return value, error
 
-    def run(self, target: float) -> Estimate:
-        """Stop at the target, at the time limit, or on finding no overlap."""
-        state, timer = self.state, self.timer
+    def steps(self, target: float, timer: Timer, report: Reporter) -> Steps:
+        """After burn-in, stage -1 only samples for the first reference."""
+        state, now = self.state, self.numbers
         timer.tick()
-        self._sample(state.tuned_by, timer.elapsed + timer.remaining / 4)
-        self.burn_in.cut_short()
-        length, value, error = state.generation, math.nan, math.inf
-        states = self._sample(2 * length, timer.elapsed + timer.remaining / 3)
-        deadline, stage = timer.elapsed + 0.8 * timer.remaining, 0
-        while not stage or (error > target and timer.elapsed < deadline):
-            if stage == _STAGES_TO_OVERLAP and error == math.inf:
+        if "stage" not in now:
+            yield from self._sample(
+                state.tuned_by, timer.elapsed + timer.remaining / 4, timer, report
+            )
+            self.burn_in.cut_short()
+            now["length"] = state.generation
+            self._begin_stage(-1)
+        if now["stage"] < 0:
+            yield from self._sample(now["end"], timer.elapsed + timer.remaining / 3, timer, report)
+            self._begin_stage(0)
+        deadline = timer.elapsed + 0.8 * timer.remaining
+        while not now["stage"] or (now["error"] > target and timer.elapsed < deadline):
+            if now["stage"] == _STAGES_TO_OVERLAP and now["error"] == math.inf:
                 break
-            reference = Reference(states)
-            end = state.generation + (length << stage)
-            states = self._sample(end, deadline)
-            found = self._estimate(states, reference)
-            if state.generation >= end or found[1] < error:
-                value, error = found
-            stage, self.status = stage + 1, f"{value:.2f} +- {error:.2f}"
+            yield from self._sample(now["end"], deadline, timer, report)
+            value, error = self._estimate(self._states(_TAKEN), Reference(self._states(_EARLIER)))
+            if state.generation >= now["end"] or error < now["error"]:
+                now |= {"value": value, "error": error}
+            self._begin_stage(now["stage"] + 1)
             timer.tick()
-        return Estimate(value, error, state.generation)
+        return "done"
 
 
 def _as_device_type(leaf: np.ndarray) -> np.ndarray:

@@ -1,21 +1,29 @@
 """The marginal likelihood: by a bridge where that can work, and otherwise by stepping stones."""
 
 import math
-from collections.abc import Mapping
+import os
 from typing import NamedTuple
 
-from jaxphylo.characters.matrix import Data, matrix_of
+import jax.numpy as jnp
+
+from jaxphylo.characters.matrix import Data, fingerprint
+from jaxphylo.dating.choice import Dating
+from jaxphylo.io.checkpoints import Archive, merged, model_digest, read_archive
+from jaxphylo.io.source import PathLike
 from jaxphylo.marginal.bridge import Bridge
-from jaxphylo.marginal.stones import step_to_prior
-from jaxphylo.models import choice
+from jaxphylo.marginal.estimator import FORMAT_VERSION
+from jaxphylo.marginal.stones import SteppingStones
 from jaxphylo.models.model import AnyModel
 from jaxphylo.models.priors import BranchPrior, LogDensity
 from jaxphylo.posterior.problem import Problem
+from jaxphylo.posterior.target import OwnPriors
 from jaxphylo.runtime import defaults
 from jaxphylo.runtime.control import Reporter, Timer, check_positive, choose_seed, silent
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError, option, warn
-from jaxphylo.trees.constraints import Constraints, resolve_constraints
+from jaxphylo.runtime.loop import INTERRUPT, run_loop
+from jaxphylo.runtime.types import Json
+from jaxphylo.trees.constraints import Constraints
 
 
 @shown_in_notebooks
@@ -27,6 +35,23 @@ class Evidence(NamedTuple):
     seed: int
 
 
+def _asked(problem: Problem, stepping_stones: bool, seed: int | None) -> Json:
+    """Return all that must be the same when an estimate resumes."""
+    priors = problem.target.priors
+    return {
+        "data": fingerprint(problem.data),
+        "model": problem.model.spelling,
+        "parameters": model_digest(problem.model),
+        "precision": jnp.result_type(float).name,
+        "branch_prior": getattr(priors.lengths, "spelling", "custom"),
+        "priors": [[name, getattr(own, "spelling", "custom")] for name, own in priors.replaced],
+        "constraints": [list(map(list, own)) for own in problem.constraints],
+        "dating": problem.settled.description if problem.settled else {},
+        "stepping_stones": stepping_stones,
+        "seed": seed,
+    }
+
+
 def estimate_evidence(
     problem: Problem,
     target: float,
@@ -34,25 +59,42 @@ def estimate_evidence(
     seed: int | None,
     timer: Timer,
     report: Reporter,
+    path: str | None = None,
+    resume: bool = True,
 ) -> Evidence:
+    """Keep a checkpoint at `path`, and carry on from any that is there. Ctrl-C saves it first."""
     check_positive(standard_error=target)
     if len(problem.data.taxa) < 3:
         raise InputError(
             f"{problem.data.source} has {len(problem.data.taxa)} taxa, and evidence needs three"
         )
-    seed, method, error = choose_seed(seed), "bridge", math.inf
-    if not stepping_stones:
-        value, error, generations = Bridge(problem, seed, timer, report).run(target)
-    if error == math.inf and (stepping_stones or timer.remaining > timer.elapsed):
-        if not stepping_stones:
-            warn("no bridge spans this posterior, so stepping stones take over; they are slow")
-        method = "stepping stones"
-        value, error, generations = step_to_prior(problem, target, seed, timer, report)
-    if error == math.inf:
+    stepping_stones |= bool(problem.settled)  # the bridge's reference has unrooted trees only
+    settings = _asked(problem, stepping_stones, seed)
+    stored = (
+        read_archive(path, FORMAT_VERSION) if resume and path and os.path.exists(path) else None
+    )
+    if stored:
+        settings = merged(settings, stored.header["settings"], stored.path)
+        stepping_stones = stored.header.get("method") == SteppingStones.method
+    settings["seed"] = choose_seed(settings["seed"])
+
+    def run(kind: type[Bridge | SteppingStones], stored: Archive | None) -> Evidence:
+        report(0, None, "compiling")
+        own = kind(problem, settings, stored)
+        if run_loop(own.steps(target, timer, report), lambda: own.save(path), timer) == INTERRUPT:
+            raise KeyboardInterrupt
+        value, error = own.numbers["value"], own.numbers["error"]
+        return Evidence(value, error, own.method, own.state.generation, settings["seed"])
+
+    found = run(SteppingStones if stepping_stones else Bridge, stored)
+    if found.standard_error == math.inf and not stepping_stones and timer.remaining > timer.elapsed:
+        warn("no bridge spans this posterior, so stepping stones take over; they are slow")
+        found = run(SteppingStones, None)
+    if (error := found.standard_error) == math.inf:
         raise InputError(f"{option('--max-seconds')} ran out before there was an estimate")
     if error > target or timer.remaining < timer.limit / 4:
         warn(f"{option('--max-seconds')} cut the run short, at a standard error of {error:.2f}")
-    return Evidence(value, error, method, generations, seed)
+    return found
 
 
 def evidence(
@@ -60,25 +102,25 @@ def evidence(
     model: AnyModel | None = None,
     *,
     branch_prior: str | BranchPrior | LogDensity = "gammadir",
-    priors: Mapping[str, LogDensity] | None = None,
+    priors: OwnPriors | None = None,
     constraints: Constraints = (),
+    dating: Dating | None = None,
     standard_error: float = defaults.STANDARD_ERROR,
     stepping_stones: bool = False,
     max_seconds: float | None = None,
     seed: int | None = None,
+    checkpoint: PathLike | None = None,
 ) -> Evidence:
     """Return the log marginal likelihood, sampling until its standard error is small enough.
 
-    `stepping_stones` skips the bridge for the slower method, as an independent check. Priors are as
-    for `log_posterior`; your own must integrate to 1.
+    `stepping_stones` skips the bridge for the slower method, as an independent check. Time trees,
+    which a `dating` asks for, always take it. Priors are as for `log_posterior`; for the bridge,
+    your own must integrate to 1. Progress is kept in the file `checkpoint`, and resumed from there.
 
     >>> found = jp.evidence(jp.read_matrix("dna.fasta"), jp.model("JC69"), seed=1)
     >>> round(found.log_marginal_likelihood, -1), found.method
     (-2730.0, 'bridge')
     """
-    timer, data = Timer(max_seconds), matrix_of(data)
-    chosen = choice.model_for(data) if model is None else model
-    problem = Problem(
-        data, chosen, branch_prior, priors, resolve_constraints(data.taxa, constraints)
-    )
-    return estimate_evidence(problem, standard_error, stepping_stones, seed, timer, silent)
+    timer, path = Timer(max_seconds), os.fspath(checkpoint) if checkpoint else None
+    problem = Problem.asked(data, model, branch_prior, priors, constraints, dating)
+    return estimate_evidence(problem, standard_error, stepping_stones, seed, timer, silent, path)

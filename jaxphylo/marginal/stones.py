@@ -4,14 +4,16 @@ import math
 
 import numpy as np
 
-from jaxphylo.marginal.bridge import Estimate
+from jaxphylo.io.checkpoints import Archive
+from jaxphylo.marginal.estimator import Estimator
 from jaxphylo.mcmc import tuning
 from jaxphylo.mcmc.moves.schedule import UNLEARNED_MOVES
 from jaxphylo.models.free import free_size
 from jaxphylo.posterior.problem import Problem
 from jaxphylo.runs.parallel_chains import ParallelChains
-from jaxphylo.runs.starts import starting_chains
 from jaxphylo.runtime.control import Reporter, Timer
+from jaxphylo.runtime.loop import Steps
+from jaxphylo.runtime.types import Json
 
 LADDERS = 4
 _BATCHES = 4
@@ -66,34 +68,47 @@ def _retuned(parallel: ParallelChains, old: tuning.Tuning, tally: tuning.Tally) 
     )
 
 
-def step_to_prior(
-    problem: Problem, target: float, seed: int, timer: Timer, report: Reporter
-) -> Estimate:
-    """The error is infinite if time runs out during burn-in."""
-    dimensions = problem.target.branches + free_size(problem.stacked)
-    rungs = int(np.clip(5 * math.sqrt(dimensions), 12, 128))
-    parallel = ParallelChains(problem, UNLEARNED_MOVES, np.full(LADDERS, rungs), seed)
-    report(0, None, "compiling")
-    ladders, tuned = starting_chains(parallel), _first_tuning(parallel)
-    length = parallel.cycle * min(max(math.ceil(1000 / parallel.cycle), 4), parallel.most_samples)
-    blocks: list[np.ndarray] = []
-    pending: list[np.ndarray] = []
-    generation, rounds_per_block, value, error = 0, 1, math.nan, math.inf
-    while len(blocks) < _LEAST_ROUNDS or error > target:
-        ladders, progress = parallel.advance(ladders, tuned, generation, length, parallel.cycle)
-        generation += length
-        if generation <= tuning.ROUNDS * length:
-            tuned = _retuned(parallel, tuned, progress.pooled_tally())
-        else:
-            pending.append(_halves(tuned.betas, progress.log_likelihoods))
-        if len(pending) == rounds_per_block:
-            blocks, pending = [*blocks, _log_mean(np.array(pending), 0)], []
-            if len(blocks) == _MOST_BLOCKS:
-                blocks = list(_log_mean(np.array(blocks).reshape(-1, 2, *blocks[0].shape), 1))
-                rounds_per_block *= 2
+class SteppingStones(Estimator):
+    """It estimates a ratio to the prior's own constant, so calibrations need not integrate to 1."""
+
+    method = "stepping stones"
+
+    def __init__(self, problem: Problem, settings: Json, stored: Archive | None) -> None:
+        dimensions = problem.target.branches + free_size(problem.stacked)
+        sizes = np.full(LADDERS, int(np.clip(5 * math.sqrt(dimensions), 12, 128)))
+        moves = "default" if problem.settled else UNLEARNED_MOVES
+        super().__init__(ParallelChains(problem, moves, sizes, settings["seed"]), settings, stored)
+        if not stored:
+            self.state.tuning = _first_tuning(self.parallel)
+            self.numbers["rounds_per_block"], self.arrays = 1, {"blocks": [], "pending": []}
+
+    def _add_round(self, halves: np.ndarray) -> None:
+        """Rounds are pooled in blocks, which double in length so that their number is bounded."""
+        blocks, pending = self.arrays["blocks"], self.arrays["pending"]
+        pending.append(halves)
+        if len(pending) == self.numbers["rounds_per_block"]:
+            blocks.append(_log_mean(np.array(pending), 0))
+            pending.clear()
+        if len(blocks) == _MOST_BLOCKS:
+            blocks[:] = _log_mean(np.array(blocks).reshape(-1, 2, *halves.shape), 1)
+            self.numbers["rounds_per_block"] *= 2
         if len(blocks) > _BATCHES:
-            value, error = _estimate(blocks)
-        report(generation, None, "burn-in" if math.isnan(value) else f"{value:.2f} +- {error:.2f}")
-        if timer.tick() > timer.remaining:
-            break
-    return Estimate(value, error, generation)
+            self.numbers["value"], self.numbers["error"] = _estimate(blocks)
+
+    def steps(self, target: float, timer: Timer, report: Reporter) -> Steps:
+        parallel, state, cycle = self.parallel, self.state, self.parallel.cycle
+        length = cycle * min(max(math.ceil(1000 / cycle), 4), parallel.most_samples)
+        while len(self.arrays["blocks"]) < _LEAST_ROUNDS or self.numbers["error"] > target:
+            state.ladders, progress = parallel.advance(
+                state.ladders, state.tuning, state.generation, length, cycle
+            )
+            state.generation += length
+            if state.generation <= tuning.ROUNDS * length:
+                state.tuning = _retuned(parallel, state.tuning, progress.pooled_tally())
+            else:
+                self._add_round(_halves(state.tuning.betas, progress.log_likelihoods))
+            report(state.generation, None, self.status)
+            if timer.tick() > timer.remaining:
+                return "time"
+            yield
+        return "done"

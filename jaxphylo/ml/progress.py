@@ -17,13 +17,13 @@ from jaxphylo.io.checkpoints import (
 from jaxphylo.io.source import PathLike
 from jaxphylo.models.model import AnyModel, PartitionedModel, submodels, with_submodels
 from jaxphylo.runtime.control import Timer
+from jaxphylo.runtime.loop import CHECKPOINT_SECONDS
 from jaxphylo.runtime.types import Json
 from jaxphylo.trees.constraints import ResolvedConstraints
 from jaxphylo.trees.half_edges import HalfEdges
 
 FORMAT_VERSION = 1
 SUFFIX = ".search.ckpt"
-_SECONDS_APART = 10
 
 
 class Start(NamedTuple):
@@ -45,7 +45,7 @@ class Progress:
 
     def save(self, timer: Timer | None = None) -> None:
         """With a clock, only if it is time to."""
-        if timer and timer.elapsed < self.saved_at + _SECONDS_APART:
+        if timer and timer.elapsed < self.saved_at + CHECKPOINT_SECONDS:
             return
         self.saved_at = timer.elapsed if timer else self.saved_at
         if self.path is None or self.model is None:

@@ -28,6 +28,7 @@ from jaxphylo.runtime import defaults
 from jaxphylo.runtime.control import Reporter, Timer, check_positive, choose_seed, silent
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime.loop import Steps, run_loop
 from jaxphylo.trees.consensus import consensus
 from jaxphylo.trees.constraints import (
     Constraints,
@@ -217,38 +218,40 @@ def _advance(climbs: Climbs, starts: list[Start], most: int) -> int:
     return len(numbers)
 
 
+def _steps(
+    climbs: Climbs, progress: Progress, hits: int, most: int, timer: Timer, report: Reporter
+) -> Steps:
+    starts, pace = progress.starts, list[float]()
+    reserve = _LAST_FIT_SHARE * timer.limit if timer.limit < math.inf else 0
+    if progress.model is None:
+        climbs.fit_model()
+    climbs.model = progress.model = progress.model or climbs.model
+    timer.tick()
+    while not starts or _hits(starts) < hits:
+        if len(starts) >= most and not any(_rounds_left(starts)):
+            return "starts"
+        if starts:
+            yield
+            if timer.remaining < reserve + max(pace[-3:], default=0):
+                return "time"
+        count = _advance(climbs, starts, most)
+        pace.append(timer.tick())
+        left = min(_forecast(starts, hits, most) * np.mean(pace) / count, timer.remaining)
+        best = max(start.log_likelihood for start in starts)
+        report(
+            _hits(starts), hits, f"start {len(starts)}, best {best:.2f}, about {left:.0f} s left"
+        )
+    return "hits"
+
+
 def run_starts(
     climbs: Climbs, progress: Progress, hits: int, most: int, timer: Timer, report: Reporter
 ) -> MLResult:
+    """Search from at `most` so many starts, until `hits` of them end at the best likelihood."""
     check_positive(hits=hits, starts=most)
-    starts, reason, pace = progress.starts, "", list[float]()
-    reserve = _LAST_FIT_SHARE * timer.limit if timer.limit < math.inf else 0
     report(0, hits, "compiling")
-    with timer.catching_interrupts():
-        if progress.model is None:
-            climbs.fit_model()
-        climbs.model = progress.model = progress.model or climbs.model
-        timer.tick()
-        while not reason:
-            if starts and _hits(starts) >= hits:
-                reason = "hits"
-            elif len(starts) >= most and not any(_rounds_left(starts)):
-                reason = "starts"
-            elif starts and (
-                timer.interrupted or timer.remaining < reserve + max(pace[-3:], default=0)
-            ):
-                reason = "interrupt" if timer.interrupted else "time"
-            else:
-                count = _advance(climbs, starts, most)
-                pace.append(timer.tick())
-                progress.save(timer)
-                left = _forecast(starts, hits, most) * np.mean(pace) / count
-                best = max(start.log_likelihood for start in starts)
-                status = f"start {len(starts)}, best {best:.2f}"
-                report(
-                    _hits(starts), hits, f"{status}, about {min(left, timer.remaining):.0f} s left"
-                )
-    progress.save()
+    reason = run_loop(_steps(climbs, progress, hits, most, timer, report), progress.save, timer)
+    starts = progress.starts
     top = max(starts, key=lambda start: start.log_likelihood)
     found = climbs.fit(top.edges, defaults.FIT_STEPS)
     warn_of_extreme_rates(found.model)

@@ -3,12 +3,11 @@
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxphylo.models.embedded import Solved, Structure, rates_and_frequencies
 from jaxphylo.models.gamma import gamma_rates
@@ -25,10 +24,13 @@ _MOST_EIGH_CUBES = 8192
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Process:
-    """A model for a given number of states."""
+    """A continuous-time Markov process for each category of sites, and the categories' rates.
 
-    rate_matrix: Float[Array, "states states"]
-    frequencies: Float[Array, "states"]
+    An axis of one category is shared by all, so +G4 needs one matrix and a mixture several.
+    """
+
+    rate_matrix: Float[Array, "#categories states states"]
+    frequencies: Float[Array, "#categories states"]
     rates: Float[Array, "categories"]
     invariable: Float[Array, ""] | None
     # "equal input" (a change draws from the frequencies), "reversible", "ordered" or "general"
@@ -41,11 +43,23 @@ class Process:
         """The joint probability of a variable category and a state at the root."""
         share = 1 if self.invariable is None else 1 - self.invariable
         if self.weights is not None:
-            return jnp.outer(self.weights * share, self.frequencies)
-        return jnp.tile(self.frequencies * share / len(self.rates), (len(self.rates), 1))
+            return (self.weights * share)[:, None] * self.frequencies
+        count, states = len(self.rates), self.frequencies.shape[1]
+        return jnp.broadcast_to(self.frequencies * share / count, (count, states))
+
+    @property
+    def is_mixture(self) -> bool:
+        return len(self.frequencies) > 1
+
+    @property
+    def mean_frequencies(self) -> Float[Array, "states"]:
+        """Those of all variable sites together, which invariable sites take too."""
+        if not self.is_mixture:
+            return self.frequencies[0]
+        return jnp.average(self.frequencies, axis=0, weights=self.weights)
 
 
-def _symmetric(exchange: Any, states: int) -> Array:
+def _symmetric(exchange: ArrayLike, states: int) -> Array:
     """Take a matrix, or its upper triangle row by row."""
     upper, rows = jnp.asarray(exchange, float), np.triu_indices(states, 1)
     upper = upper[rows] if upper.shape == (states, states) else upper
@@ -56,11 +70,33 @@ def _symmetric(exchange: Any, states: int) -> Array:
     return upper[index + index.T]
 
 
-def _checked(name: str, result: Any, states: int) -> tuple[Array | None, Array | None]:
-    """Check what a user's process returned. Values may be traced, so wrong ones become NaN."""
+def _by_category(model: Model, result: object, states: int) -> list[tuple[Array | None, ...]]:
+    """Return a user's exchangeabilities and frequencies: one pair, or one for each category."""
     if not isinstance(result, tuple | list) or len(result) != 2:
-        raise InputError(f"model {name}: its process must return exchangeabilities and frequencies")
-    exchange, frequencies = (None if x is None else jnp.asarray(x, float) for x in result)
+        raise InputError(
+            f"model {model.family}: its process must return exchangeabilities and frequencies"
+        )
+    given = [None if x is None else jnp.asarray(x, float) for x in result]
+    ranks = (1 + (given[0] is not None and given[0].shape[-2:] == (states, states)), 1)
+    rows = [
+        [x] if x is None or x.ndim <= rank else list(x)
+        for x, rank in zip(given, ranks, strict=True)
+    ]
+    if counts := set(map(len, rows)) - {1, model.categories}:
+        raise InputError(
+            f"model {model.spelling} has {model.categories} rate categories, but its process "
+            f"returns {max(counts)}; set their number with +G or +R"
+        )
+    return [
+        _checked(model.family, rows[0][i % len(rows[0])], rows[1][i % len(rows[1])], states)
+        for i in range(max(map(len, rows)))
+    ]
+
+
+def _checked(
+    name: str, exchange: Array | None, frequencies: Array | None, states: int
+) -> tuple[Array | None, Array | None]:
+    """Check what a user's process returned. Values may be traced, so wrong ones become NaN."""
     if frequencies is not None:
         if frequencies.shape != (states,):
             raise InputError(f"model {name}: {frequencies.size} frequencies for {states} states")
@@ -79,16 +115,14 @@ def _with_diagonal(matrix: Array) -> Array:
     return jnp.where(diagonal, -off.sum(axis=1, keepdims=True), off)
 
 
-def process_of(
-    model: Model, states: int, ordered: bool = False, speed: Array | float = 1
-) -> Process:
-    """Except under a custom matrix, a unit of branch length is one expected change at speed 1."""
-    substitution = substitution_of(model)
-    values = {p.name: model.parameters[p.name] for p in substitution.parameters}
-    if substitution.coding:
-        values["frequencies"] = model.parameters.get("frequencies", jnp.ones(states))
-    result = substitution.process(**values)
-    exchange, frequencies = _checked(model.family, result, states) if model.substitution else result
+def _one_category(
+    model: Model,
+    exchange: ArrayLike | None,
+    frequencies: ArrayLike | None,
+    states: int,
+    ordered: bool,
+) -> tuple[Array, Array, str, tuple[Array, Array] | None]:
+    """Return the rate matrix, the frequencies, the `Process.form` and any fixed spectrum."""
     ordered &= exchange is None
     modes = None
     if exchange is frequencies is model.frequencies is None and not ordered:
@@ -111,14 +145,30 @@ def process_of(
         matrix, form = _with_diagonal(model.rate_matrix), "general"
     else:
         form = "equal input" if exchange is None else "ordered" if ordered else "reversible"
-        if substitution.coding and frequencies.dtype == jnp.float32:
+        if substitution_of(model).coding and frequencies.dtype == jnp.float32:
             form = "ordered"  # codons too can be several steps apart
         matrix = jnp.tile(frequencies, (states, 1))
         matrix = _with_diagonal(matrix if exchange is None else matrix * exchange)
         matrix = matrix / -(frequencies * jnp.diagonal(matrix)).sum()
+    return matrix, frequencies, form, modes
 
-    rates, weights = site_rates(model)
-    return Process(matrix, frequencies, rates * speed, model.invariable, form, modes, weights)
+
+def process_of(
+    model: Model, states: int, ordered: bool = False, speed: Array | float = 1
+) -> Process:
+    """Except under a custom matrix, a unit of branch length is one expected change at speed 1."""
+    substitution = substitution_of(model)
+    values = {p.name: model.parameters[p.name] for p in substitution.parameters}
+    if substitution.coding:
+        values["frequencies"] = model.parameters.get("frequencies", jnp.ones(states))
+    result = substitution.process(**values)
+    pairs = _by_category(model, result, states) if model.substitution else [result]
+    matrices, frequencies, forms, modes = zip(
+        *(_one_category(model, pair[0], pair[1], states, ordered) for pair in pairs), strict=True
+    )
+    form = "reversible" if len(pairs) > 1 and forms[0] == "equal input" else forms[0]
+    (rates, weights), stacked = site_rates(model), (jnp.stack(matrices), jnp.stack(frequencies))
+    return Process(*stacked, rates * speed, model.invariable, form, modes[0], weights)
 
 
 def embedded_process(model: Model, tables: Solved | Structure, speed: Array) -> Process:
@@ -132,7 +182,13 @@ def embedded_process(model: Model, tables: Solved | Structure, speed: Array) -> 
         matrix, root = rates_and_frequencies(tables, model.others[GAIN_AND_LOSS.name], neomorphic)
     form = "general" if neomorphic else "reversible"
     return Process(
-        _with_diagonal(matrix), root, rates * speed, model.invariable, form, modes, weights
+        _with_diagonal(matrix)[None],
+        root[None],
+        rates * speed,
+        model.invariable,
+        form,
+        modes,
+        weights,
     )
 
 
@@ -173,16 +229,27 @@ def _eigensystem(matrix: Array, frequencies: Array) -> tuple[Array, Array, Array
     return jnp.minimum(values, 0).at[-1].set(0), vectors / root[:, None], vectors.T * root[None, :]
 
 
-def spectrum(process: Process) -> tuple[Float[Array, "modes"], Float[Array, "modes states states"]]:
-    """Return values and projectors such that P(t) = I + the sum of expm1(value t) projector."""
-    matrix, frequencies = process.rate_matrix, process.frequencies
-    if process.modes is not None:
-        return process.modes
-    if process.form == "equal input":
-        value = matrix[0, 0] - matrix[1, 0]
-        return value[None], (jnp.eye(len(matrix)) - frequencies[None, :])[None]
+def _modes(matrix: Array, frequencies: Array) -> tuple[Array, Array]:
     values, right, left = _eigensystem(matrix, frequencies)
     return values[:-1], (right.T[:, :, None] * left[:, None, :])[:-1]
+
+
+def spectrum(
+    process: Process,
+) -> tuple[Float[Array, "#categories modes"], Float[Array, "modes states states"]]:
+    """Return values and projectors such that P(t) = I + the sum of expm1(value t) projector.
+
+    A mixture has the modes of all its categories, and a category's value is 0 for the others'.
+    """
+    if process.is_mixture:
+        values, projectors = jax.vmap(_modes)(process.rate_matrix, process.frequencies)
+        return jax.scipy.linalg.block_diag(*values), jnp.concatenate(projectors)
+    matrix, frequencies = process.rate_matrix[0], process.frequencies[0]
+    if process.modes is None and process.form == "equal input":
+        value = matrix[0, 0] - matrix[1, 0]
+        return value[None, None], (jnp.eye(len(matrix)) - frequencies[None, :])[None]
+    values, projectors = process.modes or _modes(matrix, frequencies)
+    return values[None], projectors
 
 
 def from_spectrum(exponents: Float[Array, "... modes"], projectors: Array) -> Array:
@@ -214,11 +281,11 @@ def short_series(process: Process, fastest: Array) -> Float[Array, "terms states
     Far ordered states are reached with a chance of the order of t^steps, which the spectrum's sum
     loses to cancellation. Here no term is negative. Other processes need no series, and get none.
     """
-    states = len(process.frequencies)
+    states = process.frequencies.shape[1]
     if process.form != "ordered":
         return jnp.zeros((0, states, states))
     reach, identity = series_reach(states), jnp.eye(states)
-    jump = jnp.maximum(identity + process.rate_matrix / fastest, 0)
+    jump = jnp.maximum(identity + process.rate_matrix[0] / fastest, 0)
     margin = 5 if jump.dtype == jnp.float32 else 10
     divisors = jnp.arange(1, states + math.ceil(reach + margin * math.sqrt(reach) + margin))
 
@@ -248,7 +315,7 @@ def with_short_series(matrices: Array, x: Float[Array, "..."], series: Array) ->
 
 @jax.custom_jvp
 def _reversible_exp(matrix: Array, frequencies: Array, times: Array) -> Array:
-    values, projectors = spectrum(Process(matrix, frequencies, times, None, "reversible"))
+    values, projectors = _modes(matrix, frequencies)
     return jnp.maximum(from_spectrum(times[..., None] * values[None, None], projectors), 0)
 
 
@@ -298,16 +365,27 @@ def _series_exp(matrix: Array, times: Array) -> Array:
 def transition_matrices(
     process: Process, lengths: Float[Array, "branches"], any_derivative: bool = False
 ) -> Float[Array, "branches categories states states"]:
+    """Return P(t) = exp(Q r t) for each branch and category. Only a series has `any_derivative`."""
     times = lengths[:, None] * process.rates[None, :]
     if process.form == "equal input" or process.modes:
         values, projectors = spectrum(process)
-        matrices = from_spectrum(times[..., None] * values[None, None], projectors)
+        matrices = from_spectrum(times[..., None] * values[None], projectors)
         # Unlike `maximum`, this is smooth at a length of 0.
-        return matrices if len(values) == 1 else jnp.where(matrices < 0, 0, matrices)
-    if process.form == "general" or any_derivative:
-        return _series_exp(process.rate_matrix, times)
-    matrices = _reversible_exp(process.rate_matrix, process.frequencies, times)
-    if process.form != "ordered":
+        return matrices if values.size == 1 else jnp.where(matrices < 0, 0, matrices)
+    by_series = process.form == "general" or any_derivative
+
+    def exponential(matrix: Array, frequencies: Array, times: Array) -> Array:
+        return (
+            _series_exp(matrix, times) if by_series else _reversible_exp(matrix, frequencies, times)
+        )
+
+    if process.is_mixture:
+        own_times = times.T[:, :, None]
+        return jax.vmap(exponential, out_axes=1)(
+            process.rate_matrix, process.frequencies, own_times
+        )[:, :, 0]
+    matrices = exponential(process.rate_matrix[0], process.frequencies[0], times)
+    if process.form != "ordered" or by_series:
         return matrices
-    fastest = jax.lax.stop_gradient(-spectrum(jax.lax.stop_gradient(process))[0][0])
+    fastest = jax.lax.stop_gradient(-spectrum(jax.lax.stop_gradient(process))[0][0, 0])
     return with_short_series(matrices, times * fastest, short_series(process, fastest))

@@ -32,6 +32,9 @@ class Substitution:
     afterwards, so that a unit of branch length is one expected change. A negative value, or a
     matrix that is not symmetric, makes the likelihood NaN.
 
+    For a mixture, give either of them a first axis with a row for each of the rate categories that
+    +G or +R sets, as in LG4M and LG4X (Le et al. 2012). Each category is normalised on its own.
+
     `datatype` is "dna", "protein" or "standard". For the last, `states` gives their number, unless
     the process suits any. With `counted_frequencies`, those of the data are a further parameter, as
     under HKY. Like ours, the model takes +F, +I, +G and +ASC, and braces that fix its parameters.

@@ -3,16 +3,22 @@
 import dataclasses
 import itertools
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxphylo.characters.hierarchy import hierarchy_of
-from jaxphylo.characters.matrix import Matrix
+from jaxphylo.characters.matrix import Data, Matrix, matrix_of
 from jaxphylo.parsimony.collect import ties
 from jaxphylo.parsimony.score import parsimony_details, parsimony_score
 from jaxphylo.parsimony.scoring import Scoring
-from jaxphylo.patterns.treatment import ON_HIERARCHY
+from jaxphylo.parsimony.search import find_trees, make_criterion
+from jaxphylo.patterns.treatment import ON_HIERARCHY, TREATMENTS
+from jaxphylo.runtime import defaults
+from jaxphylo.runtime.control import Timer, choose_seed, silent
+from jaxphylo.runtime.errors import InputError, option
+from jaxphylo.trees.constraints import Constraints
 from jaxphylo.trees.distances import quartet_distances
 from jaxphylo.trees.splits import SplitCounts, count_splits, split_keys, topology_keys
 from jaxphylo.trees.tree import Tree, concatenate
@@ -40,6 +46,9 @@ class Conflict(NamedTuple):
 
 @dataclasses.dataclass
 class Comparison:
+    """How the best trees differ among the treatments of gaps, as in Brazeau et al. (2019)."""
+
+    trees: dict[str, Tree]  # the best under each treatment
     best_scores: dict[str, float]
     excess: dict[tuple[str, str], np.ndarray]  # (found under, scored under): score above the best
     shared_trees: Counter[tuple[str, ...]]  # by the treatments under which a tree is best
@@ -109,7 +118,7 @@ def compare_treatments(
             conflicts.append(Conflict(splits[one].sides[key], one, other, frequency, causes))
     excess = {(g, under): above[under][origin == g] for g in found for under in found}
     best_scores = {g: float(scores[g].min()) for g in found}
-    return Comparison(best_scores, excess, shared_trees, shared_splits, splits, conflicts)
+    return Comparison(found, best_scores, excess, shared_trees, shared_splits, splits, conflicts)
 
 
 def least_stress(distances: np.ndarray) -> tuple[np.ndarray, float]:
@@ -142,3 +151,56 @@ def tree_space(found: dict[str, Tree]) -> tuple[dict[str, np.ndarray], float]:
     points, stress = least_stress(quartet_distances(concatenate(samples)))
     ends = np.cumsum([len(sample) for sample in samples])[:-1]
     return dict(zip(found, np.split(points, ends), strict=True)), stress
+
+
+def scorings_to_compare(
+    data: Matrix, added: Sequence[str], weighting: Scoring
+) -> dict[str, Scoring]:
+    """Return the three treatments, and those of "xform" and "hsj" that are `added`."""
+    if unknown := [name for name in added if name not in TREATMENTS + ON_HIERARCHY]:
+        raise InputError(
+            f"{option('--gaps')} adds xform or hsj to the comparison, not {unknown[0]!r}"
+        )
+    scorings = {}
+    for name in (*TREATMENTS, *(name for name in ON_HIERARCHY if name in added)):
+        alpha = None if "hsj" in added and name != "hsj" else weighting.alpha
+        scorings[name] = weighting._replace(gaps=name, alpha=alpha).checked(data.concavity)
+    return scorings
+
+
+def compare(
+    data: Data,
+    gaps: Sequence[str] = (),
+    *,
+    concavity: float | None = None,
+    extended: float | None = None,
+    alpha: float | None = None,
+    constraints: Constraints = (),
+    hits: int = defaults.HITS,
+    max_trees: int = defaults.MAX_TREES,
+    max_seconds: float | None = None,
+    seed: int | None = None,
+) -> Comparison:
+    """Search under each treatment of gaps, as `jaxphylo compare` does, and compare the best trees.
+
+    `gaps` may add "xform" or "hsj", for a matrix `with_hierarchy`. The rest is as for `search`. The
+    result has each treatment's `trees` and `best_scores`, and the `conflicts` between their clades.
+
+    >>> jp.compare(jp.read_matrix("morphology.nex"), seed=1).best_scores["inapplicable"]
+    24.0
+    """
+    data, whole, seed = matrix_of(data), Timer(max_seconds), choose_seed(seed)
+    added = [gaps] if isinstance(gaps, str) else gaps
+    scorings, found = (
+        scorings_to_compare(data, added, Scoring(None, concavity, extended, False, alpha)),
+        {},
+    )
+    for number, (name, scoring) in enumerate(scorings.items(), 1):
+        criterion, timer = (
+            make_criterion(data, scoring, constraints),
+            whole.until(number / (len(scorings) + 1)),
+        )
+        found[name] = find_trees(criterion, hits, max_trees, False, seed, timer, silent)[0].trees
+        if timer.interrupted:
+            raise KeyboardInterrupt
+    return compare_treatments(data, found, scorings)

@@ -6,15 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxphylo.characters.matrix import Matrix
+from jaxphylo.characters.matrix import Data, Matrix, matrix_of
+from jaxphylo.dating.applying import applied
 from jaxphylo.dating.choice import Dating
+from jaxphylo.models.choice import model_for
 from jaxphylo.models.model import AnyModel, submodels
 from jaxphylo.models.priors import BranchPrior, LogDensity
 from jaxphylo.models.stacked import stack
 from jaxphylo.patterns.screen import padded_screens, plain_screen, screen_columns
 from jaxphylo.patterns.treatment import treat
 from jaxphylo.posterior.target import OwnPriors, check_reversible, make_posterior
-from jaxphylo.trees.constraints import ResolvedConstraints
+from jaxphylo.trees.constraints import Constraints, ResolvedConstraints, resolve_constraints
 
 
 def typical_length(data: Matrix) -> float:
@@ -52,6 +54,24 @@ class Problem:
         )
         target = dataclasses.replace(target, screen=padded_screens([screen], [data])[0])
         self.target = jax.tree.map(np.asarray, target)
+
+    @classmethod
+    def asked(
+        cls,
+        data: Data,
+        model: AnyModel | None,
+        branch_prior: str | BranchPrior | LogDensity,
+        priors: OwnPriors | None,
+        constraints: Constraints,
+        dating: Dating | None,
+    ) -> "Problem":
+        """Take these arguments as a user gives them."""
+        data = matrix_of(data)
+        model = model_for(data) if model is None else model
+        if dating:
+            (data, model, dating), constraints = applied(data, model, dating, constraints), ()
+        required = resolve_constraints(data.taxa, constraints)
+        return cls(data, model, branch_prior, priors, required, dating=dating)
 
     @property
     def partials_bytes(self) -> int:

@@ -258,7 +258,7 @@ def make_posterior(
     names = {p.name for part in parts for p in free_parameters(part)}
     names |= {PART_RATES} if len(parts) > 1 else set()
     if dating:
-        if branch_prior != "gammadir" and branch_prior != prior_named().spelling:
+        if callable(branch_prior) or prior_named(branch_prior) != prior_named():
             raise InputError("a time tree has its own prior, so it takes no branch_prior")
         clocks = [part.role.clock for part in parts]
         settled = settle(dating, taxa, clocks, own_priors(priors))

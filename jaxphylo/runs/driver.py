@@ -16,6 +16,7 @@ from jaxphylo.runs.parallel_chains import ParallelChains, Progress
 from jaxphylo.runs.settings import even_parts
 from jaxphylo.runtime import devices
 from jaxphylo.runtime.control import Reporter, Timer
+from jaxphylo.runtime.loop import Steps, run_loop
 from jaxphylo.runtime.types import Json
 from jaxphylo.summaries import diagnostics
 from jaxphylo.summaries.advice import duration, growth_needed
@@ -29,7 +30,6 @@ _CALL_SECONDS = 0.5
 # A call first refills every chain's partials, so it lasts longer where they are large; but not so
 # long that Ctrl-C seems dead.
 _BYTES_PER_SHORT_CALL, _MOST_STRETCH = 1 << 25, 6
-_CHECKPOINT_SECONDS = 10.0
 _CHECK_GROWTH = 1.1  # convergence is checked each time the run has grown by this factor
 _RETUNING_GROWTH = 6  # a run that must grow so much anyway will count new tuning as burn-in
 # What summary files and the report take, as a part of a time limit and at most.
@@ -210,41 +210,40 @@ class Driver:
         self._record(self.burn_in.advance(end))
         return state.generation - start, state.generation == next_check and self._check()
 
-    def run(self) -> str:
-        """Return why the run stopped."""
-        state, timer = self.state, self.timer
-        timer.tick()
+    def _steps(self) -> Steps:
+        state, timer, began, first = (
+            self.state,
+            self.timer,
+            self.timer.elapsed,
+            self.state.generation,
+        )
         reserve = min(_RESERVE_SHARE * timer.limit, _RESERVE_SECONDS)
-        began = saved = timer.elapsed
-        first = state.generation
-        tuning_seconds, rate, reason = (timer.remaining - reserve) / 5, 0.0, ""
+        tuning_seconds, rate = (timer.remaining - reserve) / 5, 0.0
         stretch = self.parallel.cache_bytes / _BYTES_PER_SHORT_CALL
         call_seconds = _CALL_SECONDS * min(max(stretch, 1), _MOST_STRETCH)
-        with timer.catching_interrupts():
-            while not reason:
-                if state.generation == self.last:
-                    reason = "generations"
-                elif timer.interrupted:
-                    reason = "interrupt"
-                elif timer.remaining - reserve <= (
-                    min(self.cycle, self.every) / rate if rate else 0
-                ):
-                    reason = "time"
-                else:
-                    count, converged = self._advance(
-                        rate * min(call_seconds, (timer.remaining - reserve) / 2)
-                    )
-                    rate, reason = count / max(timer.tick(), 1e-4), "convergence" * converged
-                    if not self.exact and timer.elapsed - began > tuning_seconds:
-                        self.burn_in.cut_short()
-                    mean_rate = (state.generation - first) / max(timer.elapsed - began, 1e-4)
-                    status = (
-                        self.level + self.agreement + self._forecast(mean_rate) * (not converged)
-                    ).removeprefix(", ")
-                    self.report(state.generation, self.exact, status)
-                if reason or timer.elapsed - saved > _CHECKPOINT_SECONDS:
-                    self.save()
-                    saved = timer.elapsed
+        while state.generation != self.last:
+            if state.generation > first:
+                yield
+            left = timer.remaining - reserve
+            if left <= (min(self.cycle, self.every) / rate if rate else 0):
+                return "time"
+            count, converged = self._advance(rate * min(call_seconds, left / 2))
+            rate = count / max(timer.tick(), 1e-4)
+            if not self.exact and timer.elapsed - began > tuning_seconds:
+                self.burn_in.cut_short()
+            mean_rate = (state.generation - first) / max(timer.elapsed - began, 1e-4)
+            status = self.level + self.agreement + self._forecast(mean_rate) * (not converged)
+            self.report(state.generation, self.exact, status.removeprefix(", "))
+            if converged:
+                return "convergence"
+        return "generations"
+
+    def run(self) -> str:
+        """Return why the run stopped: "convergence", "generations", "time" or "interrupt"."""
+        state, timer = self.state, self.timer
+        timer.tick()
+        began, first = timer.elapsed, state.generation
+        reason = run_loop(self._steps(), self.save, timer)
         for writer in self.writers:
             writer.end()
         self.seconds, done = timer.elapsed - began, state.generation - first

@@ -5,7 +5,6 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -34,6 +33,7 @@ from jaxphylo.runs.driver import Driver
 from jaxphylo.runs.parallel_chains import Arrangement, ParallelChains, check_fits
 from jaxphylo.runs.settings import (
     READING_RULES,
+    heating_is_tuned,
     ladder_sizes,
     layout,
     sampling_interval,
@@ -44,7 +44,7 @@ from jaxphylo.runtime.display import RunResults
 from jaxphylo.runtime.errors import InputError, listing, option, warn
 from jaxphylo.runtime.types import Json
 from jaxphylo.summaries import summary_files
-from jaxphylo.summaries.summary import Summary, summarize
+from jaxphylo.summaries.summary import Summary, summary_of
 from jaxphylo.trees.constraints import Constraint, Constraints, find_outgroup, resolve_constraints
 from jaxphylo.trees.names import NameIndex
 from jaxphylo.trees.tree import Tree
@@ -171,9 +171,9 @@ def _with_defaults(asked: Json, is_scripted: bool) -> Json:
     shape = layout(
         asked["chains"], asked["temperatures"], asked["runs"], settings["moves"] == "local"
     )
-    # Chains that were asked for are all kept moving, and an accelerator moves them at no cost.
-    is_open = is_scripted or not (asked["chains"] or asked["temperatures"])
-    is_open &= jax.default_backend() == "cpu"
+    is_open = heating_is_tuned(
+        *((None, None) if is_scripted else (asked["chains"], asked["temperatures"]))
+    )
     return (
         settings
         | shape
@@ -244,18 +244,19 @@ def _parallel_chains(
 
 def _summarized(driver: Driver, prefix: str, wanted: Sequence[Sumt]) -> tuple[Summary, Json]:
     """Write each summary's files, and return the first with its figures."""
-    judged, found = summarize(driver.files(), driver.whole_seconds), []
+    judged, found = summary_of(driver.files(), driver.whole_seconds), []
     for number, (burn_in, threshold, without) in enumerate(wanted, 1):
         summary = judged
         if burn_in != 0.25 or without:
-            summary = summarize(driver.files(burn_in, without))
+            summary = summary_of(driver.files(burn_in, without))
             summary.diagnostics = judged.diagnostics
         names = (judged.pooled.taxa[tip] for tip in driver.state.settings["outgroup"] or ())
         summary.outgroup = [
             summary.pooled.taxa.index(name) for name in names if name not in without
         ]
         own = prefix + f".sumt{number}" * (number > 1)
-        found.append((summary, summary_files.write_summary(own, summary, threshold)))
+        summary_files.write_summary(own, summary, threshold)
+        found.append((summary, summary_files.figures_of(summary)))
     return found[0]
 
 

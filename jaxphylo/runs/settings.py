@@ -63,3 +63,8 @@ def ladder_sizes(chains: int, most: int) -> np.ndarray:
 
 def even_parts(count: int, parts: int) -> np.ndarray:
     return count // parts + (np.arange(parts) < count % parts)
+
+
+def heating_is_tuned(chains: int | None, temperatures: int | None) -> bool:
+    """Chains that were asked for are all kept moving, and an accelerator moves them at no cost."""
+    return not (chains or temperatures) and jax.default_backend() == "cpu"

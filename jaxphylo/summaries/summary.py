@@ -71,7 +71,7 @@ def read_samples(paths: Sequence[PathLike], *, burn_in: float | None = None) -> 
     )
 
 
-def summarize(files: SampleFiles, seconds: float | None = None) -> Summary:
+def summary_of(files: SampleFiles, seconds: float | None = None) -> Summary:
     """Split frequencies use every tree after burn-in; the rest uses an even subsample.
 
     `seconds` is how long the whole run took, from which the advice says how long more will.

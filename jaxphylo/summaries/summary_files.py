@@ -1,21 +1,28 @@
 """A summary's files: P.con.tre, P.splits.tsv, P.trprobs and P.mcc.tre."""
 
+import dataclasses
+import os
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxphylo.io.files import write_text
+from jaxphylo.io.files import claim, locked, write_text
 from jaxphylo.io.newick import format_newick
 from jaxphylo.io.nexus_writer import taxa_block, trees_block_start
 from jaxphylo.io.samples import FORMAT_VERSION
+from jaxphylo.io.source import PathLike
 from jaxphylo.io.spelling import table_row
 from jaxphylo.io.support import spell_split
+from jaxphylo.runtime import defaults
+from jaxphylo.runtime.errors import InputError, option
 from jaxphylo.runtime.types import Json
 from jaxphylo.summaries.ages import DatedTree
 from jaxphylo.summaries.diagnostics import CREDIBILITY, shortest_interval
-from jaxphylo.summaries.summary import Summary
+from jaxphylo.summaries.sample_files import SampleFiles
+from jaxphylo.summaries.summary import Summary, summary_of
 from jaxphylo.trees.adjacency import AdjacencyList, adjacency_of
-from jaxphylo.trees.consensus import consensus_adjacency, warn_unless_clade
+from jaxphylo.trees.consensus import check_threshold, consensus_adjacency, warn_unless_clade
+from jaxphylo.trees.constraints import find_outgroup
 from jaxphylo.trees.rooted import without_root_tip
 from jaxphylo.trees.tree import topologies
 
@@ -129,8 +136,7 @@ def _topologies(summary: Summary) -> Iterator[str]:
     yield "end;\n"
 
 
-def write_summary(prefix: str, summary: Summary, threshold: float = 0.5) -> Json:
-    """Write the files, and return the figures for P.json."""
+def write_summary(prefix: str, summary: Summary, threshold: float) -> None:
     texts = (
         _consensus(summary, summary.outgroup or (0,), threshold),
         _splits(summary),
@@ -141,8 +147,57 @@ def write_summary(prefix: str, summary: Summary, threshold: float = 0.5) -> Json
     if summary.ages:
         tree = summary.ages.most_credible(summary.pooled)
         write_text(prefix + MOST_CREDIBLE, _dated_file(summary, "mcc", tree))
+
+
+def figures_of(summary: Summary) -> Json:
+    """Return the diagnostics and the counts that P.json has."""
     members, complete = credible_set(summary)
     return summary.diagnostics | {
         "trees_summarized": summary.trees,
         "credible_set_size": len(members) if complete else None,
     }
+
+
+def summarized(
+    paths: Sequence[PathLike], burn_in: float | None, outgroup: Sequence[str], rooted: bool | None
+) -> tuple[Summary, Json]:
+    """Return the summary of some runs' files, and the settings that were left to them."""
+    if rooted and outgroup:
+        raise InputError(
+            f"{option('--rooted')} keeps the trees' roots, so it takes no {option('--outgroup')}"
+        )
+    samples = SampleFiles(paths, burn_in, rooted=False if outgroup else rooted)
+    tips = find_outgroup(samples.taxa, outgroup)
+    summary = dataclasses.replace(summary_of(samples), outgroup=tips)
+    return summary, {"burn_in": samples.burn_in, "rooted": samples.rooted}
+
+
+def summarize(
+    paths: Sequence[PathLike],
+    *,
+    out: PathLike | None = None,
+    burn_in: float | None = None,
+    threshold: float = defaults.THRESHOLD,
+    outgroup: Sequence[str] = (),
+    rooted: bool | None = None,
+    force: bool = False,
+) -> Json:
+    """Do what `jaxphylo summarize` does, but for P.json and the report; return P.json's results.
+
+    `paths` are a tree file for each run, and the other arguments are that command's options. The
+    consensus, the splits and the credible set are written to files that start with any `out`.
+
+    >>> _ = jp.run_mcmc(
+    ...     jp.read_matrix("dna.fasta"), jp.model("K80"), out="brief", generations=4000, seed=1)
+    >>> "kappa" in jp.summarize(["brief.run1.t", "brief.run2.t"], out="both")["parameters"]
+    True
+    """
+    paths = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    check_threshold(threshold)
+    summary, _ = summarized(paths, burn_in, outgroup, rooted)
+    if out is not None:
+        with locked(prefix := os.fspath(out)):
+            for earlier in claim(prefix, PATTERNS, force, list(map(str, paths))):
+                earlier.unlink()
+            write_summary(prefix, summary, threshold)
+    return figures_of(summary)

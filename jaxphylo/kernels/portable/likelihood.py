@@ -77,11 +77,17 @@ def _site_values(sites: Sites, top: Partial, exponents: Exponents) -> tuple[Arra
 def add_up(sites: Sites, top: Partial, exponents: Exponents, per_site: bool) -> Likelihood:
     values, power = _site_values(sites, top, exponents)
     logs = jnp.log(values)
-    powers = (sites.weights * power).sum()
-    rest = jnp.where((sites.weights == 0) & (values == 0), 0, sites.weights * logs).sum()
+    powers = sites.weights * power
     # 11/16 of a whole number is exact, and the rest of log 2 is small.
-    whole = jnp.round(powers * 0.6875)
-    rest += powers * 0.6875 - whole + powers * (math.log(2) - 0.6875)
+    large = powers * 0.6875
+    small = jnp.where((sites.weights == 0) & (values == 0), 0, sites.weights * logs)
+    small += powers * (math.log(2) - 0.6875)
+    # Multiples of 16, and small whole numbers, add up exactly even in float32.
+    rounded = jnp.round(jnp.where(jnp.isfinite(small), large + small, 0))
+    coarse = 16 * jnp.round(rounded / 16)
+    coarse, fine, rest = coarse.sum(), (rounded - coarse).sum(), ((large - rounded) + small).sum()
+    whole = coarse + fine
+    rest += (coarse - whole) + fine
     site_logs = logs + power * math.log(2)
     return Likelihood(jnp.stack([whole, rest]), site_logs if per_site else site_logs[:0])
 
