@@ -35,7 +35,7 @@ Partition = Annotated[
 ]
 BranchPrior = Annotated[
     str | None,
-    Option(metavar="PRIOR", help="exp:RATE, uniform:LOW,HIGH, or gammadir (the default)."),
+    Option(metavar="PRIOR", help="gammadir (the default), or for each branch one like exp:10."),
 ]
 Seed = Annotated[int | None, Option(help="Default: a random one, recorded in the results.")]
 MaxSeconds = Annotated[float | None, Option(help="Stop this long after the start at the latest.")]

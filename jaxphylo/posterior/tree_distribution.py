@@ -18,7 +18,7 @@ from jaxphylo.kernels import Backend
 from jaxphylo.posterior.clade_table import tip_keys
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.half_edges import half_edges_of
-from jaxphylo.trees.tree import Tree, flatten, has_polytomy, unrooted
+from jaxphylo.trees.tree import Tree, any_polytomy, flatten, has_polytomy, unrooted
 
 _ODD = np.array([0x9E3779B1, 0x85EBCA77], np.uint32)  # they mix three clades' keys into one
 _TREES_AT_ONCE = 256
@@ -80,7 +80,7 @@ class TreeDistribution:
         """Return the frequencies of the subsplits in these resolved trees, each of some weight."""
         trees = flatten(trees)
         shares = np.ones(len(trees)) if weights is None else np.asarray(weights, float).ravel()
-        if len(trees.taxa) < 3 or not len(trees) or np.any(has_polytomy(trees)):
+        if len(trees.taxa) < 3 or not len(trees) or any_polytomy(trees):
             raise InputError("a tree distribution needs trees of three taxa or more, all resolved")
         if len(shares) != len(trees) or not ((shares > 0) & (shares < np.inf)).all():
             raise InputError(f"{len(trees)} trees need as many weights, each above 0")
@@ -129,7 +129,7 @@ class TreeDistribution:
         total = jnp.where(is_match.any(axis=0), self._log_probabilities()[place], -jnp.inf).sum(
             axis=-1
         )
-        return jnp.where(trees.collapsed[..., :-1].any(axis=-1), -jnp.inf, total)
+        return jnp.where(has_polytomy(trees), -jnp.inf, total)
 
     @functools.partial(jax.jit, static_argnums=2)
     def sample(self, key: Array, count: int) -> Tree:

@@ -14,6 +14,8 @@ from jaxphylo.runtime.types import PyTree
 Same = TypeVar("Same")
 AnyArray = np.ndarray | jax.Array
 """An array that is NumPy's on the host, and JAX's in a traced program."""
+Index = int | slice | list | tuple | AnyArray | None
+"""What may stand in an array's square brackets."""
 
 
 def namespace(*values: PyTree) -> ModuleType:
