@@ -120,7 +120,7 @@ def test_a_clock_for_each_part_a_further_fossil_and_a_batch_go_through_every_fun
     data = read(nexus(rows, "dna") + "begin sets; charpartition p = a: 1-6, b: 7-12; end;")
     dating = Dating("iln", "fossilized", tip_dates={"t1": 0, "bone": (1, 2)}, clock_by_part=True)
     with pytest.warns(jp.InputWarning, match="added with no characters"):
-        model = jp.model("JC69", data)
+        model = jp.model("a=JC69,b=K80", data)
         tuned = jp.burn_in(KEY, data, model, dating=dating, generations=2000)
         init, step = jp.sampler(data, model, tuned.move, dating=dating, estimate=True)
         states = jax.vmap(init, (0, None, 0))(tuned.trees, tuned.model, tuned.parameters)

@@ -61,7 +61,7 @@ def assert_exact_posterior(trees):
     assert stats.ttest_1samp(sums, mean).pvalue > LEAST_P
 
 
-def make_fleet(data, spelling, prior, model="JC69", rungs=1, extra=(), **options):
+def make_chains(data, spelling, prior, model="JC69", rungs=1, extra=(), **options):
     problem = Problem(data, jp.model(model, data), prior, **options)
     return ParallelChains(
         problem, spelling, np.full(32 // rungs, rungs), 1, list(map(as_move, extra))
@@ -106,11 +106,11 @@ def test_local_alone_gives_the_prior_back_only_with_r_cubed(monkeypatch, power):
         return proposal._replace(log_hastings=proposal.log_hastings * power / 3)
 
     def as_function(lengths):  # which no fused sweep takes, so that the change has effect
-        return -10 * lengths
+        return -10 * jnp.sort(lengths)
 
     monkeypatch.setattr(quartet, "local", local)
     prior = "exp:10" if power == 3 else as_function
-    trees, _ = draws(make_fleet(matrix(["A"] * 6, "dna"), "local", prior, prior_only=True), 200)
+    trees, _ = draws(make_chains(matrix(["A"] * 6, "dna"), "local", prior, prior_only=True), 200)
     assert topology_p(trees) > LEAST_P
     p = length_p(trees, stats.expon(scale=0.1))
     assert p > LEAST_P if power == 3 else p < 1e-20
@@ -125,7 +125,7 @@ def test_local_alone_gives_the_prior_back_only_with_r_cubed(monkeypatch, power):
     ],
 )
 def test_each_sweep_samples_the_prior_and_the_exact_posterior(spelling):
-    parallel = make_fleet(matrix(FIVE, "dna"), spelling, "exp:5")
+    parallel = make_chains(matrix(FIVE, "dna"), spelling, "exp:5")
     assert_exact_posterior(draws(parallel, 200)[0])
     trees, _ = draws(parallel, 200, betas=[0])
     assert min(topology_p(trees), length_p(trees, stats.expon(scale=0.2))) > LEAST_P
@@ -134,7 +134,7 @@ def test_each_sweep_samples_the_prior_and_the_exact_posterior(spelling):
 @on_every_back_end(slowly=["cuda-emulated"])
 @pytest.mark.parametrize(("spelling", "rungs"), [("local", 1), slow("default", 2)])
 def test_both_back_ends_sample_the_exact_posterior(back_end, spelling, rungs):
-    parallel = make_fleet(matrix(FIVE, "dna"), spelling, "exp:5", rungs=rungs)
+    parallel = make_chains(matrix(FIVE, "dna"), spelling, "exp:5", rungs=rungs)
     assert_exact_posterior(draws(parallel, 200 // rungs, [1, 0.4][:rungs])[0])
 
 
@@ -144,7 +144,7 @@ def test_both_back_ends_sample_the_exact_posterior(back_end, spelling, rungs):
 def test_learned_jumps_are_exact_with_a_crude_table(kind, taxa):
     """Learned from a few trees, the table lacks many forks. Seven taxa allow deep regions."""
     data = matrix(FIVE, "dna") if taxa == 5 else matrix(["A"] * 7, "dna")
-    parallel = make_fleet(data, f"{kind}:10,local", "exp:5", prior_only=taxa == 7)
+    parallel = make_chains(data, f"{kind}:10,local", "exp:5", prior_only=taxa == 7)
     learn_from(parallel, flatten(draws(parallel, 10)[0])[:: 200 if taxa == 5 else 10])
     if taxa == 5:
         assert_exact_posterior(draws(parallel, 100)[0])
@@ -197,21 +197,21 @@ def test_joint_draws_alone_keep_the_priors_under_a_crude_distribution(stride):
 def test_joint_draws_sample_the_exact_posterior():
     """With no free parameter, they move the tree's length alone."""
     extra = [JointDraws(50, MultivariateT.blank(1))]
-    parallel = make_fleet(matrix(FIVE, "dna"), "local", "exp:5", extra=extra)
+    parallel = make_chains(matrix(FIVE, "dna"), "local", "exp:5", extra=extra)
     assert_exact_posterior(draws(parallel, 200)[0])
 
 
 def test_a_users_move_joins_the_engine():
     extra = [moves.mixture([moves.spr, moves.tree_length], [3, 1])]
     assert_exact_posterior(
-        draws(make_fleet(matrix(FIVE, "dna"), "local", "exp:5", extra=extra), 200)[0]
+        draws(make_chains(matrix(FIVE, "dna"), "local", "exp:5", extra=extra), 200)[0]
     )
 
 
 @pytest.mark.slow
 def test_parameter_priors_constraints_and_the_gamma_dirichlet():
     options = {"prior_only": True, "rules": (Constraint.of((0, 1), range(6)),)}
-    parallel = make_fleet(
+    parallel = make_chains(
         matrix(["ACGT"] * 6, "dna"),
         "local,spr,nni,tree_length",
         "gammadir:3,2",
@@ -239,7 +239,7 @@ def test_parameter_priors_constraints_and_the_gamma_dirichlet():
 def test_part_rates_and_the_tree_length_keep_their_priors():
     parts = {"a": np.arange(1), "b": np.arange(1, 3), "c": np.arange(3, 8)}
     data = dataclasses.replace(matrix(["ACGTACGT"] * 5, "dna"), partitions={"p": parts})
-    parallel = make_fleet(data, "local", "gammadir:3,2", "a=JC69,b=JC69,c=JC69", prior_only=True)
+    parallel = make_chains(data, "local", "gammadir:3,2", "a=JC69,b=JC69,c=JC69", prior_only=True)
     steps = parallel.first_tuning()
     every, ladders, rows = 60 * parallel.cycle, starting_chains(parallel), []
     for call in range(32):
@@ -255,7 +255,7 @@ def test_part_rates_and_the_tree_length_keep_their_priors():
 @on_every_back_end(slowly=["portable"])
 def test_the_engines_running_likelihood_is_the_trees(back_end):
     data = matrix(random_cells(1, 20, 60, "ACGT-"), "dna")
-    parallel = make_fleet(data, "default", "uniform:0,2", "K80+G4", rungs=2)
+    parallel = make_chains(data, "default", "uniform:0,2", "K80+G4", rungs=2)
     steps = parallel.first_tuning()
     ladders, progress = parallel.advance(starting_chains(parallel), steps, 0, 100, 100)
     learn_from(parallel, flatten(progress.latest))

@@ -28,6 +28,8 @@ from jaxphylo.trees.constraints import Constraints
 
 @shown_in_notebooks
 class Evidence(NamedTuple):
+    """An estimate of the marginal likelihood. It and its standard error are natural logarithms."""
+
     log_marginal_likelihood: float
     standard_error: float
     method: str  # "bridge" or "stepping stones"

@@ -44,6 +44,7 @@ class Span(NamedTuple):
 
 
 def by_rung(rungs: Array, values: Array) -> Array:
+    """Put the chains' values in order of temperature, the unheated chain's first."""
     if len(rungs) == 1:
         return values
     return values[jnp.argmax(rungs[None] == jnp.arange(len(rungs))[:, None], axis=1)]
@@ -79,7 +80,11 @@ def _swap(
 
 @pytree("move")
 class MetropolisCoupling:
-    """A kernel: a move, on one chain or on a ladder of them."""
+    """A move on a ladder of Metropolis-coupled chains (Geyer 1991), or on one chain alone.
+
+    Each chain samples the prior times the likelihood to its own power, beta. After each cycle of
+    the move, neighbours may swap their powers. Only the chain at a power of 1 is sampled.
+    """
 
     move: Move
     temperatures: int = 1
@@ -164,6 +169,8 @@ class MetropolisCoupling:
 
 
 class Heating(NamedTuple):
+    """How often the heated chains of a `RestingCoupling` move."""
+
     every: Int[Any, ""]  # heated chains move, and chains swap, in one of so many cycles
 
 
@@ -218,6 +225,7 @@ class RestingCoupling(MetropolisCoupling):
 
 
 def as_coupling(kernel: AnyMove | MetropolisCoupling) -> MetropolisCoupling:
+    """Return a kernel as it is, and a move as a kernel of one unheated chain."""
     return kernel if isinstance(kernel, MetropolisCoupling) else MetropolisCoupling(as_move(kernel))
 
 

@@ -13,6 +13,8 @@ _PRIOR_SIGHTINGS = 2
 
 
 class SplitWeights(NamedTuple):
+    """The splits whose frequencies are least certain, each with a weight from 0 to 1."""
+
     keys: UInt64[np.ndarray, "splits"]  # sorted
     weights: Float[np.ndarray, "splits"]
 

@@ -46,6 +46,8 @@ _STEPS, _SCREENING_STEPS, _SCREENING_GAIN = 300, 4, 0.004  # the last is a share
 
 
 class Row(NamedTuple):
+    """One candidate model, as it was fitted. Lower AIC and BIC are better."""
+
     model: str
     log_likelihood: float
     parameters: int
@@ -55,6 +57,8 @@ class Row(NamedTuple):
 
 @shown_in_notebooks
 class ModelChoice(NamedTuple):
+    """What `choose_model` found."""
+
     model: AnyModel
     """The best by BIC for each part, with its parameters still to be fitted."""
     tables: dict[str, list[Row]]

@@ -27,6 +27,8 @@ SUFFIX = ".search.ckpt"
 
 
 class Start(NamedTuple):
+    """One independent start of a search: its best tree so far, and when that last improved."""
+
     edges: HalfEdges
     log_likelihood: float
     rounds: int
@@ -36,6 +38,8 @@ class Start(NamedTuple):
 
 @dataclasses.dataclass
 class Progress:
+    """A search's starts and bootstrap trees so far. Without a `path` nothing is saved."""
+
     path: PathLike | None
     settings: Json
     model: AnyModel | None = None  # once it has been fitted

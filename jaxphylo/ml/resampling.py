@@ -50,4 +50,5 @@ def logs_at(trees: Tree, observed: Observed, model: StackedModel, places: Array)
 
 
 def product(logs: Array, counts: Array) -> Array:
+    """Return the matrix product of sites' log-likelihoods and their counts, in full precision."""
     return jax.numpy.matmul(logs, counts, precision="highest")

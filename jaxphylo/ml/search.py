@@ -50,6 +50,8 @@ _PER_ACCELERATOR = 16
 
 @shown_in_notebooks
 class MLResult(NamedTuple):
+    """The likeliest tree that a search found, and how sure one can be that it is the best."""
+
     tree: Tree
     model: AnyModel
     """With its fitted parameters."""

@@ -238,6 +238,7 @@ def run_tests(
     seed: int,
     report: Reporter,
 ) -> TreeTests:
+    """Do the work of `tree_tests` on trees that come in batches, and report its progress."""
     check_positive(replicates=replicates)
     batches = iter(batches)
     if (head := next(batches, None)) is None or len(head.taxa) < 4:

@@ -21,6 +21,8 @@ _LEAVES_MULTIPLE, _FORBIDDEN = 4, 1e6
 
 
 class BlockStack(NamedTuple):
+    """Blocks of dependent characters that are scored together, and the top controller of each."""
+
     blocks: CostBlock  # of one size, on a leading axis
     tops: np.ndarray
 

@@ -40,10 +40,13 @@ _FEW_TAXA = 16  # on which even the largest size converges soon
 
 
 def padded_states(count: int) -> int:
+    """Return the least number of states, of the few that are compiled, that holds `count`."""
     return next(size for size in _SIZES if size >= count)
 
 
 class Group(NamedTuple):
+    """Dependent characters that evolve as one, whose states are their combinations."""
+
     combined: Combined
     own: list[int]
     cells: np.ndarray  # [taxa, combinations]
@@ -51,6 +54,8 @@ class Group(NamedTuple):
 
 
 class Plan(NamedTuple):
+    """How each block divides into groups, and which blocks were too large to stay whole."""
+
     groups: dict[int, list[Group]]  # by each block's top
     split: list[int]  # the tops of the blocks that are not exact
 
@@ -117,6 +122,7 @@ def plan_of(
 
 
 def may_be_constant(groups: list[Group]) -> bool:
+    """Whether in each group one combination suits every taxon."""
     return all(group.cells.all(axis=0).any() for group in groups)
 
 

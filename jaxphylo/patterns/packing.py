@@ -27,6 +27,8 @@ class Columns(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Packed:
+    """Characters for parsimony: bit planes for Fitch's passes, and step matrices for Sankoff's."""
+
     planes: Planes | None
     characters: np.ndarray  # for each column
     leads: np.ndarray

@@ -65,6 +65,7 @@ def by_stack(observed: Observed, by_site: Array) -> list[Array]:
 
 
 def by_character(characters: Characterwise, logs: Array) -> Array:
+    """Turn the site patterns' log-likelihoods into the characters'."""
     if characters.terms is None:
         return logs[characters.places]
     return logs[characters.terms[0]] - logs[characters.terms[1]]
@@ -220,6 +221,7 @@ def _characterwise(
 
 
 def part_sizes(data: Matrix, parts: Sequence[Characters]) -> Any:
+    """Return the summed weight of each part's characters."""
     return np.array([data.weights[used_characters(data, members)].sum() for members in parts])
 
 

@@ -41,6 +41,7 @@ def _is_informative(columns: Columns) -> np.ndarray:
 
 
 def screen_columns(treated: Treated) -> ScreenColumns:
+    """Return plain Fitch characters that approximate a treatment, for ranking rearrangements."""
     active = treated.weights > 0
     open_cells = (treated.states == 0) | (treated.gaps & treated.splittable)
     states = np.where(open_cells, treated.universe, treated.states)

@@ -18,6 +18,8 @@ UNORDERED, ORDERED, STEPS = range(3)
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Treated:
+    """A matrix as parsimony sees it under one treatment of gaps (Brazeau et al. 2019)."""
+
     states: np.ndarray  # [taxa, characters]: masks of the applicable states that a tip allows
     gaps: np.ndarray  # [taxa, characters]: whether it may be inapplicable
     splittable: np.ndarray  # whether a character can have more than one region
@@ -58,6 +60,7 @@ class Treated:
 
 
 def check_treatment(gaps: str | None) -> None:
+    """Refuse an unknown treatment of gaps."""
     if gaps is not None and gaps not in (known := TREATMENTS + ON_HIERARCHY):
         raise InputError(f"gaps must be one of {', '.join(map(repr, known))}, not {gaps!r}")
 
@@ -79,6 +82,7 @@ def _filled(masks: np.ndarray) -> np.ndarray:
 
 @caching.for_each_precision
 def treat(data: Matrix, gaps: str | None) -> Treated:
+    """Return the matrix with its gaps taken as missing, as a state, or as inapplicable."""
     if treatment_of(data, gaps) in ON_HIERARCHY:
         raise InputError(f"gaps as {gaps!r} are for scores and searches only")
     table, standard = cells(data), data.kinds == KINDS.index(STANDARD)

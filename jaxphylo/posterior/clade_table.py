@@ -42,10 +42,12 @@ def tip_keys(taxa: int) -> UInt32[np.ndarray, "taxa 3"]:
 
 
 def bucket_of(halves: Any, buckets: int) -> Any:
+    """Return the hash table's place for a subsplit, from the keys of its two halves."""
     return (halves[..., 0, 0] + 2 * halves[..., 1, 1]) & np.uint32(buckets - 1)
 
 
 def empty_table(taxa: int) -> CladeTable:
+    """Return a table that knows no clade. Its size depends on the number of taxa alone."""
     rows = min(4 * taxa**2, 128 * taxa, 12_288 + 16 * taxa)
     return CladeTable(
         np.zeros(8 << rows.bit_length(), np.int32),

@@ -58,6 +58,7 @@ class History(NamedTuple):
 
 
 def most_in_history(taxa: int) -> int:
+    """Return how many trees burn-in may keep: fewer, the larger they are."""
     return int(np.clip(_MOST_NODES // taxa, _LEAST_TREES, _MOST_TREES))
 
 

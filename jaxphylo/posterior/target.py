@@ -208,6 +208,7 @@ class Target:
 
 
 def check_reversible(model: AnyModel) -> None:
+    """Refuse a model whose likelihood depends on the root, since a chain's cursor moves it."""
     if any(part.rate_matrix is not None for part in submodels(model)):
         raise InputError(
             "the samplers need a reversible model, so not a custom rate matrix; see Substitution"

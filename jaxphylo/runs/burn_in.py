@@ -47,6 +47,7 @@ def _latest_tuning(settings: Json, cycle: int) -> int:
 
 
 def first_state(parallel: ParallelChains, settings: Json, least: int = 0) -> Checkpoint:
+    """Return a run at generation 0, which will tune for at `least` so many if it can."""
     pooled = LEAST_GENERATIONS * _USUAL_LADDERS // max(len(parallel.sizes), _USUAL_LADDERS)
     least = max(least or pooled, _LEAST_CYCLES * parallel.cycle)
     tuned_by = round_around(least - 1, parallel.cycle)[1]

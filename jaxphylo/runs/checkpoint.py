@@ -42,6 +42,8 @@ _SCHEDULE = ("factors", "parameter_factor", "heat_every", "is_climbing", "costs"
 
 @dataclasses.dataclass
 class Checkpoint:
+    """All that a run needs to carry on as if it had never stopped."""
+
     settings: Json
     ladders: CoupledChains
     tuning: Tuning
@@ -101,10 +103,12 @@ def packed(state: Checkpoint, parallel: ParallelChains) -> tuple[Json, dict[str,
 
 
 def save(path: str, state: Checkpoint, parallel: ParallelChains) -> None:
+    """Write the run's state, in place of any earlier one."""
     write_archive(path, FORMAT_VERSION, *packed(state, parallel))
 
 
 def read(path: str) -> Archive:
+    """Open a run's checkpoint, of this release or of any earlier one."""
     stored = read_archive(path, FORMAT_VERSION)
     with unless_damaged(path):
         stored.header.update({name: stored.header[name] for name in _HEADER_FIELDS})

@@ -28,6 +28,8 @@ from jaxphylo.trees.tree import Tree, on_device
 
 
 class Tuned(NamedTuple):
+    """What `burn_in` learned, in so many `generations`."""
+
     move: Learned
     """For `sampler`, with the same data, priors and dating. It is unheated."""
     trees: Tree | TimeTree

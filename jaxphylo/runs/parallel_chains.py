@@ -167,6 +167,7 @@ def _as_they_are(names: list[str]) -> tuple[list[int], list[str]]:
 
 
 def check_fits(problem: Problem, chains: int, rungs: int) -> None:
+    """Refuse, before any work, more chains than the devices' memory holds."""
     state_bytes = 4096 + 256 * len(problem.data.taxa)
     devices.check_fits(chains, state_bytes, "chains", 3 * min(rungs, 64) * problem.partials_bytes)
 

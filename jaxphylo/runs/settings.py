@@ -58,10 +58,12 @@ def sampling_interval(settings: Json, cycle: int) -> int:
 
 
 def ladder_sizes(chains: int, most: int) -> np.ndarray:
+    """Return how many chains each ladder gets, when none may have more than `most`."""
     return even_parts(chains, -(-chains // most))
 
 
 def even_parts(count: int, parts: int) -> np.ndarray:
+    """Return the sizes of so many parts of `count`, which differ by 1 at most."""
     return count // parts + (np.arange(parts) < count % parts)
 
 

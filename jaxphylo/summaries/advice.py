@@ -31,6 +31,7 @@ def growth_needed(figures: Json, times: int) -> float:
 
 
 def duration(seconds: float) -> str:
+    """Spell a time in the largest unit of which it has two, rounded up."""
     size, unit = next(pair for pair in _UNITS if seconds >= 2 * pair[0] or pair[0] == 1)
     return f"{math.ceil(seconds / size):,} {unit}"
 

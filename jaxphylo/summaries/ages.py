@@ -15,6 +15,8 @@ from jaxphylo.trees.tree import Tree, flatten
 
 
 class Age(NamedTuple):
+    """A node's age over the samples, in the unit of the dates."""
+
     mean: float
     median: float
     low: float  # of the shortest 95% interval

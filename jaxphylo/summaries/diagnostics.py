@@ -51,6 +51,7 @@ class Draws:
 
 
 def shortest_interval(values: np.ndarray) -> tuple[float, float]:
+    """Return the 95% highest posterior density interval of some samples (Chen & Shao 1999)."""
     ordered, inside = np.sort(values), int(np.ceil(CREDIBILITY * len(values)))
     start = np.argmin(ordered[inside - 1 :] - ordered[: len(values) - inside + 1])
     return ordered[start], ordered[start + inside - 1]
@@ -144,6 +145,7 @@ def _parameters(draws: Draws) -> dict[str, Json]:
 
 
 def agreement_problems(agreement: dict[str, float]) -> list[str]:
+    """Return a sentence for each figure of `split_agreement` that is above its limit."""
     if not agreement:
         return ["there is one run only, so no other to compare it with"]
     return [

@@ -24,6 +24,8 @@ _MOST_SPELLED_NODES = 1 << 22
 
 @shown_in_notebooks
 class Samples(NamedTuple):
+    """The trees and parameters of some runs, after burn-in."""
+
     trees: Tree
     """Batch shape (chains, draws)."""
     parameters: dict[str, np.ndarray]
@@ -32,6 +34,8 @@ class Samples(NamedTuple):
 
 @dataclasses.dataclass
 class Summary:
+    """Split frequencies, topologies and diagnostics, from which the summary files are written."""
+
     runs: list[SplitCounts]
     pooled: SplitCounts
     trees: int

@@ -34,6 +34,7 @@ _HEADER = f"#NEXUS\n[jaxphylo format_version={FORMAT_VERSION}]\n"
 
 
 def run_frequencies(summary: Summary, key: int) -> np.ndarray:
+    """Return one split's frequency in each run."""
     return np.array([run.counts[key] / run.trees for run in summary.runs])
 
 
@@ -137,6 +138,7 @@ def _topologies(summary: Summary) -> Iterator[str]:
 
 
 def write_summary(prefix: str, summary: Summary, threshold: float) -> None:
+    """Write the splits, the credible set, and the consensus of the splits above `threshold`."""
     texts = (
         _consensus(summary, summary.outgroup or (0,), threshold),
         _splits(summary),

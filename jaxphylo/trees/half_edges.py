@@ -18,11 +18,14 @@ from jaxphylo.trees.tree import Tree, unrooted
 
 
 class HalfEdges(NamedTuple):
+    """An unrooted tree: each half-edge's mate, and the length of the branch that they form."""
+
     mate: Int[Array, "half_edges"]
     lengths: Float[Array, "half_edges"]
 
 
 def taxa_of(mate: Array) -> int:
+    """Return the number of tips. A tree of n has 4n - 6 half-edges."""
     return (mate.shape[-1] + 6) // 4
 
 
@@ -34,6 +37,7 @@ def at(array: Array, index: Array) -> Array:
 
 
 def set_row(array: Array, index: Array, row: Array) -> Array:
+    """Replace one row, without bounds checks, as `at` reads one."""
     return jax.lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
 
 
@@ -49,6 +53,7 @@ def next_half_edge(half_edge: Array, taxa: int) -> Array:
 
 
 def node_of(half_edge: Array, taxa: int) -> Array:
+    """Return the node that owns a half-edge. Inner nodes follow the tips."""
     return jnp.where(
         half_edge < taxa, half_edge, taxa + jax.lax.div(half_edge - taxa, jnp.int32(3))
     )
@@ -73,6 +78,7 @@ def link(mate: Array, one: Array, other: Array, enabled: Array | bool = True) ->
 def rewire(
     edges: HalfEdges, one: Array, other: Array, lengths: Array, enabled: Array | bool = True
 ) -> HalfEdges:
+    """Pair each half-edge of `one` with the same of `other`, as branches of these lengths."""
     half_edges = jnp.where(enabled, jnp.concatenate([one, other]), len(edges.mate))
     return HalfEdges(
         link(edges.mate, one, other, enabled),
@@ -93,14 +99,17 @@ def regraft(mate: Array, cut: Array, target: Array) -> Array:
 
 
 def reconnect(mate: Array, cut: Array, targets: Array) -> Array:
+    """Cut the branch at `cut`, and rejoin the two trees at `targets`: a TBR move."""
     return regraft(regraft(mate, cut, targets[0]), at(mate, cut), targets[1])
 
 
 def branch_half_edges(mate: Array) -> Int[Array, "branches"]:
+    """Return one half-edge of each branch."""
     return jnp.nonzero(jnp.arange(len(mate)) < mate, size=len(mate) // 2)[0].astype(jnp.int32)
 
 
 def upward_half_edges(tree: Tree) -> Int[Array, "nodes"]:
+    """Return the half-edge by which each node of a `Tree` faces its parent."""
     taxa = len(tree.taxa)
     return jnp.concatenate([jnp.arange(taxa), taxa + 3 * jnp.arange(taxa - 2)]).astype(jnp.int32)
 

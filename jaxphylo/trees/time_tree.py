@@ -115,11 +115,13 @@ def gathered(tree: TimeTree, values: Array, combine: Callable[[Any, Array], Arra
 
 
 def oldest_tips(tree: TimeTree) -> Float[Array, "nodes"]:
+    """Return the age of the oldest tip below each node."""
     own = jnp.where(jnp.arange(len(tree.ages)) < tree.tips, tree.ages, 0)
     return gathered(tree, own, lambda places, values: places.max(values, mode="drop"))
 
 
 def sums_below(tree: TimeTree, tips: Array) -> Array:
+    """Return, for each node, the sum of the values of the tips below it."""
     values = jnp.pad(tips, ((0, tree.tips - 1), *[(0, 0)] * (tips.ndim - 1)))
     return gathered(tree, values, lambda places, values: places.add(values, mode="drop"))
 
