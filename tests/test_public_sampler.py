@@ -108,9 +108,9 @@ def test_a_tree_distribution_sums_to_1_and_draws_what_it_says(tmp_path):
     expected = 20_000 * np.append(chances[common], 1 - chances[common].sum())
     assert stats.chisquare([*counts, 20_000 - counts.sum()], expected).pvalue > LEAST_P
 
-    other = rerooted(seen[0], np.random.default_rng(1))
-    jp.write_trees(path := tmp_path / "tree", other)
-    same = [q.log_prob(tree) for tree in (seen[0], other, jp.read_trees(path, seen.taxa[::-1])[0])]
+    (path := tmp_path / "tree").write_text(rerooted(seen[0], np.random.default_rng(1)))
+    others = (jp.read_trees(path, taxa)[0] for taxa in (seen.taxa, seen.taxa[::-1]))
+    same = [q.log_prob(tree) for tree in (seen[0], *others)]
     np.testing.assert_allclose(same, same[0], rtol=1e-5)
     slopes = jax.grad(lambda logits: jnp.exp(q.replace(logits=logits).log_prob(every)).sum())
     np.testing.assert_allclose(slopes(q.logits), 0, atol=1e-5)
@@ -204,7 +204,7 @@ def test_summarize_and_compare_give_what_their_commands_give(command):
     )
     assert found["mean_split_deviation"] == expected["mean_split_deviation"]
     assert Path("ours.con.tre").read_text() == Path("out.con.tre").read_text()
-    with pytest.raises(jp.InputError, match="`force`"):
+    with pytest.raises(jp.InputError, match="`force=True`"):
         jp.summarize(paths, out="ours")
     expected = command("compare", MORPHOLOGY, "--seed", 1, "--out", "gaps").results("gaps")
     compared = jp.compare(jp.read_matrix(MORPHOLOGY), seed=1)

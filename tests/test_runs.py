@@ -105,7 +105,7 @@ def test_a_run_far_from_converged_tunes_again_and_resumes_within_that(command, m
     def break_off(self, wanted):
         result = advance(self, wanted)
         if tunings and self.state.generation < self.state.tuned_by:
-            self.clock._signal.set()
+            self.timer._signal.set()
         return result
 
     monkeypatch.setattr(driver.Driver, "_check", end_after_two_tunings)

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxphylo.characters.alphabets import (
     DEFAULT_SYMBOLS,
@@ -17,6 +18,7 @@ from jaxphylo.characters.alphabets import (
     SEQUENCE_STATES,
     spell,
 )
+from jaxphylo.runtime.arrays import Index
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError, listing, option, shorten, warn
 from jaxphylo.runtime.types import Json
@@ -95,7 +97,7 @@ class Matrix:
         weights: Sequence[float] | np.ndarray | None = None,
         ordered: Iterable[int] | None = None,
         excluded: Iterable[int] | None = None,
-        step_matrices: Mapping[int, Any] | None = None,
+        step_matrices: Mapping[int, ArrayLike] | None = None,
     ) -> "Matrix":
         """Return a copy in which each given setting replaces the present one.
 
@@ -159,7 +161,7 @@ def flags_of(data: Matrix, chosen: Iterable[int]) -> np.ndarray:
     return flags
 
 
-def _checked_costs(data: Matrix, character: int, costs: Any) -> np.ndarray:
+def _checked_costs(data: Matrix, character: int, costs: ArrayLike) -> np.ndarray:
     costs = np.array(costs, float)
     where = f"{data.source}: the step matrix of character {character + 1}"
     if costs.ndim != 2 or costs.shape[0] != costs.shape[1]:
@@ -190,7 +192,7 @@ def plain_matrix(
     )
 
 
-def cells(data: Matrix, characters: Any = slice(None)) -> np.ndarray:
+def cells(data: Matrix, characters: Index = slice(None)) -> np.ndarray:
     return data.masks[data.codes[:, characters]]
 
 

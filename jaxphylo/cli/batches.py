@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 from jaxphylo.io.trees import in_chunks
 from jaxphylo.runtime import devices
 from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime.types import PyTree
 from jaxphylo.trees.tree import Tree, any_polytomy, unrooted
 
 _CHUNK_NODES = 1 << 18  # for each device; far more on an accelerator
@@ -21,19 +21,19 @@ def chunk_size(taxa: int, work_per_tree: float, work_per_chunk: float) -> int:
 
 
 def evaluate(
-    function: Callable[..., Any],
+    function: Callable[..., PyTree],
     stream: Iterable[Tree],
     size: int,
-    shared: Any = (),
+    shared: PyTree = (),
     lengths: bool = True,
-) -> Iterator[Any]:
+) -> Iterator[PyTree]:
     """Yield each `function(chunk, *shared)`. The next is read while the devices work on this one.
 
     Without `lengths`, only the topologies go to the devices, and the function is also told whether
     the chunk has a polytomy.
     """
     spreads, padded = dict[bool, devices.Spread](), 0
-    wait: Callable[[], Any] | None = None
+    wait: Callable[[], PyTree] | None = None
     try:
         for chunk in in_chunks(stream, size):
             padded = padded or len(chunk)  # one shape, so one compilation
@@ -53,9 +53,9 @@ def evaluate(
 
 
 def _on_joins(
-    function: Callable[[Tree, bool], Any], taxa: tuple[str, ...], polytomies: bool
-) -> Callable[[Any], Any]:
-    def on_trees(items: Any) -> Any:
+    function: Callable[[Tree, bool], PyTree], taxa: tuple[str, ...], polytomies: bool
+) -> Callable[[PyTree], PyTree]:
+    def on_trees(items: PyTree) -> PyTree:
         trees = unrooted(items[0], jnp.zeros((len(items[0]), 2 * len(taxa) - 3)), taxa)
         return function(
             dataclasses.replace(trees, collapsed=items[1]) if polytomies else trees, polytomies

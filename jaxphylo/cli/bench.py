@@ -4,7 +4,7 @@ import functools
 import platform
 import time
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
@@ -16,8 +16,12 @@ _HEADER = (
     "\tback_end"
 )
 
+if TYPE_CHECKING:  # `--help` must not import JAX
+    from jaxphylo.characters.matrix import Matrix
+    from jaxphylo.models.model import Model
 
-def _rate(work: Callable[[], Any], count: int, seconds: float) -> float:
+
+def _rate(work: Callable[[], object], count: int, seconds: float) -> float:
     work()  # compiles
     start, calls = time.perf_counter(), 0
     while not calls or not _time_is_up(start, seconds):
@@ -44,7 +48,9 @@ def _describe(precision: str) -> None:
     terminal.say(f"{jax.device_count()} x {device.device_kind} ({software}), {precision}")
 
 
-def _is_right(back_end: str, dna: Any, morphology: Any, model: Any, precision: str) -> bool:
+def _is_right(
+    back_end: str, dna: "Matrix", morphology: "Matrix", model: "Model", precision: str
+) -> bool:
     from jaxphylo.cli import selfcheck
     from jaxphylo.kernels.cuda import self_test as self_test
 
@@ -62,7 +68,9 @@ def _is_right(back_end: str, dna: Any, morphology: Any, model: Any, precision: s
     return True
 
 
-def _rates(dna: Any, morphology: Any, model: Any, size: int, seconds: float) -> list[float]:
+def _rates(
+    dna: "Matrix", morphology: "Matrix", model: "Model", size: int, seconds: float
+) -> list[float]:
     import jax
 
     import jaxphylo as jp
@@ -98,15 +106,15 @@ def bench(
     runtime.start(hardware, precision)
     import jax
 
-    import jaxphylo as jp
     from jaxphylo.cli import results
     from jaxphylo.cli.self_test import simulated_data
+    from jaxphylo.models.spelling import parse_model
 
     _describe(precision)
     with native_code.using(asked):
         present = [native_code.chosen(jax.default_backend()), *["portable"] * (asked == "auto")]
     with native_code.using("portable" if present[0] == "cuda" else present[0]):
-        problem = (*simulated_data(taxa, sites), jp.model("JC69+G4{0.5}"))
+        problem = (*simulated_data(taxa, sites), parse_model("JC69+G4{0.5}"))
     rows, all_right = [], True
     sizes = batch or ([1, 8, 64] if jax.default_backend() == "cpu" else [1, 64, 1024, 8192])
     for back_end in dict.fromkeys(present):

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -11,6 +11,11 @@ from jaxphylo.runtime import defaults
 from jaxphylo.runtime.types import Json
 
 _CHUNK_CELLS = 2e6
+
+if TYPE_CHECKING:  # `--help` must not import JAX
+    from jaxphylo.models.model import AnyModel
+    from jaxphylo.patterns.prepared import Prepared
+    from jaxphylo.trees.tree import Tree
 
 
 def fit(
@@ -53,7 +58,7 @@ def fit(
     best: Json = {}
     unfinished = []
 
-    def fit_chunk(chunk: Any, prepared: Any, bound: Any) -> tuple:
+    def fit_chunk(chunk: "Tree", prepared: "Prepared", bound: "AnyModel") -> tuple:
         arrays, sizes = fit_arrays(chunk, prepared, bound, max_steps), prepared.observed.part_sizes
         return arrays, jax.vmap(lambda m, _: column_values(m, sizes, True)[0])(*arrays[1:3])
 

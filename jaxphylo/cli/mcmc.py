@@ -1,12 +1,15 @@
 """jaxphylo mcmc."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
 from jaxphylo.cli import options, runtime, terminal
 from jaxphylo.runtime.types import Json
+
+if TYPE_CHECKING:  # `--help` must not import JAX
+    from jaxphylo.summaries.summary import Summary
 
 
 def mcmc(
@@ -104,7 +107,7 @@ def conclude(
     prefix: str,
     source: str,
     found: Json,
-    summary: Any,
+    summary: "Summary | None",
 ) -> None:
     """Write P.json and the report, and give the verdict."""
     from jaxphylo.cli import results

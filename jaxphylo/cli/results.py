@@ -28,7 +28,7 @@ FORMAT_VERSION = 1
 MODELS = ".models.tsv"
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """Return JSON's own types. It has no NaN or infinity, so those become null."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         value = value.tolist()

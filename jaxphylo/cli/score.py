@@ -3,7 +3,7 @@
 import math
 import sys
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -12,8 +12,15 @@ from jaxphylo.runtime.errors import InputError, listing, warn
 
 _CHUNK_CELLS = 2e8
 
+if TYPE_CHECKING:  # `--help` must not import JAX
+    import numpy as np
 
-def _rows(table: Any, first: int, digits: int) -> str:
+    from jaxphylo.models.model import AnyModel
+    from jaxphylo.patterns.prepared import Prepared
+    from jaxphylo.trees.tree import Tree
+
+
+def _rows(table: "np.ndarray", first: int, digits: int) -> str:
     """Whole numbers print the same as integers, and much sooner."""
     from jaxphylo.io.printer import numbered_rows
 
@@ -21,7 +28,7 @@ def _rows(table: Any, first: int, digits: int) -> str:
     return numbered_rows(table, first, spelling="%d" if whole else f"%.{digits}g")
 
 
-def _explain_infinite(values: Any, first: int) -> None:
+def _explain_infinite(values: "np.ndarray", first: int) -> None:
     causes = (
         (values != values, "nan: under +ASC a tree must have some length, or nothing could vary"),
         (values == -math.inf, "-inf: branches of length 0 join taxa whose states differ"),
@@ -70,7 +77,7 @@ def score(
     header = ["steps", "extra_regions", "consistency_index", "retention_index"] * details
     header += [f"character_{i + 1}" for i in range(matrix.characters * per_character)]
 
-    def by_parsimony(chunk: Any, polytomies: bool) -> list:
+    def by_parsimony(chunk: "Tree", polytomies: bool) -> list:
         choices: Any = scoring._asdict() | {"polytomies": polytomies}
         if not header:
             return [jp.parsimony_score(chunk, matrix, **choices)]
@@ -81,7 +88,7 @@ def score(
         indices = [*counts, found.consistency_index, found.retention_index]
         return indices * details + [found.scores] * per_character + [found.scores.sum(axis=1)]
 
-    def by_likelihood(chunk: Any, prepared: Any, bound: Any) -> list:
+    def by_likelihood(chunk: "Tree", prepared: "Prepared", bound: "AnyModel") -> list:
         if not per_character:
             return [jp.log_likelihood(chunk, prepared, bound)]
         sites = jp.site_log_likelihoods(chunk, prepared, bound)[:, : matrix.characters]

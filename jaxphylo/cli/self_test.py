@@ -4,7 +4,6 @@ import dataclasses
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,7 +11,9 @@ import numpy as np
 import jaxphylo as jp
 from jaxphylo.characters.alphabets import GAP
 from jaxphylo.characters.matrix import Matrix
+from jaxphylo.models.model import AnyModel
 from jaxphylo.runtime import native_code
+from jaxphylo.runtime.types import PyTree
 
 _CHARACTERS = 250
 _TAXA, _SITES, _TREES = 12, 400, 40  # more sites than a block has threads
@@ -28,20 +29,20 @@ def simulated_data(taxa: int, sites: int) -> tuple[Matrix, Matrix]:
     return jp.simulate(keys[2], tree, jp.model("JC69"), sites), gapped
 
 
-def _by_both(work: Callable[[], Any]) -> tuple[Any, Any]:
+def _by_both(work: Callable[[], object]) -> tuple[PyTree, PyTree]:
     found = work()
     with native_code.using("portable"):
         return found, work()
 
 
-def _pairs() -> Iterator[tuple[str, tuple[Any, Any]]]:
+def _pairs() -> Iterator[tuple[str, tuple[PyTree, PyTree]]]:
     dna, morphology = simulated_data(_TAXA, _SITES)
     trees, model = jp.random_trees(jax.random.key(1), dna.taxa, _TREES), jp.model("K80{2}+G4{0.5}")
 
-    def total(lengths: jax.Array, model: Any) -> jax.Array:
+    def total(lengths: jax.Array, model: AnyModel) -> jax.Array:
         return jp.log_likelihood(trees.with_lengths(lengths), dna, model).sum()
 
-    def local_steps() -> Any:
+    def local_steps() -> PyTree:
         init, step = jp.sampler(dna, model, "local", generations=10)
         state, _ = step(jax.random.key(2), init(trees[0]))
         return state.log_likelihood, state.tree.lengths

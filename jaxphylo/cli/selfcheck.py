@@ -1,7 +1,6 @@
 """Simulated problems for `bench`, and checks of the kernels against answers found on the host."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,6 +13,7 @@ from jaxphylo.models.process import process_of
 from jaxphylo.posterior.problem import Problem
 from jaxphylo.runs.parallel_chains import ParallelChains, Progress
 from jaxphylo.runs.starts import starting_chains
+from jaxphylo.runtime.arrays import AnyArray
 from jaxphylo.trees.tree import Tree, node_lengths
 
 GENERATIONS = 1000
@@ -51,7 +51,7 @@ def _host_parsimony(tree: Tree, data: Matrix) -> float:
 def relative_errors(dna: Matrix, morphology: Matrix, model: Model) -> Iterator[tuple[str, float]]:
     """`model` is JC69 with any rates across sites."""
 
-    def error(found: Any, expected: float) -> float:
+    def error(found: AnyArray, expected: float) -> float:
         return abs(float(found) - expected) / max(abs(expected), 1)
 
     tree = jp.random_trees(jax.random.key(1), dna.taxa, 1)[0]

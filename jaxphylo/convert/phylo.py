@@ -43,7 +43,7 @@ def _one_tree(root: Any, read: Reader, taxa: Sequence[str] | None, source: str) 
     return tree_of(adjacency)
 
 
-def _trees(roots: Iterable[Any], read: Reader, taxa: Sequence[str] | None) -> Tree:
+def _trees(roots: Iterable[object], read: Reader, taxa: Sequence[str] | None) -> Tree:
     found: list[Tree] = []
     for i, root in enumerate(roots):
         found.append(_one_tree(root, read, found[0].taxa if found else taxa, f"tree {i}"))
@@ -107,7 +107,7 @@ def to_dendropy(value: Tree | Matrix) -> Any:
     return dendropy.TreeList(trees, taxon_namespace=space) if value.shape else trees[0]
 
 
-def from_dendropy(value: Any, taxa: Sequence[str] | None = None) -> Any:
+def from_dendropy(value: object, taxa: Sequence[str] | None = None) -> Any:
     """Return a `Tree` for a tree, a batch for a list of them, or a `Matrix` for characters.
 
     Tips are numbered as `taxa` are, or by default as they stand in the first tree.

@@ -4,7 +4,7 @@ import dataclasses
 import importlib
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import Any
+from types import ModuleType
 
 from jaxphylo.characters.alphabets import braced
 from jaxphylo.characters.matrix import Matrix
@@ -14,18 +14,18 @@ from jaxphylo.runtime.errors import InputError, shorten
 from jaxphylo.trees.names import name_key
 
 
-def optional(module: str, extra: str) -> Any:
+def optional(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(f"this needs {module}: pip install 'jaxphylo[{extra}]'") from error
 
 
-def wrong_type(value: Any, wanted: str) -> InputError:
+def wrong_type(value: object, wanted: str) -> InputError:
     return InputError(f"expected {wanted}, not {type(value).__name__}")
 
 
-def distinct(names: Iterable[Any], source: str) -> tuple[str, ...]:
+def distinct(names: Iterable[object], source: str) -> tuple[str, ...]:
     taxa = tuple("" if name is None else str(name) for name in names)
     if not all(taxa):
         raise InputError(f"{source} has a taxon without a name")
@@ -40,7 +40,7 @@ def cells_of(data: Matrix) -> list[list[str]]:
 
 
 def matrix_of_cells(
-    names: Iterable[Any], rows: Iterable[Sequence[str]], source: str, datatype: str | None
+    names: Iterable[object], rows: Iterable[Sequence[str]], source: str, datatype: str | None
 ) -> Matrix:
     taxa = distinct(names, source)
     records = [(i, [name, *row]) for i, (name, row) in enumerate(zip(taxa, rows, strict=True), 1)]

@@ -397,7 +397,7 @@ def settle(
     return Settled(time_prior, ages, values.parameters, description)
 
 
-def spell_dating(description: Mapping[str, Any]) -> list[str]:
+def spell_dating(description: Json) -> list[str]:
     options = ", ".join(f"{name}={value}" for name, value in description["options"].items())
     dates = [f"{name} {age}" for name, age in description["tip_dates"].items()]
     lines = [

@@ -6,7 +6,7 @@ the root's age, whose own prior is left out.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
@@ -123,7 +123,7 @@ class _Epochs(NamedTuple):
     c2: Array
     log_q: Array
 
-    def at(self, epoch: Any, ages: Array) -> tuple[Array, Array]:
+    def at(self, epoch: ArrayLike, ages: Array) -> tuple[Array, Array]:
         """Return log q, continued across epochs, and the chance of leaving no sample."""
         own = _Epochs(*(field[epoch] for field in self))
         exponent = -own.c1 * (ages - own.starts)

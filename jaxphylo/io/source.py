@@ -13,7 +13,7 @@ import sys
 import zipfile
 import zlib
 from collections.abc import Iterator
-from typing import Any
+from typing import IO, Any
 
 from jaxphylo.io.limits import MOST_MATRIX_BYTES
 from jaxphylo.runtime.errors import InputError, NoMatrixError, listing, warn
@@ -67,7 +67,7 @@ def decode(raw: bytes | bytearray, source: str | None = None) -> str:
         return raw.decode(errors="jaxphylo_windows")
 
 
-def _only_member(file: Any, source: str) -> Any:
+def _only_member(file: IO[bytes], source: str) -> Any:
     archive = zipfile.ZipFile(file if file.seekable() else io.BytesIO(file.read()))
     names = [n for n in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX/)", n)]
     if WORKBOOK_MEMBER in names:

@@ -1,7 +1,7 @@
 """The hot loops, once for each back end. `run` picks one; nothing outside knows which it is."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxphylo.kernels.cuda import self_test as self_test
 from jaxphylo.kernels.protocol import Backend
 from jaxphylo.kernels.varying import vary_like
 from jaxphylo.runtime import native_code
+from jaxphylo.runtime.types import PyTree
 from jaxphylo.trees.constraints import is_separating
 from jaxphylo.trees.half_edges import HalfEdges
 from jaxphylo.trees.tree import Tree, flatten, unrooted
@@ -26,7 +27,7 @@ _CACHE_BYTES, _ACCELERATOR_BYTES = 1 << 18, 1 << 28
 _FUSED_ACCELERATOR_BYTES = 1 << 30  # each group costs launches
 
 
-def run(function: Callable[..., Result], *arguments: Any) -> Result:
+def run(function: Callable[..., Result], *arguments: PyTree) -> Result:
     """Return `function(kernels, *arguments)` with the kernels that suit the platform."""
     if native_code.requested() != "auto" or name() == "portable":
         return function(default(), *arguments)
@@ -35,7 +36,7 @@ def run(function: Callable[..., Result], *arguments: Any) -> Result:
         # Under shard_map, every platform's results must vary over the same devices.
         return lambda *own: vary_like(function(backend, *own), own)
 
-    fused: Any = {"cpu" if name() == "native" else "cuda": on(default())}
+    fused: dict = {"cpu" if name() == "native" else "cuda": on(default())}
     return jax.lax.platform_dependent(*arguments, default=on(portable), **fused)
 
 
@@ -60,7 +61,7 @@ def group_size(item_bytes: int, portable_cpu: int) -> int:
     return portable_cpu if name() == "portable" else max(_CACHE_BYTES // item_bytes, 1)
 
 
-def map_groups(function: Callable[[Any], Result], items: Any, group: int) -> Result:
+def map_groups(function: Callable[[PyTree], Result], items: PyTree, group: int) -> Result:
     """Apply a batched function to a group of items at a time, to bound its memory.
 
     The last group is padded, so that every item meets the same code.
@@ -79,7 +80,7 @@ def map_groups(function: Callable[[Any], Result], items: Any, group: int) -> Res
     return jax.tree.map(lambda r: r.reshape(groups * group, *r.shape[2:])[:count], results)
 
 
-def map_in_groups(function: Callable[[Any], Result], items: Any, group: int) -> Result:
+def map_in_groups(function: Callable[[PyTree], Result], items: PyTree, group: int) -> Result:
     """Like vmap, in bounded memory."""
     if group == 1:
         return jax.lax.map(function, items)

@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt8, UInt32
 
+from jaxphylo.runtime.arrays import AnyArray
 from jaxphylo.trees.half_edges import HalfEdges
 
 SITE_MULTIPLE = 16  # sites are padded to the widest vector
@@ -111,10 +112,12 @@ class DatedInputs(NamedTuple):
     span: Int[Array, "2"]
     powers: Float[Array, "2"]  # the likelihood's, and that times the characters' weight
     steps: Float[Array, "counters"]
-    table: Int[Any, "generations 5"]
-    codes: Int[Any, "codes"]  # the clock, the tree prior, its five flags, and each stack's clock
-    numbers: Float[Any, "numbers"]  # the share sampled, removal, copies, and the shifts
-    epochs: Int[Any, "epochs 3"]
+    table: Int[AnyArray, "generations 5"]
+    codes: Int[
+        AnyArray, "codes"
+    ]  # the clock, the tree prior, its five flags, and each stack's clock
+    numbers: Float[AnyArray, "numbers"]  # the share sampled, removal, copies, and the shifts
+    epochs: Int[AnyArray, "epochs 3"]
     age_rows: Float[Array, "ages 9"]
     value_rows: Float[Array, "values 9"]
     sides: Int[Array, "tips clades 2"]
@@ -151,10 +154,10 @@ class Planes(NamedTuple):
 
 
 class StepCharacters(NamedTuple):
-    tips: Float[Any, "taxa states characters"]  # 0 where a state is allowed, else infinite
-    gaps: Bool[Any, "taxa characters"]
-    costs: Float[Any, "states states characters"]
-    rooted: Bool[Any, "characters"]  # whether the root is a node with a state of its own
+    tips: Float[AnyArray, "taxa states characters"]  # 0 where a state is allowed, else infinite
+    gaps: Bool[AnyArray, "taxa characters"]
+    costs: Float[AnyArray, "states states characters"]
+    rooted: Bool[AnyArray, "characters"]  # whether the root is a node with a state of its own
 
 
 class CostBlock(NamedTuple):
@@ -163,14 +166,14 @@ class CostBlock(NamedTuple):
     The others, the *leaves*, have step matrices, which count where they apply at both ends.
     """
 
-    settings: Bool[Any, "taxa settings"]  # those that each tip allows
-    tips: Float[Any, "taxa states leaves"]  # 0 where a state is allowed, else large
-    costs: Float[Any, "states states leaves"]
-    applies: Bool[Any, "settings leaves"]
-    steps: Float[Any, "settings settings"]  # from an ancestor's to a descendant's
-    root: Float[Any, "settings"]
+    settings: Bool[AnyArray, "taxa settings"]  # those that each tip allows
+    tips: Float[AnyArray, "taxa states leaves"]  # 0 where a state is allowed, else large
+    costs: Float[AnyArray, "states states leaves"]
+    applies: Bool[AnyArray, "settings leaves"]
+    steps: Float[AnyArray, "settings settings"]  # from an ancestor's to a descendant's
+    root: Float[AnyArray, "settings"]
     # The most by which a row's setting costs more than a column's, from any ancestor's.
-    margins: Float[Any, "settings settings"]
+    margins: Float[AnyArray, "settings settings"]
 
 
 class Climb(NamedTuple):

@@ -22,10 +22,13 @@ from jaxphylo.kernels.inputs import (
     SweepResult,
     Totals,
 )
+from jaxphylo.runtime.types import PyTree
 from jaxphylo.trees.half_edges import HalfEdges
 
 Partials = Any  # a pytree, laid out as the back end likes
-FusedSweep = Callable[[SweepInputs, Any, Sequence[Stack], Partials], tuple[SweepResult, Partials]]
+FusedSweep = Callable[
+    [SweepInputs, PyTree, Sequence[Stack], Partials], tuple[SweepResult, Partials]
+]
 """Its second argument is a pytree of what only that move needs."""
 FusedDating = Callable[[DatedInputs, Sequence[Stack], Partials], tuple[Sequence[Array], Partials]]
 FusedClimb = Callable[[Climb, Screen, Planes, Array, Array], Array]

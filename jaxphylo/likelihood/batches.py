@@ -14,7 +14,9 @@ from jaxphylo.models.checks import batch_shape, broadcast_model
 from jaxphylo.models.model import AnyModel
 from jaxphylo.models.stacked import StackedModel, stack
 from jaxphylo.patterns.prepared import Observed, Prepared
+from jaxphylo.runtime.arrays import AnyArray
 from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime.types import PyTree
 from jaxphylo.trees.tree import Tree, numbered
 
 
@@ -46,13 +48,13 @@ def case_of(trees: Tree, data: Prepared, model: AnyModel, by_character: bool = F
     )
 
 
-def map_cases(function: Callable[[Case], Any], cases: Case, group: int) -> Any:
+def map_cases(function: Callable[[Case], PyTree], cases: Case, group: int) -> PyTree:
     """Apply a function to each case, `group` at a time. What is no batch is shared, not copied."""
     if not (batch := np.broadcast_shapes(*cases.shapes)):
         return function(cases)
 
-    def flat(leaves: Any, axes: int) -> Any:
-        def spread(leaf: Any) -> Any:
+    def flat(leaves: PyTree, axes: int) -> PyTree:
+        def spread(leaf: AnyArray) -> AnyArray:
             own = leaf.shape[axes:]
             return jnp.broadcast_to(leaf, batch + own).reshape(math.prod(batch), *own)
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from jaxphylo.runtime import defaults, native_code
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError, listing, shorten, warn
 from jaxphylo.runtime.programs import Program
+from jaxphylo.runtime.types import PyTree
 from jaxphylo.trees.tree import Tree
 
 SHORTEST = 1e-9
@@ -54,7 +55,7 @@ class _Search(NamedTuple):
     gradient: Array
     direction: Array
     size: Array
-    memory: Any
+    memory: PyTree
     calm: Array
     steps: Array
 

@@ -14,6 +14,7 @@ from jaxphylo import kernels
 from jaxphylo.kernels.inputs import Likelihood, Sites
 from jaxphylo.models.process import exact_einsum
 from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime.types import PyTree
 
 
 class Problem(NamedTuple):
@@ -31,7 +32,7 @@ def _underived(problem: Problem) -> Problem:
 
 
 @_underived.defjvp
-def _refuse_second_derivative(primals: Any, tangents: Any) -> Any:
+def _refuse_second_derivative(primals: PyTree, tangents: PyTree) -> PyTree:
     raise InputError(
         "the fast kernels give first derivatives only; for a Hessian or any second derivative, "
         "call the likelihood with autodiff=True"

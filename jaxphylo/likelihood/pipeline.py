@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,16 +27,17 @@ from jaxphylo.models.stacked import StackedModel
 from jaxphylo.patterns.prepared import Observed
 from jaxphylo.patterns.sites import Patterns
 from jaxphylo.runtime.arrays import over_rows
+from jaxphylo.runtime.types import PyTree
 from jaxphylo.trees.tree import Tree, node_lengths
 
 
 def each_block(
-    function: Callable[[Patterns, Process], Any], observed: Observed, model: StackedModel
+    function: Callable[[Patterns, Process], PyTree], observed: Observed, model: StackedModel
 ) -> list:
     """Return, for each stack, the function's results for its blocks on a leading axis."""
     speeds, model = model.speeds(observed.part_sizes), model.linked()
 
-    def with_process(block: Patterns, part: Model, speed: Array) -> Any:
+    def with_process(block: Patterns, part: Model, speed: Array) -> PyTree:
         if block.embedded is not None:
             return function(block, embedded_process(part, block.embedded, speed))
         return function(block, process_of(part, block.states, block.ordered, speed))

@@ -4,14 +4,15 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, ArrayLike, Int
 
 from jaxphylo.kernels import Backend
+from jaxphylo.kernels.protocol import Partials
 from jaxphylo.mcmc import tuning as adaptation
 from jaxphylo.mcmc.moves.base import Move, pytree
 from jaxphylo.mcmc.moves.schedule import AnyMove, as_move
@@ -21,7 +22,7 @@ from jaxphylo.models.stacked import StackedModel
 from jaxphylo.posterior.state import Outcome, State, gains
 from jaxphylo.posterior.target import Target
 from jaxphylo.posterior.turn import Turn
-from jaxphylo.runtime.arrays import over_rows_keeping, repeated, select
+from jaxphylo.runtime.arrays import AnyArray, over_rows_keeping, repeated, select
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.half_edges import at, set_row
 
@@ -31,16 +32,16 @@ class CoupledChains(NamedTuple):
 
     chains: State
     rungs: Int[Array, "chains"]  # 0 is the posterior itself
-    partials: Any = ()  # the chains' own, with `MetropolisCoupling.partials_axes` in front
+    partials: Partials = ()  # the chains' own, with `MetropolisCoupling.partials_axes` in front
 
 
 class Span(NamedTuple):
     """Which generations of which cycle to make."""
 
-    cycle: Any
-    first: Any
-    last: Any
-    is_start: Any = False  # whether chains whose totals are NaN are to be scored first
+    cycle: AnyArray
+    first: Array | int
+    last: Array | int
+    is_start: ArrayLike = False  # whether chains whose totals are NaN are to be scored first
 
 
 def by_rung(rungs: Array, values: Array) -> Array:
@@ -65,7 +66,7 @@ def _scored(chain: State, turn: Turn) -> Array:
 
 
 def _swap(
-    u: Array, state: CoupledChains, betas: Array, size: Any, parity: Any
+    u: Array, state: CoupledChains, betas: Array, size: ArrayLike, parity: ArrayLike
 ) -> tuple[Array, Array]:
     """Even and odd pairs take turns, so states sweep along the ladder (Syed et al. 2022)."""
     rungs, totals = state.rungs, by_rung(state.rungs, state.chains.totals)
@@ -112,7 +113,7 @@ class MetropolisCoupling:
         return Tuning(betas, adaptation.first_steps(self.move.counters, weight, betas))
 
     def blank_tally(self) -> Tally:
-        counts: Any = np.zeros((self.temperatures, 2, len(self.move.counters)), np.int32)
+        counts: ArrayLike = np.zeros((self.temperatures, 2, len(self.move.counters)), np.int32)
         return Tally(counts, np.zeros((2, self.temperatures - 1)))
 
     def adapt(self, tuning: Tuning, tally: Tally) -> Tuning:
@@ -128,11 +129,11 @@ class MetropolisCoupling:
         backend: Backend,
         target: Target,
         span: Span,
-        partials: Any,
+        partials: Partials,
         chain: State,
         u: Array,
         tuning: Tuning,
-    ) -> tuple[tuple[State, Outcome], Any]:
+    ) -> tuple[tuple[State, Outcome], Partials]:
         """`tuning` is that of the chain's rung. The first of `u` is left for a swap."""
         stacks = target.stacks(chain.model)
         turn = Turn(backend, target, stacks, *tuning, u[1:], span.first, span.last)
@@ -151,8 +152,8 @@ class MetropolisCoupling:
         state: CoupledChains,
         drawn: Array,
         span: Span,
-        size: Any = math.inf,
-    ) -> tuple[CoupledChains, Tally, Any]:
+        size: ArrayLike = math.inf,
+    ) -> tuple[CoupledChains, Tally, Outcome | None]:
         """Move every chain; if the cycle ends, swap neighbours among the first `size` rungs."""
         own = tuning if self.temperatures == 1 else Tuning(*(x[state.rungs] for x in tuning))
         move_chain = functools.partial(self.move_chain, backend, target, span)
@@ -171,7 +172,9 @@ class MetropolisCoupling:
 class Heating(NamedTuple):
     """How often the heated chains of a `RestingCoupling` move."""
 
-    every: Int[Any, ""]  # heated chains move, and chains swap, in one of so many cycles
+    every: (
+        AnyArray | np.int32 | int
+    )  # heated chains move, and chains swap, in one of so many cycles
 
 
 @pytree("move", "heating")
@@ -196,7 +199,7 @@ class RestingCoupling(MetropolisCoupling):
         state: CoupledChains,
         drawn: Array,
         span: Span,
-        size: Any = math.inf,
+        size: ArrayLike = math.inf,
     ) -> tuple[CoupledChains, Tally, None]:
         heated_cycles, rest = jnp.divmod(span.cycle, self.heating.every)
         is_heated, count = (rest == 0) | span.is_start, self.temperatures

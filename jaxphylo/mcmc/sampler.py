@@ -209,6 +209,7 @@ def _advance(
     tuning = jax.tree.map(jnp.asarray, tuning or coupling.first_tuning(target, model, beta))
     heated = tuning if beta is None else tuning._replace(betas=tuning.betas * beta)
     rungs, tally, outcomes = coupling.advance(backend, target, heated, rungs, uniforms, span)
+    assert outcomes is not None
     rungs = rungs._replace(partials=state.coupled.partials and rungs.partials)
     adaptation = state.adaptation
     if adaptation and coupling.tuned_steps:

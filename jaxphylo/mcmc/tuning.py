@@ -9,10 +9,10 @@ from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import ArrayLike, Float, Int
 
 from jaxphylo.mcmc.moves.base import Counter
-from jaxphylo.runtime.arrays import namespace
+from jaxphylo.runtime.arrays import AnyArray, namespace
 
 ROUNDS = 16
 _ACCEPTANCE = 0.3  # best for a Bactrian step in one dimension
@@ -32,7 +32,7 @@ class Tuning(NamedTuple):
 
 class Tally(NamedTuple):
     counts: Int[Any, "rungs 2 counters"]  # tried, accepted
-    swaps: Float[Any, "2 pairs"]  # tried, and the sum of the acceptance probabilities
+    swaps: Float[AnyArray, "2 pairs"]  # tried, and the sum of the acceptance probabilities
 
 
 def first_betas(rungs: int, dimensions: int) -> np.ndarray:
@@ -40,21 +40,21 @@ def first_betas(rungs: int, dimensions: int) -> np.ndarray:
     return np.exp(-gap * np.arange(rungs))
 
 
-def first_steps(counters: Sequence[Counter], weight: Any, betas: np.ndarray) -> Any:
+def first_steps(counters: Sequence[Counter], weight: ArrayLike, betas: np.ndarray) -> AnyArray:
     xp = namespace(weight)
     spread = 1 / xp.sqrt(1 + (1 + weight) * betas)
     spreads, largest = np.array([[c.spreads, c.largest_first] for c in counters]).T[:, None]
     return xp.minimum(spread[:, None] * spreads, largest)
 
 
-def tuned_steps(counters: Sequence[Counter], steps: Any, counts: Any) -> Any:
+def tuned_steps(counters: Sequence[Counter], steps: AnyArray, counts: AnyArray) -> AnyArray:
     xp, tried, accepted = namespace(steps, counts), counts[:, 0], counts[:, 1]
     rate = xp.clip((accepted + _PRIOR_TRIES * _ACCEPTANCE) / (tried + _PRIOR_TRIES), 0.02, 0.9)
     factor = xp.sqrt(xp.tan(math.pi / 2 * rate) / math.tan(math.pi / 2 * _ACCEPTANCE))
     return xp.clip(steps * factor, *np.array([[c.least, c.most] for c in counters]).T[:, None])
 
 
-def tuned_betas(betas: Any, swaps: Any) -> Any:
+def tuned_betas(betas: AnyArray, swaps: AnyArray) -> AnyArray:
     """Aim at one rate of swaps between all neighbours."""
     xp = namespace(betas, swaps)
     rates = (swaps[1] + _PRIOR_TRIES * _SWAP_RATE) / (swaps[0] + _PRIOR_TRIES)

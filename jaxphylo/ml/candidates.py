@@ -119,7 +119,7 @@ class Fitter:
         self.sites = float(np.sum(prepared.characterwise.weights))
         self._program = Program(_fit, is_glue=True)
         roots = np.sqrt(np.clip(np.nan_to_num(tree.lengths, nan=0.03), 1e-4, 1))
-        fields: Any = (
+        fields: tuple = (
             roots,
             np.zeros(5),
             np.array(-1.5),
@@ -149,7 +149,7 @@ class Fitter:
     def fit(self, candidate: Candidate, start: Values, most_steps: int) -> tuple[Values, float]:
         """The values' `rates` are GTR's, both coming and going."""
         ties, flags = candidate.ties, ("I" in candidate.rates, "G" in candidate.rates)
-        shape: Any = (ties, *map(np.array, flags), np.array(candidate.categories))
+        shape: tuple = (ties, *map(np.array, flags), np.array(candidate.categories))
         unit = start.rates[~ties.any(axis=1)].sum() / (6 - ties.sum())  # of those that equal G-T's
         start = start._replace(rates=(start.rates - unit) @ ties / np.maximum(ties.sum(axis=0), 1))
         arguments = (

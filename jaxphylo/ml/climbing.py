@@ -5,7 +5,8 @@ worse. Regions are nearly independent, so their gains add up, as those of whole 
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ from jaxphylo.posterior.target import Target
 from jaxphylo.posterior.turn import Turn
 from jaxphylo.runtime import devices
 from jaxphylo.runtime.arrays import select
+from jaxphylo.runtime.types import PyTree
 from jaxphylo.trees.half_edges import HalfEdges, at, next_half_edge, taxa_of
 
 REGION_NODES = 20
@@ -107,20 +109,28 @@ class Climber:
         turn = Turn(self.backend, self.target, self.stacks, one, three, three, 0, len(orders))
         return Ascent(self.limits).follow(chain, turn, orders)
 
-    def fit_lengths(self, chain: State, tolerance: float, most_passes: Any) -> State:
+    def fit_lengths(self, chain: State, tolerance: float, most_passes: Array | int) -> State:
         children, half_edges = self.backend.postorder(chain.edges.mate, jnp.int32(0))
         return self.fit_branches(
             chain, at(half_edges, children.ravel()[:-1]), tolerance, most_passes
         )
 
-    def fit_branches(self, chain: State, order: Array, tolerance: float, most_passes: Any) -> State:
+    def fit_branches(
+        self, chain: State, order: Array, tolerance: float, most_passes: Array | int
+    ) -> State:
         """A length of 0 stays, for polytomies. Every other pass is damped, against overshooting."""
         rows = [jnp.stack(jnp.broadcast_arrays(order, LENGTH, share, 1), 1) for share in (1.0, 0.6)]
         return self._repeat(
             chain, lambda *_: jnp.concatenate(rows).astype(float), tolerance, most_passes
         )
 
-    def _repeat(self, chain: State, orders: Any, tolerance: Any, most: Any) -> State:
+    def _repeat(
+        self,
+        chain: State,
+        orders: Callable[[Array, State], Array],
+        tolerance: float,
+        most: Array | int,
+    ) -> State:
         def once(state: tuple) -> tuple:
             number, old, _ = state
             new = self.follow(old, orders(number, old))
@@ -170,12 +180,14 @@ class Climber:
         return chain.edges, chain.totals
 
 
-def _do_one(backend: Backend, shared: tuple, item: tuple[Work, Any]) -> tuple[HalfEdges, Array]:
+def _do_one(
+    backend: Backend, shared: tuple, item: tuple[Work, Target | None]
+) -> tuple[HalfEdges, Array]:
     (target, model, free), (work, own) = shared, item
     return Climber(backend, own or target, model).do(free, work)
 
 
-def _do_share(backend: Backend, items: tuple[Work, Any], *shared: Any) -> Any:
+def _do_share(backend: Backend, items: tuple[Work, Target | None], *shared: PyTree) -> PyTree:
     one = functools.partial(_do_one, backend, shared)
     return kernels.map_in_groups(one, items, len(items[0].regions))
 

@@ -1,7 +1,8 @@
 """RELL (Kishino et al. 1990): resampling the sites' log-likelihoods, without fitting again."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -45,7 +46,7 @@ class Patterns(NamedTuple):
 def logs_at(trees: Tree, observed: Observed, model: StackedModel, places: Array) -> Array:
     """Return [trees, patterns] of log-likelihoods."""
     group = kernels.group_size(64 * sum(stack.tips.size for stack in observed.stacks), 1)
-    one: Any = functools.partial(pattern_logs, observed=observed, model=model, autodiff=False)
+    one: Callable = functools.partial(pattern_logs, observed=observed, model=model, autodiff=False)
     return kernels.map_in_groups(lambda tree: one(tree)[places], trees, group)
 
 

@@ -29,6 +29,7 @@ from jaxphylo.runtime.control import Reporter, Timer, check_positive, choose_see
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.runtime.loop import Steps, run_loop
+from jaxphylo.runtime.types import PyTree
 from jaxphylo.trees.consensus import consensus
 from jaxphylo.trees.constraints import (
     Constraints,
@@ -69,7 +70,7 @@ class MLResult(NamedTuple):
     seed: int
 
 
-def precision_for(model: AnyModel) -> Any:
+def precision_for(model: AnyModel) -> contextlib.AbstractContextManager:
     """Searching needs only float32, but for codons, whose matrices then take a long series."""
     return jax.enable_x64(any(substitution_of(part).coding for part in submodels(model)))
 
@@ -112,7 +113,7 @@ class Climbs:
     ) -> Work:
         """`name` picks the random numbers. Without a tree it starts afresh."""
         key = np.random.SeedSequence([self.seed, *name]).generate_state(2)
-        fields: Any = (
+        fields: tuple = (
             key,
             edges is None,
             np.int32(regions),
@@ -144,7 +145,7 @@ class Climbs:
             )
         return found
 
-    def typed(self, *values: Any) -> Any:
+    def typed(self, *values: PyTree) -> Any:
         return jax.tree.map(
             lambda x: np.asarray(x, self.dtype if x.dtype.kind == "f" else None), values
         )

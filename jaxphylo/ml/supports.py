@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +23,7 @@ from jaxphylo.models.stacked import StackedModel, stack
 from jaxphylo.patterns.prepared import bind, with_weights
 from jaxphylo.patterns.screen import padded_screens, screen_columns, weighted_screen
 from jaxphylo.patterns.treatment import treat
+from jaxphylo.posterior.state import State
 from jaxphylo.posterior.target import Target
 from jaxphylo.runtime import devices
 from jaxphylo.runtime.control import Reporter, Timer, choose_seed, silent
@@ -55,7 +55,7 @@ def _neighbours(
     climber = Climber(backend, target, model)
     first = climber.chain(edges)
 
-    def one(chain: Any, order: Array) -> tuple[Any, HalfEdges]:
+    def one(chain: State, order: Array) -> tuple[State, HalfEdges]:
         moved = climber.follow(chain, order[None])
         near, across = order[0].astype(jnp.int32), at(edges.mate, order[0].astype(jnp.int32))
         around = [

@@ -7,7 +7,7 @@ import functools
 import itertools
 import tempfile
 from collections.abc import Iterable, Iterator
-from typing import IO, Any, NamedTuple
+from typing import IO, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -205,13 +205,13 @@ def resample(
         for row, scale in enumerate(SCALES):
             counts = jnp.asarray(patterns.draw(random, count, scale))
             lowest = np.full(count, -np.inf, np.float32)
-            leaders: Any = (lowest, np.zeros(count, int))
+            leaders: tuple = (lowest, np.zeros(count, int))
             for numbers, rows in spool.chunks(contenders, best):
                 leaders = jax.device_get(_lead(leaders, numbers, rows, counts))
             wins[row] += np.bincount(leaders[1], minlength=len(totals))
             if scale != 1:
                 continue
-            extremes: Any = (lowest, lowest)
+            extremes: tuple = (lowest, lowest)
             for numbers, rows in spool.chunks(everyone, best):
                 extremes = jax.device_get(
                     _extremes(extremes, numbers, rows, np.float32(lags[numbers]), counts)

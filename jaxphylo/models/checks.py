@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +22,7 @@ from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.tree import is_concrete
 
 
-def _parameters(model: AnyModel | StackedModel) -> Iterator[tuple[str, Parameter, Any]]:
+def _parameters(model: AnyModel | StackedModel) -> Iterator[tuple[str, Parameter, Array]]:
     """Yield each parameter's model, declaration and value."""
     for part in model.groups if isinstance(model, StackedModel) else submodels(model):
         for name, parameter in declarations(part).items():

@@ -5,7 +5,6 @@ import math
 import re
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -52,7 +51,7 @@ def log_density_of(row: Row, value: Array) -> Array:
     is_fixed, inside = low == high, (value > low) & (value < high)
     y = jnp.where(inside, value - offset, 0.5)
     log = jnp.log(jnp.where(y > 0, y, 1))
-    terms: Any = (1, y, y * y, log, log * log, jnp.log1p(-jnp.where(y < 1, y, 0)))
+    terms: tuple = (1, y, y * y, log, log * log, jnp.log1p(-jnp.where(y < 1, y, 0)))
     total = sum(factor * term for factor, term in zip(factors, terms, strict=True))
     return jnp.where(inside | (is_fixed & (value == low)), total, -jnp.inf)
 
@@ -188,7 +187,7 @@ class Dirichlet:
     weights: tuple[float, ...]
 
     def __call__(self, value: Array) -> Array:
-        constant: Any = math.lgamma(sum(self.weights)) - sum(map(math.lgamma, self.weights))
+        constant: ArrayLike = math.lgamma(sum(self.weights)) - sum(map(math.lgamma, self.weights))
         if value.size < len(self.weights):
             constant -= len(self.weights) * jnp.log1p(value.sum())
             value = jnp.append(value, 1)

@@ -5,10 +5,10 @@ any that it disables are forgotten.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxphylo.characters.combinations import INAPPLICABLE, Member, Shape, combinations
 from jaxphylo.runtime.arrays import namespace
@@ -55,7 +55,9 @@ def structure_of(shape: Shape) -> Structure:
     return Structure(np.stack(kinds, axis=1), np.stack(counts), np.stack(changes))  # type: ignore[arg-type]
 
 
-def rates_and_frequencies(structure: Structure, gain_and_loss: Any, neomorphic: bool) -> tuple:
+def rates_and_frequencies(
+    structure: Structure, gain_and_loss: ArrayLike, neomorphic: bool
+) -> tuple:
     """Return the rates off the diagonal, and the frequencies at the root.
 
     A controller's rates are Mk's, times the gain towards a state that enables, or else the loss.
@@ -82,5 +84,5 @@ def solved(shape: Shape) -> Solved:
     values, vectors = np.linalg.eigh(root[:, None] * matrix / root)
     modes = np.split(np.arange(len(values) - 1), np.flatnonzero(np.diff(values[:-1]) > 1e-9) + 1)
     projectors = [vectors[:, own] @ vectors[:, own].T * root / root[:, None] for own in modes]
-    fields: Any = (np.array([values[own].mean() for own in modes]), np.stack(projectors))
+    fields: tuple = (np.array([values[own].mean() for own in modes]), np.stack(projectors))
     return Solved(matrix, frequencies, *fields)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxphylo.characters.alphabets import PROTEIN, SEQUENCE_STATES
 from jaxphylo.models.supports import SUPPORTS, Support
@@ -37,10 +37,10 @@ class Parameter:
     name: str
     start: Any
     support: str = "positive"
-    log_prior: Callable[[Array], Any] | None = None
+    log_prior: Callable[[Array], Array] | None = None
     labels: Sequence[str] = ()
     # For columns that differ from the value: returns them, and log |d value / d columns|.
-    to_columns: Callable[[Array], tuple[Array, Any]] | None = None
+    to_columns: Callable[[Array], tuple[Array, ArrayLike]] | None = None
 
     def __post_init__(self) -> None:
         if self.support not in SUPPORTS:

@@ -205,7 +205,7 @@ def site_rates(model: Model) -> tuple[Float[Array, "categories"], Array | None]:
 
 
 @jax.custom_batching.custom_vmap
-def _eigh(matrices: Float[Array, "*batch states states"]) -> tuple[Array, Array]:
+def _eigh_in_pieces(matrices: Float[Array, "*batch states states"]) -> tuple[Array, Array]:
     """`eigh`, with a CPU's batch taken in pieces so small that jaxlib keeps each to one thread.
 
     It hands a larger one to its pool of threads and waits, which hangs once all of them wait so.
@@ -219,7 +219,10 @@ def _eigh(matrices: Float[Array, "*batch states states"]) -> tuple[Array, Array]
     return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
 
 
-_eigh.def_vmap(lambda size, batched, matrices: (_eigh(matrices), (True, True)))
+_eigh_in_pieces.def_vmap(lambda size, batched, own: (_eigh_in_pieces(own), (True, True)))
+_eigh = jax.custom_jvp(lambda matrix: _eigh_in_pieces(matrix))
+# Only second derivatives come here, and a custom batching rule has no reverse mode.
+_eigh.defjvp(lambda *given: jax.jvp(lambda own: tuple(jnp.linalg.eigh(own)), *given))
 
 
 def _eigensystem(matrix: Array, frequencies: Array) -> tuple[Array, Array, Array]:

@@ -26,6 +26,7 @@ from jaxphylo.models.substitutions import (
     Substitution,
     empirical,
 )
+from jaxphylo.runtime.arrays import AnyArray
 from jaxphylo.runtime.errors import InputError, warn
 from jaxphylo.runtime.types import Json
 from jaxphylo.trees.tree import is_concrete
@@ -38,7 +39,7 @@ _TERM = re.compile(r"([A-Z][A-Z0-9]*)(?:\{([^{}]*)\})?")
 Term = tuple[str, list[float] | None]
 
 
-def _array(values: Any) -> Any:
+def _array(values: ArrayLike) -> AnyArray:
     return jnp.asarray(np.asarray(values, float))
 
 

@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxphylo.models.model import AnyModel, Model, PartitionedModel, Role, fixed_states, submodels
 from jaxphylo.trees.tree import is_concrete
@@ -102,11 +103,11 @@ def group_members(model: AnyModel) -> Members:
 
 def stack(model: AnyModel, axis: int = 0) -> StackedModel:
     """`axis` is the number of batch axes that every parameter has."""
-    xp: Any = np if is_concrete(model) else jnp
+    xp: ModuleType = np if is_concrete(model) else jnp
     dtype, members = jnp.result_type(float), group_members(model)
     parts = [dataclasses.replace(part, spelling=part.family) for part in submodels(model)]
 
-    def stacked(*leaves: Any) -> Array:
+    def stacked(*leaves: ArrayLike) -> Array:
         return xp.stack([xp.asarray(leaf, dtype) for leaf in leaves], axis)
 
     groups = tuple(jax.tree.map(stacked, *(parts[i] for i in group)) for group in members)

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxphylo.characters.alphabets import DNA, KINDS, PROTEIN, SEQUENCE_STATES, STANDARD
 from jaxphylo.characters.codons import Coding, sense_codons
@@ -48,7 +48,7 @@ class Substitution:
 
     name: str
     datatype: str | None
-    process: Callable[..., tuple[Any, Any]] = _equal_rates
+    process: Callable[..., tuple[ArrayLike | None, ArrayLike | None]] = _equal_rates
     parameters: Sequence[Parameter] = ()
     counted_frequencies: bool = False
     states: int = 0

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
+
+from jaxphylo.runtime.arrays import AnyArray
 
 
 class Transform(NamedTuple):
@@ -26,7 +28,7 @@ def _to_simplex(x: Array) -> tuple[Array, Array]:
     return jnp.exp(logs), logs.sum()
 
 
-def _off_diagonal(matrix: Any) -> Any:
+def _off_diagonal(matrix: AnyArray) -> AnyArray:
     rows, columns = np.nonzero(~np.eye(matrix.shape[-1], dtype=bool))
     return matrix[..., rows, columns]
 
@@ -65,13 +67,13 @@ class Support(NamedTuple):
     transform: Transform
     holds: Callable[[Any], Any]  # for NumPy or JAX, with any batch axes
     wanted: str
-    log_prior: Callable[[Array], Any]
+    log_prior: Callable[[Array], ArrayLike]
     free_shape: Callable[[tuple[int, ...]], tuple[int, ...]] = tuple
     # Whether the free numbers are all relative to one more, which a move must be able to change.
     has_reference: bool = False
 
 
-def _are_amounts(values: Any) -> Any:
+def _are_amounts(values: AnyArray) -> AnyArray:
     return (values >= 0) & (values < np.inf)
 
 

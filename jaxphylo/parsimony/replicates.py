@@ -19,6 +19,7 @@ from jaxphylo.parsimony.climb import (
     Variant,
 )
 from jaxphylo.runtime import devices
+from jaxphylo.runtime.types import PyTree
 
 CLIMB = Phase(1, 0, 2)
 # A round on a large tree: the parsimony ratchet (Nixon 1999), drift, then sectors (Goloboff 1999).
@@ -29,7 +30,7 @@ _PATIENCE = {WITH_SECTORS: 24, COOLING: 8}
 _PER_CPU_DEVICE, _PER_ACCELERATOR = 4, 64
 
 
-def _advance_one(criterion: Criterion, k: Backend, phases: Phase, item: Any) -> Replicate:
+def _advance_one(criterion: Criterion, k: Backend, phases: Phase, item: PyTree) -> Replicate:
     state, words, is_fresh, variant = item
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
 
@@ -44,7 +45,7 @@ def _advance_one(criterion: Criterion, k: Backend, phases: Phase, item: Any) -> 
     return jax.lax.scan(run, state, (jnp.arange(jnp.size(phases.kept)), phases))[0]
 
 
-def _advance_share(criterion: Criterion, k: Backend, items: Any, phases: Phase) -> Replicate:
+def _advance_share(criterion: Criterion, k: Backend, items: PyTree, phases: Phase) -> Replicate:
     """A CPU takes them one at a time, and so can skip what one does not need."""
     group = 1 if jax.default_backend() == "cpu" else _PER_ACCELERATOR
     return kernels.map_in_groups(

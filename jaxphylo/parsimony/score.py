@@ -20,6 +20,7 @@ from jaxphylo.patterns.prepared import Prepared
 from jaxphylo.patterns.treatment import ON_HIERARCHY, Treated
 from jaxphylo.runtime import native_code
 from jaxphylo.runtime.display import shown_in_notebooks
+from jaxphylo.runtime.types import PyTree
 from jaxphylo.trees.tree import Tree, any_polytomy, has_polytomy, merged_nodes
 
 MOST_LEVELS = 8  # beyond this many weights, unpacking each character is the cheaper way
@@ -117,7 +118,7 @@ def score_trees(
     if kernels.name() != "portable" and not (polytomies or treated.blocks):
         group = 1 << 30  # they keep little for a tree but the result
 
-    def one(k: Backend, tree: Tree) -> Any:
+    def one(k: Backend, tree: Tree) -> PyTree:
         collapsed, unfit = (merged_nodes(tree), False) if polytomies else (None, has_polytomy(tree))
         if not details:
             return jnp.where(unfit, jnp.nan, tree_score(k, tree.children, treated, collapsed))
@@ -153,7 +154,7 @@ def _score_cells(
 ) -> Array | ParsimonyDetails:
     """The batch shapes of the trees and the loci broadcast."""
 
-    def score(k: Backend, trees: Tree, cells: Cells, places: tuple) -> Any:
+    def score(k: Backend, trees: Tree, cells: Cells, places: tuple) -> PyTree:
         tree, own = (
             jax.tree.map(lambda leaf, at=at: leaf[at], x)
             for x, at in zip((trees, cells), places, strict=True)

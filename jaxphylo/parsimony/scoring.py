@@ -1,11 +1,11 @@
 """The choices that define a parsimony score, and how steps become that score."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxphylo.characters.alphabets import GAP, MISSING
 from jaxphylo.characters.hierarchy import hierarchy_of
@@ -87,7 +87,7 @@ def treated_for(data: Matrix, scoring: Scoring) -> Treated:
     return dataclasses.replace(plain, implied=np.stack([own, (1 + own) / (1 + scoring.concavity)]))
 
 
-def implied_costs(lengths: Array, least: Any, concavity: Any) -> Array:
+def implied_costs(lengths: Array, least: ArrayLike, concavity: ArrayLike) -> Array:
     """Homoplasy h costs h / (h + k) (Goloboff 1993)."""
     homoplasy = jnp.maximum(lengths - least, 0)
     return jnp.where(homoplasy == jnp.inf, 1, homoplasy / (homoplasy + concavity))

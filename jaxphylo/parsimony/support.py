@@ -128,7 +128,7 @@ def decay_indices(
     with timer.catching_interrupts():
         while done < len(jobs) and not (timer.tick() > timer.remaining or timer.interrupted):
             batch = [jobs[min(done + i, len(jobs) - 1)] for i in range(replicates.count)]
-            mates: Any = np.array([mate for _, mate in batch])
+            mates: np.ndarray = np.array([mate for _, mate in batch])
             sides: Any = np.array(
                 [np.isin(range(taxa), members(counts.sides[k])) for k, _ in batch]
             )

@@ -1,6 +1,6 @@
 """What a hierarchy's blocks cost under x-form and HSJ, in the form that the kernels take."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -90,7 +90,7 @@ def _padded(block: CostBlock, settings: int, states: int, leaves: int) -> CostBl
     taxa, square = len(block.tips), (settings, settings)
     shapes = [(taxa, settings), (taxa, states, leaves), (states, states, leaves)]
     shapes += [(settings, leaves), square, (settings,), square]
-    fills: Any = (False, _FORBIDDEN, _FORBIDDEN, False, np.inf, np.inf, np.inf)
+    fills: tuple = (False, _FORBIDDEN, _FORBIDDEN, False, np.inf, np.inf, np.inf)
     return CostBlock(
         *(
             np.pad(

@@ -20,7 +20,9 @@ from jaxphylo.kernels.inputs import StepCharacters
 from jaxphylo.patterns.bounds import score_bounds
 from jaxphylo.patterns.packing import columns_of
 from jaxphylo.patterns.treatment import TREATMENTS, UNORDERED, Treated, treat
+from jaxphylo.runtime.arrays import AnyArray
 from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime.types import PyTree
 
 _COSTS_MULTIPLE = 4
 
@@ -60,7 +62,7 @@ def _cost_table(treated: Treated, states: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _cells(treated: Treated, states: int, size: int) -> Cells:
-    def padded(values: Any) -> Any:
+    def padded(values: PyTree) -> AnyArray:
         spare = (0, size - len(treated.weights))
         return np.pad(values, [(0, 0)] * (np.ndim(values) - 1) + [spare])
 
@@ -70,7 +72,7 @@ def _cells(treated: Treated, states: int, size: int) -> Cells:
     flags = padded(np.concatenate([treated.gaps[:, None], allowed], axis=1))
     flags[:, 1, len(every) :] = True
     costs, cost_of = _cost_table(treated, states)
-    fields: Any = (np.packbits(flags, axis=1), costs, *map(padded, (cost_of, treated.weights)))
+    fields: tuple = (np.packbits(flags, axis=1), costs, *map(padded, (cost_of, treated.weights)))
     return Cells(*fields, padded(score_bounds(treated)), treated.data.concavity)  # type: ignore[call-arg]
 
 

@@ -33,7 +33,7 @@ from jaxphylo.patterns.screen import padded_screens, plain_screen, screen_column
 from jaxphylo.patterns.sites import Block, Needs, Patterns, blocks_of, stack_blocks
 from jaxphylo.patterns.treatment import treat
 from jaxphylo.runtime import caching
-from jaxphylo.runtime.arrays import namespace
+from jaxphylo.runtime.arrays import Index, namespace
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.names import name_key
 
@@ -138,7 +138,7 @@ class Prepared:
             raise TypeError("this is one matrix, not a batch of loci")
         return self.shape[0]
 
-    def __getitem__(self, index: Any) -> "Prepared":
+    def __getitem__(self, index: Index) -> "Prepared":
         if isinstance(index, int | np.integer) and not -len(self) <= index < len(self):
             raise IndexError(f"there is no locus {index} among {len(self)}")
         chosen = jax.tree.map(lambda leaf: leaf[index], self)
@@ -246,7 +246,7 @@ def _each_locus(matrices: Sequence[Matrix], layout: DataShape, merged: bool) -> 
     )
     prepared = []
     for number, (data, blocks) in enumerate(zip(matrices, loci, strict=True)):
-        counted: Any = tuple(
+        counted: tuple = tuple(
             counted_frequencies(data, c, needs.kind, needs.coding)
             if needs.kind in SEQUENCE_STATES
             else None

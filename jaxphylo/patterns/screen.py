@@ -14,7 +14,7 @@ from jaxphylo.kernels import Backend
 from jaxphylo.kernels.inputs import CHUNK_WORDS, Screen
 from jaxphylo.patterns.packing import CHUNK, Columns, columns_of, state_planes
 from jaxphylo.patterns.treatment import ORDERED, STEPS, Treated
-from jaxphylo.runtime.arrays import namespace
+from jaxphylo.runtime.arrays import AnyArray, namespace
 from jaxphylo.trees.constraints import ResolvedConstraints, sides
 from jaxphylo.trees.half_edges import link, regraft
 
@@ -75,7 +75,7 @@ def screen_columns(treated: Treated) -> ScreenColumns:
     )
 
 
-def pack_flags(flags: Any) -> Any:
+def pack_flags(flags: AnyArray) -> Any:
     """Pack [levels, columns] into [chunks, levels, words]."""
     xp = namespace(flags)
     bits = xp.pad(flags, ((0, 0), (0, -flags.shape[1] % CHUNK))).astype(np.uint32)
@@ -119,7 +119,7 @@ def _with_barrier(
 
 def make_screen(
     columns: ScreenColumns,
-    multiples: Any,
+    multiples: AnyArray,
     unit: Array | float,
     bits: int,
     constraints: ResolvedConstraints = (),
@@ -158,7 +158,7 @@ def padded_screens(screens: Sequence[Screen], matrices: Sequence[Matrix]) -> lis
 
     def padded(screen: Screen) -> Screen:
         spare = (0, chunks - len(screen.states)), (levels - len(screen.values), 0)
-        fields: Any = (
+        fields: tuple = (
             np.pad(screen.tips, ((0, 0), (0, chunks * most - screen.tips.shape[1]), (0, 0))),
             np.pad(screen.states, spare[0]),
             np.pad(screen.levels, (*spare, (0, 0))),

@@ -317,6 +317,6 @@ def stack_blocks(
         own = [blocks.get(key, absent) for key in keys]
         *arrays, used = map(np.stack, zip(*(_padded(x, sites, width) for x in own), strict=True))
         probes = _stacked([x.probes for x in own], [max(len(x.probes) for x in present)])
-        fields: Any = (*arrays, probes, used, _embedded_tables(own, present, keys[0][1]))
+        fields: tuple = (*arrays, probes, used, _embedded_tables(own, present, keys[0][1]))
         stacks.append(Patterns(*fields, ordered=keys[0][2], parts=tuple(key[0] for key in keys)))  # type: ignore[misc]
     return stacks

@@ -1,9 +1,9 @@
 """What burn-in teaches about clades: how each divides, and how long the branches there are."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxphylo.posterior.clade_table import SUBSPLITS, CladeTable, bucket_of, empty_table, tip_keys
 from jaxphylo.posterior.history import History
@@ -32,7 +32,7 @@ def _gammas(
     lengths, clades, weights = lengths.ravel(), clades.ravel(), betas**_COLDNESS
 
     def average(
-        groups: np.ndarray, values: np.ndarray, prior: Any = 0.0, strength: float = 0
+        groups: np.ndarray, values: np.ndarray, prior: ArrayLike = 0.0, strength: float = 0
     ) -> np.ndarray:
         sums = np.bincount(groups, weights * values) + strength * prior
         return sums / np.maximum(np.bincount(groups, weights) + strength, 1e-300)

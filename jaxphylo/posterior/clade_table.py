@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, UInt32
 
+from jaxphylo.runtime.arrays import AnyArray
+
 SUBSPLITS = 16  # the most that are kept for a clade
 
 
@@ -19,19 +21,19 @@ class CladeTable(NamedTuple):
     An axis of subsplits counts from its first.
     """
 
-    buckets: Int[Any, "buckets"]  # the row of the subsplit that hashes here
-    halves: UInt32[Any, "rows 2 2"]  # their keys, the smaller first
-    firsts: Int[Any, "rows"]  # the first row of its clade
-    below: Int[Any, "rows 2"]  # that of each half's, or -1
+    buckets: Int[np.ndarray, "buckets"]  # the row of the subsplit that hashes here
+    halves: UInt32[np.ndarray, "rows 2 2"]  # their keys, the smaller first
+    firsts: Int[np.ndarray, "rows"]  # the first row of its clade
+    below: Int[np.ndarray, "rows 2"]  # that of each half's, or -1
     following: Float[
-        Any, "rows 2 subsplits"
+        np.ndarray, "rows 2 subsplits"
     ]  # the chances of each half's subsplits, given this one
     # The mean length, and the variance over it, of the branches to its halves and then upwards.
-    gammas: Float[Any, "rows 3 2"]
+    gammas: Float[np.ndarray, "rows 3 2"]
     odds: Float[
-        Any, "2 rows subsplits"
+        AnyArray, "2 rows subsplits"
     ]  # of proposing each other subsplit in its place: plain, and aimed
-    weights: Float[Any, "2 rows"]  # their sums
+    weights: Float[AnyArray, "2 rows"]  # their sums
 
 
 @functools.cache
@@ -41,7 +43,7 @@ def tip_keys(taxa: int) -> UInt32[np.ndarray, "taxa 3"]:
     return np.column_stack([words.reshape(taxa, 2), np.ones(taxa, np.uint32)])
 
 
-def bucket_of(halves: Any, buckets: int) -> Any:
+def bucket_of(halves: AnyArray, buckets: int) -> Any:
     """Return the hash table's place for a subsplit, from the keys of its two halves."""
     return (halves[..., 0, 0] + 2 * halves[..., 1, 1]) & np.uint32(buckets - 1)
 

@@ -1,10 +1,11 @@
 """The states that a run has seen, from which its burn-in learns. Their number is bounded."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import ArrayLike, Float, Int
 
+from jaxphylo.runtime.arrays import AnyArray, Index
 from jaxphylo.summaries.diagnostics import Draws
 from jaxphylo.trees.splits import split_keys
 from jaxphylo.trees.tree import Tree, numbered
@@ -33,7 +34,7 @@ class History(NamedTuple):
         counts, points = np.zeros(0, np.int64), np.zeros((0, coordinates), np.float32)
         return cls(joins, lengths, np.zeros(0), counts, points, counts)
 
-    def take(self, rows: Any) -> "History":
+    def take(self, rows: Index) -> "History":
         return History(*(field[rows] for field in self))
 
     def joined(self, later: "History") -> "History":
@@ -62,7 +63,7 @@ def most_in_history(taxa: int) -> int:
     return int(np.clip(_MOST_NODES // taxa, _LEAST_TREES, _MOST_TREES))
 
 
-def spacing(generations: Any, every: int, ladders: int, taxa: int) -> Any:
+def spacing(generations: ArrayLike, every: int, ladders: int, taxa: int) -> AnyArray:
     """Return the generations between the samples that are kept, in a run of this length."""
     excess = np.maximum(generations / every * min(ladders, MOST_LADDERS) / most_in_history(taxa), 1)
     return every << np.ceil(np.log2(excess)).astype(np.int64)

@@ -4,9 +4,9 @@ import functools
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 from scipy.spatial import ConvexHull, QhullError
 
 import jaxphylo
@@ -60,7 +60,7 @@ def tables(data: Matrix, found: Comparison, points: Points) -> Iterator[Iterator
     return (map(table_row, rows) for rows in (scores, shared, clades, space))
 
 
-def _excess(found: Comparison, figure: Any) -> None:
+def _excess(found: Comparison, figure: Figure) -> None:
     grid = {"left": 0.07, "right": 0.99, "bottom": 0.2, "top": 0.78}
     panels = figure.subplots(1, len(found.best_scores), sharey=True, gridspec_kw=grid)
     for axes, under in zip(panels, found.best_scores, strict=True):
@@ -87,7 +87,7 @@ def _excess(found: Comparison, figure: Any) -> None:
     figure.legend(*handles, frameon=False, ncols=len(panels), loc="upper center")
 
 
-def _space(points: Points, figure: Any) -> None:
+def _space(points: Points, figure: Figure) -> None:
     axes = figure.add_axes((0.02, 0.02, 0.96, 0.88), xticks=[], yticks=[])
     axes.set_aspect("equal", "datalim")
     axes.spines[:].set_visible(False)

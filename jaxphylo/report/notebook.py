@@ -25,7 +25,7 @@ from jaxphylo.trees.tree import Tree, flatten, numbered, on_host
 _MOST_ROWS, _MOST_CELLS, _MOST_TAXA_DRAWN, _WIDTH = 30, 60, 2000, 420
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     if hasattr(value, "_repr_html_"):
         return html(value)
     if isinstance(value, float | np.floating):

@@ -30,7 +30,7 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
-def render(template: str, **values: Any) -> Markup:
+def render(template: str, **values: object) -> Markup:
     return Markup(_NOT_XML.sub("\ufffd", _environment().get_template(template).render(**values)))
 
 
@@ -39,7 +39,7 @@ def plot(draw: Callable[[Any], None], width: float, height: float) -> Markup:
     import matplotlib
     from matplotlib.figure import Figure
 
-    style: Any = {
+    style: dict = {
         "svg.fonttype": "none",
         "svg.hashsalt": "jaxphylo",
         "font.size": 9,

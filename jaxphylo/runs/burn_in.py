@@ -5,6 +5,7 @@ import sys
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxphylo.mcmc import tuning
 from jaxphylo.mcmc.moves.base import taught
@@ -130,7 +131,7 @@ class BurnIn:
         look = start + ((state.generation - start) // length + 1) * length
         return min(look, end) if self.learning else end, end
 
-    def _spacing(self, generations: Any) -> Any:
+    def _spacing(self, generations: ArrayLike) -> Any:
         return spacing(generations, self.every, len(self.parallel.sizes), self.taxa)
 
     def _keep_samples(self, progress: Progress, when: np.ndarray) -> None:
@@ -139,14 +140,14 @@ class BurnIn:
             ladders = np.arange(min(len(self.parallel.sizes), MOST_LADDERS))
             chosen = (np.tile(ladders, len(times)), np.repeat(times, len(ladders)))
             trees, points = progress.trees[chosen], progress.sampled_points[chosen]
-            fields: Any = (trees.children, trees.lengths, np.ones(len(trees)), when[chosen[1]])
+            fields: tuple = (trees.children, trees.lengths, np.ones(len(trees)), when[chosen[1]])
             self.state.history = self.state.history.joined(History(*fields, points, chosen[0]))  # type: ignore[call-arg]
 
     def _look(self, progress: Progress) -> None:
         state, rungs = self.state, np.asarray(self.state.ladders.rungs)
         real = rungs < self.parallel.sizes[:, None]
         trees, ones = progress.latest[real], np.ones(real.sum(), np.int64)
-        fields: Any = (trees.children, trees.lengths, state.tuning.betas[rungs[real]])
+        fields: tuple = (trees.children, trees.lengths, state.tuning.betas[rungs[real]])
         fresh = History(*fields, state.generation * ones, progress.points[real], -ones)  # type: ignore[call-arg]
         most = max(most_in_history(self.taxa) // 32, _LEAST_LOOKS_KEPT)
         state.history = state.history.joined(

@@ -6,9 +6,9 @@ Parameters and step sizes are stored by name, so they outlast a change in how mo
 import dataclasses
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxphylo.dating.time_prior import DatedTree
 from jaxphylo.io.checkpoints import Archive, read_archive, unless_damaged, write_archive
@@ -23,6 +23,7 @@ from jaxphylo.runs.migration import from_version_1
 from jaxphylo.runs.move_schedule import MoveSchedule
 from jaxphylo.runs.parallel_chains import ParallelChains
 from jaxphylo.runs.settings import READING_RULES
+from jaxphylo.runtime.arrays import AnyArray
 from jaxphylo.runtime.types import Json
 from jaxphylo.trees.half_edges import HalfEdges
 
@@ -62,7 +63,7 @@ def is_of_earlier_rules(stored: Archive) -> bool:
     return not READING_RULES.keys() <= stored.header["settings"].keys()
 
 
-def _named_parameters(model: StackedModel) -> Iterator[tuple[str, Any]]:
+def _named_parameters(model: StackedModel) -> Iterator[tuple[str, Array]]:
     for group, members in zip(model.groups, model.members, strict=True):
         for name in (parameter.name for parameter in free_parameters(group)):
             for row, part in enumerate(members):
@@ -71,7 +72,7 @@ def _named_parameters(model: StackedModel) -> Iterator[tuple[str, Any]]:
         yield "part_rates", model.rates
 
 
-def packed(state: Checkpoint, parallel: ParallelChains) -> tuple[Json, dict[str, np.ndarray]]:
+def packed(state: Checkpoint, parallel: ParallelChains) -> tuple[Json, dict[str, AnyArray]]:
     """Return the header and the arrays from which `restore` makes the same state."""
     values = (
         state.settings,

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from jaxphylo.posterior.state import State
 from jaxphylo.posterior.target import Target
 from jaxphylo.runtime import devices
 from jaxphylo.runtime.arrays import repeated
+from jaxphylo.runtime.types import PyTree
 from jaxphylo.trees.tree import Tree, numbered
 
 # Chains in lockstep on a CPU: enough to share XLA's overhead, few enough for the cache.
@@ -59,7 +60,7 @@ class _Countdown(NamedTuple):
     every: Array
 
 
-def _each_chain(function: Any, chains: State) -> Any:
+def _each_chain(function: Callable, chains: State) -> PyTree:
     return jax.vmap(jax.vmap(function))(chains)
 
 
@@ -98,7 +99,7 @@ def _advance_group(
     target: Target,
     tuning: Tuning,
     countdown: _Countdown,
-    group: Any,
+    group: PyTree,
 ) -> tuple[CoupledChains, Progress]:
     state, keys, sizes = group
     cycle = coupling.move.generations
@@ -125,7 +126,7 @@ def _advance_group(
         is_sampled = countdown.until_sample == length
         countdown = _Countdown(
             countdown.cycle + span.last // cycle,
-            span.last % cycle,
+            jnp.remainder(span.last, cycle),
             jnp.where(is_sampled, countdown.every, countdown.until_sample - length),
             countdown.remaining - length,
             countdown.every,
@@ -149,14 +150,14 @@ def _advance_group(
     chains = state.chains
     latest = _each_chain(functools.partial(_tree, backend, target), chains)
     both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=1), coldest, chains)
-    points: Any = jnp.split(_each_chain(joint_coordinates, both), [most_samples], axis=1)
+    points: list = jnp.split(_each_chain(joint_coordinates, both), [most_samples], axis=1)
     progress = Progress(trees, values, log_likelihoods, points[0], tally, latest, points[1])
     return state._replace(partials=()), progress
 
 
 def _advance_share(
-    group: int, most_samples: int, backend: Backend, items: Any, *shared: Any
-) -> Any:
+    group: int, most_samples: int, backend: Backend, items: PyTree, *shared: PyTree
+) -> tuple[CoupledChains, Progress]:
     return kernels.map_groups(
         functools.partial(_advance_group, backend, most_samples, *shared), items, group
     )
@@ -204,8 +205,8 @@ class ParallelChains:
         self.coupling = kind(complete_move(as_move(move), context, extras), rungs)
         self.cycle = self.coupling.move.generations
         before, after = time_prior.column_names() if time_prior else (["TL"], [])
-        names: Any = ["LnL", "LnPr", *before, *column_names(problem.stacked), *after]
-        self.column_order, self.columns = (arrange or _as_they_are)(names)
+        columns = ["LnL", "LnPr", *before, *column_names(problem.stacked), *after]
+        self.column_order, self.columns = (arrange or _as_they_are)(columns)
         states = (np.random.SeedSequence([seed, i]).generate_state(2) for i in range(ladders))
         self.keys = np.array(list(states))
 

@@ -3,14 +3,14 @@
 import dataclasses
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxphylo.characters.matrix import Data, Matrix, fingerprint, matrix_of
 from jaxphylo.dating import applying
-from jaxphylo.dating.choice import Dating, settle, spell_dating
+from jaxphylo.dating.choice import Dating, Prior, settle, spell_dating
 from jaxphylo.io.checkpoints import Archive, merged, model_digest
 from jaxphylo.io.files import claim, existing, locked
 from jaxphylo.io.samples import sample_paths
@@ -95,7 +95,7 @@ class Sumt(NamedTuple):
     without: tuple[str, ...] = ()
 
 
-def _earlier_tip_dates(stored: Archive, prefix: str, given: Mapping[str, Any]) -> Json:
+def _earlier_tip_dates(stored: Archive, prefix: str, given: Mapping[str, Prior]) -> Json:
     """Return the ages with which an earlier release began a run, and warn where ours differ."""
     taxa = next(iter(stream_trees(sample_paths(prefix, 0)[0], None, "ignore"))).taxa
     ages = dict.fromkeys(taxa, "fixed(0)") | stored.header["settings"]["dating"]["tip_dates"]

@@ -1,7 +1,7 @@
 """Where a run's chains start: at random-addition parsimony trees, good yet all different."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jaxphylo.posterior.problem import Problem, typical_length
 from jaxphylo.posterior.state import State
 from jaxphylo.runs.parallel_chains import ParallelChains
 from jaxphylo.runtime import devices
+from jaxphylo.runtime.types import PyTree
 from jaxphylo.trees.constraints import free_taxa
 from jaxphylo.trees.half_edges import HalfEdges, shuffle_half_edges
 
@@ -70,7 +71,7 @@ def _first_edges(
     ]
 
 
-def _stacked(rows: list[Any]) -> Any:
+def _stacked(rows: list[PyTree]) -> PyTree:
     def join(*leaves: np.ndarray) -> np.ndarray:
         return np.stack(leaves).astype(jax.dtypes.canonicalize_dtype(leaves[0].dtype))
 
@@ -91,7 +92,7 @@ def starting_chains(parallel: ParallelChains) -> CoupledChains:
         np.concatenate(list(by_ladder)), sizes[:-1], axis=1
     )
     order = np.argsort(order + free_taxa(problem.constraints, taxa)).astype(np.int32)
-    draws: Any = (ties.astype(dtype), order, ((shifts - 0.5) * _may_shift(problem)).astype(dtype))
+    draws: tuple = (ties.astype(dtype), order, ((shifts - 0.5) * _may_shift(problem)).astype(dtype))
 
     share = functools.partial(_start_share, parallel.group * shape[1])
     spread = devices.Spread(
@@ -108,7 +109,7 @@ def starting_chains(parallel: ParallelChains) -> CoupledChains:
         )
     else:
         dates, graphs = None, _stacked(_first_edges(problem, mates, jitter, flips))
-    fields: Any = (
+    fields: tuple = (
         graphs,
         np.full(len(mates), taxa, np.int32),
         models,

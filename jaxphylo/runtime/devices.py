@@ -1,15 +1,16 @@
 """Spreading independent work over every device of every process."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import ArrayLike
 
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.runtime.memory import machine_bytes
 from jaxphylo.runtime.programs import Program
+from jaxphylo.runtime.types import PyTree
 
 AXIS = "work"
 
@@ -64,7 +65,10 @@ class Spread:
     """
 
     def __init__(
-        self, function: Callable[..., Any], most_devices: int | None = None, is_glue: bool = False
+        self,
+        function: Callable[..., PyTree],
+        most_devices: int | None = None,
+        is_glue: bool = False,
     ) -> None:
         devices = chosen_devices(most_devices)
         self.function, self.count = function, len(devices)
@@ -72,7 +76,7 @@ class Spread:
         split = PartitionSpec(AXIS)
         self._sharding = NamedSharding(self.mesh, split)
 
-        def sharded(function: Callable[..., Any]) -> Callable[..., Any]:
+        def sharded(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
             # The shares never communicate, so the check of varying axes has nothing to find.
             return jax.shard_map(
                 lambda items, shared: function(items, *shared),
@@ -85,12 +89,12 @@ class Spread:
         gathered = NamedSharding(self.mesh, PartitionSpec()) if jax.process_count() > 1 else None
         self._program = Program(function, sharded, devices, is_glue, out_shardings=gathered)
 
-    def start(self, items: Any, *shared: Any, size: int = 0) -> Callable[[], Any]:
+    def start(self, items: PyTree, *shared: PyTree, size: int = 0) -> Callable[[], PyTree]:
         """Start the work, padded to at least `size` items. Call the result to wait for it."""
         count = len(jax.tree.leaves(items)[0])
         padded = -(-max(count, size) // self.count) * self.count
 
-        def place(leaf: Any) -> jax.Array:
+        def place(leaf: ArrayLike) -> jax.Array:
             leaf = np.asarray(leaf)
             if padded > count:
                 leaf = leaf[np.minimum(np.arange(padded), count - 1)]
@@ -99,5 +103,5 @@ class Spread:
         results = self._program(jax.tree.map(place, items), jax.tree.map(np.asarray, shared))
         return lambda: jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
 
-    def __call__(self, items: Any, *shared: Any, size: int = 0) -> Any:
+    def __call__(self, items: PyTree, *shared: PyTree, size: int = 0) -> PyTree:
         return self.start(items, *shared, size=size)()

@@ -23,7 +23,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxphylo.runtime import native_code
-from jaxphylo.runtime.types import Json
+from jaxphylo.runtime.types import Json, PyTree
 
 folder: Path | None = None  # set by the command line; the library leaves nothing on disk
 # A program that is loaded, not traced, finds a back end's kernels only if they are registered.
@@ -40,7 +40,7 @@ def _back_end() -> str:
     return native_code.chosen(jax.default_backend())
 
 
-def _is_known(name: str, value: Any) -> bool:
+def _is_known(name: str, value: object) -> bool:
     try:
         jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:  # XLA drops options: that of JAX 0.12 has no older emitters
@@ -99,7 +99,7 @@ class _Pickler(pickle.Pickler):
         super().__init__(file)
         self.places = {id(original): place for place, original in enumerate(originals)}
 
-    def persistent_id(self, value: Any) -> int | None:
+    def persistent_id(self, value: object) -> int | None:
         return self.places.get(id(value))
 
 
@@ -108,11 +108,13 @@ class _Unpickler(pickle.Unpickler):
         super().__init__(io.BytesIO(content))
         self.originals = originals
 
-    def persistent_load(self, place: int) -> Any:
+    def persistent_load(self, place: int) -> object:
         return self.originals[place]
 
 
-def _load(path: Path, devices: list, arguments: tuple, originals: list) -> Any:
+def _load(
+    path: Path, devices: list, arguments: tuple, originals: list
+) -> jax.stages.Compiled | None:
     try:
         code, inputs, outputs = _Unpickler(path.read_bytes(), originals).load()
         if inputs != jax.tree.structure((arguments, {})):
@@ -130,7 +132,7 @@ def _load(path: Path, devices: list, arguments: tuple, originals: list) -> Any:
     return loaded
 
 
-def _store(path: Path, compiled: Any, originals: list) -> None:
+def _store(path: Path, compiled: jax.stages.Compiled, originals: list) -> None:
     with contextlib.suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
         _Pickler(content := io.BytesIO(), originals).dump(serialize_executable.serialize(compiled))
         keep(path, content.getvalue())
@@ -187,7 +189,7 @@ def _described(value: Any, originals: list) -> Any:
     raise _OpaqueError
 
 
-def _digest(originals: list, *values: Any) -> str | None:
+def _digest(originals: list, *values: PyTree) -> str | None:
     try:
         return hashlib.sha256(repr(_described(values, originals)).encode()).hexdigest()
     except _OpaqueError:
@@ -203,8 +205,8 @@ class Program:
 
     def __init__(
         self,
-        function: Callable[..., Any],
-        wrap: Callable[[Callable[..., Any]], Callable[..., Any]] | None = None,
+        function: Callable[..., PyTree],
+        wrap: Callable[[Callable[..., PyTree]], Callable[..., PyTree]] | None = None,
         devices: list | None = None,
         is_glue: bool = False,
         **options: Any,
@@ -216,18 +218,18 @@ class Program:
         self._devices = devices or jax.local_devices()[:1]
         self._compiled: dict[Any, Any] = {}
 
-    def _jit(self, function: Callable[..., Any]) -> Any:
+    def _jit(self, function: Callable[..., PyTree]) -> jax.stages.Wrapped:
         quick = _quick_options(self._level) if jax.default_backend() == "cpu" else None
         return jax.jit(function, compiler_options=quick, **self._options)
 
     @functools.cached_property
-    def _jitted(self) -> Any:
+    def _jitted(self) -> jax.stages.Wrapped:
         return self._jit(self._function)
 
-    def _compile_afresh(self, arguments: tuple) -> Any:
+    def _compile_afresh(self, arguments: tuple) -> jax.stages.Compiled:
         """What comes out of JAX's cache cannot be stored again, so this stays out of it."""
 
-        def kept_by_name(*arguments: Any) -> Any:  # JAX's key includes this name
+        def kept_by_name(*arguments: PyTree) -> PyTree:  # JAX's key includes this name
             return self._function(*arguments)
 
         before = jax.config.values[_THRESHOLD]
@@ -250,7 +252,7 @@ class Program:
             _store(folder / name, compiled := self._compile_afresh(arguments), originals)
         return compiled
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(arguments)
         form = (structure, tuple((leaf.shape, leaf.dtype.str) for leaf in leaves))
         if form not in self._compiled:

@@ -5,7 +5,6 @@ import dataclasses
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -23,6 +22,7 @@ from jaxphylo.io.source import PathLike
 from jaxphylo.io.tree_stream import TreeStream
 from jaxphylo.io.trees import in_chunks, stream_trees
 from jaxphylo.runtime.errors import InputError, warn
+from jaxphylo.runtime.types import PyTree
 from jaxphylo.summaries.diagnostics import Draws
 from jaxphylo.trees.adjacency import without_taxa
 from jaxphylo.trees.rooted import ROOT_TIP, node_depths, with_root_tip
@@ -167,7 +167,7 @@ class SampleFiles:
                 chunk = without_taxa(chunk, self.without) if self.without else chunk
                 yield rows, with_root_tip(chunk) if self.rooted else chunk
 
-    def by_chain(self, per_run: Sequence[Any]) -> Any:
+    def by_chain(self, per_run: Sequence[PyTree]) -> PyTree:
         """From each run's chosen rows to [chains, times, ...]."""
 
         def merge(*leaves: np.ndarray) -> np.ndarray:

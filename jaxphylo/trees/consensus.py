@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import Any
+
+from jaxtyping import ArrayLike
 
 from jaxphylo.runtime.errors import InputError, listing, shorten, warn
 from jaxphylo.trees.adjacency import AdjacencyList, tree_of
@@ -91,7 +92,11 @@ def consensus_adjacency(
 
 
 def consensus(
-    trees: Tree, threshold: float = 0.5, *, weights: Any = None, outgroup: Iterable[str] = ()
+    trees: Tree,
+    threshold: float = 0.5,
+    *,
+    weights: ArrayLike | Sequence[float] | None = None,
+    outgroup: Iterable[str] = (),
 ) -> Tree:
     """Return the tree of the splits that more than `threshold` of the trees have.
 
@@ -110,7 +115,9 @@ def consensus(
     return on_device(tree_of(adjacency)[0])
 
 
-def split_frequencies(trees: Tree, *, weights: Any = None) -> dict[frozenset[str], float]:
+def split_frequencies(
+    trees: Tree, *, weights: ArrayLike | Sequence[float] | None = None
+) -> dict[frozenset[str], float]:
     """Return each informative split's frequency, keyed by its side without the first taxon.
 
     >>> trees = jp.parse_trees("((a,b),c,(d,e)); ((a,c),b,(d,e));")

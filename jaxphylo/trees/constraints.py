@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxphylo.runtime.arrays import AnyArray
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.names import find_taxa
 from jaxphylo.trees.splits import count_splits, smaller_side
@@ -106,7 +107,7 @@ def sides(constraints: ResolvedConstraints, taxa: int) -> np.ndarray:
     return table
 
 
-def is_separating(counts: Any) -> Any:
+def is_separating(counts: AnyArray) -> Any:
     """Flag [nodes, constraints] each node whose branch keeps a constraint.
 
     `counts` [nodes, constraints, 2] are the sums of `sides` below each node, the root last.

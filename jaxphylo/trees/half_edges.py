@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxphylo.runtime.arrays import namespace
+from jaxphylo.runtime.arrays import AnyArray, namespace
 from jaxphylo.trees.tree import Tree, unrooted
 
 
@@ -29,11 +29,11 @@ def taxa_of(mate: Array) -> int:
     return (mate.shape[-1] + 6) // 4
 
 
-def at(array: Array, index: Array) -> Array:
+def at(array: AnyArray, index: Array) -> Array:
     """Index without the bounds checks and wrapping that would swamp a step this small."""
     if jnp.ndim(index) == 0:
         return jax.lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def set_row(array: Array, index: Array, row: Array) -> Array:

@@ -1,6 +1,6 @@
 """Rooted trees on the host. With a nameless first tip at the root, their clades are splits."""
 
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ from jaxphylo.trees.adjacency import AdjacencyList
 from jaxphylo.trees.tree import Tree, flatten, from_joins, root_share_of
 
 ROOT_TIP = ""
+Value = TypeVar("Value")
 
 
 def rooted_lengths(trees: Tree) -> Float[np.ndarray, "trees branches"]:
@@ -42,8 +43,8 @@ def with_root_tip(trees: Tree) -> Tree:
 
 
 def without_root_tip(
-    adjacency: AdjacencyList, by_node: dict[int, Any]
-) -> tuple[AdjacencyList, dict[int, Any]]:
+    adjacency: AdjacencyList, by_node: dict[int, Value]
+) -> tuple[AdjacencyList, dict[int, Value]]:
     """Take it off an outline that hangs beside it. Its entry in `by_node` becomes the root's."""
     children = {n - 1: [c - 1 for c in below if c] for n, below in adjacency.children.items()}
     lengths = {n - 1: length for n, length in adjacency.lengths.items() if n}

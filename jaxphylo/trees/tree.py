@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -10,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxphylo.runtime.arrays import namespace
+from jaxphylo.runtime.arrays import AnyArray, Index, namespace
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime.types import PyTree
 
 
 @shown_in_notebooks
@@ -52,7 +54,7 @@ class Tree:
             raise TypeError("this is one tree, not a batch")
         return self.shape[0]
 
-    def __getitem__(self, index: Any) -> "Tree":
+    def __getitem__(self, index: Index) -> "Tree":
         count = len(self)
         if isinstance(index, int | np.integer) and not -count <= index < count:
             raise IndexError(f"there is no tree {index} in a batch of {count}")
@@ -75,7 +77,7 @@ class Tree:
             ) from None
 
 
-def is_concrete(*values: Any) -> bool:
+def is_concrete(*values: PyTree) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
@@ -100,7 +102,7 @@ def flatten(trees: Tree) -> Tree:
 
 
 def concatenate(batches: Sequence[Tree]) -> Tree:
-    def joined(*leaves: Any) -> np.ndarray:
+    def joined(*leaves: AnyArray) -> np.ndarray:
         if all(getattr(leaf, "strides", ()) == (0, 0) and leaf.size for leaf in leaves) and (
             np.isnan([leaf[0, 0] for leaf in leaves]).all()
         ):  # absent lengths go on taking no memory
@@ -172,13 +174,13 @@ def from_joins(
     lengths = above[:, :top].copy()
     lengths[rows, sibling] = whole
     share = np.divide(part, whole, out=np.zeros_like(whole), where=whole > 0)
-    fields: Any = (children, lengths, share, collapsed[:, :-1])
+    fields: tuple = (children, lengths, share, collapsed[:, :-1])
     return Tree(*fields, taxa=taxa)  # type: ignore[misc]
 
 
 def unrooted(children: Any, lengths: Any, taxa: tuple[str, ...]) -> Tree:
     """Build fully resolved, unrooted trees, as NumPy or JAX arrays like the arguments."""
-    xp: Any = np if isinstance(children, np.ndarray) else jnp
+    xp: ModuleType = np if isinstance(children, np.ndarray) else jnp
     batch, inner = children.shape[:-2], len(taxa) - 2
     collapsed = xp.broadcast_to(xp.arange(inner) == inner - 1, (*batch, inner))
     return Tree(children, lengths, xp.zeros(batch, lengths.dtype), collapsed, taxa)
@@ -187,5 +189,5 @@ def unrooted(children: Any, lengths: Any, taxa: tuple[str, ...]) -> Tree:
 def topologies(children: np.ndarray, collapsed: np.ndarray, taxa: tuple[str, ...]) -> Tree:
     """Build a batch on the host whose absent lengths take no memory."""
     lengths = np.broadcast_to(np.nan, (len(children), 2 * len(taxa) - 3))
-    fields: Any = (children, lengths, np.zeros(len(children)), collapsed)
+    fields: tuple = (children, lengths, np.zeros(len(children)), collapsed)
     return Tree(*fields, taxa=taxa)  # type: ignore[misc]

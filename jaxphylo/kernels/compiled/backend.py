@@ -1,9 +1,9 @@
 """The part of a back end that follows from its `call`."""
 
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxphylo.kernels.compiled import chain, likelihood, parsimony
@@ -29,6 +29,6 @@ class CompiledBackend:
         self.postorder = partial(parsimony.postorder, call)
         self.clade_sums = partial(parsimony.clade_sums, call)
 
-    def room(self, shape: tuple[int, ...], dtype: Any) -> Array:
+    def room(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         """Return an array for a batch of partials. Its contents do not matter."""
         return jnp.zeros(shape, dtype)

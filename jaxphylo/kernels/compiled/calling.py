@@ -1,13 +1,16 @@
 """How compiled kernels are called, and how such a call behaves under `vmap`."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike
 
-Results = Sequence[tuple[Sequence[int], Any]]  # shapes and types
+from jaxphylo.runtime.types import PyTree
+
+Results = Sequence[tuple[Sequence[int], DTypeLike]]  # shapes and types
 Function = Callable[..., Sequence[Array]]
 
 
@@ -16,7 +19,7 @@ class Call(Protocol):
         self,
         kernel: str,
         results: Results,
-        *arguments: Any,
+        *arguments: PyTree,
         options: int = 0,
         in_place: dict[int, int] | None = None,
     ) -> Sequence[Array]:
@@ -46,7 +49,7 @@ def batchable(
     return plain
 
 
-def typed(dtype: Any, *operands: Any) -> list[Array]:
+def typed(dtype: DTypeLike, *operands: ArrayLike) -> list[Array]:
     """The kernels read raw memory, so floats and signed integers get the types that they expect."""
     types = {"f": dtype, "i": "int32"}
     arrays = map(jnp.asarray, operands)

@@ -2,10 +2,10 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxphylo.kernels.compiled.calling import Call, typed
@@ -21,6 +21,7 @@ from jaxphylo.kernels.inputs import (
     Totals,
 )
 from jaxphylo.kernels.protocol import FusedSweep
+from jaxphylo.runtime.types import PyTree
 from jaxphylo.trees.half_edges import HalfEdges
 
 KEEPS_PARTIALS = True
@@ -51,11 +52,11 @@ def forget(partials: Partials, changed: Array) -> Partials:
 def _call(
     call: Call,
     kernel: str,
-    results: list[tuple[tuple[int, ...], Any]],
+    results: list[tuple[tuple[int, ...], DTypeLike]],
     arguments: list[Array],
     stacks: Sequence[Stack],
     partials: Partials,
-    dtype: Any,
+    dtype: DTypeLike,
 ) -> tuple[Sequence[Array], Partials]:
     for stack in stacks:
         arrays = (*site_arrays(stack.sites), *stack.spectrum, stack.probes, stack.part)
@@ -71,14 +72,14 @@ def _score(
     call: Call,
     kernel: str,
     stacks: Sequence[Stack],
-    partials: Any,
+    partials: Partials,
     parts: int,
     *arguments: Array,
     count: int = 1,
-) -> tuple[Any, Partials]:
+) -> tuple[Sequence[Array], Partials]:
     """The last argument is of floats, whose precision the results get."""
     dtype = arguments[-1].dtype
-    results: Any = [((parts, 2), dtype)] * count
+    results: list = [((parts, 2), dtype)] * count
     return _call(call, kernel, results, typed(dtype, *arguments), stacks, partials, dtype)
 
 
@@ -128,7 +129,9 @@ def branch_derivatives(
     return found[0], found[1], partials
 
 
-def _sweep_results(state: list[Array], inputs: SweepInputs | DatedInputs) -> list[Any]:
+def _sweep_results(
+    state: list[Array], inputs: SweepInputs | DatedInputs
+) -> list[tuple[tuple[int, ...], DTypeLike]]:
     generations = inputs.uniforms.shape[:1]
     outcome = [((2, len(inputs.steps)), "int32"), (generations, "bool")]
     return [*((x.shape, x.dtype) for x in state), *outcome, (generations, inputs.lengths.dtype)]
@@ -146,7 +149,7 @@ def _sweep(
     call: Call,
     name: str,
     inputs: SweepInputs,
-    own: Any,
+    own: PyTree,
     stacks: Sequence[Stack],
     partials: Partials,
 ) -> tuple[SweepResult, Partials]:

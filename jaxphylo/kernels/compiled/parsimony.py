@@ -1,12 +1,11 @@
 """Step matrices, regrafts and walks over a tree."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxphylo.kernels.compiled.calling import Call
 from jaxphylo.kernels.inputs import Screen, StepCharacters
+from jaxphylo.runtime.arrays import AnyArray
 from jaxphylo.trees.half_edges import taxa_of
 
 
@@ -16,12 +15,12 @@ def sankoff(call: Call, children: Array, characters: StepCharacters, collapsed: 
     return call("sankoff", [((2, tips.shape[-1]), tips.dtype)], *arguments, collapsed)[0]
 
 
-def screen_arrays(screen: Screen) -> tuple[Any, ...]:
+def screen_arrays(screen: Screen) -> tuple[AnyArray, ...]:
     states, values = screen.states.astype("int32"), screen.values.astype("float32")
     return screen.tips, states, screen.levels, values
 
 
-def cut_arrays(screen: Screen, mate: Array, cut: Array) -> tuple[Any, ...]:
+def cut_arrays(screen: Screen, mate: Array, cut: Array) -> tuple[AnyArray, ...]:
     return mate.astype("int32"), cut.astype("int32"), *screen_arrays(screen)
 
 

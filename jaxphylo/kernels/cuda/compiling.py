@@ -70,7 +70,7 @@ def sources() -> dict[str, str]:
     return {path.name: path.read_text(encoding="utf-8") for path in paths}
 
 
-def digest(*details: Any) -> str:
+def digest(*details: object) -> str:
     return hashlib.sha256(repr((sources(), details)).encode()).hexdigest()
 
 

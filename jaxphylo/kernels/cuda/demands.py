@@ -4,9 +4,11 @@ The sizes are bounds on what the sources in device/ take. A kernel that needs mo
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array
 
 from jaxphylo.kernels.cuda.compiling import SCREENED_SWEEPS
 from jaxphylo.kernels.inputs import CHUNK_WORDS
@@ -17,21 +19,21 @@ _SLACK = 1024  # for rounding each piece up
 
 
 class Demand(NamedTuple):
-    real: Any
+    real: DTypeLike | None
     states: Sequence[int]
     block_bytes: int  # of workspace
     threads: int = WORKERS
     lanes: int = WORKERS  # the threads that one item of a batch takes
 
 
-def _whole_tree(kernel: str, arrays: Sequence[Any]) -> Demand:
+def _whole_tree(kernel: str, arrays: Sequence[Array]) -> Demand:
     taxa, root = len(arrays[0]), arrays[_ROOT]
     states, size = root.shape[1], root.dtype.itemsize
     cells = taxa.bit_length() * states if kernel == "prune" else taxa * (3 + 3 * states)
     return Demand(root.dtype, [states], WORKERS * (8 + cells * size) + 20 * taxa + _SLACK)
 
 
-def _by_character(kernel: str, arrays: Sequence[Any], most_states: int) -> Demand:
+def _by_character(kernel: str, arrays: Sequence[Array], most_states: int) -> Demand:
     taxa = len(arrays[0]) + 1
     if kernel == "count_changes":
         words = 64 + taxa * (4 + most_states)
@@ -42,7 +44,12 @@ def _by_character(kernel: str, arrays: Sequence[Any], most_states: int) -> Deman
 
 
 def _led(
-    kernel: str, arrays: Sequence[Any], stacks: int, stored: int, real: Any, most_states: int
+    kernel: str,
+    arrays: Sequence[Array],
+    stacks: int,
+    stored: int,
+    real: DTypeLike | None,
+    most_states: int,
 ) -> Demand:
     """The leader gets a quarter of the workspace, and the workers the rest.
 
@@ -66,7 +73,9 @@ def _led(
     return Demand(real, sorted({root.shape[2] for root in roots}), needed, threads)
 
 
-def demand_of(kernel: str, arrays: Sequence[Any], real: Any, options: int, stored: int) -> Demand:
+def demand_of(
+    kernel: str, arrays: Sequence[Array], real: DTypeLike | None, options: int, stored: int
+) -> Demand:
     """`real` is the precision of a chain, and `stored` the number of its arrays of partials."""
     if kernel in ("prune", "prune_gradient"):
         return _whole_tree(kernel, arrays)

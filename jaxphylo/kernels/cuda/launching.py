@@ -4,7 +4,6 @@ import ctypes
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from jaxphylo.kernels.cuda.compiling import Variant
 from jaxphylo.kernels.cuda.demands import WORKERS, demand_of
 from jaxphylo.kernels.varying import vary_like
 from jaxphylo.runtime import native_code, programs
+from jaxphylo.runtime.types import PyTree
 
 SHARED_BYTES = 20 << 10  # so that three blocks fit a multiprocessor of any supported GPU
 # Blocks take the items of a batch in turn, so the workspace is bounded.
@@ -40,7 +40,7 @@ def call(
     emulated: bool,
     kernel: str,
     results: Results,
-    *arguments: Any,
+    *arguments: PyTree,
     options: int = 0,
     in_place: dict[int, int] | None = None,
 ) -> Sequence[jax.Array]:
@@ -61,7 +61,7 @@ def call(
         launch = jax.ffi.ffi_call(_TARGETS[emulated], shapes, input_output_aliases=in_place)
         numbers = {"axes": len(axes), "threads": demand.threads, "options": options}
         numbers["shared_bytes"] = SHARED_BYTES
-        attributes: Any = {name: np.int32(value) for name, value in numbers.items()}
+        attributes: dict = {name: np.int32(value) for name, value in numbers.items()}
         return lambda *arrays: launch(*arrays, kernel=variant.name, **attributes)[:-1]
 
     return vary_like(batchable(for_axes, in_place)(*operands), operands)

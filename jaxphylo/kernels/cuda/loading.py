@@ -26,7 +26,7 @@ def architecture() -> int:
     return int(jax.local_devices()[0].compute_capability.replace(".", ""))
 
 
-def _kept(compile_it: Callable[[], bytes], *details: Any) -> bytes:
+def _kept(compile_it: Callable[[], bytes], *details: object) -> bytes:
     """Commands keep binaries beside their programs."""
     if programs.folder is None:
         return compile_it()
@@ -40,7 +40,7 @@ def _kept(compile_it: Callable[[], bytes], *details: Any) -> bytes:
 def on_device(variant: Variant) -> tuple[Any, Any]:
     """Return the launch function and the handle. A library's kernels serve every context."""
 
-    def check(name: str, *arguments: Any) -> None:
+    def check(name: str, *arguments: object) -> None:
         if status := getattr(driver(), name)(*arguments):
             raise OSError(f"{name} gave CUDA error {status}")
 

@@ -1,8 +1,8 @@
 """SIMD kernels for the CPU, behind jax.ffi. Their portable twins say what each computes."""
 
 from functools import partial
-from typing import Any
 
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxphylo.kernels.compiled import chain
@@ -19,7 +19,7 @@ class NativeBackend(CompiledBackend):
         self.block_cost, self.fused_climb = planes.block_cost, lambda: planes.climb
         self.fused_dating = lambda: partial(chain.sweep_dated, call)
 
-    def room(self, shape: tuple[int, ...], dtype: Any) -> Array:
+    def room(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         """A batch lasts for one call, and filling it would take longer than many steps."""
         return call("room", [(shape, dtype)])[0]
 

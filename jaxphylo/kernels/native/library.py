@@ -3,7 +3,6 @@
 import functools
 import os
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jaxphylo.kernels.compiled.calling import Function, Results, batchable
 from jaxphylo.kernels.varying import vary_like
 from jaxphylo.runtime import native_code, programs
 from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime.types import PyTree
 
 _KERNELS = (
     *("prune", "prune_gradient", "revise", "count_changes", "total_changes"),
@@ -55,7 +55,7 @@ programs.registrars["native"] = _register_all
 def call(
     kernel: str,
     results: Results,
-    *arguments: Any,
+    *arguments: PyTree,
     options: int = 0,
     in_place: dict[int, int] | None = None,
 ) -> Sequence[jax.Array]:

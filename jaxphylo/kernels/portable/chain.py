@@ -5,7 +5,6 @@ A partial's exponent is one more state.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +20,7 @@ from jaxphylo.kernels.portable.likelihood import (
     tip_partials,
 )
 from jaxphylo.kernels.portable.rearrange import postorder
+from jaxphylo.kernels.protocol import Partials
 from jaxphylo.kernels.varying import vary_like
 from jaxphylo.models.process import from_spectrum, with_short_series
 from jaxphylo.runtime.arrays import over_rows_keeping
@@ -50,14 +50,14 @@ def _store(cache: Cache, node: Array, nodes: Array, matrices: Array) -> Cache:
 
 
 def _totals(
-    score: Callable[[Sites, Spectrum, Any, bool], tuple[Likelihood, Any]],
+    score: Callable[[Sites, Spectrum, Partials, bool], tuple[Likelihood, Partials]],
     stacks: Sequence[Stack],
-    caches: Sequence[Any],
+    caches: Sequence[Partials],
     parts: int,
 ) -> tuple[Totals, list]:
     """Add up `score(sites, spectrum, cache, per_site)` over the blocks of each part."""
 
-    def of_block(cache: Any, block: Stack) -> tuple[Array, Any]:
+    def of_block(cache: Partials, block: Stack) -> tuple[Array, Partials]:
         (total, site_logs), cache = score(block.sites, block.spectrum, cache, block.probes.size > 0)
         if block.probes.size:
             correction = block.sites.weights.sum() * log_observable(block.probes, site_logs)
@@ -79,12 +79,12 @@ def new_partials(stacks: Sequence[Stack], batch: tuple[int, ...] = ()) -> list:
     return []
 
 
-def forget(partials: Any, changed: Array) -> Any:
+def forget(partials: Partials, changed: Array) -> Partials:
     return partials
 
 
 def face_cursor(
-    stacks: Sequence[Stack], partials: Any, cursor: Array, edges: HalfEdges, parts: int
+    stacks: Sequence[Stack], partials: Partials, cursor: Array, edges: HalfEdges, parts: int
 ) -> list[Cache]:
     children, half_edges = postorder(edges.mate, cursor)
     taxa = taxa_of(edges.mate)
@@ -133,19 +133,19 @@ def whole_tree(stacks: Sequence[Stack], edges: HalfEdges, parts: int) -> Totals:
 
 def revise(
     stacks: Sequence[Stack],
-    partials: Any,
+    partials: Partials,
     cursor: Array,
     current: HalfEdges,
     proposed: HalfEdges,
     parts: int,
-) -> tuple[Totals, Any]:
+) -> tuple[Totals, Partials]:
     """Every chain does the same work, which suits a GPU better than paths of unequal length."""
     return whole_tree(stacks, proposed, parts), partials
 
 
 def branch_derivatives(
-    stacks: Sequence[Stack], partials: Any, cursor: Array, edges: HalfEdges, parts: int
-) -> tuple[Totals, Array, Any]:
+    stacks: Sequence[Stack], partials: Partials, cursor: Array, edges: HalfEdges, parts: int
+) -> tuple[Totals, Array, Partials]:
     cursor = jnp.minimum(cursor, at(edges.mate, cursor))  # whose mate is then an inner node's
     caches = face_cursor(stacks, partials, cursor, edges, parts)
     ends = node_of(jnp.stack([cursor, at(edges.mate, cursor)]), taxa_of(edges.mate))

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,9 @@ from jaxphylo.trees.half_edges import at, set_row
 
 Partial = Float[Array, "categories states sites"]
 Exponents = Float[Array, "categories sites"]
+Read = TypeVar("Read")
+Row = TypeVar("Row")
+Output = TypeVar("Output")
 
 
 def padded_sites(count: int) -> int:
@@ -111,18 +114,18 @@ def partial_of(node: Array, tips: Array, inner: Array) -> Partial:
 
 
 def scan_with_reads(
-    step: Callable[[Any, Any, Any], tuple[Any, Any]],
-    read: Callable[[Any, Any], Any],
-    buffer: Any,
-    rows: Any,
-) -> tuple[Any, Any]:
+    step: Callable[[Array, Read, Row], tuple[Array, Output]],
+    read: Callable[[Array, Row], Read],
+    buffer: Array,
+    rows: Row,
+) -> tuple[Array, Output]:
     """Scan `step(buffer, read(buffer, row), row)`, which returns the buffer and an output.
 
     XLA copies a whole buffer that one fused operation both reads and updates. Here each step reads
     for the next one after its own update, and so the buffer stays in place.
     """
 
-    def body(carry: tuple[Any, Any], pair: tuple[Any, Any]) -> tuple[tuple[Any, Any], Any]:
+    def body(carry: tuple[Array, Read], pair: tuple[Row, Row]) -> tuple[tuple[Array, Read], Output]:
         buffer, output = step(*carry, pair[0])
         return (buffer, read(buffer, pair[1])), output
 
@@ -173,7 +176,7 @@ def prune_gradient(
     def read(adjoints: Array, row: tuple[Array, Array, Array]) -> tuple[Array, list]:
         return at(adjoints, row[0]), [(at(matrices, n), partial_of(n, tips, inner)) for n in row[1]]
 
-    def descend(adjoints: Array, operands: Any, row: tuple[Array, ...]) -> tuple[Array, list]:
+    def descend(adjoints: Array, operands: tuple, row: tuple[Array, ...]) -> tuple[Array, list]:
         own, branches = operands[0] * _power_of_two(-row[2])[:, None], operands[1]
         messages, found = [send(*branch) for branch in branches], []
         for side, node in enumerate(row[1]):

@@ -3,7 +3,6 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from jaxphylo.kernels.inputs import CHUNK_WORDS, Planes, StepCharacters, counter_digits
 from jaxphylo.kernels.varying import vary_like
+from jaxphylo.runtime.arrays import AnyArray
 from jaxphylo.trees.half_edges import at, set_row
 
 _TINY_WORDS = 32
@@ -27,7 +27,9 @@ def fitch(left: Array, right: Array) -> Array:
     return both | (~any_state(both)[..., None, :] & (left | right))
 
 
-def pass_down(children: Array, tips: Any, rule: Callable[[Array, Array, Array], Array]) -> Array:
+def pass_down(
+    children: Array, tips: AnyArray, rule: Callable[[Array, Array, Array], Array]
+) -> Array:
     """Return a value for every node: `rule(node, left, right)` at the inner ones."""
     taxa = len(tips)
 
@@ -43,7 +45,7 @@ def clade_sums(children: Array, tips: UInt32[Array, "taxa width"]) -> UInt32[Arr
     return pass_down(children, tips, lambda _, left, right: left + right)
 
 
-def applicability(children: Array, tips: Any) -> tuple[Array, Array, Array]:
+def applicability(children: Array, tips: AnyArray) -> tuple[Array, Array, Array]:
     """Rules 1 and 2, from the tips' (applicable, gap) planes.
 
     Return where each node is applicable, where both of a join's children are, and where a region

@@ -27,7 +27,7 @@ Class = TypeVar("Class", bound=type)
 def pytree(*data_fields: str) -> Callable[[Class], Class]:
     """Make a frozen dataclass whose other fields are static."""
 
-    def register(cls: Any) -> Any:
+    def register(cls: type) -> Any:
         cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
         static = [f.name for f in dataclasses.fields(cls) if f.name not in data_fields]
         return jax.tree_util.register_dataclass(cls, list(data_fields), static)

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxphylo.kernels.varying import vary_like
 from jaxphylo.mcmc.moves.base import Context, Counter, Move, pytree
 from jaxphylo.posterior.state import Outcome, State
 from jaxphylo.posterior.turn import Turn
-from jaxphylo.runtime.arrays import namespace
+from jaxphylo.runtime.arrays import AnyArray, namespace
 
 
 def _spans(sizes: Sequence[int]) -> list[slice]:
@@ -66,12 +66,13 @@ class Cycle(_Several):
     def uniforms(self, taxa: int) -> int:
         return sum(move.uniforms(taxa) for move in self.moves)
 
-    def lengths(self) -> Sequence[Any]:
+    def lengths(self) -> Sequence[int | Array]:
         return [move.generations for move in self.moves]
 
     def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
         draws = _spans([move.uniforms(len(turn.target.taxa)) for move in self.moves])
-        outcomes, start = [], 0
+        outcomes: list[Outcome] = []
+        start: int | Array = 0
         for move, length, counters, own in zip(
             self.moves, self.lengths(), self.counter_spans, draws, strict=True
         ):
@@ -91,7 +92,7 @@ class Cycle(_Several):
 
 
 class Sweeps(NamedTuple):
-    lengths: Int[Any, "moves"]
+    lengths: Int[AnyArray, "moves"]
 
 
 @pytree("moves", "sweeps")
@@ -105,7 +106,7 @@ class TunedCycle(Cycle):
     def generations(self) -> int:  # type: ignore[override]
         return sum(self.usual)
 
-    def lengths(self) -> Sequence[Any]:
+    def lengths(self) -> Sequence[int | Array]:
         return namespace(self.sweeps).unstack(self.sweeps.lengths)
 
 

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -171,7 +171,7 @@ class DatedSteps(Move):
             settings.has_origin,
             settings.conditioned,
         )
-        inputs: Any = (
+        inputs: tuple = (
             *dates,
             *chain.edges,
             chain.cursor,

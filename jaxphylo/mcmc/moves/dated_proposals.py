@@ -6,7 +6,7 @@ unless it is told to hold the rates (Zhang & Drummond 2020).
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -26,7 +26,7 @@ _SPLIT_WIDTH = 1.1
 
 class DatedProposal(NamedTuple):
     dates: DatedTree
-    log_hastings: Array
+    log_hastings: Array | float
     moved: Array
 
 
@@ -97,7 +97,7 @@ class Proposer:
         return self.u[SHARED + which : -1 : 2]
 
     def distribution(
-        self, duration: Array, parent_logs: Any = 0, dates: DatedTree | None = None
+        self, duration: Array, parent_logs: Array | int = 0, dates: DatedTree | None = None
     ) -> AsymmetricLaplace:
         """Return roughly the prior of a branch's `logs`, for each clock."""
         dates, clock = dates or self.dates, self.time_prior.settings.clock
@@ -184,7 +184,7 @@ class Proposer:
             dates.tree.durations[node], dates.logs[:, dates.tree.parents[node]]
         )
 
-    def _with_one_log(self, logs: Array, log_hastings: Any) -> DatedProposal:
+    def _with_one_log(self, logs: Array, log_hastings: Array | float) -> DatedProposal:
         clock = self.index - 1
         dates = self.dates._replace(logs=self.dates.logs.at[clock, self.node].set(logs[clock]))
         return DatedProposal(dates, log_hastings, dates.tree.durations[self.node] > 0)

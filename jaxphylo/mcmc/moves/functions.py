@@ -5,12 +5,11 @@ Moves that can change the topology return an unrooted tree with its nodes number
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxphylo import kernels
 from jaxphylo.characters.matrix import Data, in_taxon_order
@@ -20,6 +19,7 @@ from jaxphylo.mcmc.moves.own import TreeFunction, first_tuning
 from jaxphylo.patterns.screen import plain_screen, screen_columns
 from jaxphylo.patterns.treatment import treat
 from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime.types import PyTree
 from jaxphylo.trees.half_edges import HalfEdges, half_edges_of
 from jaxphylo.trees.tree import Tree
 
@@ -148,16 +148,16 @@ def parsimony_spr(data: Data, sharpness: float = 0.7) -> TreeFunction:
     return move
 
 
-def _continuous(values: Any) -> list[Array]:
+def _continuous(values: PyTree) -> list[Array]:
     leaves = jax.tree.leaves(values, is_leaf=lambda node: isinstance(node, Tree))
     arrays = [jnp.asarray(leaf.lengths if isinstance(leaf, Tree) else leaf) for leaf in leaves]
     return [array for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
 
 
-def _with_continuous(values: Any, arrays: list[Array]) -> Any:
+def _with_continuous(values: PyTree, arrays: list[Array]) -> PyTree:
     fresh = iter(arrays)
 
-    def replace(leaf: Any) -> Any:
+    def replace(leaf: ArrayLike) -> ArrayLike:
         if not _continuous(leaf):
             return leaf
         return leaf.with_lengths(next(fresh)) if isinstance(leaf, Tree) else next(fresh)
@@ -166,10 +166,10 @@ def _with_continuous(values: Any, arrays: list[Array]) -> Any:
 
 
 def green(
-    transform: Callable[[Any, Any], tuple[Any, Any]],
-    draw: Callable[..., Any],
+    transform: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
+    draw: Callable[..., PyTree],
     log_density: Callable[..., Array | float],
-) -> Callable[..., tuple[Any, Array]]:
+) -> Callable[..., tuple[PyTree, Array]]:
     """Return a move by Green's (2003) construction, with its Jacobian from autodiff.
 
     `u = draw(key)` has density `exp(log_density(u))`. `transform(x, u)` returns the proposal x' and
@@ -189,11 +189,11 @@ def green(
     True
     """
 
-    def move(key: Array, x: Any, **step_size: Any) -> tuple[Any, Array]:
+    def move(key: Array, x: PyTree, **step_size: ArrayLike) -> tuple[PyTree, Array]:
         u = draw(key, **step_size)
         flat, unravel = ravel_pytree(_continuous((x, u)))
 
-        def mapped(flat: Array) -> tuple[Array, Any]:
+        def mapped(flat: Array) -> tuple[Array, PyTree]:
             result = transform(*_with_continuous((x, u), unravel(flat)))
             return ravel_pytree(_continuous(result))[0], result
 

@@ -2,7 +2,7 @@
 burn-in.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxphylo.models.process import exact_einsum
 from jaxphylo.models.stacked import StackedModel
 from jaxphylo.posterior.state import State
 from jaxphylo.posterior.turn import Proposal, Turn
+from jaxphylo.runtime.arrays import AnyArray
 from jaxphylo.trees.half_edges import HalfEdges
 
 _FREEDOM = 8  # of the t distribution, whose heavy tails keep a chain from sticking far out
@@ -25,9 +26,9 @@ _LEAST_BETA = 0.01
 class MultivariateT(NamedTuple):
     """The posterior's rough shape, in the coordinates of `joint_coordinates`."""
 
-    centre: Float[Any, "coordinates"]
-    root: Float[Any, "coordinates coordinates"]  # of the covariance
-    inverse_root: Float[Any, "coordinates coordinates"]
+    centre: Float[AnyArray, "coordinates"]
+    root: Float[AnyArray, "coordinates coordinates"]  # of the covariance
+    inverse_root: Float[AnyArray, "coordinates coordinates"]
 
     @classmethod
     def blank(cls, size: int) -> "MultivariateT":

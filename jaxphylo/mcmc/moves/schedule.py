@@ -97,7 +97,7 @@ def _named_cycle(
     shares, taxa = parse_moves(spelling), context.taxa
     learns = bool(shares["learned"] or shares["aimed"])
     if learns and not context.learns and spelling != "default":
-        raise InputError("the learned moves need a burn-in: that of run_mcmc, or `burn_in`")
+        raise InputError("the learned moves need the burn-in of run_mcmc, or `burn_in`")
     if taxa < 3:
         raise InputError(f"named moves need at least three taxa, not {taxa}")
     if taxa == 3:
@@ -132,7 +132,7 @@ def _named_cycle(
 
 def _with_room(cycle: Cycle) -> TunedCycle:
     """The first move takes whatever generations the others leave."""
-    usual = tuple(cycle.lengths())
+    usual = tuple(move.generations for move in cycle.moves)
     others = (
         move.resized(_ROOM[type(move)] * move.generations) if type(move) in _ROOM else move
         for move in cycle.moves[1:]
