@@ -16,7 +16,9 @@ from scipy import stats
 
 import jaxphylo as jp
 from jaxphylo.dating import Clade, Dating, TimeTree, applying
+from jaxphylo.dating.starts import first_dates
 from jaxphylo.kernels import BACKENDS, portable
+from jaxphylo.mcmc.moves.dated import DatedSteps
 from jaxphylo.posterior.problem import Problem
 from jaxphylo.posterior.turn import Turn
 from jaxphylo.runs.driver import Driver
@@ -221,25 +223,31 @@ STEPPED = {
 def test_the_native_sweep_follows_the_portable_one_step_for_step(x64, read, name):
     rows = ["".join(row) for row in random_cells(1, 7, 12, "ACGT")]
     text = nexus(rows, "dna") + "begin sets; charpartition p = a: 1-6, b: 7-12; end;"
-    parallel = chains_of(read(text), STEPPED[name], "a=JC69,b=JC69+G4", prior_only=False, ladders=1)
-    ladders, _ = parallel.advance(starting_chains(parallel), parallel.first_tuning(), 0, 2000, 2000)
-    start = jax.tree.map(lambda leaf: jnp.asarray(leaf[0, 0]), ladders.chains)
+    data, native, random = read(text), BACKENDS["native"], np.random.default_rng(1)
+    model = applying.with_clocks(jp.model("a=JC69,b=JC69+G4", data), STEPPED[name])
+    problem = Problem(data, model, dating=STEPPED[name])
     target, move = (
-        jax.tree.map(jnp.asarray, parallel.target),
-        parallel.coupling.move.leaves()[0].resized(900),
+        jax.tree.map(jnp.asarray, problem.target),
+        DatedSteps(2000, problem.target.time_prior.settings, 7),
     )
-    uniforms = np.random.default_rng(1).random(move.uniforms(7))
+    stacks, steps = target.stacks(problem.stacked), jnp.full(len(move.counters), 0.4)
 
-    @functools.partial(jax.jit, static_argnums=0)
-    def sweep(backend):
-        stacks, steps = target.stacks(start.model), jnp.full(len(move.counters), 0.4)
+    # Unoptimised, the portable sweep compiles in a fraction of the time.
+    @jax.jit(static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
+    def sweep(backend, dates, uniforms):
         turn = Turn(backend, target, stacks, jnp.array(0.6), steps, uniforms, 0, move.generations)
+        start = target.state_of(native, dates, problem.stacked, stacks)
         chain, outcome = move.sweep(start._replace(partials=backend.new_partials(stacks)), turn)
         return chain.dates, chain.edges, chain.totals.sum(axis=1), outcome
 
-    expected, close = sweep(portable), functools.partial(np.testing.assert_allclose, atol=1e-5)
+    dates = first_dates(problem.settled, None, random)
+    for uniforms in random.random((3, move.uniforms(7))):  # the first two leave the start behind
+        found, before = sweep(native, dates, uniforms), dates
+        dates = found[0]
+    expected = sweep(portable, before, uniforms)
+    close = functools.partial(np.testing.assert_allclose, atol=1e-5)
     assert expected[-1].counts[1].astype(bool).mean() > 0.8
-    jax.tree.map(functools.partial(close, rtol=1e-5), sweep(BACKENDS["native"]), expected)
+    jax.tree.map(functools.partial(close, rtol=1e-5), found, expected)
 
 
 TAXA = jp.read_matrix(DNA).taxa

@@ -63,8 +63,8 @@ TAKES = {
 }
 # Every command and every type of data.
 COVERING = {
-    *[("mcmc", "dated"), ("search", "codon"), ("parsimony", "mixed"), ("compare", "morphology")],
-    *[("fit", "mixed"), ("auto", "protein"), ("test", "paml"), ("score", "dna")],
+    *[("mcmc", "dated"), ("search", "paml"), ("parsimony", "mixed"), ("compare", "morphology")],
+    *[("fit", "mixed"), ("auto", "protein"), ("test", "dna"), ("score", "codon")],
     *[("ancestral", "paml"), ("evidence", "dna"), ("simulate", "codon"), ("run", "morphology")],
 }
 CASES = [

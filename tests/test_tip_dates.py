@@ -219,7 +219,9 @@ def test_a_generated_table_is_read_right_or_its_doubt_is_named(table):
 def applied(text, data):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        data, dating = applying.with_dated_taxa(data, Dating(tip_dates=dates_in(text)[0]))
+        data, dating = applying.applied(data, jp.model("JC"), Dating(tip_dates=dates_in(text)[0]))[
+            ::2
+        ]
     return data.taxa, dating.tip_dates, "\n".join(str(warning.message) for warning in caught)
 
 

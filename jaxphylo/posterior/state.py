@@ -27,6 +27,7 @@ class State(NamedTuple):
     partials: Partials = ()
     tree: Tree | None = None  # an unrooted one, spelled out; None until a move asks for it
     dates: DatedTree | None = None
+    log_prior: Array | None = None  # of the dates, and only while their own move has its turn
 
 
 def gains(new: Totals, old: Totals) -> Float[Array, "parts"]:

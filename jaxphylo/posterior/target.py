@@ -124,7 +124,9 @@ class Target:
         else:
             assert self.time_prior
             edges, trees = self.time_prior.edges(tree), (None, tree)  # type: ignore[assignment]
-        return State(edges, jnp.int32(0), model, self.totals(backend, stacks, edges), (), *trees)
+        return State(
+            edges, jnp.int32(0), model, self.totals(backend, stacks, edges), (), trees[0], trees[1]
+        )
 
     def with_tree(self, old: AnyTree, tree: Tree | TimeTree) -> tuple[AnyTree, Array]:
         """Return what a user's move leads to, and whether a chain may go there.

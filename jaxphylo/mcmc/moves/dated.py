@@ -143,7 +143,7 @@ class DatedSteps(Move):
 
     def propose(self, chain: State, turn: Turn, generation: Array, u: Array) -> Proposal:
         prior, old = turn.target.time_prior, chain.dates
-        assert prior is not None and old is not None
+        assert prior is not None and old is not None and chain.log_prior is not None
         row = at(jnp.asarray(self._rows_of_table(turn)), generation)
         kind, counter, index, holds_rates, steps = row
         node = jnp.where(steps, next_in_tour(old.tree, chain.cursor), chain.cursor)
@@ -151,10 +151,12 @@ class DatedSteps(Move):
         proposer = Proposer(prior, old, node, index, turn.steps[counter], weight, u)
         new, log_ratio, moved = self._propose(proposer, kind, holds_rates > 0)
         new = select(log_ratio > -jnp.inf, new, old)
-        by_prior = prior.log_prior(new) - prior.log_prior(old)
-        log_ratio = jnp.where(log_ratio > -jnp.inf, log_ratio + by_prior, -jnp.inf)
+        log_prior = prior.log_prior(new)
+        log_ratio = jnp.where(
+            log_ratio > -jnp.inf, log_ratio + (log_prior - chain.log_prior), -jnp.inf
+        )
         state = turn.target.state_of(turn.backend, new, chain.model, turn.stacks)
-        return Proposal(state._replace(cursor=node), log_ratio, counter, moved)
+        return Proposal(state._replace(cursor=node, log_prior=log_prior), log_ratio, counter, moved)
 
     def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
         time_prior, settings, dates = turn.target.time_prior, self.settings, chain.dates
@@ -162,8 +164,9 @@ class DatedSteps(Move):
         anywhere = (turn.uniforms[0] * (2 * self.tips - 1)).astype(jnp.int32)
         chain = chain._replace(cursor=jnp.where(turn.begins(), anywhere, chain.cursor))
         if (fused := turn.backend.fused_dating()) is None or time_prior.functions:
-            moved, outcome = turn.sweep(self.propose, self.rows(turn), chain._replace(partials=()))
-            return moved._replace(partials=chain.partials), outcome
+            start = chain._replace(partials=(), log_prior=time_prior.log_prior(dates))
+            moved, outcome = turn.sweep(self.propose, self.rows(turn), start)
+            return moved._replace(partials=chain.partials, log_prior=None), outcome
         codes = (clocks.CLOCKS.index(settings.clock), TREE_PRIORS.index(settings.tree_prior))
         flags = (
             settings.diversified,
