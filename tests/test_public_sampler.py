@@ -73,6 +73,17 @@ def test_a_prior_that_is_a_sum_over_branches_is_sampled(name):
     assert stats.kstest(lengths[:, :5].ravel(), exact.cdf).pvalue > LEAST_P
 
 
+def test_a_large_tree_under_an_own_sum_keeps_its_likelihood():
+    tree = random_trees(1, 1000, 1)[0]
+    data, move = jp.simulate(KEY, tree, JC, 10), jp.moves.cycle(["local", "spr"], [1000, 20])
+    init, step = jp.sampler(data, JC, move, branch_prior=SUMS["cubic"][0], generations=2040)
+    state, info = step(KEY, init(tree))
+    assert info.accepted.mean() > 0.1
+    np.testing.assert_allclose(
+        state.log_likelihood, jp.log_likelihood(state.tree, data, JC), rtol=1e-5
+    )
+
+
 @pytest.mark.parametrize(
     ("function", "expected"),
     [

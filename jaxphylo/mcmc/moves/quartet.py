@@ -7,12 +7,14 @@
       b             d
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxphylo.kernels import portable
 from jaxphylo.kernels.inputs import QuartetStep
 from jaxphylo.mcmc.moves.base import Counter, CursorMove, pytree
 from jaxphylo.posterior.state import Outcome, State, gains
@@ -21,6 +23,7 @@ from jaxphylo.runtime.arrays import select
 from jaxphylo.trees.half_edges import HalfEdges, at, next_half_edge, node_of, put, taxa_of
 
 LOCAL, NNI, BRANCH = range(3)
+_LARGE = 1000  # taxa, and generations in a sweep, from which the portable steps are the cheaper
 
 
 class Proposal(NamedTuple):
@@ -150,6 +153,9 @@ class Quartets(CursorMove):
         return kind, select(is_local, slid, branch(lengths, which, u[2], size, is_nni))
 
     def step_by_step(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
+        if turn.target.local_prior and min(len(turn.target.taxa), self.generations) >= _LARGE:
+            # Outside a fused sweep, compiled kernels look over the whole tree at each step.
+            turn = dataclasses.replace(turn, backend=portable)
         target, stacks, parts = turn.target, turn.stacks, chain.model.parts
         taxa, prior = len(target.taxa), target.local_prior
 
