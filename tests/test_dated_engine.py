@@ -154,6 +154,12 @@ def test_dated_evidence_matches_numerical_integration():
     assert abs(found.log_marginal_likelihood - exact) < 3 * 0.02
 
 
+def test_a_start_has_its_origin_above_its_root():
+    data, dating = matrix(["A"] * 3, "dna"), Dating("strict", "fossilized", origin=(9, 12))
+    tree = TimeTree(jnp.array([[0, 1], [3, 2]]), jnp.array([0, 0, 0, 5, 11.0]))
+    assert jp.sampler(data, JC, dating=dating).init(tree).parameters["origin"] == 11.5
+
+
 def test_mistakes_with_time_trees_are_named():
     data, dating = jp.read_matrix(DNA), Dating("iln", root_age=(1, 2))
     tree, (init, _) = random_tree(KEY, data.taxa, dating), jp.sampler(data, JC, dating=dating)

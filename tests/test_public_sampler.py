@@ -97,6 +97,7 @@ def test_a_large_tree_under_an_own_sum_keeps_its_likelihood():
         (lambda b: -b * jnp.arange(7), None),
         (lambda b: -b[0] - b.sum(), None),
         (lambda b: -b.max(), None),
+        (lambda b: -np.asarray(b), None),
     ],
 )
 def test_only_a_true_sum_over_branches_is_taken_for_one(function, expected):

@@ -146,6 +146,10 @@ class Settled(NamedTuple):
         if tree.ages.shape != (nodes,):
             raise InputError(f"the time tree has {tree.tips} tips, for {self.time_prior.tips} taxa")
         values = jnp.array([parameter.start for parameter in self.values], float)
+        if settings.has_origin:  # its typical age may be below this tree's root
+            root = tree.ages.max()
+            above = jnp.minimum(1.5 * root, (root + self.time_prior.value_rows[-1, 1]) / 2)
+            values = values.at[-1].set(jnp.where(values[-1] > root, values[-1], above))
         dates = settings.dated(tree, values, jnp.zeros((settings.relaxed_clocks, nodes)))
         usual = settings.parameters(dates)
         for name, value in given.items():

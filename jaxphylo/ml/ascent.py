@@ -27,8 +27,7 @@ _NO_PRIOR = (0, 0, 0, 100, 0, 0, 0)  # as `LocalPrior.table`: flat, for lengths 
 
 
 def newton_step(length: Array, slope: Array, second_derivative: Array, per_site: Array) -> Array:
-    """Return the peak of a log(t) - b t with this slope and second derivative, within cautious
-    limits.
+    """Return the peak of a log(t) - b t with these two derivatives, within cautious limits.
 
     That is slow to leave a length near 0, so a rise is at least that of a log(c + t) - sites t.
     """

@@ -76,7 +76,7 @@ def precision_for(model: AnyModel) -> contextlib.AbstractContextManager:
 
 
 class Climbs:
-    """Runs `Work` on every device. Trees are wirings on the host, a row each."""
+    """Runs `Work` on every device. Trees are `HalfEdges` on the host, a row each."""
 
     def __init__(
         self, data: Matrix, model: AnyModel, constraints: ResolvedConstraints, seed: int

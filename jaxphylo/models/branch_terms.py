@@ -85,13 +85,13 @@ def _follow(closed: ClosedJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
 def term_of(function: Callable[[Array], Array], branches: int) -> Callable[[Array], Array] | None:
     """Return each length's term in `function(lengths).sum()`, up to a constant; or else None."""
     lengths = jax.ShapeDtypeStruct((branches,), jnp.result_type(float))
-    closed = jax.make_jaxpr(lambda own: jnp.sum(function(own)))(lengths)
 
     def term(length: Array) -> Array:
         return _follow(closed, [_Value(length, _OF_A_BRANCH)])[0].array
 
     try:
+        closed = jax.make_jaxpr(lambda own: jnp.sum(function(own)))(lengths)
         jax.eval_shape(term, jax.ShapeDtypeStruct((), lengths.dtype))
-    except _NoSumError:
+    except (_NoSumError, jax.errors.JAXTypeError):  # the second is for plain Python
         return None
     return jax.vmap(term)

@@ -99,9 +99,7 @@ def weight_grid(weights: np.ndarray) -> tuple[float, int, bool]:
 def _with_barrier(
     screen: Screen, constraints: ResolvedConstraints, height: Array | float
 ) -> Screen:
-    """Add chunks that count the branches needed to separate each constraint's sides: 1 if it is
-    kept.
-    """
+    """Add chunks that count the branches between each constraint's sides: 1 if it is kept."""
     xp, taxa = namespace(screen), len(screen.tips)
     barred = pack_flags(sides(constraints, taxa).swapaxes(1, 2).reshape(2 * taxa, -1))
     tips = ~barred.reshape(-1, taxa, 2, CHUNK_WORDS).swapaxes(0, 1).reshape(taxa, -1, CHUNK_WORDS)

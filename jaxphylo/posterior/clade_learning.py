@@ -22,8 +22,7 @@ gives it.
 def _gammas(
     lengths: np.ndarray, betas: np.ndarray, clades: np.ndarray, subsplits: np.ndarray
 ) -> np.ndarray:
-    """Fit gamma distributions to [sightings, 3] lengths, given each branch's clade and each
-    sighting's subsplit.
+    """Fit gamma distributions to lengths [sightings, 3], by their clades and their subsplits.
 
     A branch with k changes in n sites has a gamma of shape k beta + 1 and rate n beta. So heating
     adds (1 / beta - 1) / n to the mean, which is taken off again here.
@@ -60,9 +59,7 @@ def _ranks(groups: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def subsplits_of(children: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the nodes [trees, subsplits, 3] of each subsplit's halves and of itself, and their
-    keys.
-    """
+    """Return the nodes [trees, subsplits, 3] of each subsplit's halves and top, and their keys."""
     taxa, trees = children.shape[1] + 1, np.arange(len(children))[:, None, None]
     words, pairs = fold_up(children, tip_keys(taxa)[:, :2], np.add), children[:, :-1]
     order = np.argsort(words[trees, pairs, 0], axis=-1, kind="stable")

@@ -83,7 +83,7 @@ def _dated_edges(backend: Backend, dates: DatedTree, time_prior: TimeTreePrior) 
 
 
 def starting_chains(parallel: ParallelChains) -> CoupledChains:
-    """Their likelihoods are NaN, which the fleet's first call fills in."""
+    """Return a start for every chain. Its likelihood is NaN until the chains first advance."""
     problem, shape = parallel.problem, (len(parallel.sizes), parallel.coupling.temperatures)
     taxa, dtype = len(problem.data.taxa), jnp.result_type(float)
     sizes = np.cumsum([4 * taxa - 6, 4 * taxa - 6, taxa, taxa - 2, free_size(problem.stacked)])

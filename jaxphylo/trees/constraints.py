@@ -96,9 +96,7 @@ def free_taxa(constraints: ResolvedConstraints, taxa: int) -> np.ndarray:
 
 
 def sides(constraints: ResolvedConstraints, taxa: int) -> np.ndarray:
-    """Return [taxa, constraints, 2]: whether a taxon is on a constraint's first side, and on its
-    second.
-    """
+    """Return [taxa, constraints, 2]: whether a taxon is on each of a constraint's two sides."""
     table = np.zeros((taxa, len(constraints), 2), bool)
     for column, constraint in enumerate(constraints):
         table[list(constraint.inside), column, 0] = table[list(constraint.outside), column, 1] = (

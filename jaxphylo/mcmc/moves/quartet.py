@@ -70,9 +70,7 @@ def branch(
 
 
 def half_edges_around(mate: Array, cursor: Array, flip_i: Array, flip_j: Array) -> Int[Array, "5"]:
-    """Return the half-edges of i and j that lead to a, b, c and d, then i's half-edge that leads to
-    j.
-    """
+    """Return the half-edges that lead from i and j to a, b, c and d, and then from i to j."""
     taxa = taxa_of(mate)
     once = next_half_edge(jnp.stack([cursor, at(mate, cursor)]), taxa)
     twice, flips = next_half_edge(once, taxa), jnp.stack([flip_i, flip_j])
