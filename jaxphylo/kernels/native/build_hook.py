@@ -8,14 +8,13 @@ import sys
 import sysconfig
 import tempfile
 from pathlib import Path
+from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-from jaxphylo.runtime.types import Json
-
 
 class NativeBuildHook(BuildHookInterface):
-    def initialize(self, version: str, build_data: Json) -> None:
+    def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         build = runpy.run_path(str(Path(__file__).with_name("build.py")))["build"]
         self.staging = tempfile.TemporaryDirectory()
         root = Path(self.root if version == "editable" else self.staging.name)
