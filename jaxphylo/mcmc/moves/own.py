@@ -53,7 +53,7 @@ class OwnMove(Move):
     tunes: bool = False
 
     def bind(self, context: Context) -> Move:
-        is_ours = getattr(self.function, "__module__", "").startswith("jaxphylo.")
+        is_ours = str(getattr(self.function, "__module__", "")).startswith("jaxphylo.")
         if context.settings and is_ours and "green" not in self.function.__qualname__:
             raise InputError(f"the move {self.name} is for unrooted trees, not for a time tree")
         return dataclasses.replace(self, tunes=context.tunes)
