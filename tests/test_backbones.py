@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from helpers import all_trees, keys_of, matrix, names, nexus, random_cells, random_trees
-from test_moves import LEAST_P, draws, make_fleet, topology_p
+from test_moves import LEAST_P, draws, make_chains, topology_p
 
 import jaxphylo as jp
 from jaxphylo.trees.constraints import log_topologies, resolve_constraints
@@ -33,7 +33,7 @@ def test_the_prior_is_uniform_over_the_trees_that_keep_a_backbone():
     constraints = resolve_constraints(names(6), jp.parse_trees(BACKBONE))
     data = matrix(["A"] * 6, "dna")
     trees, _ = draws(
-        make_fleet(data, "local,spr", "exp:10", prior_only=True, constraints=constraints), 200
+        make_chains(data, "local,spr", "exp:10", prior_only=True, constraints=constraints), 200
     )
     allowed = np.array([keeps(tree, constraints) for tree in jax.device_get(all_trees(6))])
     assert np.isin(keys_of(trees), keys_of(all_trees(6))[allowed]).all()

@@ -85,7 +85,7 @@ def test_a_users_move_and_prior_hold_on_a_time_tree(clock):
     assert stats.kstest(parameters["clock_rate"], stats.expon(scale=0.2).cdf).pvalue > LEAST_P
 
 
-@pytest.mark.parametrize("clock", ["iln", "tk02", slow("strict"), slow("igr")])
+@pytest.mark.parametrize("clock", ["iln", *map(slow, ("tk02", "strict", "igr"))])
 def test_the_log_posterior_is_the_sum_of_its_public_parts_and_has_gradients(x64, clock):
     data, tips = matrix(random_cells(1, 5, 20, "ACGT"), "dna"), {"t1": 1.0, "t2": (0.5, 2)}
     priors = {

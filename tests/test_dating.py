@@ -173,7 +173,7 @@ def test_the_coalescent_gives_its_root_ages_and_shapes():
     assert stats.binomtest(balanced, len(trees), 1 / 3).pvalue > LEAST_P
 
 
-@pytest.mark.parametrize("clock", ["igr", slow("strict"), slow("tk02")])
+@pytest.mark.parametrize("clock", ["strict", slow("igr"), slow("tk02")])
 def test_the_uniform_prior_gives_its_ages_among_dated_tips(clock):
     """Every tip but the youngest and the oldest has a fork, anywhere between it and the root."""
     tips = np.array([0, 0, 1, 2, 2, 3, 5, 8, 13, 14.0])

@@ -16,7 +16,7 @@ from test_moves import (
     draws,
     learn_from,
     length_p,
-    make_fleet,
+    make_chains,
     topology_p,
 )
 
@@ -142,7 +142,7 @@ def test_a_users_priors_are_sampled():
 
 def test_the_log_posterior_is_what_a_run_logs_and_has_gradients(x64):
     data = matrix(random_cells(1, 6, 30, "ACGT"), "dna")
-    trees, values = draws(make_fleet(data, "local", "gammadir", "K80+G4"), 2)
+    trees, values = draws(make_chains(data, "local", "gammadir", "K80+G4"), 2)
     tree, (log_likelihood, log_prior, _, kappa, alpha) = trees[0, -1], values[0, -1]
 
     def density(x, beta=1.0):
@@ -202,7 +202,7 @@ def case_of(name):
 @pytest.mark.parametrize("name", ["dna", slow("morphology")])
 def test_fused_sweeps_follow_the_portable_moves_step_for_step(x64, name):
     data, spelling, prior, constraints = case_of(name)
-    parallel = make_fleet(data, "default", prior, spelling, constraints=constraints)
+    parallel = make_chains(data, "default", prior, spelling, constraints=constraints)
     tuning = parallel.first_tuning()
     ladders, progress = parallel.advance(starting_chains(parallel), tuning, 0, 1200, 20)
     learn_from(parallel, flatten(progress.trees[:, 20:]))

@@ -40,7 +40,9 @@ CHECKS = {
 }
 
 
-@pytest.mark.parametrize("name", [slow(n) if n == "many_loci" else n for n in CHECKS])
+@pytest.mark.parametrize(
+    "name", [slow(n) if n in ("many_loci", "own_dated_move") else n for n in CHECKS]
+)
 def test_an_example_recovers_what_it_simulated(name):
     assert CHECKS[name](runpy.run_path(str(ROOT / f"examples/{name}.py")))
 

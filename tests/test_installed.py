@@ -64,7 +64,7 @@ TAKES = {
 # Every command and every type of data.
 COVERING = {
     *[("mcmc", "dated"), ("search", "paml"), ("parsimony", "mixed"), ("compare", "morphology")],
-    *[("fit", "mixed"), ("auto", "protein"), ("test", "dna"), ("score", "codon")],
+    *[("fit", "mixed"), ("auto", "protein"), ("test", "dna"), ("score", "morphology")],
     *[("ancestral", "paml"), ("evidence", "dna"), ("simulate", "codon"), ("run", "morphology")],
 }
 CASES = [

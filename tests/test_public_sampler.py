@@ -14,9 +14,11 @@ from helpers import (
     all_trees,
     keys_of,
     matrix,
+    on_every_back_end,
     random_cells,
     random_trees,
     rerooted,
+    slow,
 )
 from jax.scipy import stats as densities
 from scipy import stats
@@ -65,7 +67,7 @@ SUMS = {
 }
 
 
-@pytest.mark.parametrize("name", SUMS)
+@pytest.mark.parametrize("name", ["gamma", "cubic", slow("lognormal")])
 def test_a_prior_that_is_a_sum_over_branches_is_sampled(name):
     own, exact = SUMS[name]
     sampler = jp.sampler(SMALL, JC, "default", branch_prior=own, prior_only=True, generations=300)
@@ -128,6 +130,7 @@ def test_a_tree_distribution_sums_to_1_and_draws_what_it_says(tmp_path):
     np.testing.assert_allclose(slopes(q.logits), 0, atol=1e-5)
 
 
+@on_every_back_end(slowly=["portable", "cuda-emulated"])
 def test_each_category_may_have_its_own_process(back_end, x64):
     random, tree = np.random.default_rng(1), random_trees(1, 5, 1)[0]
     data = matrix(random_cells(1, 5, 30, "ACGT"), "dna")
@@ -148,13 +151,13 @@ def test_each_category_may_have_its_own_process(back_end, x64):
     np.testing.assert_allclose(init(tree).log_likelihood, expected)
     moved = step(KEY, init(tree))[0]
     np.testing.assert_allclose(moved.log_likelihood, jp.log_likelihood(moved.tree, data, mixture))
-    fast, slow = (
+    fast, plain = (
         jax.grad(
             lambda b, a=autodiff: jp.log_likelihood(tree.with_lengths(b), data, mixture, autodiff=a)
         )(tree.lengths)
         for autodiff in (False, True)
     )
-    np.testing.assert_allclose(fast, slow, rtol=1e-6)
+    np.testing.assert_allclose(fast, plain, rtol=1e-6)
     counts = np.bincount(jp.simulate(KEY, tree, mixture, 20_000).codes[0])
     np.testing.assert_allclose(counts / 20_000, [0.25, 0.75] @ frequencies, atol=0.015)
     with pytest.raises(jp.InputError, match="4 rate categories, but its process returns 2"):
@@ -184,7 +187,7 @@ def test_portable_totals_of_two_million_sites_are_as_accurate_as_native_ones(mon
     assert errors["portable"] < errors["native"] + 0.5
 
 
-@pytest.mark.parametrize("method", [[], ["--stepping-stones", "--standard-error", 3]])
+@pytest.mark.parametrize("method", [[], slow(["--stepping-stones", "--standard-error", 3])])
 def test_evidence_resumes_to_the_result_of_an_unbroken_run(command, monkeypatch, method):
     jp.write_matrix("small.nex", SMALL)
     run, reports = ["evidence", "small.nex", "--model", "JC69", "--seed", 1, *method], []
