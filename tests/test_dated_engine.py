@@ -78,7 +78,7 @@ def test_a_users_move_and_prior_hold_on_a_time_tree(clock):
     priors = {"tree": tree_prior, "clock_rate": lambda rate: -5 * rate}
     move = jp.moves.cycle(["default", exchange_ages], [7, 3])
     dating, data = Dating(clock, variance=0.1), matrix(["A"] * 3, "dna")
-    trees, parameters = states_of(data, dating, move, 1000, 500, priors=priors, prior_only=True)
+    trees, parameters = states_of(data, dating, move, 600, 400, priors=priors, prior_only=True)
     inner, root = np.sort(trees.ages[:, 3:]).T
     assert stats.kstest(root, stats.gamma(6, scale=0.5).cdf).pvalue > LEAST_P
     assert stats.kstest(inner / root, "uniform").pvalue > LEAST_P

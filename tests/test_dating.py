@@ -232,8 +232,7 @@ def test_the_native_sweep_follows_the_portable_one_step_for_step(x64, read, name
     )
     stacks, steps = target.stacks(problem.stacked), jnp.full(len(move.counters), 0.4)
 
-    # Unoptimised, the portable sweep compiles in a fraction of the time.
-    @jax.jit(static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
+    @functools.partial(jax.jit, static_argnums=0)
     def sweep(backend, dates, uniforms):
         turn = Turn(backend, target, stacks, jnp.array(0.6), steps, uniforms, 0, move.generations)
         start = target.state_of(native, dates, problem.stacked, stacks)

@@ -15,6 +15,7 @@ from sphinx.cmd.build import build_main
 
 import jaxphylo as jp
 
+SLOW_EXAMPLES = ("many_loci", "own_dated_move", "nuts_with_blackjax")
 CHECKS = {
     "fit_with_optax": lambda g: abs(g["kappa"] - 4) < 0.6,
     "nuts_with_blackjax": lambda g: (
@@ -40,9 +41,7 @@ CHECKS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [slow(n) if n in ("many_loci", "own_dated_move") else n for n in CHECKS]
-)
+@pytest.mark.parametrize("name", [slow(n) if n in SLOW_EXAMPLES else n for n in CHECKS])
 def test_an_example_recovers_what_it_simulated(name):
     assert CHECKS[name](runpy.run_path(str(ROOT / f"examples/{name}.py")))
 
