@@ -1,9 +1,7 @@
 """From options to matrices, models and constraints, saying what takes effect."""
 
-import json
 import math
 import warnings
-import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -172,10 +170,11 @@ def choose_model(
 
 def model_to_resume(data: Matrix, path: str) -> str | None:
     """Return a checkpoint's model, where that is not the one that the data would get."""
+    from jaxphylo.runs import checkpoint  # only a resumed run needs the sampler here
+
     try:
-        with np.load(path) as archive:
-            stored = without_names(json.loads(str(archive["header"]))["settings"]["model"])
-    except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
+        stored = without_names(checkpoint.read(path).header["settings"]["model"])
+    except (OSError, InputError, KeyError, TypeError):
         return None  # whatever reads it next says why
     default = choice.model_with_defaults(data, None)[0]
     own, names = without_names(default.spelling.upper()), getattr(default, "names", [""])
