@@ -22,7 +22,7 @@ from scipy.stats import gamma  # noqa: E402
 import jaxphylo as jp  # noqa: E402
 from jaxphylo.characters.alphabets import GAP, KINDS, STANDARD  # noqa: E402
 from jaxphylo.characters.matrix import plain_matrix  # noqa: E402
-from jaxphylo.likelihood.choose import with_dependence  # noqa: E402
+from jaxphylo.likelihood.choose import sized_for_chains, with_dependence  # noqa: E402
 from jaxphylo.posterior.problem import Problem  # noqa: E402
 from jaxphylo.runs.parallel_chains import ParallelChains  # noqa: E402
 from jaxphylo.runs.starts import starting_chains  # noqa: E402
@@ -63,7 +63,8 @@ def cost(folder: Path) -> None:
         chosen = mcmc(folder, name, *INAPPLICABLE, "--generations", 600)[1]["settings"]
         data = jp.with_hierarchy(jp.read_matrix(path_of(name)))
         plain = jp.model(None, data)
-        runs = [_cycles(data, model) for model in (with_dependence(data, plain, True), plain)]
+        sized = sized_for_chains(data, with_dependence(data, plain))
+        runs = [_cycles(data, model) for model in (sized, plain)]
         ratio = np.median([np.divide(*map(common.cpu_seconds, runs)) for _ in range(5)])
         split = len(chosen["approximate_blocks"])
         print(f"{name}, {chosen['model']}, {split} split: {ratio:.2f}x (limit 4)", flush=True)

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import jaxphylo as jp
 from jaxphylo.dating import Clade, Dating, applying
-from jaxphylo.dating.choice import settle
+from jaxphylo.dating.settling import settle
 
 DAY = 1 / 365
 

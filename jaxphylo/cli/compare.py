@@ -1,5 +1,6 @@
 """jaxphylo compare."""
 
+from contextlib import AbstractContextManager
 from typing import Annotated
 
 from typer import Exit, Option
@@ -37,14 +38,15 @@ def compare(
         PATTERNS,
         compare_treatments,
         scorings_to_compare,
+        search_each,
         tree_space,
     )
     from jaxphylo.parsimony.scoring import Scoring
-    from jaxphylo.parsimony.search import find_trees, make_criterion
+    from jaxphylo.parsimony.search import make_criterion
     from jaxphylo.patterns.treatment import ON_HIERARCHY, TREATMENTS
     from jaxphylo.report import compare as report
     from jaxphylo.runtime import devices
-    from jaxphylo.runtime.control import Timer, choose_seed
+    from jaxphylo.runtime.control import Reporter, Timer, choose_seed
 
     asked = [name.strip() for entry in gaps or () for name in entry.split(",")]
     added = [name for name in ON_HIERARCHY if name in asked or (hierarchy and not asked)]
@@ -68,17 +70,18 @@ def compare(
     suffixes = (".html", *report.TABLES, *(f".{name}.nwk" for name in TREATMENTS + ON_HIERARCHY))
     files = results.Results(output, suffixes, [data])
     found, searches = {}, {}
-    for number, (name, criterion) in enumerate(criteria.items(), 1):
+
+    def progress(name: str) -> AbstractContextManager[Reporter]:
         terminal.say(f"gaps: {name}")
-        # The last share of a time limit is for the comparison.
-        timer = whole.until(number / (len(criteria) + 1))
-        with terminal.progress("hits") as progress:
-            result, *_ = find_trees(criterion, hits, max_trees, False, seed, timer, progress)
-        found[name], searches[name] = result.trees, describe(result)
-        files.write(f".{name}.nwk", (line + "\n" for line in newick_lines(result.trees)))
-        if timer.interrupted:
-            terminal.say(f"interrupted; the best trees so far are in {output.out}.*.nwk")
-            raise Exit(130)
+        return terminal.progress("hits")
+
+    try:
+        for name, result in search_each(criteria, hits, max_trees, seed, whole, progress):
+            found[name], searches[name] = result.trees, describe(result)
+            files.write(f".{name}.nwk", (line + "\n" for line in newick_lines(result.trees)))
+    except KeyboardInterrupt:
+        terminal.say(f"interrupted; the best trees so far are in {output.out}.*.nwk")
+        raise Exit(130) from None
     if not devices.is_leader():
         return
     comparison, (points, stress) = compare_treatments(matrix, found, scorings), tree_space(found)

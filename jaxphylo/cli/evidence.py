@@ -37,7 +37,7 @@ def evidence(
     arguments = dict(locals())
     runtime.start(hardware, precision)
     from jaxphylo.cli import inputs, results
-    from jaxphylo.dating.choice import spell_dating
+    from jaxphylo.dating.settling import spell_dating
     from jaxphylo.marginal.estimator import SUFFIX
     from jaxphylo.marginal.evidence import estimate_evidence
     from jaxphylo.models import priors

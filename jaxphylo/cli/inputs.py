@@ -27,7 +27,7 @@ from jaxphylo.io.tip_dates import TipDates, read_tip_dates
 from jaxphylo.io.tokens import LIST_WORD, Tokens
 from jaxphylo.io.tree_stream import TreeStream
 from jaxphylo.io.trees import stream_trees
-from jaxphylo.likelihood.choose import with_dependence
+from jaxphylo.likelihood.choose import sized_for_chains, with_dependence
 from jaxphylo.models import choice
 from jaxphylo.models.columns import column_names, column_values
 from jaxphylo.models.model import AnyModel, submodels
@@ -226,7 +226,8 @@ def _with_gaps(
         raise InputError("under a model, --hierarchy needs --gaps inapplicable")
     if is_dependent:
         data, gaps.gaps = with_hierarchy(data, gaps, True), "inapplicable"
-        model = with_dependence(data, model, samples)
+        model = with_dependence(data, model)
+        model = sized_for_chains(data, model) if samples else model
     say(f"model: {model.spelling}{_origin(data, model) if spelling is None else ''}")
     standard = data.codes[:, data.kinds == KINDS.index(STANDARD)]
     if standard.size and not is_dependent:

@@ -1,42 +1,23 @@
-"""What a user says of a dating, and the `TimeTreePrior` that follows from it."""
+"""What a user says of a dating: its clock, its tree prior, its dates and its clades."""
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
 
 from jaxphylo.dating.clocks import check_clock
 from jaxphylo.dating.time_prior import (
-    CALIBRATED,
-    FORBIDDEN,
-    PLAIN,
-    RATES,
     TREE_PRIORS,
-    DatedTree,
-    TimeTreePrior,
-    TimeTreeSettings,
 )
-from jaxphylo.models.columns import marked
-from jaxphylo.models.distributions import Distribution, age_prior, flat, prior
+from jaxphylo.models.distributions import Distribution
 from jaxphylo.models.parameters import Parameter
-from jaxphylo.models.priors import TREE, LogDensity
-from jaxphylo.runtime.errors import InputError, listing, option, shorten, warn
-from jaxphylo.runtime.types import Json
-from jaxphylo.trees.names import find_taxa
-from jaxphylo.trees.time_tree import TimeTree
+from jaxphylo.runtime.errors import InputError
 
 Prior = str | float | Sequence[float] | Distribution
-ANY_AGE = Distribution("any", (0, math.inf, *[0] * 7), 0)
-_EPOCH_NAMES = ("net_speciation", "relative_extinction", "relative_fossilization")
-_EPOCH_ARGUMENTS = ("diversification", "turnover", "fossilization")
-_VAGUE = 2.3  # the spread of a log that may be ten times off
-_TYPICAL_DEPTH = 0.1  # in expected changes
 # Which tree priors take each setting.
-_TAKEN_BY = {
+TAKEN_BY = {
     **dict.fromkeys(("diversification", "turnover", "sampled", "diversified"), TREE_PRIORS[1:3]),
     **dict.fromkeys(("fossilization", "shifts", "ancestors", "removal"), ("fossilized",)),
     **dict.fromkeys(("origin", "conditioned"), ("fossilized",)),
@@ -118,7 +99,7 @@ class Dating:
             known = ", ".join(TREE_PRIORS)
             raise InputError(f"the tree prior is one of {known}, not {self.tree_prior!r}")
         for field in dataclasses.fields(self):
-            priors, value = _TAKEN_BY.get(field.name, TREE_PRIORS), getattr(self, field.name)
+            priors, value = TAKEN_BY.get(field.name, TREE_PRIORS), getattr(self, field.name)
             if self.tree_prior not in priors and (value or None) != (field.default or None):
                 raise InputError(f"{field.name} needs the tree prior {' or '.join(priors)}")
         if self.clock == "strict" and (self.variance is not None or self.clock_by_part):
@@ -132,285 +113,9 @@ class Dating:
             raise InputError(f"copies must be above 0, not {self.copies}")
 
 
-class Settled(NamedTuple):
-    """A dating with its defaults filled in, for some taxa."""
-
-    time_prior: TimeTreePrior
-    ages: list[Distribution]  # as `TimeTreePrior.age_rows`
-    values: list[Parameter]
-    description: Json
-
-    def dated(self, tree: TimeTree, given: Mapping[str, ArrayLike]) -> DatedTree:
-        """Return a tree with these parameters. One that is not given has its typical value."""
-        settings, nodes = self.time_prior.settings, 2 * self.time_prior.tips - 1
-        if tree.ages.shape != (nodes,):
-            raise InputError(f"the time tree has {tree.tips} tips, for {self.time_prior.tips} taxa")
-        values = jnp.array([parameter.start for parameter in self.values], float)
-        if settings.has_origin:  # its typical age may be below this tree's root
-            root = tree.ages.max()
-            above = jnp.minimum(1.5 * root, (root + self.time_prior.value_rows[-1, 1]) / 2)
-            values = values.at[-1].set(jnp.where(values[-1] > root, values[-1], above))
-        dates = settings.dated(tree, values, jnp.zeros((settings.relaxed_clocks, nodes)))
-        usual = settings.parameters(dates)
-        for name, value in given.items():
-            if name not in usual or jnp.shape(value) not in ((), usual[name].shape):
-                shapes = ", ".join(f"{name} {list(own.shape)}" for name, own in usual.items())
-                raise InputError(f"parameters has a wrong {name!r}; this dating has {shapes}")
-            values = values if name == RATES else values.at[settings.places(name)].set(value)
-        has_rate = jnp.broadcast_to(dates.expected > 0, usual[RATES].shape)
-        rates = jnp.where(has_rate, given.get(RATES, 1), 1)
-        return settings.dated(tree, values, jnp.broadcast_to(jnp.log(rates), dates.logs.shape))
-
-
-def _named(what: str, read: Callable[[Prior], Distribution], given: Prior) -> Distribution:
-    try:
-        return read(given)
-    except InputError as error:
-        raise InputError(f"{what}: {error}") from None
-
-
-def _tip_ages(dating: Dating, taxa: tuple[str, ...]) -> list[Distribution]:
-    ages = [age_prior(0)] * len(taxa)
-    tips = find_taxa(taxa, dating.tip_dates, "the list of tip dates")
-    if len(tips) < len(dating.tip_dates):
-        raise InputError("the tip dates name a taxon twice")
-    for tip, (name, given) in zip(tips, dating.tip_dates.items(), strict=True):
-        ages[tip] = _named(f"the age of {shorten(name)}", age_prior, given)
-    dated = [shorten(name) for name, age in zip(taxa, ages, strict=True) if age.bounds[1]]
-    if dated and dating.tree_prior == "birth-death":
-        raise InputError(f"birth-death is for extant tips, but these have dates: {listing(dated)}")
-    if dating.diversified and len(dated) == len(taxa):
-        raise InputError("diversified sampling needs extant tips")
-    return ages
-
-
-def _clades(
-    dating: Dating, taxa: tuple[str, ...]
-) -> tuple[np.ndarray, list[int], list[Distribution]]:
-    sides, kinds, ages = np.zeros((len(taxa), len(dating.clades), 2), np.int32), [], []
-    for i, clade in enumerate(dating.clades):
-        what = f"clade {i + 1}"
-        inside, free = (list(find_taxa(taxa, names, what)) for names in (clade.taxa, clade.free))
-        sides[:, i, 1] = 1
-        sides[inside, i, 0], sides[inside + free, i, 1] = 1, 0
-        if len(inside) < 2 or (clade.forbidden and (clade.age is not None or free)):
-            raise InputError(f"{what} needs two taxa; if forbidden, it has no age or free taxa")
-        is_dated = clade.age is not None
-        kinds.append(FORBIDDEN if clade.forbidden else CALIBRATED if is_dated else PLAIN)
-        ages.append(_named(what, age_prior, clade.age) if clade.age is not None else ANY_AGE)
-    return sides, kinds, ages
-
-
 def shift_lists(dating: Dating) -> list[list[float]]:
     given: Any = dating.shifts
     lists = [sorted(own) for own in (given if len(given) and np.ndim(given[0]) else [given] * 3)]
     if len(lists) != 3 or not all((np.diff([0, *own, math.inf]) > 0).all() for own in lists):
         raise InputError("shifts are distinct ages above 0, or three lists of them")
     return lists
-
-
-def _check_nesting(taxa: tuple[str, ...], sides: np.ndarray, ages: Sequence[Distribution]) -> None:
-    """Refuse clades that overlap, or that must be younger than something within them.
-
-    `sides` are those of the clades that must occur. `ages` are the tips', theirs and the root's.
-    """
-    inside, outside = sides[..., 0].astype(float), sides[..., 1].astype(float)
-    names = [f"clade {listing([taxa[tip] for tip in np.flatnonzero(own)], 4)}" for own in inside.T]
-    beyond = inside.T @ outside > 0
-    for one, other in np.argwhere((inside.T @ inside > 0) & beyond & beyond.T):
-        raise InputError(f"{names[one]} and {names[other]} contradict each other")
-    holders = np.pad(inside, ((0, 0), (0, 1)), constant_values=1)
-    holds = np.concatenate([holders > 0, holders.T @ (1 - holders) == 0])
-    low, high = np.array([age.bounds for age in ages]).T
-    is_same = np.pad(holds[len(taxa) :].T, ((len(taxa), 0), (0, 0)))  # one node, named twice
-    names, top = [*map(shorten, taxa), *names, "the root"], high[len(taxa) :]
-    for one, other in np.argwhere(
-        holds & np.where(is_same, low[:, None] > top, low[:, None] >= top)
-    ):
-        raise InputError(
-            f"no tree was found that fits the ages: {names[one]} has an age of at least "
-            f"{low[one]:g}, but {names[len(taxa) + other]}, which holds it, of at most "
-            f"{top[other]:g}"
-        )
-
-
-def _warn_of_one_date(dating: Dating, tips: Sequence[Distribution], is_calibrated: bool) -> None:
-    is_alike = len({age.row for age in tips}) == 1 and tips[0].is_fixed
-    if dating.tip_dates and is_alike and not is_calibrated and dating.clock_rate is None:
-        warn(
-            "all tips have the same date, and one date cannot give a rate, so the ages will mean "
-            f"nothing; add {option('--calibrate')}, {option('--root-age')} or "
-            f"{option('--clock-rate')}"
-        )
-
-
-class _Values:
-    """Declares the numbers that a dating estimates. `own` are a user's priors on them."""
-
-    def __init__(self, dating: Dating, own: Mapping[str, LogDensity]) -> None:
-        self.dating, self.own = dating, dict(own)
-        self.parameters: list[Parameter] = []
-        self.priors: list[Distribution] = []
-
-    def add(self, argument: str, label: str, default: Prior, most: float = math.inf) -> int:
-        """Declare one of `Dating`'s, which files call `label`.
-
-        Return its place among the values.
-        """
-        given, read = (
-            getattr(self.dating, argument, None),
-            age_prior if argument == "origin" else prior,
-        )
-        if isinstance(own := self.own.get(argument), Distribution):
-            given, own = own, None
-        found = _named(label, read, default if given is None else given)
-        may_be_zero = most == 1
-        if found.bounds[1] > most or not (may_be_zero or found.typical) or found.typical >= most:
-            wanted = "from 0 to below 1" if may_be_zero else "above 0"
-            raise InputError(f"{label} must lie {wanted}, so it cannot be {found.spelling}")
-        self.priors.append(flat(most, found.typical) if own else found)
-        support = "unit_interval" if may_be_zero else "positive"
-        self.parameters.append(Parameter(argument, found.typical, support, own or found, [label]))
-        return len(self.priors) - 1
-
-    def add_own(self, parameter: Parameter) -> None:
-        most = {"positive": math.inf, "unit_interval": 1}.get(parameter.support)
-        is_taken = parameter.name in (
-            RATES,
-            TREE,
-            *vars(self.dating),
-            *(p.name for p in self.parameters),
-        )
-        if most is None or parameter.shape or is_taken:
-            raise InputError(
-                f"the parameter {parameter.name!r} of a dating needs a name of its own, and is one "
-                "number that is positive or in the unit interval"
-            )
-        default = parameter.log_prior or prior("uniform(0,1)" if most == 1 else "exp(1)")
-        self.own.setdefault(parameter.name, default)
-        self.add(parameter.name, parameter.columns[0], float(parameter.start), most)
-
-    def add_epochs(self, scale: float) -> tuple[tuple, tuple]:
-        """Return the ages of the shifts, and each epoch's places. Names count from the past."""
-        dating = self.dating
-        lists, places = shift_lists(dating), []
-        defaults = (f"exp({scale / 3 or 10:.2g})", "beta(1,1)", "beta(1,1)")
-        for kind in range(2 + (dating.tree_prior == "fossilized")):
-            count, most = len(lists[kind]) + 1, 1 if kind else math.inf
-            names = [_EPOCH_NAMES[kind] + f"_{i + 1}" * (count > 1) for i in range(count)]
-            places.append(
-                [self.add(_EPOCH_ARGUMENTS[kind], name, defaults[kind], most) for name in names]
-            )
-        shifts = sorted({float(age) for own in lists for age in own})
-        epochs = tuple(
-            tuple(
-                own[sum(age > start for age in ages)]
-                for own, ages in zip([*places, [0]], lists, strict=False)
-            )
-            for start in (0, *shifts)
-        )
-        return tuple(shifts), epochs
-
-
-def settle(
-    dating: Dating,
-    taxa: tuple[str, ...],
-    part_clocks: Sequence[int],
-    own: Mapping[str, LogDensity] | None = None,
-) -> Settled:
-    """Fill in the defaults. `part_clocks` number each part's clock; `own` are a user's priors."""
-    own = own or {}
-    tips, (sides, kinds, clade_ages) = _tip_ages(dating, taxa), _clades(dating, taxa)
-    root = ANY_AGE if dating.root_age is None else _named("the root", age_prior, dating.root_age)
-    kept = [i for i, kind in enumerate(kinds) if kind != FORBIDDEN]
-    _check_nesting(taxa, sides[:, kept], [*tips, *(clade_ages[i] for i in kept), root])
-    _warn_of_one_date(dating, tips, CALIBRATED in kinds or root is not ANY_AGE)
-    # With no date at all, time is measured in expected changes, and the defaults are MrBayes'.
-    scale = max(age.typical for age in (*tips, *clade_ages, root))
-    if (
-        root is ANY_AGE
-        and dating.tree_prior != "coalescent"
-        and dating.origin is None
-        and TREE not in own
-    ):
-        oldest = max(age.bounds[0] for age in (*tips, *clade_ages))
-        root = age_prior(f"offsetexp({oldest},{2 * scale:.3g})" if scale else "gamma(1,1)")
-
-    def around(centre: float, otherwise: str) -> str:
-        return f"lognormal({math.log(centre):.1f},{_VAGUE})" if scale else otherwise
-
-    values, clocks = _Values(dating, own), max(part_clocks) + 1
-    values.add("clock_rate", "clockrate", around(_TYPICAL_DEPTH / (scale or 1), "1"))
-    for clock in range(clocks * (dating.clock != "strict")):
-        name, parts = f"{dating.clock}var", np.flatnonzero(np.equal(part_clocks, clock))
-        default = "exp(10)" if dating.clock == "igr" else "exp(1)"
-        values.add("variance", marked(name, parts) if clocks > 1 else name, default)
-    for parameter in dating.parameters:
-        values.add_own(parameter)
-    shifts, epochs = (), ()
-    if dating.tree_prior in _TAKEN_BY["turnover"]:
-        shifts, epochs = values.add_epochs(scale)
-    if dating.tree_prior == "coalescent":
-        values.add("population", "popsize", around(scale or 1, "gamma(1,10)"))
-    if dating.origin is not None:
-        values.add("origin", "origin", "")
-
-    priors, ages = values.priors, [*tips, *clade_ages, root]
-    labels, arguments = zip(*((p.columns[0], p.name) for p in values.parameters), strict=True)
-    functions = {name: own for name, own in values.own.items() if name in (*arguments, TREE)}
-    for name in functions.keys() & {
-        name for name in arguments if getattr(dating, name, None) is not None
-    }:
-        raise InputError(f"{name} has a prior in the dating, and another in priors")
-    settings = TimeTreeSettings(
-        *(dating.clock, clocks, dating.tree_prior, labels, arguments),
-        tuple(i for i, own in enumerate(priors) if not own.is_fixed),
-        *(float(dating.sampled), dating.diversified, float(dating.removal or not dating.ancestors)),
-        *(not dating.ancestors, dating.origin is not None, dating.conditioned),
-        *(float(dating.copies), shifts, epochs),
-        any(age.bounds[1] for age in tips) or not dating.sampled,
-    )
-    tables: list = [
-        *(np.array([own.row for own in each]) for each in (ages, priors)),
-        sides,
-        np.array(kinds, np.int32),
-    ]
-    in_jax = sorted(pair for pair in functions.items() if not isinstance(pair[1], Distribution))
-    time_prior = TimeTreePrior(*tables, settings=settings, functions=tuple(in_jax))  # type: ignore[misc]
-    clades = [
-        {
-            "taxa": [taxa[tip] for tip in np.flatnonzero(sides[:, i, 0])],
-            "free": [taxa[tip] for tip in np.flatnonzero(~sides[:, i].any(axis=1))],
-            "age": "forbidden" if kinds[i] == FORBIDDEN else age.spelling,
-        }
-        for i, age in enumerate(clade_ages)
-    ]
-    taken = (name for name, own in _TAKEN_BY.items() if dating.tree_prior in own)
-    description = {
-        "clock": dating.clock,
-        "tree_prior": "custom" if TREE in own else dating.tree_prior,
-        "priors": {"root_age": root.spelling}
-        | {n: p.spelling for n, p in zip(labels, priors, strict=True)},
-        "options": {
-            n: getattr(dating, n) for n in taken if n in (*TimeTreeSettings._fields, "ancestors")
-        }
-        | ({"shifts": shift_lists(dating)} if dating.tree_prior == "fossilized" else {}),
-        "tip_dates": {n: a.spelling for n, a in zip(taxa, tips, strict=True) if a.bounds[1]},
-        "clades": clades,
-    }
-    return Settled(time_prior, ages, values.parameters, description)
-
-
-def spell_dating(description: Json) -> list[str]:
-    options = ", ".join(f"{name}={value}" for name, value in description["options"].items())
-    dates = [f"{name} {age}" for name, age in description["tip_dates"].items()]
-    lines = [
-        f"clock: {description['clock']}",
-        f"tree prior: {description['tree_prior']}" + f" ({options})" * bool(options),
-        *(f"  {name} ~ {spelling}" for name, spelling in description["priors"].items()),
-        *[f"{len(dates)} tips are older than 0: {listing(dates, 4)}"] * bool(dates),
-    ]
-    for clade in description["clades"]:
-        free = f" ({len(clade['free'])} taxa free)" * bool(clade["free"])
-        lines.append(f"clade {listing(clade['taxa'], 4)}{free}: age {clade['age']}")
-    return lines

@@ -11,8 +11,9 @@ from scipy.sparse.csgraph import connected_components, shortest_path
 from scipy.spatial.distance import squareform
 
 from jaxphylo.dating.applying import dated_taxa
-from jaxphylo.dating.choice import Dating, Settled, settle
+from jaxphylo.dating.choice import Dating
 from jaxphylo.dating.clocks import INDEPENDENT
+from jaxphylo.dating.settling import Settled, settle
 from jaxphylo.dating.time_prior import FORBIDDEN, DatedTree
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.time_tree import TimeTree

@@ -15,22 +15,29 @@ from jaxphylo.patterns.dependent import affordable_size
 from jaxphylo.runtime.errors import InputError
 
 
-def with_dependence(data: Matrix, model: AnyModel, samples: bool = False) -> AnyModel:
-    """Give +ED to each part with dependent characters. For chains its size must be affordable."""
+def with_dependence(data: Matrix, model: AnyModel) -> AnyModel:
+    """Give +ED to each part with dependent characters."""
     parts, links = [], hierarchy_of(data).links
     for part, characters in parts_of(model):
-        columns = tuple(used_characters(data, characters).tolist())
-        if not part.dependence and not links.keys().isdisjoint(columns):
+        if not part.dependence and not links.keys().isdisjoint(used_characters(data, characters)):
             if part.family not in ("MK", "ORDERED") or part.substitution:
                 raise InputError(
                     f"model {part.spelling} cannot follow a hierarchy; MK and ORDERED can"
                 )
-            most = (
-                affordable_size(data, columns, part.family == "ORDERED")
-                if samples
-                else MOST_COMBINATIONS
-            )
-            spelling = f"{part.spelling}+ED{most if most < MOST_COMBINATIONS else ''}"
+            dependence = Dependence(MOST_COMBINATIONS, is_open=True)
+            part = dataclasses.replace(part, dependence=dependence, spelling=f"{part.spelling}+ED")
+        parts.append(part)
+    return with_submodels(model, parts)
+
+
+def sized_for_chains(data: Matrix, model: AnyModel) -> AnyModel:
+    """Give each +ED that `with_dependence` added the largest size that a run can afford."""
+    parts = []
+    for part, characters in parts_of(model):
+        if part.dependence and part.dependence.is_open:
+            columns = tuple(used_characters(data, characters).tolist())
+            most = affordable_size(data, columns, part.family == "ORDERED")
+            spelling = part.spelling + str(most) * (most < MOST_COMBINATIONS)
             part = dataclasses.replace(part, dependence=Dependence(most), spelling=spelling)
         parts.append(part)
     return with_submodels(model, parts)
@@ -55,7 +62,8 @@ def model(
     `substitutions` are your own, which the spelling may then name.
 
     With `gaps="inapplicable"`, on a matrix `with_hierarchy`, each part that has dependent
-    characters gets +ED, unless it is spelled with that. Otherwise gaps are missing data.
+    characters gets +ED, unless it is spelled with that. `run_mcmc` and `evidence` then choose its
+    size by its cost, as the commands do. Otherwise gaps are missing data.
 
     >>> float(jp.model("HKY{4}+G4{0.5}").gamma_shape)
     0.5

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxphylo.characters.matrix import Data, fingerprint
+from jaxphylo.characters.matrix import Data, fingerprint, matrix_of
 from jaxphylo.dating.choice import Dating
 from jaxphylo.io.checkpoints import Archive, merged, model_digest, read_archive
 from jaxphylo.io.source import PathLike
+from jaxphylo.likelihood.choose import sized_for_chains
 from jaxphylo.marginal.bridge import Bridge
 from jaxphylo.marginal.estimator import FORMAT_VERSION
 from jaxphylo.marginal.stones import SteppingStones
@@ -124,5 +125,6 @@ def evidence(
     (-2730.0, 'bridge')
     """
     timer, path = Timer(max_seconds), os.fspath(checkpoint) if checkpoint else None
+    model = model and sized_for_chains(matrix_of(data), model)
     problem = Problem.asked(data, model, branch_prior, priors, constraints, dating)
     return estimate_evidence(problem, standard_error, stepping_stones, seed, timer, silent, path)

@@ -16,8 +16,6 @@ from jaxphylo.io.checkpoints import (
 )
 from jaxphylo.io.source import PathLike
 from jaxphylo.models.model import AnyModel, PartitionedModel, submodels, with_submodels
-from jaxphylo.runtime.control import Timer
-from jaxphylo.runtime.loop import CHECKPOINT_SECONDS
 from jaxphylo.runtime.types import Json
 from jaxphylo.trees.constraints import ResolvedConstraints
 from jaxphylo.trees.half_edges import HalfEdges
@@ -45,13 +43,9 @@ class Progress:
     model: AnyModel | None = None  # once it has been fitted
     starts: list[Start] = dataclasses.field(default_factory=list)
     bootstraps: list[HalfEdges] = dataclasses.field(default_factory=list)
-    saved_at: float = 0
 
-    def save(self, timer: Timer | None = None) -> None:
-        """With a clock, only if it is time to."""
-        if timer and timer.elapsed < self.saved_at + CHECKPOINT_SECONDS:
-            return
-        self.saved_at = timer.elapsed if timer else self.saved_at
+    def save(self) -> None:
+        """Write the checkpoint, once the model has been fitted."""
         if self.path is None or self.model is None:
             return
         header = {"settings": self.settings, "starts": [start[1:] for start in self.starts]}

@@ -1,4 +1,4 @@
-"""The search for the tree of greatest likelihood: independent starts, a clock and a checkpoint."""
+"""The search for the tree of greatest likelihood: independent starts, a timer and a checkpoint."""
 
 import contextlib
 import functools

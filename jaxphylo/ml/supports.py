@@ -28,6 +28,7 @@ from jaxphylo.posterior.target import Target
 from jaxphylo.runtime import devices
 from jaxphylo.runtime.control import Reporter, Timer, choose_seed, silent
 from jaxphylo.runtime.errors import InputError, warn
+from jaxphylo.runtime.loop import Steps, run_loop
 from jaxphylo.trees.constraints import Constraints, resolve_constraints
 from jaxphylo.trees.half_edges import HalfEdges, at, next_half_edge, trees_of
 from jaxphylo.trees.splits import count_splits, members, split_keys, topology_keys
@@ -216,21 +217,24 @@ class Supporter:
             )
             return dataclasses.replace(self.target, observed=observed, screen=screen)
 
-        while len(found) < replicates and not (
-            found and (timer.tick() > timer.remaining or timer.interrupted)
-        ):
-            numbers = range(len(found), min(len(found) + climbs.width, replicates))
-            works = [climbs.work(None, 1 << 21, n, passes=10) for n in numbers]
-            targets = list(map(target_of, numbers))
-            climbed = climbs.do(works, targets)
-            works = [
-                climbs.work(w, 1 << 22, n, regions=climbs.coverage)
-                for n, (w, _) in zip(numbers, climbed, strict=True)
-            ]
-            found.extend(edges for edges, _ in climbs.do(works, targets))
-            progress.save(timer)
-            report(len(found), replicates, "bootstrap")
-        progress.save()
+        def steps() -> Steps:
+            while len(found) < replicates:
+                if found:
+                    if timer.tick() > timer.remaining:
+                        return "time"
+                    yield
+                numbers = range(len(found), min(len(found) + climbs.width, replicates))
+                works = [climbs.work(None, 1 << 21, n, passes=10) for n in numbers]
+                targets = list(map(target_of, numbers))
+                works = [
+                    climbs.work(w, 1 << 22, n, regions=climbs.coverage)
+                    for n, (w, _) in zip(numbers, climbs.do(works, targets), strict=True)
+                ]
+                found.extend(edges for edges, _ in climbs.do(works, targets))
+                report(len(found), replicates, "bootstrap")
+            return "replicates"
+
+        run_loop(steps(), progress.save, timer)
         if len(found) < replicates:
             warn(f"only {len(found)} of {replicates} bootstrap replicates were done")
         return trees_of(found[:replicates], self.taxa)
@@ -256,14 +260,13 @@ class Supporter:
                 ("sh_alrt", "abayes"), self.local_tests(alrt or 1), (alrt, abayes), strict=True
             )
             found = {name: own for name, own, is_wanted in tests if is_wanted}
-        with timer.catching_interrupts():
-            if ufboot:
-                trees["ufboot"] = self.ultrafast(
-                    ufboot, timer.until(0.75) if bootstrap else timer, report
-                )
-            timer.tick()
-            if bootstrap and not timer.interrupted:
-                trees["bootstrap"] = self.bootstrap(bootstrap, progress, timer, report)
+        if ufboot:
+            with timer.catching_interrupts():
+                own = timer.until(0.75) if bootstrap else timer
+                trees["ufboot"] = self.ultrafast(ufboot, own, report)
+        timer.tick()
+        if bootstrap and not timer.interrupted:
+            trees["bootstrap"] = self.bootstrap(bootstrap, progress, timer, report)
         return found | {name: self.shares(own) for name, own in trees.items()}, trees
 
 

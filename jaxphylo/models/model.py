@@ -25,6 +25,7 @@ class Dependence(NamedTuple):
     most: int  # combinations of states that are treated exactly
     has_rates: bool = False  # whether gain and loss are parameters, and not Mk's rate
     neomorphic: bool = False  # whether a nested controller arises absent
+    is_open: bool = False  # whether `most` was left unsaid, so that a run of chains may lower it
 
 
 class Role(NamedTuple):

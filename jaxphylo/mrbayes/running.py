@@ -10,7 +10,7 @@ from pathlib import PurePath
 from typing import NamedTuple
 
 from jaxphylo.characters.matrix import Matrix, fingerprint
-from jaxphylo.dating.choice import settle, spell_dating
+from jaxphylo.dating.settling import settle, spell_dating
 from jaxphylo.io.checkpoints import Archive
 from jaxphylo.io.files import claim, locked
 from jaxphylo.io.source import PathLike

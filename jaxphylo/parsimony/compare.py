@@ -3,7 +3,8 @@
 import dataclasses
 import itertools
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,10 @@ from jaxphylo.characters.matrix import Data, Matrix, matrix_of
 from jaxphylo.parsimony.collect import ties
 from jaxphylo.parsimony.score import parsimony_details, parsimony_score
 from jaxphylo.parsimony.scoring import Scoring
-from jaxphylo.parsimony.search import find_trees, make_criterion
+from jaxphylo.parsimony.search import Criterion, SearchResult, find_trees, make_criterion
 from jaxphylo.patterns.treatment import ON_HIERARCHY, TREATMENTS
 from jaxphylo.runtime import defaults
-from jaxphylo.runtime.control import Timer, choose_seed, silent
+from jaxphylo.runtime.control import Reporter, Timer, choose_seed, silent
 from jaxphylo.runtime.errors import InputError, option
 from jaxphylo.trees.constraints import Constraints
 from jaxphylo.trees.distances import quartet_distances
@@ -168,6 +169,25 @@ def scorings_to_compare(
     return scorings
 
 
+def search_each(
+    criteria: dict[str, Criterion],
+    hits: int,
+    max_trees: int,
+    seed: int,
+    whole: Timer,
+    progress: Callable[[str], AbstractContextManager[Reporter]] = lambda _: nullcontext(silent),
+) -> Iterator[tuple[str, SearchResult]]:
+    """Yield each treatment's best trees. After those of one that was interrupted, raise that."""
+    for number, (name, criterion) in enumerate(criteria.items(), 1):
+        # The last share of a time limit is for the comparison.
+        timer = whole.until(number / (len(criteria) + 1))
+        with progress(name) as report:
+            result = find_trees(criterion, hits, max_trees, False, seed, timer, report)[0]
+        yield name, result
+        if timer.interrupted:
+            raise KeyboardInterrupt
+
+
 def compare(
     data: Data,
     gaps: Sequence[str] = (),
@@ -191,16 +211,7 @@ def compare(
     """
     data, whole, seed = matrix_of(data), Timer(max_seconds), choose_seed(seed)
     added = [gaps] if isinstance(gaps, str) else gaps
-    scorings, found = (
-        scorings_to_compare(data, added, Scoring(None, concavity, extended, False, alpha)),
-        {},
-    )
-    for number, (name, scoring) in enumerate(scorings.items(), 1):
-        criterion, timer = (
-            make_criterion(data, scoring, constraints),
-            whole.until(number / (len(scorings) + 1)),
-        )
-        found[name] = find_trees(criterion, hits, max_trees, False, seed, timer, silent)[0].trees
-        if timer.interrupted:
-            raise KeyboardInterrupt
-    return compare_treatments(data, found, scorings)
+    scorings = scorings_to_compare(data, added, Scoring(None, concavity, extended, False, alpha))
+    criteria = {name: make_criterion(data, own, constraints) for name, own in scorings.items()}
+    results = search_each(criteria, hits, max_trees, seed, whole)
+    return compare_treatments(data, {name: own.trees for name, own in results}, scorings)

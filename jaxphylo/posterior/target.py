@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, UInt32
 from jaxphylo import kernels
 from jaxphylo.characters.matrix import Data
 from jaxphylo.dating.applying import applied
-from jaxphylo.dating.choice import Dating, Settled, settle
+from jaxphylo.dating.choice import Dating
+from jaxphylo.dating.settling import Settled, settle
 from jaxphylo.dating.time_prior import RATES, DatedTree, TimeTreePrior
 from jaxphylo.kernels import Backend
 from jaxphylo.kernels.inputs import Screen, Stack, Totals

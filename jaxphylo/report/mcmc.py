@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxphylo
-from jaxphylo.dating.choice import spell_dating
+from jaxphylo.dating.settling import spell_dating
 from jaxphylo.report.charts import Chart, Series, draw_charts
 from jaxphylo.report.drawing import Panel, Times, explorable_tree
 from jaxphylo.report.page import COLOURS, render

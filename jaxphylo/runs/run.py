@@ -10,12 +10,14 @@ import numpy as np
 
 from jaxphylo.characters.matrix import Data, Matrix, fingerprint, matrix_of
 from jaxphylo.dating import applying
-from jaxphylo.dating.choice import Dating, Prior, settle, spell_dating
+from jaxphylo.dating.choice import Dating, Prior
+from jaxphylo.dating.settling import settle, spell_dating
 from jaxphylo.io.checkpoints import Archive, merged, model_digest
 from jaxphylo.io.files import claim, existing, locked
 from jaxphylo.io.samples import sample_paths
 from jaxphylo.io.source import PathLike
 from jaxphylo.io.trees import stream_trees
+from jaxphylo.likelihood.choose import sized_for_chains
 from jaxphylo.mcmc.moves.combinators import Repeat
 from jaxphylo.mcmc.moves.schedule import AnyMove, as_move, check_complete
 from jaxphylo.models import choice
@@ -284,6 +286,8 @@ def analyse(
             f"{data.source} has {len(data.taxa)} taxa, and a tree search by MCMC needs "
             f"at least {'three' if request.dating else 'four'}"
         )
+    if not stored or stored.header["settings"].get("model") != model.spelling.upper():
+        model = sized_for_chains(data, model)  # a run that began at full size keeps that
     model = choice.bound_to(data, model)
     asked = _asked(data, model, request)
     if asked["dating"] and not request.script:

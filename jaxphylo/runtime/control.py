@@ -44,7 +44,7 @@ class Timer:
         self.elapsed, self.interrupted, self._signal = 0.0, False, threading.Event()
 
     def until(self, share: float) -> "Timer":
-        """Return a clock that runs out at this share of the limit, and hears the same Ctrl-C."""
+        """Return a timer that runs out at this share of the limit, and hears the same Ctrl-C."""
         sooner = copy.copy(self)
         sooner.limit *= share
         return sooner

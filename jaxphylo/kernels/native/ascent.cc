@@ -6,7 +6,6 @@ namespace {
 
 template <class T>
 class Ascent {
-  using Proposal = typename Sweep<T>::Proposal;
   enum { kLength, kInterchange, kRegraft };
   enum { kMargin, kPerSite, kTargets, kReach };
   static constexpr int kStages = 7, kMostTargets = 12;
@@ -14,32 +13,40 @@ class Ascent {
  public:
   static bool run(const Call& call) {
     Ascent ascent(call);
-    return ascent.sweep_.run([](T) { return 0; }, [&](const T* u) { return ascent.propose(u); });
+    return ascent.sweep_.each_generation([](T) { return 0; }, [&](int, const T* order) { ascent.follow(order); });
   }
 
  private:
   explicit Ascent(const Call& call) : sweep_(call), w_(sweep_.edges), chain_(sweep_.chain), costs_(sweep_.half_edges), sides_(sweep_.half_edges) {}
 
-  Proposal propose(const T* u) {
+  void follow(const T* order) {
+    if (!edit(order)) return chain_.undo();
+    chain_.score(sweep_.cursor);
+    const T gain = sweep_.gain();
+    if (std::isfinite(gain) && gain > std::log(order[3]) && sweep_.keeps_constraints()) sweep_.keep();
+    else chain_.undo();
+  }
+
+  // Returns whether the order leads to a tree that is worth scoring.
+  bool edit(const T* u) {
     const int half_edge = int(u[0]), kind = int(u[1]);
-    if (unsigned(half_edge) >= unsigned(sweep_.half_edges) || unsigned(kind) > kRegraft) return {};
+    if (unsigned(half_edge) >= unsigned(sweep_.half_edges) || unsigned(kind) > kRegraft) return false;
     sweep_.cursor = inner_end(half_edge);
     if (kind == kLength) {
       const T old = sweep_.lengths[half_edge];
       const Fitted found = fitted(half_edge);
-      if (!(found.hope > T(1e-5) && old > 0)) return {};
-      set_length(half_edge, old + u[2] * (found.length - old));
-      return {kind, true, 0, sweep_.cursor};
+      if (!(found.hope > T(1e-5) && old > 0)) return false;
+      return set_length(half_edge, old + u[2] * (found.length - old)), true;
     }
     int half_edges[kStages];
-    if (w_.is_tip(half_edge) || !(kind == kInterchange ? interchange(half_edge, u[2], half_edges) : regraft(half_edge, u[2], half_edges))) return {kind};
+    if (w_.is_tip(half_edge) || !(kind == kInterchange ? interchange(half_edge, u[2], half_edges) : regraft(half_edge, u[2], half_edges))) return false;
     const T lags[kStages] = {1, T(0.6), T(0.4), T(0.25), T(0.15), T(0.1), T(0.05)};
     EACH(stage, kStages) {
       const Fitted found = fitted(half_edges[stage]);
-      if (!(found.gain + found.hope + sweep_.shares[kMargin] * lags[stage] > std::log(u[3]))) return {kind};
+      if (!(found.gain + found.hope + sweep_.shares[kMargin] * lags[stage] > std::log(u[3]))) return false;
       set_length(half_edges[stage], found.length);
     }
-    return {kind, true, 0, half_edge};
+    return true;
   }
 
   int inner_end(int half_edge) const { return w_.is_tip(half_edge) ? sweep_.mate[half_edge] : half_edge; }

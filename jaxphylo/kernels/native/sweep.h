@@ -43,32 +43,46 @@ class Sweep {
     bool is_scored = false;
   };
 
-  // `begin` places the cursor by a uniform number. `propose` takes a generation's, and edits the chain.
-  template <class Begin, class Propose>
-  bool run(Begin begin, Propose propose) {
+  // Calls step(generation, its row of numbers) for each of the call's generations.
+  // `begin` places the cursor by a uniform number.
+  template <class Begin, class Step>
+  bool each_generation(Begin begin, Step step) {
     if (first >= last) return true;
     if (taxa < 4 || !chain.open()) return false;
     if (!first) cursor = begin(*call.in[kStart].template as<T>());
     if (unsigned(cursor) >= unsigned(half_edges)) return false;
-    EACH(half_edge, half_edges) tree_length += lengths[half_edge] / 2;
-    for (int i = first; i < last; ++i) {
-      const T* u = call.in[kUniforms].template as<T>() + size_t(i) * width;
-      const Proposal proposal = propose(u);
-      const double growth = chain.growth(prior[2], prior[3]);
-      T log_ratio = -INFINITY, gain = 0, *const totals = call.out[kTotals].template as<T>();
-      if (proposal.moved && !std::isnan(growth)) {
-        if (!proposal.is_scored) chain.score(proposal.root);
-        chain.write_totals(proposed_totals_.data());
-        log_ratio = proposal.log_hastings + log_prior_ratio(growth), gain = gain_between(proposed_totals_.data(), totals, chain.parts);
-      }
-      has_passed = metropolis_hastings(log_ratio, gain, beta, u[width - 1]);
-      const bool accepted = has_passed && keeps_constraints();
-      if (accepted) chain.keep(), tree_length += growth, std::copy(proposed_totals_.begin(), proposed_totals_.end(), totals);
-      else chain.undo();
-      note_outcome<T>(call.out + kCounts, i, proposal.counter, proposal.moved, accepted, log_ratio);
-    }
+    for (int i = first; i < last; ++i) step(i, call.in[kUniforms].template as<T>() + size_t(i) * width);
     chain.close();
     return true;
+  }
+
+  // The rise in log-likelihood by the edits that were last scored.
+  T gain() {
+    chain.write_totals(proposed_totals_.data());
+    return gain_between(proposed_totals_.data(), call.out[kTotals].template as<T>(), chain.parts);
+  }
+
+  // Keeps the edits whose `gain` was last taken.
+  void keep() { chain.keep(), std::copy(proposed_totals_.begin(), proposed_totals_.end(), call.out[kTotals].template as<T>()); }
+
+  // Metropolis-Hastings. `propose` takes a generation's uniform numbers, and edits the chain.
+  template <class Begin, class Propose>
+  bool run(Begin begin, Propose propose) {
+    EACH(half_edge, first < last ? half_edges : 0) tree_length += lengths[half_edge] / 2;
+    return each_generation(begin, [&](int i, const T* u) {
+      const Proposal proposal = propose(u);
+      const double growth = chain.growth(prior[2], prior[3]);
+      T log_ratio = -INFINITY, rise = 0;
+      if (proposal.moved && !std::isnan(growth)) {
+        if (!proposal.is_scored) chain.score(proposal.root);
+        log_ratio = proposal.log_hastings + log_prior_ratio(growth), rise = gain();
+      }
+      has_passed = metropolis_hastings(log_ratio, rise, beta, u[width - 1]);
+      const bool accepted = has_passed && keeps_constraints();
+      if (accepted) keep(), tree_length += growth;
+      else chain.undo();
+      note_outcome<T>(call.out + kCounts, i, proposal.counter, proposal.moved, accepted, log_ratio);
+    });
   }
 
   // For the moves that tour all inner nodes' half-edges.

@@ -104,13 +104,17 @@ class Move:
 
     def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
         """Make the turn's generations. By default each is a proposal that scores the whole tree."""
-        start = chain._replace(partials=(), tree=None)
-        moved, outcome = turn.sweep(self.propose, self.rows(turn), start, is_short=True)
-        if self.reach != "model":
-            return moved._replace(partials=chain.partials), outcome
-        return moved._replace(
-            partials=turn.backend.forget(chain.partials, outcome.accepted.any())
-        ), outcome
+        return self.sweep_by(self.propose, chain, turn)
+
+    def sweep_by(
+        self, propose: Callable[[State, Turn, Array, Array], Proposal], chain: State, turn: Turn
+    ) -> tuple[State, Outcome]:
+        """Accept or reject proposals that use no stored partials, and forget any they spoil."""
+        start, partials = chain._replace(partials=(), tree=None), chain.partials
+        moved, outcome = turn.sweep(propose, self.rows(turn), start, is_short=True)
+        if self.reach == "model":
+            partials = turn.backend.forget(partials, outcome.accepted.any())
+        return moved._replace(partials=partials), outcome
 
     def rows(self, turn: Turn) -> Array:
         return turn.rows(self.generations, self.width(len(turn.target.taxa)))

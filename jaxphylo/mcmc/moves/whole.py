@@ -88,10 +88,7 @@ class PartRateSteps(Move):
             new = old._replace(model=model, totals=turn.totals(old.edges, stacks))
             return Proposal(new, log_density(model) - log_density(old.model), part)
 
-        moved, outcome = turn.sweep(propose, self.rows(turn), chain._replace(partials=()), True)
-        return moved._replace(
-            partials=turn.backend.forget(chain.partials, outcome.accepted.any())
-        ), outcome
+        return self.sweep_by(propose, chain, turn)
 
 
 @pytree()
