@@ -49,6 +49,7 @@ from jaxphylo.runs.learning import burn_in as burn_in
 from jaxphylo.runs.run import run_mcmc as run_mcmc
 from jaxphylo.runtime.errors import InputError as InputError
 from jaxphylo.runtime.errors import InputWarning as InputWarning
+from jaxphylo.runtime.resources import resources as resources
 from jaxphylo.summaries.summary import read_samples as read_samples
 from jaxphylo.summaries.summary_files import summarize as summarize
 from jaxphylo.trees.consensus import consensus as consensus

@@ -11,8 +11,9 @@ from helpers import DNA, ROOT, TRUE_TREE, all_trees, keys_of, matrix, random_tre
 import jaxphylo as jp
 from jaxphylo.kernels import BACKENDS
 from jaxphylo.ml import tree_tests
-from jaxphylo.ml.climbing import Climber, upward_half_edges, visits
+from jaxphylo.ml.climbing import Climber
 from jaxphylo.ml.resampling import Patterns
+from jaxphylo.ml.strategy import upward_half_edges, visits
 from jaxphylo.posterior.problem import Problem
 from jaxphylo.runtime.control import silent
 from jaxphylo.trees.half_edges import half_edges_of
@@ -25,13 +26,14 @@ SIX = jp.simulate(jax.random.key(2), random_trees(2, 6, 1, 0.05)[0], jp.model("K
 def test_fused_steps_follow_the_portable_ones(x64, back_end):
     problem = Problem(DATA, jp.model("K80{4}+G2{1}"))
     edges = half_edges_of(jp.random_trees(jax.random.key(1), DATA.taxa, 1)[0])
+    upward = upward_half_edges(np.asarray(edges.mate), int(edges.mate[0]))
+    orders = visits(upward, 10, np.array([3.0, 0, 0]), np.random.default_rng(0))
 
     def climbed(name):
         def run(target, model, edges):
             climber = Climber(BACKENDS[name], target, model)
-            upward = upward_half_edges(BACKENDS["native"], edges.mate, edges.mate[0] * 0)[1]
             first = climber.chain(edges)
-            last = climber.follow(first, visits(upward, 10, np.array([3.0, 0]), jax.random.key(0)))
+            last = climber.follow(first, jax.numpy.asarray(orders))
             return last.edges, (last.totals - first.totals).sum()
 
         return jax.jit(run)(problem.target, problem.stacked, edges)

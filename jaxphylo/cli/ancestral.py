@@ -17,6 +17,7 @@ def ancestral(
     gaps: options.Gaps,
     model: options.ModelName = None,
     partition: options.Partition = None,
+    lengths: options.Lengths = None,
     tree: Annotated[
         int | None, Option(min=1, help="Use this tree only. Default: all; figures show the first.")
     ] = None,
@@ -29,13 +30,13 @@ def ancestral(
     """Reconstruct ancestral states by parsimony, or with --model their probabilities."""
     arguments = dict(locals())
     runtime.start()
-    from jaxphylo.cli import inputs, results
-    from jaxphylo.likelihood.fit import fit_parameters
+    from jaxphylo.cli import inputs, models, results
+    from jaxphylo.likelihood.one_fit import fit_parameters
     from jaxphylo.patterns.treatment import ON_HIERARCHY
     from jaxphylo.report import ancestral as report
 
     matrix = inputs.load_matrix(data, reading, partition)
-    by_model = inputs.is_by_model(matrix, model, partition)
+    by_model = inputs.is_by_model(matrix, model, partition, lengths)
     if passes and (by_model or character is None):
         raise InputError(
             "--passes draws parsimony's passes, so it needs --character and no --model"
@@ -49,9 +50,8 @@ def ancestral(
             )
         matrix, scoring = inputs.choose_scoring(matrix, gaps, options.Weighting())
     else:
-        matrix, chosen = inputs.choose_model(matrix, model, gaps)
-    lengths = "require" if by_model else "signed"
-    stream = inputs.trees_for(matrix, trees, reading, lengths)
+        matrix, chosen = models.choose_model(matrix, model, lengths, gaps)
+    stream = inputs.trees_for(matrix, trees, reading, "require" if by_model else "signed")
     numbered = list(
         itertools.islice(enumerate(itertools.chain.from_iterable(stream), 1), (tree or 1) - 1, tree)
     )
@@ -62,13 +62,13 @@ def ancestral(
         files.write(".states.tsv", report.state_table(numbered, matrix, scoring.gaps))
         figures = report.parsimony_figures(first, matrix, scoring.gaps, drawn, passes)
     else:
-        models = [fit_parameters(one, matrix, chosen) for _, one in numbered]
-        found["parameters"] = inputs.estimates(matrix, models[0])
-        if fitted := inputs.free_values(matrix, models[0]):
-            which = "each tree; on the first" if len(models) > 1 else "the tree"
+        fits = [fit_parameters(one, matrix, chosen) for _, one in numbered]
+        found["parameters"] = models.estimates(matrix, fits[0])
+        if fitted := models.free_values(matrix, fits[0]):
+            which = "each tree; on the first" if len(fits) > 1 else "the tree"
             terminal.say(f"fitted, with the lengths as they are, on {which}: {fitted}")
-        files.write(".states.tsv", report.probability_table(numbered, matrix, models))
-        figures = report.probability_figures(first, matrix, models[0], drawn)
+        files.write(".states.tsv", report.probability_table(numbered, matrix, fits))
+        figures = report.probability_figures(first, matrix, fits[0], drawn)
     files.write(".nwk", (report.labelled_newick(one) for _, one in numbered))
     for index, figure in zip(drawn, figures, strict=True):
         files.write(f".character{index + 1}.svg", figure)

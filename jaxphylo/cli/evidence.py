@@ -16,6 +16,7 @@ def evidence(
     *,
     model: options.ModelName = None,
     partition: options.Partition = None,
+    lengths: options.Lengths = None,
     gaps: options.Gaps,
     branch_prior: options.BranchPrior = None,
     standard_error: Annotated[
@@ -36,7 +37,7 @@ def evidence(
     """Estimate the log marginal likelihood, with a standard error."""
     arguments = dict(locals())
     runtime.start(hardware, precision)
-    from jaxphylo.cli import inputs, results
+    from jaxphylo.cli import inputs, models, results
     from jaxphylo.dating.settling import spell_dating
     from jaxphylo.marginal.estimator import SUFFIX
     from jaxphylo.marginal.evidence import estimate_evidence
@@ -46,7 +47,7 @@ def evidence(
 
     timer = Timer(max_seconds, runtime.started_at())
     matrix, dating = inputs.load_dated(data, reading, partition, clocks)
-    matrix, chosen, tables = inputs.choose_model_or_find(matrix, model, gaps, samples=True)
+    matrix, chosen, tables = models.choose_model_or_find(matrix, model, lengths, gaps, samples=True)
     prior = priors.branch_prior() if branch_prior is None else priors.branch_prior(branch_prior)
     problem = Problem.asked(matrix, chosen, prior, None, inputs.clades(matrix, constraints), dating)
     if problem.settled:
@@ -70,7 +71,7 @@ def evidence(
         "model": chosen.spelling,
         "branch_prior": None if dating else prior.spelling,
         "dating": problem.settled and problem.settled.description,
-        **inputs.approximate_blocks(matrix, chosen),
+        **models.settings_for(matrix, chosen),
     }
     files.finish("evidence", settings, found._asdict())
     results.show(

@@ -25,6 +25,7 @@ def fit(
     *,
     model: options.ModelName = None,
     partition: options.Partition = None,
+    lengths: options.Lengths = None,
     gaps: options.Gaps,
     max_steps: Annotated[
         int, Option(min=1, help="The most gradients for each tree.")
@@ -37,7 +38,7 @@ def fit(
     runtime.start(hardware)
     import jax
 
-    from jaxphylo.cli import batches, inputs, results
+    from jaxphylo.cli import batches, inputs, models, results
     from jaxphylo.io.spelling import table_row
     from jaxphylo.io.trees import newick_lines
     from jaxphylo.likelihood.fit import describe_fit, fit_arrays, warn_of_extreme_rates
@@ -49,7 +50,9 @@ def fit(
     files = results.Results(output, (".nwk", ".tsv", results.MODELS), [data, trees])
     stream = iter(inputs.trees_for(matrix, trees, reading, "signed"))
     first = next(stream)
-    matrix, chosen, tables = inputs.choose_model_or_find(matrix, model, gaps, tree=first[0])
+    matrix, chosen, tables = models.choose_model_or_find(
+        matrix, model, lengths, gaps, tree=first[0]
+    )
     files.write_models(tables)
     prepared, chosen = bind(matrix, chosen, matrix.taxa)
     names = column_names(stack(chosen), fixed_too=True)
@@ -90,7 +93,7 @@ def fit(
         files.write(".nwk", fitted_trees())
     files.write(".tsv", table)
     best |= {"trees": len(table) - 1, "converged": not unfinished, "unconverged_trees": unfinished}
-    used = {"model": chosen.spelling, **inputs.approximate_blocks(matrix, chosen)}
+    used = {"model": chosen.spelling, **models.settings_for(matrix, chosen)}
     files.finish("fit", results.settings_of(arguments) | used, best)
     if unfinished:
         terminal.say(

@@ -1,21 +1,18 @@
-"""From options to matrices, models and constraints, saying what takes effect."""
+"""From options to matrices, trees and constraints, saying what takes effect."""
 
 import math
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-import jax
 import numpy as np
 
 from jaxphylo.characters import inference
-from jaxphylo.characters.alphabets import GAP, KINDS, STANDARD
 from jaxphylo.characters.hierarchy import unplaced
 from jaxphylo.characters.matrix import Matrix, check_usable
 from jaxphylo.cli.options import Clocks, Constraints, Gaps, Reading, Weighting
-from jaxphylo.cli.terminal import progress, say
+from jaxphylo.cli.terminal import say
 from jaxphylo.dating.choice import Clade, Dating
-from jaxphylo.io.checkpoints import without_names
 from jaxphylo.io.hierarchies import format_hierarchy, parse_hierarchy
 from jaxphylo.io.matrices import join_files
 from jaxphylo.io.nexus_lists import character_set
@@ -27,16 +24,10 @@ from jaxphylo.io.tip_dates import TipDates, read_tip_dates
 from jaxphylo.io.tokens import LIST_WORD, Tokens
 from jaxphylo.io.tree_stream import TreeStream
 from jaxphylo.io.trees import stream_trees
-from jaxphylo.likelihood.choose import sized_for_chains, with_dependence
 from jaxphylo.models import choice
-from jaxphylo.models.columns import column_names, column_values
-from jaxphylo.models.model import AnyModel, submodels
-from jaxphylo.models.stacked import stack
 from jaxphylo.parsimony.scoring import Scoring
-from jaxphylo.patterns.dependent import plan_of
-from jaxphylo.patterns.prepared import part_sizes
 from jaxphylo.patterns.treatment import ON_HIERARCHY, treatment_of
-from jaxphylo.runtime.errors import InputError, UnusedDatesWarning, listing, warn
+from jaxphylo.runtime.errors import InputError, UnusedDatesWarning, listing
 from jaxphylo.runtime.types import Json
 from jaxphylo.trees.names import NameIndex, find_taxa
 from jaxphylo.trees.splits import count_splits
@@ -160,98 +151,6 @@ def with_hierarchy(data: Matrix, gaps: Gaps, needed: bool) -> Matrix:
     return data
 
 
-def choose_model(
-    data: Matrix, spelling: str | None, gaps: Gaps, samples: bool = False
-) -> tuple[Matrix, AnyModel]:
-    """Return the matrix with any hierarchy too. `samples` says that chains will run."""
-    model = choice.model_for(data, spelling)
-    return _with_gaps(data, model, gaps, samples, spelling)
-
-
-def model_to_resume(data: Matrix, path: str) -> str | None:
-    """Return a checkpoint's model, where that is not the one that the data would get."""
-    from jaxphylo.runs import checkpoint  # only a resumed run needs the sampler here
-
-    try:
-        stored = without_names(checkpoint.read(path).header["settings"]["model"])
-    except (OSError, InputError, KeyError, TypeError):
-        return None  # whatever reads it next says why
-    default = choice.model_with_defaults(data, None)[0]
-    own, names = without_names(default.spelling.upper()), getattr(default, "names", [""])
-    is_same = own == [spelling.upper().partition("+ED")[0] for spelling in stored]
-    if len(stored) != len(names) or (is_same and not choice.is_auto(data, None)):
-        return None
-    if choice.file_models(data) and not choice.is_auto(data, None):
-        warn(f"{path} has other models than {data.partition} gives, and carries on with its own")
-    return ",".join(f"{name}={own}".lstrip("=") for name, own in zip(names, stored, strict=True))
-
-
-def choose_model_or_find(
-    data: Matrix, spelling: str | None, gaps: Gaps, samples: bool = False, tree: Tree | None = None
-) -> tuple[Matrix, AnyModel, Json]:
-    """Like `choose_model`, but it takes "auto", and then returns each part's candidates."""
-    if not choice.is_auto(data, spelling):
-        return *choose_model(data, spelling, gaps, samples), {}
-    from jaxphylo.ml.model_choice import choose
-
-    with progress("models") as report:
-        model, tables = choose(data, spelling, tree, report)
-    for part, rows in tables.items():
-        say(f"{'candidates' if len(tables) == 1 else part}: log-likelihood, parameters, AIC, BIC")
-        for name, total, count, aic, bic in rows[:5]:
-            say(f"  {name:<16}{total:14.3f}{count:6d}{aic:14.3f}{bic:14.3f}")
-    return *_with_gaps(data, model, gaps, samples, spelling), tables
-
-
-def _origin(data: Matrix, model: AnyModel) -> str:
-    """Say where a model came from that --model did not give."""
-    if not (from_file := choice.file_models(data)):
-        return " (the default for these data)"
-    others = [name for name in getattr(model, "names", ()) if name not in from_file]
-    return f" (from {data.partition}{f'; for {listing(others)}, the default' * bool(others)})"
-
-
-def _with_gaps(
-    data: Matrix, model: AnyModel, gaps: Gaps, samples: bool, spelling: str | None
-) -> tuple[Matrix, AnyModel]:
-    if gaps.gaps not in (None, "missing", "inapplicable"):
-        raise InputError(
-            f"--gaps {gaps.gaps} is for parsimony; under a model a gap is missing or inapplicable"
-        )
-    is_spelled = any(part.dependence for part in submodels(model))
-    if is_spelled and gaps.gaps == "missing":
-        raise InputError("+ED treats gaps as inapplicable, which contradicts --gaps missing")
-    is_dependent = is_spelled or gaps.gaps == "inapplicable"
-    if gaps.hierarchy and not is_dependent:
-        raise InputError("under a model, --hierarchy needs --gaps inapplicable")
-    if is_dependent:
-        data, gaps.gaps = with_hierarchy(data, gaps, True), "inapplicable"
-        model = with_dependence(data, model)
-        model = sized_for_chains(data, model) if samples else model
-    say(f"model: {model.spelling}{_origin(data, model) if spelling is None else ''}")
-    standard = data.codes[:, data.kinds == KINDS.index(STANDARD)]
-    if standard.size and not is_dependent:
-        count = np.count_nonzero((data.masks == np.uint64(GAP))[standard])
-        hint = "; --gaps inapplicable changes that" * bool(count)
-        say(f"under likelihood a gap is missing data, not inapplicable ({count} such cells){hint}")
-    return data, model
-
-
-def approximate_blocks(data: Matrix, model: AnyModel) -> dict[str, list[int]]:
-    """Return a setting for P.json: the first controller of each block that is split."""
-    plans = (
-        plan_of(
-            data,
-            tuple(choice.used_characters(data, own).tolist()),
-            part.family == "ORDERED",
-            part.dependence,
-        )
-        for part, own in choice.parts_of(model)
-        if part.dependence
-    )
-    return {"approximate_blocks": sorted(top + 1 for plan in plans for top in plan.split)}
-
-
 def choose_scoring(
     data: Matrix, gaps: Gaps, weighting: Weighting, resamples: bool = False
 ) -> tuple[Matrix, Scoring]:
@@ -267,12 +166,16 @@ def choose_scoring(
     return data, scoring
 
 
-def is_by_model(data: Matrix, model: str | None, partition: str | None) -> bool:
+def is_by_model(
+    data: Matrix, model: str | None, partition: str | None, lengths: str | None
+) -> bool:
     """Whether a command that has both criteria uses likelihood. A file's models ask for it too."""
     if model is None and partition is not None and not choice.file_models(data):
         raise InputError(
             f"--partition is for likelihood, and {partition} names no models, so it needs --model"
         )
+    if lengths and model is None and partition is None:
+        raise InputError("--lengths is for likelihood, so it needs --model")
     return model is not None or partition is not None
 
 
@@ -351,25 +254,9 @@ def dating(clocks: Clocks, data: Matrix, reading: Reading) -> Dating | None:
     return Dating(variance=given.pop("clock_variance", None), **given)
 
 
-def estimates(data: Matrix, model: AnyModel, fixed_too: bool = True) -> dict[str, float]:
-    """Return the parameters under the names of their columns."""
-    if not (names := column_names(stacked := stack(model), fixed_too)):
-        return {}
-    sizes = part_sizes(data, [characters for _, characters in choice.parts_of(model)])
-    values = jax.jit(column_values, static_argnums=2)(stacked, sizes, fixed_too)[0]
-    return dict(zip(names, np.asarray(values).tolist(), strict=True))
-
-
-def free_values(data: Matrix, model: AnyModel) -> str:
-    """List the parameters that are not fixed in braces."""
-    values = estimates(data, model, fixed_too=False)
-    return listing([f"{name} = {value:.4g}" for name, value in values.items()], 12)
-
-
-def say_starting_values(data: Matrix, model: AnyModel) -> None:
-    """A command that estimates nothing uses these as they are."""
-    if listed := free_values(data, model):
-        say(f"parameters not fixed in braces keep their starting values: {listed}")
+def start_trees(data: Matrix, path: str | None, reading: Reading) -> Tree | None:
+    """Return the trees of --start-tree, if it was given."""
+    return None if path is None else concatenate(list(trees_for(data, path, reading, "signed")))
 
 
 def load_dated(

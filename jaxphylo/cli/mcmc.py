@@ -18,6 +18,7 @@ def mcmc(
     *,
     model: options.ModelName = None,
     partition: options.Partition = None,
+    lengths: options.Lengths = None,
     gaps: options.Gaps,
     branch_prior: options.BranchPrior = None,
     moves: Annotated[
@@ -36,7 +37,9 @@ def mcmc(
     generations: Annotated[
         int | None, Option(help="Run exactly this many. Default: until converged.")
     ] = None,
-    sample_every: Annotated[int | None, Option(help="Generations between samples.")] = None,
+    sample_every: Annotated[
+        int | None, Option(help="Generations between samples. Default: more as a run grows long.")
+    ] = None,
     max_seconds: options.MaxSeconds = None,
     seed: options.Seed = None,
     prior_only: Annotated[bool, Option("--prior-only", help="Ignore the characters.")] = False,
@@ -46,18 +49,19 @@ def mcmc(
             metavar="A,B", help="Root on these taxa. Several are enforced as a clade in every tree."
         ),
     ] = None,
+    start_tree: options.StartTree = None,
     constraints: options.Constraints,
     clocks: options.Clocks,
     resume: Annotated[bool, Option("--resume", help="Carry on from P.ckpt.")] = False,
     report: Annotated[bool, Option(help="Write P.html.")] = True,
     precision: options.Precision = "float32",
     reading: options.Reading,
-    hardware: options.Hardware,
+    hardware: options.Planned,
 ) -> None:
     """Sample the posterior of trees, until independent runs agree."""
     arguments = dict(locals())
     runtime.start(hardware, precision)
-    from jaxphylo.cli import inputs, results
+    from jaxphylo.cli import inputs, models, results
     from jaxphylo.io.files import write_text
     from jaxphylo.runs import checkpoint
     from jaxphylo.runs.run import Request, analyse
@@ -66,9 +70,10 @@ def mcmc(
     timer = Timer(max_seconds, runtime.started_at())
     results.hold(output.out)
     matrix, dating = inputs.load_dated(data, reading, partition, clocks)
-    if resume and model is None:
-        model = inputs.model_to_resume(matrix, output.out + checkpoint.SUFFIX)
-    matrix, chosen, tables = inputs.choose_model_or_find(matrix, model, gaps, samples=True)
+    if resume:
+        model = model or models.model_to_resume(matrix, output.out + checkpoint.SUFFIX)
+        lengths = lengths or models.lengths_to_resume(output.out + checkpoint.SUFFIX)  # type: ignore[assignment]
+    matrix, chosen, tables = models.choose_model_or_find(matrix, model, lengths, gaps, samples=True)
     request = Request(
         branch_prior=branch_prior,
         moves=moves,
@@ -84,6 +89,7 @@ def mcmc(
         dating=dating,
         resume=resume,
         force=output.force,
+        start_tree=inputs.start_trees(matrix, start_tree, reading),
     )
     if 1 < len(request.outgroup) < len(matrix.taxa) - 1:
         terminal.say(
@@ -95,7 +101,7 @@ def mcmc(
             matrix, chosen, output.out, request, timer, progress, patterns, terminal.say
         )
     if summary:
-        found["settings"] |= vars(gaps) | inputs.approximate_blocks(matrix, chosen)
+        found["settings"] |= vars(gaps) | models.settings_for(matrix, chosen)
         if tables:
             write_text(output.out + results.MODELS, results.model_table(tables))
     conclude("mcmc", arguments, output.out, matrix.source, found, summary)

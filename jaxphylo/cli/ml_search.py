@@ -8,10 +8,11 @@ from pathlib import Path
 from typer import Exit
 
 from jaxphylo.characters.matrix import Matrix
-from jaxphylo.cli import inputs, options, results, terminal
+from jaxphylo.cli import inputs, models, options, results, terminal
 from jaxphylo.io.trees import newick_lines, stream_trees
 from jaxphylo.ml import progress as checkpoints
-from jaxphylo.ml.search import run_starts, search_from
+from jaxphylo.ml.climbs import Climbs
+from jaxphylo.ml.search import Search
 from jaxphylo.ml.supports import Supporter, Supports
 from jaxphylo.report import ml as report
 from jaxphylo.runtime.control import Timer
@@ -76,19 +77,25 @@ def search_by_likelihood(
         warn(f"{path} does not exist, so the search starts from the beginning")
     claimed = options.Output(output.out, output.force or resumes)
     files = results.Results(claimed, (*_PATTERNS, checkpoints.SUFFIX), [arguments["data"]])
-    spelling = own.model or (inputs.model_to_resume(matrix, path) if resumes else None)
-    matrix, model, tables = inputs.choose_model_or_find(matrix, spelling, arguments["gaps"])
+    spelling = own.model or (models.model_to_resume(matrix, path) if resumes else None)
+    lengths = own.lengths or (models.lengths_to_resume(path) if resumes else None)
+    matrix, model, tables = models.choose_model_or_find(
+        matrix, spelling, lengths, arguments["gaps"]
+    )
     earlier = _earlier_supports(output.out, own, matrix) if resumes else {}
     supported = bool(own.ufboot or bootstrap or own.alrt or own.abayes or earlier)
     if supported and arguments["gaps"].gaps == "inapplicable":
         raise InputError(
             "supports resample sites, which under --gaps inapplicable depend on each other"
         )
-    climbs, state = search_from(matrix, model, constraints, arguments["seed"], path, resumes)
+    given, most = inputs.start_trees(matrix, own.start_tree, arguments["reading"]), own.starts
+    search = Search(matrix, model, constraints, arguments["seed"], path, resumes, most, given)
+    if copies := [matrix.taxa[tip] for tip in search.copies.originals]:
+        terminal.say(f"identical to other taxa, so put back after the search: {listing(copies)}")
     timer = whole.until(0.5 if own.ufboot or bootstrap else 1)
     with terminal.progress("hits") as progress:
-        found = run_starts(climbs, state, arguments["hits"], own.starts, timer, progress)
-    files.written.append(path)
+        found = search.run(arguments["hits"], own.fast, timer, progress)
+    files.written += [path] * os.path.exists(path)
     tree, supports = count_splits(found.tree), Json()
     warn_unless_clade(consensus_adjacency(tree, 1, root or (0,))[0], root, "the best tree")
     files.write(".nwk", report.support_newick(tree, {}, root))
@@ -97,14 +104,14 @@ def search_by_likelihood(
     }
     figures |= {
         "tree_length": found.tree.lengths.sum(),
-        "parameters": inputs.estimates(matrix, found.model),
+        "parameters": models.estimates(matrix, found.model),
     }
     if supported and not timer.interrupted:
-        climbs.model, timer = found.model, whole
+        climbs, timer = Climbs(matrix, found.model, constraints, found.seed), whole
         with terminal.progress("trees") as progress:
             wanted = (own.ufboot or 0, bootstrap, own.alrt or 0, own.abayes)
             supporter = Supporter(climbs, found.tree)
-            tests, resampled = supporter.all(*wanted, state, timer, progress)
+            tests, resampled = supporter.all(*wanted, search.progress, timer, progress)
         # Replicates that were cut short do not replace earlier ones.
         resampled = resampled | earlier if timer.interrupted else earlier | resampled
         if kept := [name for name, trees in earlier.items() if resampled[name] is trees]:
@@ -115,7 +122,7 @@ def search_by_likelihood(
     elif resumes and (kept := files.keep(_SUPPORTS)):
         terminal.say(f"kept, though they are for the tree before this resumed: {listing(kept)}")
     settings = results.settings_of(arguments) | {"model": model.spelling}
-    settings |= inputs.approximate_blocks(matrix, model)
+    settings |= models.settings_for(matrix, model)
     files.write_models(tables)
     files.keep([results.MODELS] * resumes)
     if arguments["report"]:
@@ -124,12 +131,15 @@ def search_by_likelihood(
             report.ml_page(matrix, results.plain(figures), settings, tree, supports, root, tables),
         )
     files.finish("search", settings, figures)
-    if found.stopped_by != "hits":
+    if found.stopped_by not in ("hits", "fast"):
         cause = "--starts" if found.stopped_by == "starts" else found.stopped_by
         terminal.say(f"warning: stopped by {cause}, so better trees may exist; --resume carries on")
-    results.show(
-        f"log-likelihood {found.log_likelihood:.4f}: of {len(found.starts)} independent starts, "
-        f"{found.same_tree} reached it and {found.hits} came within 1"
+    how = (
+        f"of {len(found.starts)} independent starts, {found.same_tree} reached it and {found.hits} "
+        "came within 1"
     )
+    if own.fast:
+        how = "one quick climb, so better trees may exist; --resume without --fast looks for them"
+    results.show(f"log-likelihood {found.log_likelihood:.4f}: {how}")
     if timer.interrupted:
         raise Exit(130)

@@ -23,7 +23,9 @@ Trees = Annotated[
 ModelName = Annotated[
     str | None,
     Option(
-        "--model", metavar="M", help="Such as HKY+F, GTR+I+G4, LG+G4, MK+ASC, JC69+G4{0.5} or auto."
+        "--model",
+        metavar="M",
+        help="Such as HKY+F, GTR+I+G4, LG+G4, MK+ASC, JC69+G4{0.5}, auto, or an earlier P.json.",
     ),
 ]
 Partition = Annotated[
@@ -32,6 +34,10 @@ Partition = Annotated[
         metavar="NAME",
         help="A partition of the matrix, 'types', or a RAxML or NEXUS partition file.",
     ),
+]
+Lengths = Annotated[
+    Literal["proportional", "linked", "unlinked"] | None,
+    Option(help="How parts share branch lengths. Default: proportional."),
 ]
 BranchPrior = Annotated[
     str | None,
@@ -92,12 +98,22 @@ class Weighting:
     ] = None
 
 
+StartTree = Annotated[
+    str | None, Option(metavar="FILE", help="Start from the tree or trees in this file.")
+]
+
+
 @dataclasses.dataclass
 class Likelihood:
     """What `search` takes only with a model."""
 
     model: ModelName = None
     partition: Partition = None
+    lengths: Lengths = None
+    fast: Annotated[
+        bool, Option("--fast", help="With --model: one quick climb, as IQ-TREE's -fast.")
+    ] = False
+    start_tree: StartTree = None
     starts: Annotated[
         int | None,
         Option(min=1, help=f"With --model: the most starts. Default: {defaults.ML_STARTS}."),
@@ -229,7 +245,12 @@ class Hardware:
         Literal["cpu", "gpu"] | None, Option(help="Default: a GPU if JAX has one.")
     ] = None
     cores: Annotated[
-        int | None, Option(min=1, help="CPU devices in this process. Default: one a core.")
+        int | None,
+        Option(min=1, help="The cores that this process uses. Default: all that it may."),
+    ] = None
+    memory: Annotated[
+        str | None,
+        Option(metavar="2G", help="The most memory to use. Default: what is free."),
     ] = None
     coordinator: Annotated[
         str | None, Option(metavar="HOST:PORT", help="Where process 0 of a cluster listens.")
@@ -238,6 +259,16 @@ class Hardware:
         int | None, Option(min=1, help="In the cluster. Default: as SLURM or MPI says, else 1.")
     ] = None
     process_id: Annotated[int | None, Option(min=0, help="This process's number, from 0.")] = None
+
+
+@dataclasses.dataclass
+class Planned(Hardware):
+    """For the commands whose work the planner lays out."""
+
+    layout: Annotated[
+        Literal["chains", "sites"] | None,
+        Option(help="Give each core or process its own chains or starts, or some of the sites."),
+    ] = None
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -20,11 +20,11 @@ from jaxphylo.cli.options import Output
 from jaxphylo.cli.terminal import say
 from jaxphylo.io.files import claim, locked, write_text
 from jaxphylo.io.spelling import table_row
+from jaxphylo.io.stored_models import FORMAT_VERSION
 from jaxphylo.runtime import devices
 from jaxphylo.runtime.errors import listing
 from jaxphylo.runtime.types import Json
 
-FORMAT_VERSION = 1
 MODELS = ".models.tsv"
 
 

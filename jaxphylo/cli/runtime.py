@@ -11,12 +11,11 @@ from typing import NoReturn
 from jaxphylo.cli import terminal
 from jaxphylo.cli.cluster import join_cluster
 from jaxphylo.cli.options import Hardware
-from jaxphylo.runtime import native_code
+from jaxphylo.runtime import native_code, resources
 from jaxphylo.runtime.errors import InputError
 
 _CACHE_BYTES = 1 << 30
 _IMPORTED = time.monotonic()
-LOST_PROCESS = "another process of this job was lost; an MCMC run carries on with --resume"
 _started, _in_cluster = False, False
 held = contextlib.ExitStack()  # the locks on results, which last until the command ends
 
@@ -53,13 +52,14 @@ def _find_devices(hardware: Hardware) -> None:
     import jax
 
     from jaxphylo import kernels
-    from jaxphylo.io.tree_stream import usable_cores
+    from jaxphylo.runtime import layout
 
+    layout.say = terminal.say
     chosen = jax.config.values[
         "jax_num_cpu_devices"
     ] > 0 or "platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if hardware.cores or not chosen:
-        jax.config.update("jax_num_cpu_devices", hardware.cores or usable_cores())
+        jax.config.update("jax_num_cpu_devices", resources.usable_cores())
     if hardware.device == "cpu":
         jax.config.update("jax_platforms", "cpu")
     _in_cluster = join_cluster(hardware)
@@ -85,12 +85,16 @@ def start(hardware: Hardware | None = None, precision: str = "float64") -> None:
     # Devices are the parallelism; a pool of BLAS threads would only spin beside them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(200_000)  # importing and tracing make many objects and little garbage
+    hardware = hardware or Hardware()
+    resources.allowed = resources.checked(
+        hardware.memory, getattr(hardware, "layout", None), hardware.cores
+    )
     import jax
 
     if not _started:
         jax.config.update("jax_traceback_in_locations_limit", 0)
         _use_cache()
-        _find_devices(hardware or Hardware())
+        _find_devices(hardware)
         _started = True
     jax.config.update("jax_enable_x64", precision == "float64")
 
@@ -98,9 +102,13 @@ def start(hardware: Hardware | None = None, precision: str = "float64") -> None:
 def explain(error: Exception) -> str | None:
     """Put a failure of the machine, not of the program, in a user's words."""
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
-        return "the memory ran out; use fewer chains, or --precision float32"
+        return "the memory ran out; give a --memory that is free, or use --precision float32"
     lost = any(word in str(error).lower() for word in ("gloo", "nccl", "unavailable", "deadline"))
-    return LOST_PROCESS if _in_cluster and lost else None
+    if not (_in_cluster and lost):
+        return None
+    from jaxphylo.runtime.exchange import LOST
+
+    return LOST
 
 
 def leave(status: int) -> NoReturn:

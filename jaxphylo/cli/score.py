@@ -46,6 +46,7 @@ def score(
     weighting: options.Weighting,
     model: options.ModelName = None,
     partition: options.Partition = None,
+    lengths: options.Lengths = None,
     details: Annotated[
         bool,
         Option(
@@ -65,12 +66,12 @@ def score(
 
     import jaxphylo as jp
     from jaxphylo.characters.matrix import active_weights
-    from jaxphylo.cli import batches, inputs
+    from jaxphylo.cli import batches, inputs, models
     from jaxphylo.patterns.prepared import bind
     from jaxphylo.runtime import devices
 
     matrix = inputs.load_matrix(data, reading, partition)
-    if by_model := inputs.is_by_model(matrix, model, partition):
+    if by_model := inputs.is_by_model(matrix, model, partition, lengths):
         inputs.refuse_for_parsimony(vars(weighting))
     if details and by_model:
         raise InputError("--details is for parsimony; under --model there is --per-character")
@@ -101,8 +102,8 @@ def score(
         columns = by_parsimony
         stream = inputs.trees_for(matrix, trees, reading, "ignore")
     else:
-        matrix, chosen = inputs.choose_model(matrix, model, gaps)
-        inputs.say_starting_values(matrix, chosen)
+        matrix, chosen = models.choose_model(matrix, model, lengths, gaps)
+        models.say_starting_values(matrix, chosen)
         shared = bind(matrix, chosen, matrix.taxa)
         columns, stream = by_likelihood, inputs.trees_for(matrix, trees, reading, "require")
     size = batches.chunk_size(len(matrix.taxa), matrix.codes.size + 200 * len(header), _CHUNK_CELLS)

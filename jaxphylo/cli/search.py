@@ -40,14 +40,19 @@ def search(
     outgroup: options.Outgroup = None,
     constraints: options.Constraints,
     reading: options.Reading,
-    hardware: options.Hardware,
+    hardware: options.Planned,
 ) -> None:
     """Search for the most parsimonious trees, or with --model for the likeliest."""
     arguments = dict(locals())
     by_model = likelihood.model is not None or likelihood.partition is not None
     for_likelihood = [name for name, value in vars(likelihood).items() if value]
+    for_likelihood += ["layout"] * bool(hardware.layout)
     if for_likelihood and not by_model:
-        raise InputError(f"--{for_likelihood[0]} is for likelihood, so it needs --model")
+        raise InputError(
+            f"--{for_likelihood[0].replace('_', '-')} is for likelihood, so it needs --model"
+        )
+    if likelihood.fast and (hits or likelihood.starts):
+        raise InputError("--fast makes one climb, so it takes no --hits or --starts")
     if bootstrap and jackknife:
         raise InputError("choose one of --bootstrap and --jackknife")
     runtime.start(hardware)
@@ -61,11 +66,13 @@ def search(
         inputs.refuse_for_parsimony(own | vars(weighting))
     matrix = inputs.load_matrix(data, reading, likelihood.partition)
     root = find_outgroup(matrix.taxa, inputs.taxon_list(outgroup, "--outgroup"))
-    if inputs.is_by_model(matrix, likelihood.model, likelihood.partition):
+    if inputs.is_by_model(matrix, likelihood.model, likelihood.partition, likelihood.lengths):
         from jaxphylo.cli.ml_search import search_by_likelihood as run
 
         arguments["hits"] = defaults.ML_HITS if hits is None else hits
         likelihood.starts = likelihood.starts or max(defaults.ML_STARTS, 2 * arguments["hits"])
+        if likelihood.fast:
+            arguments["hits"] = likelihood.starts = 1
     else:
         from jaxphylo.cli.parsimony_search import search_by_parsimony as run
 

@@ -34,7 +34,7 @@ def simulate(
 
     import jaxphylo as jp
     from jaxphylo.characters.matrix import kind_of
-    from jaxphylo.cli import inputs, results
+    from jaxphylo.cli import models, results
     from jaxphylo.io.fasta import format_fasta
     from jaxphylo.io.nexus_writer import format_nexus
     from jaxphylo.io.trees import newick_lines, stream_trees
@@ -53,7 +53,7 @@ def simulate(
     elif len(trees := concatenate(list(stream_trees(tree, None, "require")))) > 1:
         raise InputError(f"{tree} holds {len(trees)} trees, and simulate takes one")
     matrix = jp.simulate(characters, trees[0], chosen, sites, states=states)
-    inputs.say_starting_values(matrix, chosen)
+    models.say_starting_values(matrix, chosen)
     as_nexus = format == "nexus" or (format is None and kind_of(matrix, 0) == "standard")
     suffix, spell = (".nex", format_nexus) if as_nexus else (".fasta", format_fasta)
     files = results.Results(output, (suffix, ".nwk"), [tree])

@@ -19,6 +19,7 @@ def test(
     *,
     model: options.ModelName = None,
     partition: options.Partition = None,
+    lengths: options.Lengths = None,
     replicates: Annotated[
         int, Option(min=1, help="For each test, and each of AU's ten scales.")
     ] = defaults.TEST_REPLICATES,
@@ -35,7 +36,7 @@ def test(
 
     import numpy as np
 
-    from jaxphylo.cli import inputs, results
+    from jaxphylo.cli import inputs, models, results
     from jaxphylo.io.spelling import table_row
     from jaxphylo.ml.tree_tests import run_tests
     from jaxphylo.runtime import devices
@@ -47,7 +48,9 @@ def test(
     files = results.Results(options.Output(out, force), (".tsv",), [data, trees]) if out else None
     batches = iter(inputs.trees_for(matrix, trees, reading, "signed"))
     first = next(batches)
-    matrix, chosen, _ = inputs.choose_model_or_find(matrix, model, options.Gaps(), tree=first[0])
+    matrix, chosen, _ = models.choose_model_or_find(
+        matrix, model, lengths, options.Gaps(), tree=first[0]
+    )
     with terminal.progress("") as report:
         found = run_tests(
             itertools.chain([first], batches), matrix, chosen, replicates, choose_seed(seed), report
@@ -81,6 +84,12 @@ def test(
         }
         figures |= {
             "log_likelihood": found.log_likelihood[best],
-            "parameters": inputs.estimates(matrix, found.model),
+            "parameters": models.estimates(matrix, found.model),
         }
-        files.finish("test", results.settings_of(arguments) | {"model": chosen.spelling}, figures)
+        files.finish(
+            "test",
+            results.settings_of(arguments)
+            | {"model": chosen.spelling}
+            | models.settings_for(matrix, chosen),
+            figures,
+        )

@@ -6,9 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from scipy.cluster.hierarchy import linkage
-from scipy.sparse.csgraph import connected_components, shortest_path
-from scipy.spatial.distance import squareform
 
 from jaxphylo.dating.applying import dated_taxa
 from jaxphylo.dating.choice import Dating
@@ -24,6 +21,8 @@ _TRIES = 60
 
 def _meeting_heights(mate: np.ndarray) -> np.ndarray:
     """Return how near the middle of an unrooted tree each two tips meet, in branches."""
+    from scipy.sparse.csgraph import shortest_path  # SciPy is slow to import, so only dating does
+
     tips, half_edges = (len(mate) + 6) // 4, np.arange(len(mate))
     nodes = np.where(half_edges < tips, half_edges, tips + (half_edges - tips) // 3)
     links = np.zeros((2 * tips - 2,) * 2)
@@ -35,6 +34,10 @@ def _meeting_heights(mate: np.ndarray) -> np.ndarray:
 
 def _joins(heights: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """Aho et al. (1981): a clade stays together for as long as a taxon outside it is there."""
+    from scipy.cluster.hierarchy import linkage
+    from scipy.sparse.csgraph import connected_components
+    from scipy.spatial.distance import squareform
+
     count, joins = len(heights), list[list[int]]()
 
     def build(tips: np.ndarray) -> int:

@@ -72,8 +72,10 @@ def merged(asked: Json, stored: Json, path: str) -> Json:
     for name, value in asked.items():
         if name == "model" and without_names(value) == without_names(stored[name]):
             continue
+        if name == "lengths" and name not in stored:  # an earlier release offered no choice
+            stored[name] = "proportional" if not stored.get("commands") else value
         if value is not None and value != stored.get(name):
-            is_long = name in ("data", "parameters", "dating", "commands")
+            is_long = name in ("data", "parameters", "dating", "commands", "starting_trees")
             detail = "" if is_long else f" ({stored.get(name)!r}, not {value!r})"
             raise InputError(
                 f"cannot resume: {path} was made with other {name.replace('_', ' ')}{detail}"

@@ -18,11 +18,24 @@ from jaxphylo.trees.tree import Tree
 FORMAT_VERSION = 1
 REPLICATE = "Replicate_ID"
 _DATED = "\n[jaxphylo time trees]"
+_NUMBERED = re.compile(rb"(   tree gen\.)\d+"), re.compile(rb"()\d+")  # a row of each file
 _STAMP = re.compile(rb"\[jaxphylo format_version=(\d+) chains=([1-9]\d*)\]")
 
 
 def sample_paths(prefix: str, run: int) -> tuple[Path, Path]:
     return Path(f"{prefix}.run{run + 1}.t"), Path(f"{prefix}.run{run + 1}.p")
+
+
+def _thinned(path: Path, every: int) -> Path:
+    return path.with_name(f"{path.name}.thinned{every}")
+
+
+def take_thinned(prefix: str, run: int, every: int) -> None:
+    """Finish a thinning that the checkpoint has recorded, and drop any that it has not."""
+    for path in sample_paths(prefix, run):
+        if (ready := _thinned(path, every)).exists():
+            ready.replace(path)
+        _thinned(path, 2 * every).unlink(missing_ok=True)
 
 
 class SampleWriter:
@@ -73,6 +86,27 @@ class SampleWriter:
         for path in self.paths:
             with open(path, "ab") as file:
                 os.fsync(file.fileno())
+
+    def write_thinned(self, chains: int, every: int) -> None:
+        """Copy every other sample of each chain to files that `take_thinned` puts in place.
+
+        `every` is the new interval. In between, a checkpoint must record it, and the new `sizes`.
+        """
+        for i, path in enumerate(self.paths):
+            with open(path, "rb") as old, open(_thinned(path, every), "wb") as new:
+                row = kept = 0
+                for line in old:
+                    if not (number := _NUMBERED[i].match(line)):
+                        new.write(line * (not row))
+                        continue
+                    if row < self.rows and not row // chains % 2:
+                        new.write(number[1] + b"%d" % (kept * every) + line[number.end() :])
+                        kept += 1
+                    row += 1
+                new.flush()
+                os.fsync(new.fileno())
+                self.sizes[i] = new.tell()
+        self.rows = kept
 
     def end(self) -> None:
         self._append(["end;\n", ""])

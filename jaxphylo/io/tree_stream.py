@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +17,7 @@ from jaxphylo.io.tnt_trees import TREAD, parse_tread
 from jaxphylo.io.tokens import LIST_WORD, Tokens, whole_number
 from jaxphylo.io.tree_headings import clock_rate_of, state_of, weight_of
 from jaxphylo.runtime.errors import InputError, error_at, listing, option, shorten, warn
+from jaxphylo.runtime.resources import usable_cores
 from jaxphylo.trees.adjacency import tree_of
 from jaxphylo.trees.names import NameIndex, is_plain_match, name_key
 from jaxphylo.trees.tree import Tree, topologies
@@ -28,10 +28,6 @@ _NUMBER = re.compile(r"[-\d./eE]+")  # such as a support
 _PAML_MARK = re.compile(r"\s*[#$]\d+$")
 _AS_NEWICK = {"PAML trees": tree_lines.from_paml, "labelled Newick": tree_lines.from_labelled}
 _LEAST_BYTES_FOR_A_THREAD = 1 << 18
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class TreeStream:

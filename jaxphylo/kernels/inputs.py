@@ -12,6 +12,7 @@ from jaxphylo.runtime.arrays import AnyArray
 from jaxphylo.trees.half_edges import HalfEdges
 
 SITE_MULTIPLE = 16  # sites are padded to the widest vector
+SITE_GRAIN = 256  # a sum over sites is the same if it is divided at multiples of this
 ALPHABET_MULTIPLE = 32
 CHUNK_WORDS = 8  # a chunk is 256 characters, a bit each
 

@@ -30,6 +30,10 @@ FusedSweep = Callable[
     [SweepInputs, PyTree, Sequence[Stack], Partials], tuple[SweepResult, Partials]
 ]
 """Its second argument is a pytree of what only that move needs."""
+FusedAscent = Callable[
+    [SweepInputs, Screen, Array, Sequence[Stack], Partials], tuple[SweepResult, Array, Partials]
+]
+"""It also takes and returns the `Climb.ceilings` of a likelihood search."""
 FusedDating = Callable[[DatedInputs, Sequence[Stack], Partials], tuple[Sequence[Array], Partials]]
 FusedClimb = Callable[[Climb, Screen, Planes, Array, Array], Array]
 """It returns the half-edges.
@@ -59,8 +63,14 @@ class Backend(Protocol):
 
     # Chains, which keep one partial for each inner node, facing a cursor on a branch
 
-    def new_partials(self, stacks: Sequence[Stack], batch: tuple[int, ...] = ()) -> Partials:
-        """Return room for the partials of a chain, or of a batch. Only the stacks' shapes count."""
+    def new_partials(
+        self, stacks: Sequence[Stack], batch: tuple[int, ...] | None = None, kept: int | None = None
+    ) -> Partials:
+        """Return room for the partials of a chain, or of a batch. Only the stacks' shapes count.
+
+        A back end that `KEEPS_PARTIALS` keeps those of at most `kept` nodes, and recomputes others.
+        With any `batch`, even (), the room may be left as it comes, since no user will see it.
+        """
 
     def forget(self, partials: Partials, changed: Array) -> Partials:
         """Drop what was computed, if the model has `changed`. A changed tree needs no notice."""
@@ -106,6 +116,9 @@ class Backend(Protocol):
 
     def fused_sweep(self, name: str) -> FusedSweep | None:
         """Return a kernel that makes many steps of a move in one call, if there is one."""
+
+    def fused_ascent(self) -> FusedAscent | None:
+        """Return the like for the steps of a likelihood search."""
 
     def fused_dating(self) -> FusedDating | None:
         """Return the like for the move of a time tree."""

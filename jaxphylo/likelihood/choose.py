@@ -7,8 +7,10 @@ from jaxphylo.characters.hierarchy import hierarchy_of
 from jaxphylo.characters.matrix import Data, Matrix, matrix_of
 from jaxphylo.io.partitions import with_partition
 from jaxphylo.io.source import PathLike
+from jaxphylo.io.stored_models import is_stored_model, read_model
 from jaxphylo.models.choice import model_for, parts_of, split_spelling, used_characters
 from jaxphylo.models.model import AnyModel, Dependence, with_submodels
+from jaxphylo.models.sharing import with_sharing
 from jaxphylo.models.spelling import MOST_COMBINATIONS, parse_model
 from jaxphylo.models.substitutions import Substitution
 from jaxphylo.patterns.dependent import affordable_size
@@ -50,6 +52,7 @@ def model(
     partition: PathLike | None = None,
     substitutions: Sequence[Substitution] = (),
     gaps: str | None = None,
+    lengths: str | None = None,
 ) -> AnyModel:
     """Return a model, spelled as IQ-TREE spells it: "HKY+F", "GTR+I+G4", "JC69+G4{0.5}", "MK+ASC".
 
@@ -59,7 +62,10 @@ def model(
     else its partition file's, else the default. `partition` names one of the matrix's, or a file,
     or is "types". Joined loci are a part each, and mixed data with a single partition use that.
 
-    `substitutions` are your own, which the spelling may then name.
+    The parts' branch `lengths` are "proportional" by default, or "linked" or "unlinked".
+
+    `substitutions` are your own, which the spelling may then name. In place of a spelling, the
+    name of the "P.json" of a fit or a search gives its model, with every value held.
 
     With `gaps="inapplicable"`, on a matrix `with_hierarchy`, each part that has dependent
     characters gets +ED, unless it is spelled with that. `run_mcmc` and `evidence` then choose its
@@ -72,10 +78,17 @@ def model(
     """
     if gaps not in (None, "missing", "inapplicable"):
         raise InputError(f"under a model, gaps are 'missing' or 'inapplicable', not {gaps!r}")
-    if data is not None:
-        chosen = model_for(with_partition(matrix_of(data), partition), spelling, substitutions)
-        return with_dependence(matrix_of(data), chosen) if gaps == "inapplicable" else chosen
-    given = split_spelling(spelling)
-    if list(given) != [""] or partition is not None or gaps == "inapplicable":
-        raise InputError("a default or partitioned model, or a hierarchy, needs the data")
-    return parse_model(given[""], substitutions)
+    matrix = None if data is None else with_partition(matrix_of(data), partition)
+
+    def spelled(text: str | None) -> AnyModel:
+        if matrix is not None:
+            return model_for(matrix, text, substitutions)
+        given = split_spelling(text)
+        if list(given) != [""] or partition is not None or gaps == "inapplicable":
+            raise InputError("a default or partitioned model, or a hierarchy, needs the data")
+        return parse_model(given[""], substitutions)
+
+    chosen = read_model(str(spelling), spelled) if is_stored_model(spelling) else spelled(spelling)
+    if matrix is not None and gaps == "inapplicable":
+        chosen = with_dependence(matrix, chosen)
+    return with_sharing(chosen, lengths)

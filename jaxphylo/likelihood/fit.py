@@ -22,14 +22,13 @@ from jaxphylo.patterns.prepared import Prepared, bind
 from jaxphylo.runtime import defaults, native_code
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError, listing, shorten, warn
-from jaxphylo.runtime.programs import Program
 from jaxphylo.runtime.types import PyTree
 from jaxphylo.trees.tree import Tree
 
 SHORTEST = 1e-9
-_FIRST_LENGTHS = (1e-3, 0.03, 1.0)  # the least, the default and the most to start from
-_TOLERANCE = 2e-4  # the gain in log-likelihood that may still be expected
-_CALM_STEPS = 3
+FIRST_LENGTHS = (1e-3, 0.03, 1.0)  # the least, the default and the most to start from
+TOLERANCE = 2e-4  # the gain in log-likelihood that may still be expected
+CALM_STEPS = 3
 _GROUP = 8
 _EXTREME_RATE = 25  # of a part, over that of the median site
 
@@ -64,7 +63,7 @@ def minimise(
     loss: Callable[[Array], Array],
     start: Array,
     most_steps: int | Array,
-    tolerance: float = _TOLERANCE,
+    tolerance: float = TOLERANCE,
 ) -> tuple[Array, Array, Array, Array]:
     """L-BFGS. Return the point, its loss, whether it converged, and the evaluations used.
 
@@ -95,7 +94,7 @@ def minimise(
         return jax.tree.map(functools.partial(jnp.where, better), new, backed)
 
     def unfinished(state: _Search) -> Array:
-        return (state.calm < _CALM_STEPS) & (state.steps < most_steps) & (state.size > 1e-12)
+        return (state.calm < CALM_STEPS) & (state.steps < most_steps) & (state.size > 1e-12)
 
     zero, still = jnp.zeros((), int), jnp.zeros_like(start)
     first = _Search(
@@ -109,11 +108,11 @@ def minimise(
         zero,
     )
     last = jax.lax.while_loop(unfinished, step, first)
-    return last.point, last.loss, (last.calm >= _CALM_STEPS) & jnp.isfinite(last.loss), last.steps
+    return last.point, last.loss, (last.calm >= CALM_STEPS) & jnp.isfinite(last.loss), last.steps
 
 
 def starting_lengths(tree: Tree) -> Array:
-    least, default, most = _FIRST_LENGTHS
+    least, default, most = FIRST_LENGTHS
     return jnp.clip(jnp.nan_to_num(tree.lengths, nan=default), least, most)
 
 
@@ -168,36 +167,6 @@ def describe_fit(data: Prepared, model: AnyModel, arrays: tuple) -> Fit:
     return Fit(trees, fitted, values, aic, bic, count, converged, steps)
 
 
-def _fit_model(most_steps: Array, case: Case) -> tuple:
-    scale = jnp.sqrt(1 + case.data[0].part_sizes.sum() / 10)
-
-    def loss(point: Array) -> Array:
-        return -total_log(case.tree, case.data[0], from_free(case.model, point / scale)[0])
-
-    point, _, converged, _ = minimise(loss, to_free(case.model) * scale, most_steps)
-    return from_free(case.model, point / scale)[0], converged
-
-
-def _host_case(tree: Tree, prepared: Prepared, model: AnyModel) -> Case:
-    return jax.tree.map(
-        lambda x: np.asarray(x, float if x.dtype.kind == "f" else None),
-        case_of(tree, prepared, model),
-    )
-
-
-def fit_parameters(tree: Tree, data: Data, model: AnyModel) -> AnyModel:
-    """Return the model with its free parameters fitted on one tree, whose lengths are held."""
-    with jax.enable_x64():
-        prepared, model = bind(data, model, tree.taxa)
-        case = _host_case(tree.with_lengths(np.maximum(tree.lengths, SHORTEST)), prepared, model)
-        if not free_size(case.model):
-            return model
-        fitted, converged = Program(_fit_model, is_glue=True)(np.array(defaults.FIT_STEPS), case)
-        if not converged:
-            warn(f"the fit of {model.spelling} did NOT converge")
-        return unstack(jax.device_get(fitted), labels_of(model))
-
-
 def warn_of_extreme_rates(model: AnyModel) -> None:
     """Rates average 1, so a part that is all noise takes a huge one, and stretches every branch."""
     if not isinstance(model, PartitionedModel):
@@ -211,17 +180,6 @@ def warn_of_extreme_rates(model: AnyModel) -> None:
             "be saturated or misaligned; it inflates every branch length, since the rates average "
             "1. Check it, or exclude it"
         )
-
-
-def fit_one(tree: Tree, data: Data, model: AnyModel, most_steps: int) -> Fit:
-    """Like `fit`, on the host, by a program that compiles quickly and is kept."""
-    with jax.enable_x64():
-        prepared, model = bind(data, model, tree.taxa)
-        case = _host_case(tree, prepared, model)
-        fitted, *others = jax.device_get(
-            Program(_fit_case, is_glue=True)(np.array(most_steps), case)
-        )
-        return describe_fit(prepared, model, (dataclasses.replace(fitted, taxa=tree.taxa), *others))
 
 
 def fit(trees: Tree, data: Data, model: AnyModel, *, max_steps: int = defaults.FIT_STEPS) -> Fit:

@@ -105,7 +105,9 @@ class Bridge(Estimator):
         self.random.bit_generator.state = self.numbers.setdefault(
             "random", self.random.bit_generator.state
         )
-        joint = functools.partial(_log_joint, kernels.group_size(problem.partials_bytes, 1))
+        joint = functools.partial(
+            _log_joint, kernels.group_size(problem.job("trees", 1).partials_bytes, 1)
+        )
         self._joint = devices.Spread(functools.partial(kernels.run, joint))
 
     def _sample(self, end: int, deadline: float, timer: Timer, report: Reporter) -> Iterator[None]:

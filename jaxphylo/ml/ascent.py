@@ -1,7 +1,10 @@
 """The steps of a maximum-likelihood search. Each comes with its nearby lengths fitted.
 
 A step follows an order, which is a row of four numbers: a half-edge, a kind of step, a choice
-within that kind, and exp(-the loss of log-likelihood that is still accepted).
+within that kind, and exp(the least gain in log-likelihood that is accepted).
+
+Most steps fail, and would fail again. So each step's ceiling, the most that it seemed able to gain,
+is remembered until the tree changes nearby, and an order that asks for more is skipped.
 native/ascent.cc is the twin of this file.
 """
 
@@ -10,7 +13,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxphylo.posterior.state import State, gains
 from jaxphylo.posterior.turn import Turn
@@ -23,7 +26,7 @@ MOST_TARGETS = 12
 # After each of its seven fits, a proposal is given up if it lags by this share of the margin.
 _LAGS = (1, 0.6, 0.4, 0.25, 0.15, 0.1, 0.05)
 _LEAST_GAIN = 1e-5
-_NO_PRIOR = (0, 0, 0, 100, 0, 0, 0)  # as `LocalPrior.table`: flat, for lengths from 0 to 100
+CEILINGS = 4  # of a half-edge: its length, one interchange, its regraft, the other interchange
 
 
 def newton_step(length: Array, slope: Array, second_derivative: Array, per_site: Array) -> Array:
@@ -53,6 +56,17 @@ def _others(half_edge: Array, taxa: int) -> Array:
     return jnp.stack([once := next_half_edge(half_edge, taxa), next_half_edge(once, taxa)])
 
 
+def _near_changes(mate: Array, old: Array) -> Array:
+    """Flag the half-edges of the nodes that were rejoined, and of their neighbours."""
+    taxa = taxa_of(mate)
+
+    def whole_nodes(flags: Array) -> Array:
+        return jnp.append(flags[:taxa], flags[taxa:].reshape(-1, 3).any(axis=1).repeat(3))
+
+    changed = whole_nodes(mate != old)
+    return whole_nodes(changed | changed[mate])
+
+
 def _jitter(half_edges: int, choice: Array) -> Array:
     """A number from 0 to 1 for each half-edge, by a hash of the choice."""
     mixed = (
@@ -72,28 +86,47 @@ class Ascent:
 
     limits: Array
 
-    def follow(self, chain: State, turn: Turn, orders: Array) -> State:
-        """Return the state after these orders [steps, 4].
-
-        The turn's power and steps do not count.
-        """
-        if kernel := turn.backend.fused_sweep("ascent"):
-            return turn.fused(
-                kernel, orders, chain, _NO_PRIOR, list(self.limits), turn.target.screen
-            )[0]
-
-        def step(_: Array, order: Array, old: State) -> State:
-            cursor, edges, moved = self._edit(old, turn, order)
-            totals, partials = turn.backend.revise(
-                turn.stacks, old.partials, cursor, old.edges, edges, len(old.totals)
+    def follow(
+        self, chain: State, turn: Turn, orders: Array, ceilings: Float[Array, "half_edges 4"]
+    ) -> tuple[State, Array]:
+        """Return the state and the ceilings after the turn's orders [steps, 4]."""
+        if kernel := turn.backend.fused_ascent():
+            assert turn.target.screen is not None
+            inputs = turn.sweep_inputs(orders, chain, (), list(self.limits))
+            found, ceilings, partials = kernel(
+                inputs, turn.target.screen, ceilings, turn.stacks, chain.partials
             )
-            gain = gains(totals, old.totals).sum()
-            is_kept = moved & jnp.isfinite(gain) & (gain > jnp.log(order[3]))
-            is_kept &= turn.keeps_constraints(edges.mate)
-            edges, totals = select(is_kept, (edges, totals), (old.edges, old.totals))
-            return State(edges, cursor, old.model, totals, partials)
+            edges = HalfEdges(found.mate, found.lengths)
+            return State(edges, found.cursor, chain.model, found.totals, partials), ceilings
 
-        return turn.loop(step, orders, chain)
+        def step(_: Array, order: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+            (old, ceilings), least = carry, jnp.log(order[3])
+            half_edge, kind = order[:2].astype(jnp.int32)
+            place = half_edge, jnp.where(kind == INTERCHANGE, 1 + 2 * (order[2] >= 0.5), kind)
+
+            def tried() -> tuple[State, Array]:
+                edges, most = self._edit(old, turn, order)
+                moved = (most > least) & (edges.lengths != old.edges.lengths).any()
+                moved |= (most > least) & (kind != LENGTH)
+                edges, cursor = (
+                    select(moved, edges, old.edges),
+                    _inner_end(old.edges.mate, half_edge),
+                )
+                totals, partials = turn.backend.revise(
+                    turn.stacks, old.partials, cursor, old.edges, edges, len(old.totals)
+                )
+                gain = gains(totals, old.totals).sum()
+                most = jnp.where(moved & (kind != LENGTH), jnp.fmin(most, gain), most)
+                is_kept = moved & jnp.isfinite(gain) & (gain > least)
+                is_kept &= turn.keeps_constraints(edges.mate)
+                edges, totals = select(is_kept, (edges, totals), (old.edges, old.totals))
+                is_near = _near_changes(edges.mate, old.edges.mate)[:, None]
+                lifted = jnp.where(is_near, jnp.inf, ceilings.at[place].set(most))
+                return State(edges, cursor, old.model, totals, partials), lifted
+
+            return jax.lax.cond(ceilings[place] > least, tried, lambda: carry)
+
+        return turn.loop(step, orders, (chain, ceilings))
 
     def _fitted(
         self, chain: State, turn: Turn, edges: HalfEdges, half_edge: Array
@@ -156,41 +189,34 @@ class Ascent:
             count > 0,
         )
 
-    def _edit(self, chain: State, turn: Turn, u: Array) -> tuple[Array, HalfEdges, Array]:
-        """Return the cursor and the tree that an order leads to, and whether that is new."""
-        half_edge, kind, taxa = (
-            u[0].astype(jnp.int32),
-            u[1].astype(jnp.int32),
-            len(turn.target.taxa),
-        )
+    def _edit(self, chain: State, turn: Turn, u: Array) -> tuple[HalfEdges, Array]:
+        """Return the tree that an order leads to, and the most that it is expected to gain."""
+        (half_edge, kind), never = u[:2].astype(jnp.int32), jnp.full((), -jnp.inf, u.dtype)
 
         def length_step() -> tuple[HalfEdges, Array]:
-            old, (_, new, hope) = (
-                at(chain.edges.lengths, half_edge),
-                self._fitted(chain, turn, chain.edges, half_edge),
-            )
-            return _with_length(chain.edges, half_edge, old + u[2] * (new - old)), (
-                hope > _LEAST_GAIN
-            ) & (old > 0)
+            old = at(chain.edges.lengths, half_edge)
+            _, new, hope = self._fitted(chain, turn, chain.edges, half_edge)
+            length = jnp.where((hope > _LEAST_GAIN) & (old > 0), old + u[2] * (new - old), old)
+            return _with_length(chain.edges, half_edge, length), hope
 
         def rearrangement() -> tuple[HalfEdges, Array]:
-            edges, half_edges, is_alive = jax.lax.cond(
+            edges, half_edges, is_possible = jax.lax.cond(
                 kind == INTERCHANGE,
                 lambda: self._interchange(chain.edges, half_edge, u[2]),
                 lambda: self._regraft(chain, turn, half_edge, u[2]),
             )
 
             def fit(state: tuple) -> tuple:
-                stage, edges, _ = state
+                stage, edges, most = state
                 gain, new, hope = self._fitted(chain, turn, edges, half_edges[stage])
-                is_alive = gain + hope + self.limits[0] * jnp.array(_LAGS)[stage] > jnp.log(u[3])
-                return stage + 1, _with_length(edges, half_edges[stage], new), is_alive
+                most = jnp.minimum(gain + hope + self.limits[0] * jnp.array(_LAGS)[stage], most)
+                return stage + 1, _with_length(edges, half_edges[stage], new), most
 
-            start = (0, edges, is_alive)
-            return jax.lax.while_loop(lambda s: (s[0] < len(_LAGS)) & s[2], fit, start)[1:]
+            def goes_on(state: tuple) -> Array:
+                return (state[0] < len(_LAGS)) & (state[2] > jnp.log(u[3]))
 
-        unchanged = (chain.edges, jnp.array(False))
-        way = jnp.where(kind == LENGTH, 0, 1 + (half_edge < taxa))
-        edges, moved = jax.lax.switch(way, [length_step, rearrangement, lambda: unchanged])
-        edges = jax.tree.map(lambda new, old: jnp.where(moved, new, old), edges, chain.edges)
-        return _inner_end(edges.mate, half_edge), edges, moved
+            start = (0, edges, jnp.where(is_possible, jnp.inf, never))
+            return jax.lax.while_loop(goes_on, fit, start)[1:]
+
+        way = jnp.where(kind == LENGTH, 0, 1 + (half_edge < len(turn.target.taxa)))
+        return jax.lax.switch(way, [length_step, rearrangement, lambda: (chain.edges, never)])

@@ -24,7 +24,7 @@ from jaxphylo.ml.candidates import (
     Values,
     with_categories,
 )
-from jaxphylo.ml.search import Climbs
+from jaxphylo.ml.climbs import Climbs
 from jaxphylo.models import choice
 from jaxphylo.models.model import AnyModel, with_submodels
 from jaxphylo.models.protein import published
@@ -33,7 +33,6 @@ from jaxphylo.models.substitutions import DNA_FAMILIES
 from jaxphylo.runtime.control import Reporter, silent
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError
-from jaxphylo.trees.half_edges import trees_of
 from jaxphylo.trees.tree import Tree, on_host
 
 _MATRICES = {  # each model comes before those that are nested in it
@@ -152,8 +151,7 @@ def choose(data: Matrix, spelling: str | None, tree: Tree | None, report: Report
     model, chosen = choice.model_with_defaults(data, spelling)
     if tree is None:
         report(0, None, "compiling")
-        climbs = Climbs(data, model, (), 0)
-        tree = trees_of([climbs.fit_model()], data.taxa)[0]
+        tree = Climbs(data, model, (), 0, 1).fit_model().trees
     data, tree, parts, tables = in_taxon_order(data, tree.taxa), on_host(tree), [], {}
     names = getattr(model, "names", ("all",))
     for name, is_open, (part, characters) in zip(

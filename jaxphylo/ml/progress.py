@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from jaxphylo.io.checkpoints import (
 )
 from jaxphylo.io.source import PathLike
 from jaxphylo.models.model import AnyModel, PartitionedModel, submodels, with_submodels
+from jaxphylo.models.sharing import sharing_of
+from jaxphylo.posterior.starting_trees import digest_of
 from jaxphylo.runtime.types import Json
 from jaxphylo.trees.constraints import ResolvedConstraints
 from jaxphylo.trees.half_edges import HalfEdges
@@ -62,7 +65,11 @@ class Progress:
 
 
 def settings_of(
-    data: Matrix, model: AnyModel, constraints: ResolvedConstraints, seed: int | None
+    data: Matrix,
+    model: AnyModel,
+    constraints: ResolvedConstraints,
+    seed: int | None,
+    given: Sequence[HalfEdges],
 ) -> Json:
     """Return all that must be the same when a search resumes."""
     return {
@@ -71,6 +78,8 @@ def settings_of(
         "parameters": model_digest(model),
         "constraints": [list(map(list, constraint)) for constraint in constraints],
         "seed": seed,
+        "lengths": sharing_of(model),
+        "starting_trees": digest_of(given),
     }
 
 

@@ -1,52 +1,45 @@
 """The search for the tree of greatest likelihood: independent starts, a timer and a checkpoint."""
 
 import contextlib
-import functools
-import itertools
 import math
 import os
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxphylo.characters.matrix import Data, Matrix, matrix_of
 from jaxphylo.io.files import locked
 from jaxphylo.io.source import PathLike
-from jaxphylo.likelihood.fit import Fit, fit_one, warn_of_extreme_rates
-from jaxphylo.ml.ascent import LONGEST, SHORTEST
-from jaxphylo.ml.climbing import REGION_NODES, Work, climbers
+from jaxphylo.likelihood.fit import Fit, warn_of_extreme_rates
+from jaxphylo.ml.climbs import Climbs, Found
+from jaxphylo.ml.identical import Copies
 from jaxphylo.ml.progress import Progress, Start, read_progress, settings_of
+from jaxphylo.ml.strategy import Work
 from jaxphylo.models import choice
-from jaxphylo.models.model import AnyModel, submodels, substitution_of
-from jaxphylo.models.stacked import stack
-from jaxphylo.posterior.problem import Problem, typical_length
-from jaxphylo.posterior.target import Target
+from jaxphylo.models.model import AnyModel
+from jaxphylo.posterior.starting_trees import starting_edges
 from jaxphylo.runtime import defaults
 from jaxphylo.runtime.control import Reporter, Timer, check_positive, choose_seed, silent
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError
-from jaxphylo.runtime.loop import Steps, run_loop
-from jaxphylo.runtime.types import PyTree
+from jaxphylo.runtime.loop import INTERRUPT, Steps, run_loop
 from jaxphylo.trees.consensus import consensus
 from jaxphylo.trees.constraints import (
     Constraints,
     ResolvedConstraints,
     find_outgroup,
-    free_taxa,
     resolve_constraints,
 )
 from jaxphylo.trees.half_edges import HalfEdges, host_half_edges, trees_of
 from jaxphylo.trees.tree import Tree
 
 SAME, NEAR = 0.1, 1.0  # log-likelihoods this close count as one, and as a hit
-_HEAT = (1.5, 10.0)
 _PATIENCE = 2  # rounds without a gain that end a start, at first
-_MOST_PASSES, _ROUGH_STEPS = 10, 60
+_ROUGH_PASSES, _MOST_PASSES = 2, 10
 _LAST_FIT_SHARE = 0.1  # of a time limit
-_PER_ACCELERATOR = 16
+_LAST_FIT_SECONDS = 1.0  # that it always gets
 
 
 @shown_in_notebooks
@@ -66,107 +59,8 @@ class MLResult(NamedTuple):
     starts: list[float]
     """How far each start ended below the best."""
     stopped_by: str
-    """ "hits", "starts", "time" or "interrupt"."""
+    """ "hits", "fast", "starts", "time" or "interrupt"."""
     seed: int
-
-
-def precision_for(model: AnyModel) -> contextlib.AbstractContextManager:
-    """Searching needs only float32, but for codons, whose matrices then take a long series."""
-    return jax.enable_x64(any(substitution_of(part).coding for part in submodels(model)))
-
-
-class Climbs:
-    """Runs `Work` on every device. Trees are `HalfEdges` on the host, a row each."""
-
-    def __init__(
-        self, data: Matrix, model: AnyModel, constraints: ResolvedConstraints, seed: int
-    ) -> None:
-        if len(data.taxa) < 4:
-            raise InputError(
-                f"{data.source} has {len(data.taxa)} taxa, and a search needs at least four"
-            )
-        with precision_for(model):
-            self.problem, self.dtype = (
-                Problem(data, model, constraints=constraints),
-                jnp.result_type(float),
-            )
-        self.data, self.model, self.seed, self.taxa = data, self.problem.model, seed, len(data.taxa)
-        self.program = climbers()
-        self.width = self.program.count * (
-            1 if jax.default_backend() == "cpu" else _PER_ACCELERATOR
-        )
-        self.coverage = -(-self.taxa // REGION_NODES)  # the regions in a round
-
-    @functools.cached_property
-    def blank(self) -> HalfEdges:
-        """It gives a fresh tree its lengths."""
-        count = 4 * self.taxa - 6
-        return HalfEdges(np.zeros(count, np.int32), np.full(count, typical_length(self.data)))  # type: ignore[arg-type]
-
-    def work(
-        self,
-        edges: HalfEdges | None,
-        *name: int,
-        regions: int = 0,
-        passes: int = 1,
-        pass_heat: float = 0,
-    ) -> Work:
-        """`name` picks the random numbers. Without a tree it starts afresh."""
-        key = np.random.SeedSequence([self.seed, *name]).generate_state(2)
-        fields: tuple = (
-            key,
-            edges is None,
-            np.int32(regions),
-            _HEAT,
-            np.int32(passes),
-            float(pass_heat),
-        )
-        arrays: Any = map(np.asarray, fields)
-        return Work(self.blank if edges is None else edges, *arrays)
-
-    def do(
-        self, works: list[Work], targets: Sequence[Target] = ()
-    ) -> list[tuple[HalfEdges, float]]:
-        """Return each tree and its log-likelihood."""
-        found, free = [], free_taxa(self.problem.constraints, self.taxa)
-        with precision_for(self.model):
-            shared = (self.problem.target, stack(self.model), free)
-            pairs = list(itertools.zip_longest(works, targets))
-            for first in range(0, len(works), self.width):
-                items = jax.tree.map(lambda *x: np.stack(x), *pairs[first : first + self.width])
-                graphs, totals = self.program(*self.typed(items, *shared), size=self.width)
-                found += [
-                    (HalfEdges(*pair), float(t.sum(dtype=float)))
-                    for *pair, t in zip(*graphs, totals, strict=True)
-                ]
-        if not all(math.isfinite(total) for _, total in found):
-            raise InputError(
-                f"{self.data.source} has no finite likelihood under {self.model.spelling}"
-            )
-        return found
-
-    def typed(self, *values: PyTree) -> Any:
-        return jax.tree.map(
-            lambda x: np.asarray(x, self.dtype if x.dtype.kind == "f" else None), values
-        )
-
-    def fit(self, edges: HalfEdges, most_steps: int) -> Fit:
-        return fit_one(trees_of([edges], self.data.taxa)[0], self.data, self.model, most_steps)
-
-    def edges(self, tree: Tree) -> HalfEdges:
-        mate, lengths = host_half_edges(tree)
-        return HalfEdges(mate, lengths.clip(SHORTEST, LONGEST))
-
-    def quick_tree(self, *name: int) -> HalfEdges:
-        return self.do([self.work(None, *name, passes=2)])[0][0]
-
-    def fit_model(self) -> HalfEdges:
-        """Return a quick tree. All starts share its parameters, which hardly depend on it."""
-        rough = self.fit(self.quick_tree(0, 0, 1), _ROUGH_STEPS)
-        self.model = rough.model
-        edges, _ = self.do([self.work(self.edges(rough.trees), 0, 0, 2, passes=2)])[0]
-        self.model = self.fit(edges, 2 * _ROUGH_STEPS).model
-        return edges
 
 
 def _rounds_left(starts: list[Start]) -> list[int]:
@@ -197,87 +91,143 @@ def _forecast(starts: list[Start], hits: int, most: int) -> float:
     return float(sum(left) + max(needed - len(starts), 0) * each)
 
 
-def _advance(climbs: Climbs, starts: list[Start], most: int) -> int:
-    """Give a round to as many starts as run at once, and return how many that was."""
-    numbers = [n for n, left in enumerate(_rounds_left(starts)) if left]
-    numbers = [*numbers, *range(len(starts), most)][: climbs.width]
-    works = [
-        climbs.work(starts[n].edges, n, starts[n].rounds + 1, regions=climbs.coverage)
-        if n < len(starts)
-        else climbs.work(None, n, 0, passes=_MOST_PASSES)
-        for n in numbers
-    ]
-    for number, (edges, total) in zip(numbers, climbs.do(works), strict=True):
-        if number == len(starts):
-            starts.append(Start(edges, total, 0, 0, total))
-            continue
-        old, rounds = starts[number], starts[number].rounds + 1
-        gain = (
-            (rounds, total)
-            if total > old.at_last_gain + SAME
-            else (old.last_gain, old.at_last_gain)
+class Search:
+    """One search, from its checkpoint if it resumes. Its starts are judged one after another.
+
+    Spare devices work ahead on later starts. That may be wasted, but it changes no result.
+    """
+
+    def __init__(
+        self,
+        data: Matrix,
+        model: AnyModel,
+        constraints: ResolvedConstraints,
+        seed: int | None,
+        path: PathLike | None,
+        resume: bool,
+        most: int,
+        start_trees: Tree | None = None,
+    ) -> None:
+        check_positive(starts=most)
+        model, self.data, self.most = choice.bound_to(data, model), data, most
+        given = [] if start_trees is None else starting_edges(start_trees, data, constraints)
+        settings = settings_of(data, model, constraints, seed, given)
+        progress = read_progress(path, settings, model) if resume else None
+        self.progress = progress or Progress(path, settings | {"seed": choose_seed(seed)})
+        # A copy could lie on the other side of a constraint, and +ED's groups see every taxon.
+        self.copies = Copies(data, not (constraints or data.hierarchy))
+        self.climbs = Climbs(
+            self.copies.data, model, constraints, self.progress.settings["seed"], most, False
         )
-        starts[number] = Start(edges, total, rounds, *gain)
-    return len(numbers)
+        self._given = [self.climbs.clipped(self.copies.without(own)) for own in given]
+        self._ahead: dict[tuple[int, int], Found] = {}  # by the start and its round
+        self._is_cut = False
 
+    def _work(self, number: int, round_: int, edges: HalfEdges | None) -> Work:
+        if round_:
+            assert edges is not None
+            return Work(self.copies.without(edges), (number, round_), regions=self.climbs.coverage)
+        first = self._given[number] if number < len(self._given) else None
+        return Work(first, (number, 0), _ROUGH_PASSES, passes=_MOST_PASSES)
 
-def _steps(
-    climbs: Climbs, progress: Progress, hits: int, most: int, timer: Timer, report: Reporter
-) -> Steps:
-    starts, pace = progress.starts, list[float]()
-    reserve = _LAST_FIT_SHARE * timer.limit if timer.limit < math.inf else 0
-    if progress.model is None:
-        climbs.fit_model()
-    climbs.model = progress.model = progress.model or climbs.model
-    timer.tick()
-    while not starts or _hits(starts) < hits:
-        if len(starts) >= most and not any(_rounds_left(starts)):
-            return "starts"
-        if starts:
+    def _ahead_of(self, number: int) -> list[Start]:
+        """Return a start as far as it has been worked ahead, if it has."""
+        start = self.progress.starts[number : number + 1]
+        while found := self._ahead.get((number, start[0].rounds + 1 if start else 0)):
+            start = [_advanced(start[0] if start else None, *found)]
+        return start
+
+    def _advance(self) -> None:
+        """Give a round to the first start that needs one, unless the work is cut short."""
+        starts = self.progress.starts
+        number = next((n for n, left in enumerate(_rounds_left(starts)) if left), len(starts))
+        old = starts[number] if number < len(starts) else None
+        if (key := (number, old.rounds + 1 if old else 0)) not in self._ahead:
+            works = {}
+            for later in range(number, max(self.most, number + 1)):
+                own = self._ahead_of(later)
+                if later == number or not own or _rounds_left([*starts[:number], *own])[-1]:
+                    round_, edges = (own[0].rounds + 1, own[0].edges) if own else (0, None)
+                    works[later, round_] = self._work(later, round_, edges)
+                if len(works) == self.climbs.width:
+                    break
+            found = self.climbs.do(list(works.values()))
+            if self._is_cut:
+                return
+            restored = [(self.copies.restored(edges), total) for edges, total in found]
+            self._ahead |= dict(zip(works, restored, strict=True))
+        starts[number : number + 1] = [_advanced(old, *self._ahead.pop(key))]
+
+    def _steps(self, hits: int, is_fast: bool) -> Steps:
+        climbs, progress, starts = self.climbs, self.progress, self.progress.starts
+        climbs.model = progress.model or climbs.model
+        if not starts:
+            self._quick = climbs.fit_model(self._given[0] if self._given else None)
+            edges = self.copies.restored(climbs.edges(self._quick.trees))
+            starts.append(_advanced(None, edges, float(self._quick.log_likelihood)))
+            progress.model = None if self._is_cut else climbs.model
+        while not (self._is_cut or is_fast or _hits(starts) >= hits):
+            if len(starts) >= self.most and not any(_rounds_left(starts)):
+                return "starts"
             yield
-            if timer.remaining < reserve + max(pace[-3:], default=0):
-                return "time"
-        count = _advance(climbs, starts, most)
-        pace.append(timer.tick())
-        left = min(_forecast(starts, hits, most) * np.mean(pace) / count, timer.remaining)
-        best = max(start.log_likelihood for start in starts)
-        report(
-            _hits(starts), hits, f"start {len(starts)}, best {best:.2f}, about {left:.0f} s left"
-        )
-    return "hits"
+            self._advance()
+        return "time" if self._is_cut else "fast" if is_fast else "hits"
+
+    def run(self, hits: int, is_fast: bool, timer: Timer, report: Reporter) -> MLResult:
+        """Search until `hits` starts end at the best likelihood, or make just one quick climb."""
+        check_positive(hits=hits)
+        starts, hits, self._quick = self.progress.starts, 1 if is_fast else hits, None  # type: ignore[assignment]
+        reserve, began = _LAST_FIT_SHARE * timer.limit if timer.limit < math.inf else 0, None
+
+        def watch(status: str) -> bool:
+            nonlocal began
+            timer.tick()
+            if starts:
+                done = sum(start.rounds + 1 for start in starts)
+                began = began or (timer.elapsed, done)
+                best = max(start.log_likelihood for start in starts)
+                status = f"start {len(starts)}, best {best:.2f}"
+                if done > began[1]:
+                    pace = (timer.elapsed - began[0]) / (done - began[1])
+                    left = min(_forecast(starts, hits, self.most) * pace, timer.remaining)
+                    status += f", about {left:.0f} s left"
+            report(_hits(starts) if starts else 0, hits, status)
+            self._is_cut |= timer.interrupted or timer.remaining < reserve
+            return not self._is_cut
+
+        report(0, hits, "compiling")
+        self.climbs.watch = watch
+        reason = run_loop(self._steps(hits, is_fast), self.progress.save, timer)
+        reason = INTERRUPT if timer.interrupted else reason
+        top = max(starts, key=lambda start: start.log_likelihood)
+        found = self._quick if is_fast and self._quick else self._last_fit(top.edges, timer)
+        warn_of_extreme_rates(found.model)
+        lags = [top.log_likelihood - start.log_likelihood for start in starts]
+        reached = [sum(lag <= most for lag in lags) for most in (NEAR, SAME)]
+        tree, figures = self._with_copies(found)
+        return MLResult(tree, found.model, *figures, *reached, lags, reason, self.climbs.seed)  # type: ignore[call-arg, arg-type]
+
+    def _last_fit(self, edges: HalfEdges, timer: Timer) -> Fit:
+        timer.tick()
+        end = max(timer.elapsed + _LAST_FIT_SECONDS, 0 if timer.interrupted else timer.limit)
+        self.climbs.watch = lambda _: timer.tick() >= 0 and timer.elapsed < end
+        return self.climbs.fit(self.copies.without(edges))
+
+    def _with_copies(self, found: Fit) -> tuple[Tree, tuple[float, float, float]]:
+        """Return the tree of all taxa, with its log-likelihood, AIC and BIC."""
+        total, count = float(found.log_likelihood), int(found.parameters)
+        per_parameter = (float(found.bic) + 2 * total) / count
+        count += 2 * len(self.copies.originals)
+        tree = trees_of([self.copies.restored(host_half_edges(found.trees))], self.data.taxa)[0]
+        return tree, (total, 2 * count - 2 * total, per_parameter * count - 2 * total)
 
 
-def run_starts(
-    climbs: Climbs, progress: Progress, hits: int, most: int, timer: Timer, report: Reporter
-) -> MLResult:
-    """Search from at `most` so many starts, until `hits` of them end at the best likelihood."""
-    check_positive(hits=hits, starts=most)
-    report(0, hits, "compiling")
-    reason = run_loop(_steps(climbs, progress, hits, most, timer, report), progress.save, timer)
-    starts = progress.starts
-    top = max(starts, key=lambda start: start.log_likelihood)
-    found = climbs.fit(top.edges, defaults.FIT_STEPS)
-    warn_of_extreme_rates(found.model)
-    lags = [top.log_likelihood - start.log_likelihood for start in starts]
-    figures = map(float, (found.log_likelihood, found.aic, found.bic))
-    reached = [sum(lag <= most for lag in lags) for most in (NEAR, SAME)]
-    return MLResult(found.trees, found.model, *figures, *reached, lags, reason, climbs.seed)  # type: ignore[call-arg, arg-type]
-
-
-def search_from(
-    data: Matrix,
-    model: AnyModel,
-    constraints: ResolvedConstraints,
-    seed: int | None,
-    path: PathLike | None,
-    resume: bool,
-) -> tuple[Climbs, Progress]:
-    """Set a search up, from its checkpoint if it resumes."""
-    model = choice.bound_to(data, model)
-    settings = settings_of(data, model, constraints, seed)
-    progress = read_progress(path, settings, model) if resume else None
-    progress = progress or Progress(path, settings | {"seed": choose_seed(seed)})
-    return Climbs(data, model, constraints, progress.settings["seed"]), progress
+def _advanced(old: Start | None, edges: HalfEdges, total: float) -> Start:
+    if old is None:
+        return Start(edges, total, 0, 0, total)
+    if total > old.at_last_gain + SAME:
+        return Start(edges, total, old.rounds + 1, old.rounds + 1, total)
+    return old._replace(edges=edges, log_likelihood=total, rounds=old.rounds + 1)
 
 
 def ml_search(
@@ -291,6 +241,8 @@ def ml_search(
     max_seconds: float | None = None,
     seed: int | None = None,
     checkpoint: PathLike | None = None,
+    fast: bool = False,
+    start_tree: Tree | None = None,
 ) -> MLResult:
     """Find the tree of greatest likelihood, and fit the model on it.
 
@@ -298,17 +250,23 @@ def ml_search(
     of them, at `max_seconds`, or on Ctrl-C. Constraints and `outgroup` are as for `search`.
     Progress is kept in the file `checkpoint`, from which a later call carries on.
 
+    With `fast` it makes one quick climb, as IQ-TREE's `-fast` does. `start_tree` is one tree or a
+    batch, from which the first starts begin; the others begin from parsimony trees.
+
     >>> data = jp.read_matrix("dna.fasta")
     >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
     >>> found = jp.ml_search(data, jp.model("K80"), seed=1)
     >>> round(found.log_likelihood), int(jp.robinson_foulds(found.tree, tree))
     (-2606, 0)
     """
+    if fast and (hits, starts) != (defaults.ML_HITS, defaults.ML_STARTS):
+        raise InputError("a fast search makes one climb, so it takes no hits or starts")
     timer, data, outgroup = Timer(max_seconds), matrix_of(data), list(outgroup)
     find_outgroup(data.taxa, outgroup)
     chosen, required = model or choice.model_for(data), resolve_constraints(data.taxa, constraints)
     with contextlib.nullcontext() if checkpoint is None else locked(os.fspath(checkpoint)):
-        climbs, progress = search_from(data, chosen, required, seed, checkpoint, bool(checkpoint))
-        found = run_starts(climbs, progress, hits, starts, timer, silent)
+        most, resume = 1 if fast else starts, bool(checkpoint)
+        search = Search(data, chosen, required, seed, checkpoint, resume, most, start_tree)
+        found = search.run(hits, fast, timer, silent)
     tree = consensus(jax.tree.map(lambda x: x[None], found.tree), outgroup=outgroup)
     return found._replace(tree=tree, model=jax.device_put(found.model))

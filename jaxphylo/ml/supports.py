@@ -14,15 +14,15 @@ from jaxphylo.kernels import Backend
 from jaxphylo.likelihood.validity import check_lengths
 from jaxphylo.ml.ascent import INTERCHANGE
 from jaxphylo.ml.climbing import Climber
+from jaxphylo.ml.climbs import Climbs, precision_for
 from jaxphylo.ml.progress import Progress
 from jaxphylo.ml.resampling import Patterns, logs_at
-from jaxphylo.ml.search import Climbs, precision_for
+from jaxphylo.ml.strategy import Work
 from jaxphylo.models.choice import parts_of, used_characters
 from jaxphylo.models.model import AnyModel
 from jaxphylo.models.stacked import StackedModel, stack
 from jaxphylo.patterns.prepared import bind, with_weights
-from jaxphylo.patterns.screen import padded_screens, screen_columns, weighted_screen
-from jaxphylo.patterns.treatment import treat
+from jaxphylo.patterns.screen import guiding_columns, padded_screens, weighted_screen
 from jaxphylo.posterior.state import State
 from jaxphylo.posterior.target import Target
 from jaxphylo.runtime import devices
@@ -159,18 +159,13 @@ class Supporter:
         for stage in range(_MOST_STAGES):
             for step in range(stage * _STAGE_STEPS, (stage + 1) * _STAGE_STEPS):
                 if step % _RESTART_EVERY == 0:  # a walk seldom crosses to another peak
-                    fresh = [
-                        self.climbs.work(None, 1 << 23, n, step, passes=4) for n in range(_WALKERS)
-                    ]
+                    fresh = [Work(None, (1 << 23, n, step), 2, passes=4) for n in range(_WALKERS)]
                     climbed = [edges for edges, _ in self.climbs.do(fresh)]
                     offer(trees := trees_of(climbed, self.taxa), logs := self.logs(trees) - own)
                     for n in np.flatnonzero(logs[1:] @ self.patterns.weights > -_NEAR_PEAK) + 1:
                         walkers[n] = climbed[n]
                 heat = _WALK_HEATS[step % len(_WALK_HEATS)]
-                works = [
-                    self.climbs.work(w, 1 << 20, n, step, pass_heat=heat)
-                    for n, w in enumerate(walkers)
-                ]
+                works = [Work(w, (1 << 20, n, step), pass_heat=heat) for n, w in enumerate(walkers)]
                 walkers = [edges for edges, _ in self.climbs.do(works)]
                 offer(trees := trees_of(walkers, self.taxa), self.logs(trees) - own)
                 report(len(seen), None, "ultrafast bootstrap")
@@ -199,7 +194,7 @@ class Supporter:
         climbs, data, found = self.climbs, self.climbs.data, progress.bootstraps
         with precision_for(climbs.model):
             prepared = jax.device_get(bind(data, climbs.model, data.taxa)[0])
-        columns, weights = screen_columns(treat(data, "missing")), prepared.characterwise.weights
+        columns, weights = guiding_columns(data), prepared.characterwise.weights
         parts = [used_characters(data, own) for _, own in parts_of(climbs.model)]
         parts = [own[weights[own] > 0] for own in parts]
 
@@ -224,10 +219,10 @@ class Supporter:
                         return "time"
                     yield
                 numbers = range(len(found), min(len(found) + climbs.width, replicates))
-                works = [climbs.work(None, 1 << 21, n, passes=10) for n in numbers]
+                works = [Work(None, (1 << 21, n), 2, passes=10) for n in numbers]
                 targets = list(map(target_of, numbers))
                 works = [
-                    climbs.work(w, 1 << 22, n, regions=climbs.coverage)
+                    Work(w, (1 << 22, n), regions=climbs.coverage)
                     for n, (w, _) in zip(numbers, climbs.do(works, targets), strict=True)
                 ]
                 found.extend(edges for edges, _ in climbs.do(works, targets))

@@ -19,7 +19,8 @@ from jaxphylo import kernels
 from jaxphylo.characters.matrix import Data, Matrix, in_taxon_order, matrix_of
 from jaxphylo.io.trees import in_chunks
 from jaxphylo.kernels import Backend
-from jaxphylo.likelihood.fit import fit_one, starting_lengths
+from jaxphylo.likelihood.fit import starting_lengths
+from jaxphylo.likelihood.one_fit import OneFit
 from jaxphylo.ml.climbing import Climber
 from jaxphylo.ml.resampling import Patterns, logs_at, product
 from jaxphylo.models.model import AnyModel
@@ -244,7 +245,7 @@ def run_tests(
     if (head := next(batches, None)) is None or len(head.taxa) < 4:
         raise InputError("a test needs trees, of at least four taxa")
     data = in_taxon_order(data, head.taxa)
-    model = fit_one(head[0], data, model, defaults.FIT_STEPS).model
+    model = OneFit(data, model, head.taxa)(head[0]).model
     with jax.enable_x64(), tempfile.TemporaryFile() as file:
         problem = Problem(data, model)
         patterns = Patterns.of(problem.target.observed)

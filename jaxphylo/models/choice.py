@@ -23,7 +23,6 @@ from jaxphylo.models.model import (
 )
 from jaxphylo.models.spelling import parse_model
 from jaxphylo.models.substitutions import Substitution
-from jaxphylo.runtime import caching
 from jaxphylo.runtime.errors import InputError, listing, option, shorten, warn
 
 DEFAULTS = {DNA: "GTR+G4", PROTEIN: "LG+G4", STANDARD: "MK+ASC+G4"}
@@ -35,7 +34,9 @@ def used_characters(data: Matrix, characters: Characters) -> np.ndarray:
     chosen = np.arange(data.characters) if characters is None else np.array(characters, int)
     if len(chosen) and chosen.max() >= data.characters:
         raise InputError(f"the model's partition was made for another matrix than {data.source}")
-    return chosen[active_weights(data)[chosen] > 0]
+    if data.unusable:
+        active_weights(data)  # it refuses any that are still in use
+    return chosen[(data.weights[chosen] > 0) & ~data.excluded[chosen]]
 
 
 def parts_of(model: AnyModel) -> Iterator[tuple[Model, Characters]]:
@@ -43,9 +44,8 @@ def parts_of(model: AnyModel) -> Iterator[tuple[Model, Characters]]:
     return zip(submodels(model), characters, strict=True)
 
 
-@caching.for_each_precision
 def counted_frequencies(
-    data: Matrix, characters: Characters, kind: str, coding: Coding | None = None
+    data: Matrix, characters: Characters, kind: str | None, coding: Coding | None = None
 ) -> np.ndarray:
     """An ambiguous cell is shared among its states in proportion to their frequencies."""
     columns = used_characters(data, characters)
@@ -53,21 +53,23 @@ def counted_frequencies(
         return counted_codons(data, columns, coding)
     weights = data.weights[columns]
     counts = sum(np.bincount(row[columns], weights, len(data.masks)) for row in data.codes)
-    allowed = state_flags(data.masks, range(len(SEQUENCE_STATES[kind])))
+    allowed = state_flags(data.masks, range(len(SEQUENCE_STATES[kind or DNA])))
     informative = allowed.any(axis=1) & ~allowed.all(axis=1) & (data.masks < np.uint64(GAP))
     allowed, counts = allowed[informative], np.asarray(counts)[informative]
     frequencies = np.full(allowed.shape[1], 1 / allowed.shape[1])
     for _ in range(50):
-        expected = frequencies * (counts / (allowed @ frequencies) @ allowed)
+        before, expected = frequencies, frequencies * (counts / (allowed @ frequencies) @ allowed)
         frequencies = np.maximum(expected / max(expected.sum(), 1e-300), LEAST_FREQUENCY)
+        if (frequencies == before).all():
+            break
     return frequencies / frequencies.sum()
 
 
 def check_suits(data: Matrix, spelling: str, kind: str | None, characters: Characters) -> None:
     """Refuse a part's model if it is for other data."""
-    if not active_weights(data).any():
-        raise InputError(f"{data.source}: every character is excluded or has weight 0")
     columns = used_characters(data, characters)
+    if not (len(columns) or active_weights(data).any()):
+        raise InputError(f"{data.source}: every character is excluded or has weight 0")
     kinds = [KINDS[kind] for kind in np.unique(data.kinds[columns])]
     if len(kinds) > 1:
         example = ",".join(f"{kind}={DEFAULTS[kind]}" for kind in kinds)

@@ -1,6 +1,7 @@
 """A model's parameters as named numbers, under MrBayes' column names."""
 
 import functools
+from collections import defaultdict
 from collections.abc import Iterable
 
 import jax.numpy as jnp
@@ -30,9 +31,12 @@ def _of_part(fixed_too: bool, part: Model) -> tuple[Array, Array]:
 
 def _names_by_part(model: StackedModel, fixed_too: bool) -> list[tuple[list[int], str]]:
     """Return each column's parts, first its own and then its followers, and its name."""
-    roles = list(enumerate(model.roles))
+    followers = defaultdict(list)
+    for part, role in enumerate(model.roles):
+        for followed in role.follows:
+            followers[followed].append(part)
     return [
-        ([part, *(i for i, role in roles if (parameter.name, part) in role.follows)], name)
+        ([part, *followers[parameter.name, part]], name)
         for group, members in zip(model.groups, model.members, strict=True)
         for part in members
         for parameter in _shown(group, fixed_too)
@@ -49,7 +53,7 @@ def column_names(model: StackedModel, fixed_too: bool = False) -> list[str]:
     named = sorted(_names_by_part(model, fixed_too), key=lambda pair: pair[0][0])
     if model.rates is None:
         return [name for _, name in named]
-    named += [([part], "m") for part in model.varying]
+    named += [([part], "m") for part in (model.scaled if fixed_too else model.varying)]
     return [marked(name, parts) for parts, name in named]
 
 
@@ -64,6 +68,6 @@ def column_values(
         values = values[
             np.argsort([p[0] for p, _ in _names_by_part(model, fixed_too)], kind="stable")
         ]
-    if len(model.varying):
+    if len(model.scaled if fixed_too else model.varying):
         values = jnp.concatenate([values, model.of_varying(model.speeds(part_sizes))])
     return values, sum((terms.sum() for _, terms in found), jnp.zeros(()))

@@ -37,6 +37,8 @@ class Role(NamedTuple):
     clock: int = 0
     # Whether +ASC conditions every character as if it were binary, as MrBayes 3.2.7a does.
     binary_ascertainment: bool = False
+    rate_is_held: bool = False  # at its present value; all parts say the same
+    has_own_lengths: bool = False  # all parts say the same
 
 
 def _static(default: Any = dataclasses.MISSING) -> Any:

@@ -332,14 +332,26 @@ def _reversible_exp_jvp(
     """
     matrix, frequencies, times = primals
     values, right, left = _eigensystem(matrix, frequencies)
-    t = times[..., None, None]
-    larger = jnp.maximum(values[:, None], values[None, :])[None, None]
-    gap = -jnp.abs(values[:, None] - values[None, :])[None, None] * t
-    safe = jnp.where(gap == 0, 1, gap)
-    divided = t * jnp.exp(larger * t) * jnp.where(gap == 0, 1, jnp.expm1(safe) / safe)
+    exponents = times[..., None] * values[None, None]
+    decayed, t = jnp.exp(exponents), times[..., None, None]
+    one, other = decayed[..., :, None], decayed[..., None, :]
+    gap = (values[:, None] - values[None, :])[None, None] * t
+    # Near a tie the difference cancels, so the series of expm1(gap) / gap takes over.
+    is_near = jnp.abs(gap) < 0.1
+    series, small = jnp.ones_like(gap), jnp.where(is_near, gap, 0)
+    for term in range(5 if gap.dtype == jnp.float32 else 9, 1, -1):
+        series = 1 + series * small * (1 / term)
+    divided = t * jnp.where(is_near, other * series, (one - other) / jnp.where(is_near, 1, gap))
     by_matrix = exact_einsum("ia,ab,bj->ij", left, tangents[0], right)[None, None] * divided
-    by_time = jnp.diag(values)[None, None] * jnp.exp(larger * t) * tangents[2][..., None, None]
-    tangent = exact_einsum("ai,...ij,jb->...ab", right, by_matrix + by_time, left)
+    by_time = (values[None, None] * decayed * tangents[2][..., None])[..., None]
+    inner = by_matrix + by_time * np.eye(len(values), dtype=gap.dtype)[None, None]
+    if len(values) > 4:
+        tangent = exact_einsum("ai,...ij,jb->...ab", right, inner, left)
+    else:  # one product of flattened matrices is far quicker than many tiny ones
+        both = jnp.kron(right.T, left)
+        tangent = exact_einsum("...i,ij->...j", inner.reshape(*times.shape, -1), both).reshape(
+            inner.shape
+        )
     return _reversible_exp(*primals), tangent
 
 

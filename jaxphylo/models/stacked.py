@@ -1,6 +1,7 @@
 """A model as programs take it: parts of one kind share a `Model`, with an axis of parts."""
 
 import dataclasses
+import functools
 from collections.abc import Hashable
 from types import ModuleType
 from typing import NamedTuple
@@ -39,7 +40,7 @@ class StackedModel:
         """Return the stacked model of some parts of one group."""
         pairs = zip(self.groups, self.members, strict=True)
         group, members = next(pair for pair in pairs if parts[0] in pair[1])
-        rows = np.array([members.index(part) for part in parts])
+        rows = np.searchsorted(members, parts)
         return group if parts == members else jax.tree.map(lambda leaf: leaf[rows], group)
 
     @property
@@ -48,22 +49,27 @@ class StackedModel:
         by_part = {part: group.role for group, members in pairs for part in members}
         return [by_part[part] for part in range(self.parts)]
 
+    @functools.cached_property
+    def scaled(self) -> np.ndarray:
+        """The parts that have rates of their own. The others' are 1."""
+        parts = np.flatnonzero([role.rate_varies for role in self.roles])
+        return parts if len(parts) > 1 and self.rates is not None else parts[:0]
+
     @property
     def varying(self) -> np.ndarray:
-        """The parts whose rates are free. The others' are 1."""
-        parts = np.flatnonzero([role.rate_varies for role in self.roles])
-        return parts if len(parts) > 1 else parts[:0]
+        """The parts whose rates are free."""
+        return self.scaled[:0] if self.groups[0].role.rate_is_held else self.scaled
 
     def of_varying(self, values: Array) -> Array:
-        return values if len(self.varying) == self.parts else values[self.varying]
+        return values if len(self.scaled) == self.parts else values[self.scaled]
 
     def among_all(self, varying: Array) -> Array:
         is_whole = len(varying) == self.parts
-        return varying if is_whole else jnp.ones(self.parts).at[self.varying].set(varying)
+        return varying if is_whole else jnp.ones(self.parts).at[self.scaled].set(varying)
 
     def speeds(self, sizes: Float[Array, "parts"]) -> Float[Array, "parts"]:
         """Return each part's rate, scaled to average 1 over the characters."""
-        if self.rates is None or not len(self.varying):
+        if self.rates is None or not len(self.scaled):
             return jnp.ones(self.parts)
         rates, sizes = self.of_varying(self.rates), self.of_varying(sizes)
         return self.among_all(rates * sizes.sum() / (rates * sizes).sum())

@@ -29,9 +29,8 @@ from jaxphylo.models.model import AnyModel, fixed_states, substitution_of
 from jaxphylo.models.stacked import Members, group_members
 from jaxphylo.patterns.cells import Cells, padded_cells
 from jaxphylo.patterns.dependent import states_of
-from jaxphylo.patterns.screen import padded_screens, plain_screen, screen_columns
+from jaxphylo.patterns.screen import guiding_columns, padded_screens, plain_screen
 from jaxphylo.patterns.sites import Block, Needs, Patterns, blocks_of, stack_blocks
-from jaxphylo.patterns.treatment import treat
 from jaxphylo.runtime import caching
 from jaxphylo.runtime.arrays import Index, namespace
 from jaxphylo.runtime.errors import InputError
@@ -276,7 +275,7 @@ def _prepare(
             check_suits(matrix, spelling, needs.kind, members)
     loci = _each_locus(matrices, layout, merged)
     if screened:
-        screens = [plain_screen(screen_columns(treat(matrix, "missing"))) for matrix in matrices]
+        screens = [plain_screen(guiding_columns(matrix)) for matrix in matrices]
         pairs = zip(loci, padded_screens(screens, matrices), strict=True)
         loci = [dataclasses.replace(locus, screen=screen) for locus, screen in pairs]
     if with_cells:

@@ -9,16 +9,16 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxphylo.characters.alphabets import KINDS, SEQUENCE_STATES
-from jaxphylo.characters.matrix import Matrix, state_flags
+from jaxphylo.characters.matrix import Matrix, active_weights
 from jaxphylo.kernels import Backend
 from jaxphylo.kernels.inputs import CHUNK_WORDS, Screen
 from jaxphylo.patterns.packing import CHUNK, Columns, columns_of, state_planes
-from jaxphylo.patterns.treatment import ORDERED, STEPS, Treated
+from jaxphylo.patterns.treatment import ORDERED, STEPS, Treated, treat
 from jaxphylo.runtime.arrays import AnyArray, namespace
 from jaxphylo.trees.constraints import ResolvedConstraints, sides
 from jaxphylo.trees.half_edges import link, regraft
 
-_REPEAT_BITS = 2
+_REPEAT_BITS, _CELLS_AT_ONCE = 2, 1 << 16
 WEIGHT_BITS = 6  # the precision of the screen's weights where they are not small whole numbers
 
 
@@ -34,14 +34,14 @@ class ScreenColumns(NamedTuple):
 
 def _is_informative(columns: Columns) -> np.ndarray:
     """A column costs the same on all trees if no state but its commonest is open to two others."""
-    flags = state_flags(columns.states, range(columns.counts.max(initial=1)))
-    commonest = flags.sum(axis=0).argmax(axis=1)
-    lacks = ~flags[:, np.arange(len(commonest)), commonest]
-    return ((flags & lacks[..., None]).sum(axis=0) > 1).any(axis=1)
+    states = range(most := columns.counts.max(initial=1))
+    masks = columns.states.astype(np.min_scalar_type(2 ** int(most) - 1))
+    commonest = np.argmax([np.count_nonzero(masks >> s & 1, axis=0) for s in states], axis=0)
+    others = masks * (masks >> commonest.astype(masks.dtype) & 1 == 0)
+    return np.any([np.count_nonzero(others >> s & 1, axis=0) > 1 for s in states], axis=0)
 
 
-def screen_columns(treated: Treated) -> ScreenColumns:
-    """Return plain Fitch characters that approximate a treatment, for ranking rearrangements."""
+def _informative_columns(treated: Treated) -> Columns:
     active = treated.weights > 0
     open_cells = (treated.states == 0) | (treated.gaps & treated.splittable)
     states = np.where(open_cells, treated.universe, treated.states)
@@ -54,25 +54,51 @@ def screen_columns(treated: Treated) -> ScreenColumns:
         np.flatnonzero(active & ordered),
     )
     columns = columns.take(_is_informative(columns))
+    narrow = np.min_scalar_type(2 ** int(columns.counts.max(initial=1)) - 1)
+    return columns._replace(states=columns.states.astype(narrow))
+
+
+def _packed(columns: Columns, weights: np.ndarray, is_exact: bool) -> ScreenColumns:
     if not len(columns.counts):  # a constant column stands in
-        masks = np.ones((len(states), 1), np.uint64)
+        masks = np.ones((len(columns.states), 1), np.uint64)
         columns = Columns(masks, np.array([2]), np.array([0]), np.array([True]))
     columns = columns.take(np.argsort(-columns.counts, kind="stable"))
+    planes = state_planes(columns)
+    states = tuple(chunk.shape[1] for chunk in planes)
+    own = weights[columns.characters]
+    return ScreenColumns(np.concatenate(planes, axis=1), states, columns.characters, own, is_exact)
 
-    weights = treated.weights.copy()
+
+def screen_columns(treated: Treated) -> ScreenColumns:
+    """Return plain Fitch characters that approximate a treatment, for ranking rearrangements."""
+    active, weights = treated.weights > 0, treated.weights.copy()
     weights[list(treated.block_steps)] *= list(treated.block_steps.values())
     for character in np.flatnonzero(active & (treated.types == STEPS)):
         costs = treated.costs(character)
         cheapest = costs[~np.eye(len(costs), dtype=bool) & np.isfinite(costs)].min(initial=1e9)
         weights[character] *= min(cheapest, 1 if treated.splittable[character] else 1e6)
-    planes = state_planes(columns)
-    return ScreenColumns(
-        np.concatenate(planes, axis=1),
-        tuple(chunk.shape[1] for chunk in planes),
-        columns.characters,
-        weights[columns.characters],
-        not (treated.blocks or (active & (treated.splittable | (treated.types == STEPS))).any()),
-    )
+    is_rough = treated.blocks or (active & (treated.splittable | (treated.types == STEPS))).any()
+    return _packed(_informative_columns(treated), weights, not is_rough)
+
+
+def guiding_columns(data: Matrix) -> ScreenColumns:
+    """Return those that guide a likelihood's moves, for which gaps are missing data.
+
+    A treated cell takes eight bytes, so a large matrix is treated a few characters at a time.
+    """
+    if data.step_matrices or data.ordered.any():
+        return screen_columns(treat(data, "missing"))
+    pieces, weights, width = [], active_weights(data), max(_CELLS_AT_ONCE // len(data.taxa), 64)
+    for first in range(0, data.characters, width):
+        own = np.s_[first : first + width]
+        flags = data.ordered[own], weights[own] == 0
+        piece = Matrix(
+            data.taxa, data.codes[:, own], data.masks, data.kinds[own], weights[own], *flags
+        )
+        columns = _informative_columns(treat.__wrapped__(piece, "missing"))  # type: ignore[attr-defined]
+        pieces.append(columns._replace(characters=columns.characters + first))
+    joined = Columns(*(np.concatenate(fields, axis=-1) for fields in zip(*pieces, strict=True)))
+    return _packed(joined, weights, True)
 
 
 def pack_flags(flags: AnyArray) -> Any:
@@ -167,10 +193,20 @@ def padded_screens(screens: Sequence[Screen], matrices: Sequence[Matrix]) -> lis
     return list(map(padded, screens))
 
 
-def add_taxa(k: Backend, screen: Screen, order: Array, noise: Array) -> Array:
+class Begun(NamedTuple):
+    """A tree of the first `held` taxa, which is to grow `until` it has so many."""
+
+    mate: Array
+    held: Array
+    until: Array
+
+
+def add_taxa(
+    k: Backend, screen: Screen, order: Array, noise: Array, begun: Begun | None = None
+) -> Array:
     """Return the half-edges of a tree built by adding taxa in `order`, each at its cheapest place.
 
-    `noise` [half-edges] breaks ties, so it should be small.
+    `noise` [half-edges] breaks ties, so it should be small. A tree may be built in stages.
     """
     taxa, order = len(order), order.astype(jnp.int32)
 
@@ -183,4 +219,8 @@ def add_taxa(k: Backend, screen: Screen, order: Array, noise: Array) -> Array:
         return regraft(mate, cut, best.astype(jnp.int32))
 
     alone = jnp.arange(4 * taxa - 6, dtype=jnp.int32)
-    return jax.lax.fori_loop(3, taxa, add, link(alone, alone[taxa : taxa + 3], order[:3]))
+    first = link(alone, alone[taxa : taxa + 3], order[:3])
+    if begun is None:
+        return jax.lax.fori_loop(3, taxa, add, first)
+    mate = jnp.where(begun.held > 3, begun.mate, first)
+    return jax.lax.fori_loop(begun.held, begun.until, add, mate)

@@ -1,28 +1,31 @@
 """What an analysis is about: a matrix and a model, with the target that follows from them."""
 
 import dataclasses
+import itertools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxphylo.characters.alphabets import GAP, MISSING
 from jaxphylo.characters.matrix import Data, Matrix, matrix_of
 from jaxphylo.dating.applying import applied
 from jaxphylo.dating.choice import Dating
 from jaxphylo.models.choice import model_for
-from jaxphylo.models.model import AnyModel, submodels
+from jaxphylo.models.model import AnyModel
 from jaxphylo.models.priors import BranchPrior, LogDensity
 from jaxphylo.models.stacked import stack
-from jaxphylo.patterns.screen import padded_screens, plain_screen, screen_columns
-from jaxphylo.patterns.treatment import treat
+from jaxphylo.patterns.screen import guiding_columns, padded_screens, plain_screen
+from jaxphylo.patterns.shares import job_of
 from jaxphylo.posterior.target import OwnPriors, check_reversible, make_posterior
+from jaxphylo.runtime.layout import Job
 from jaxphylo.trees.constraints import Constraints, ResolvedConstraints, resolve_constraints
 
 
 def typical_length(data: Matrix) -> float:
     """Guess a branch's length from how often consecutive taxa differ."""
-    masks = treat(data, "missing").states[:50]
-    return float(max((masks[1:] & masks[:-1] == 0).mean() / 4, 1e-3))
+    masks = np.where(data.masks >= np.uint64(GAP), np.uint64(MISSING), data.masks)
+    pairs = itertools.pairwise(masks[row] for row in data.codes[:50])
+    return float(max(np.mean([np.mean(one & other == 0) for one, other in pairs]) / 4, 1e-3))
 
 
 class Problem:
@@ -48,7 +51,7 @@ class Problem:
         self.data, self.constraints, self.stacked = data, constraints, stack(self.model)
         # The target forbids breaking a constraint. This screen only steers starts and moves away
         # from it.
-        columns = screen_columns(treat(data, "missing"))
+        columns = guiding_columns(data)
         screen = plain_screen(
             columns._replace(weights=columns.weights * (not prior_only)), constraints
         )
@@ -73,12 +76,6 @@ class Problem:
         required = resolve_constraints(data.taxa, constraints)
         return cls(data, model, branch_prior, priors, required, dating=dating)
 
-    @property
-    def partials_bytes(self) -> int:
-        """Roughly what one chain's partials take."""
-        parts, values = submodels(self.model), 64
-        for patterns in self.target.observed.stacks:
-            values += (
-                parts[patterns.parts[0]].categories * (patterns.states + 1) * patterns.weights.size
-            )
-        return len(self.data.taxa) * values * jnp.dtype(jnp.result_type(float)).itemsize
+    def job(self, name: str, items: int) -> Job:
+        """Return the sizes of work on so many trees, for the planner."""
+        return job_of(self.target.observed, self.model, len(self.data.taxa), name, items)

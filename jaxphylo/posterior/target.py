@@ -36,10 +36,12 @@ from jaxphylo.models.priors import branch_prior as prior_named
 from jaxphylo.models.stacked import StackedModel, stack
 from jaxphylo.models.supports import SUPPORTS
 from jaxphylo.patterns.prepared import Observed, bind
+from jaxphylo.patterns.shares import share_of
 from jaxphylo.posterior.state import State
 from jaxphylo.runtime import native_code
 from jaxphylo.runtime.arrays import over_rows
 from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime.layout import Layout
 from jaxphylo.trees.constraints import (
     Constraints,
     ResolvedConstraints,
@@ -93,6 +95,13 @@ class Target:
     def prior_table(self) -> tuple[float, ...] | None:
         """What fused sweeps read of the prior on unrooted trees. None takes the JAX loop."""
         return prior.table if (prior := self.local_prior) else None
+
+    def under(self, layout: Layout, taxa: tuple[str, ...]) -> "Target":
+        """Return the target on the host as this process holds it, with these names."""
+        observed = self.observed
+        if layout.shares_sites:
+            observed = share_of(observed, jax.process_index(), jax.process_count())
+        return dataclasses.replace(self, observed=observed, taxa=taxa)
 
     def stacks(self, model: StackedModel) -> list[Stack]:
         """Return the site patterns with this model's processes, as the kernels take them."""

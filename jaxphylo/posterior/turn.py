@@ -118,17 +118,11 @@ class Turn:
 
         return self.loop(step, rows, (chain, Outcome.blank(len(self.steps), len(rows))), is_short)
 
-    def fused(
-        self,
-        kernel: FusedSweep,
-        rows: Array,
-        chain: State,
-        prior: Sequence[float],
-        settings: Sequence[ArrayLike],
-        own: PyTree,
-    ) -> tuple[State, Outcome]:
-        """Make a whole sweep over an unrooted tree in one call of the back end."""
-        inputs = SweepInputs(
+    def sweep_inputs(
+        self, rows: Array, chain: State, prior: Sequence[float], settings: Sequence[ArrayLike]
+    ) -> SweepInputs:
+        """Return what a back end needs to make a whole sweep over an unrooted tree."""
+        return SweepInputs(
             *chain.edges,
             chain.cursor,
             chain.totals,
@@ -141,6 +135,18 @@ class Turn:
             jnp.array(settings, float),
             self.target.constraints,
         )
+
+    def fused(
+        self,
+        kernel: FusedSweep,
+        rows: Array,
+        chain: State,
+        prior: Sequence[float],
+        settings: Sequence[ArrayLike],
+        own: PyTree,
+    ) -> tuple[State, Outcome]:
+        """Make a whole sweep in one call of the back end."""
+        inputs = self.sweep_inputs(rows, chain, prior, settings)
         found, partials = kernel(inputs, own, self.stacks, chain.partials)
         edges = HalfEdges(found.mate, found.lengths)
         return State(edges, found.cursor, chain.model, found.totals, partials), Outcome(*found[4:])

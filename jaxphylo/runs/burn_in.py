@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from jaxtyping import ArrayLike
 
 from jaxphylo.mcmc import tuning
 from jaxphylo.mcmc.moves.base import taught
-from jaxphylo.mcmc.moves.joint import MultivariateT
+from jaxphylo.mcmc.moves.joint import JointDraws
 from jaxphylo.mcmc.moves.jump import Jumps
 from jaxphylo.models.free import free_size
 from jaxphylo.posterior import clade_learning
@@ -20,6 +21,7 @@ from jaxphylo.runs.move_schedule import Mixing
 from jaxphylo.runs.parallel_chains import ParallelChains, Progress
 from jaxphylo.runs.starts import starting_chains
 from jaxphylo.runtime.types import Json
+from jaxphylo.trees.half_edges import HalfEdges
 
 LEAST_GENERATIONS, _LEAST_CYCLES = 8000, 32  # of tuning, unless the run is too short for that
 _USUAL_LADDERS = 16  # more pool what they learn, and so need fewer generations
@@ -47,7 +49,9 @@ def _latest_tuning(settings: Json, cycle: int) -> int:
     return most // 4 // cycle * cycle if most else sys.maxsize
 
 
-def first_state(parallel: ParallelChains, settings: Json, least: int = 0) -> Checkpoint:
+def first_state(
+    parallel: ParallelChains, settings: Json, least: int = 0, given: Sequence[HalfEdges] = ()
+) -> Checkpoint:
     """Return a run at generation 0, which will tune for at `least` so many if it can."""
     pooled = LEAST_GENERATIONS * _USUAL_LADDERS // max(len(parallel.sizes), _USUAL_LADDERS)
     least = max(least or pooled, _LEAST_CYCLES * parallel.cycle)
@@ -58,7 +62,7 @@ def first_state(parallel: ParallelChains, settings: Json, least: int = 0) -> Che
     history = History.nothing(
         len(parallel.problem.data.taxa), 1 + free_size(parallel.problem.stacked)
     )
-    ladders = starting_chains(parallel)
+    ladders = starting_chains(parallel, given)
     state = Checkpoint(
         settings, ladders, parallel.first_tuning(), parallel.blank_tally(), tuned_by, history
     )
@@ -167,9 +171,10 @@ class BurnIn:
                 )
             recent = history.generations >= history.generations.max(initial=0) / 2
             recent &= np.isfinite(history.points).all(axis=1)
-            points = history.points[recent, int(self.is_dated) :].astype(float)
-            if len(points) > 1 and points.size:
-                coupling = taught(coupling, MultivariateT.fitted(points, history.betas[recent]))
+            for move in coupling.move.leaves():
+                if isinstance(move, JointDraws) and recent.sum() > 1:
+                    points = history.points[recent].astype(float)
+                    coupling = taught(coupling, move.lesson(points, history.betas[recent]))
         self.parallel.coupling = coupling
 
     def _mixing(self, since: float) -> Mixing | None:

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jaxphylo.io.printer import as_printed
-from jaxphylo.io.samples import SampleWriter
-from jaxphylo.runs import checkpoint
+from jaxphylo.io.samples import SampleWriter, take_thinned
+from jaxphylo.runs import checkpoint, thinning
 from jaxphylo.runs.burn_in import BurnIn
 from jaxphylo.runs.checkpoint import Checkpoint
 from jaxphylo.runs.parallel_chains import ParallelChains, Progress
@@ -82,23 +82,28 @@ class Driver:
         report: Reporter,
     ) -> None:
         self.parallel, self.state, self.timer, self.report = parallel, state, timer, report
-        self.path, settings = prefix + checkpoint.SUFFIX, state.settings
+        self.prefix, self.path, settings = prefix, prefix + checkpoint.SUFFIX, state.settings
         self.every, self.exact = settings["sample_every"], settings["generations"]
         self.last = self.exact or settings.get("most_generations")
         self.cycle = parallel.cycle
         self.pooled = even_parts(len(parallel.sizes), settings["runs"])
         is_new, is_dated = not state.file_sizes, parallel.problem.settled is not None
         sizes = state.file_sizes or [[0, 0]] * len(self.pooled)
+        if not is_new:
+            self._take_thinned()
         self.writers = [
             SampleWriter(prefix, run, self.times * int(chains) * (not is_new), sizes[run], is_dated)
             for run, chains in enumerate(self.pooled if devices.is_leader() else ())
         ]
-        self.monitor = Monitor(
-            np.repeat(np.arange(len(self.pooled)), self.pooled), parallel.columns
+        runs = np.repeat(np.arange(len(self.pooled)), self.pooled)
+        self.monitor = Monitor(runs, parallel.columns)
+        most = thinning.most_times(
+            len(runs), len(parallel.problem.data.taxa), len(parallel.columns)
         )
+        self.most_times = most if settings.get("thins") else math.inf
         self.watching = not self.exact and len(self.pooled) > 1
         self.level = self.agreement = ""
-        self.burn_in = BurnIn(parallel, state, self.every, extends=not self.exact)
+        self.burn_in = BurnIn(parallel, state, thinning.first_interval(settings), not self.exact)
         if is_new:
             self._begin()
         elif self.watching and self.writers:
@@ -132,7 +137,23 @@ class Driver:
         files, kept = self.files(), kept_times(self.times, self.pooled.sum())
         chosen = files.choose(kept)
         _, values = files.parameters(chosen) or ([], np.zeros((self.pooled.sum(), len(kept), 0)))
+        self.monitor.held.clear()
         self.monitor.add(kept, files.select(chosen), values, self.times)
+
+    def _take_thinned(self) -> None:
+        for run in range(len(self.pooled) * devices.is_leader()):
+            take_thinned(self.prefix, run, self.every)
+
+    def _thin(self) -> None:
+        """A crash at any point leaves a checkpoint with the files that it describes."""
+        self.every *= 2
+        for writer, chains in zip(self.writers, self.pooled, strict=False):
+            writer.write_thinned(chains, self.every)
+        thinning.note_thinning(self.state.settings)
+        self.save()
+        self._take_thinned()
+        if self.watching and self.writers:
+            self._reload()
 
     def save(self) -> None:
         if not self.writers:
@@ -144,6 +165,10 @@ class Driver:
         checkpoint.save(self.path, self.state, self.parallel)
 
     def _record(self, progress: Progress) -> None:
+        if (stride := self.every // self.burn_in.every) > 1:
+            first = progress.values.shape[1] - 1 - self.state.generation // self.burn_in.every
+            trees, values = jax.tree.map(lambda x: x[:, first % stride :: stride], progress[:2])
+            progress = progress._replace(trees=trees, values=values)
         taken = progress.values.shape[1]
         if not taken or not self.writers:
             return
@@ -200,13 +225,15 @@ class Driver:
     def _advance(self, wanted: float) -> tuple[int, bool]:
         """Run about `wanted` generations. Return how many ran, and whether it has converged."""
         state, start = self.state, self.state.generation
+        if start == self.most_times * self.every:
+            self._thin()
         next_check = self._next_check()
         stops = [
             max(int(start + wanted) // step, start // step + 1) * step
-            for step in (self.cycle, self.every)
+            for step in (self.cycle, self.burn_in.every)
         ]
         paced = max(stops) if max(stops) <= start + wanted else min(stops)
-        end = min(paced, next_check, self.last or math.inf)
+        end = min(paced, next_check, self.last or math.inf, self.most_times * self.every)
         self._record(self.burn_in.advance(end))
         return state.generation - start, state.generation == next_check and self._check()
 
@@ -225,7 +252,7 @@ class Driver:
             if state.generation > first:
                 yield
             left = timer.remaining - reserve
-            if left <= (min(self.cycle, self.every) / rate if rate else 0):
+            if left <= (min(self.cycle, self.burn_in.every) / rate if rate else 0):
                 return "time"
             count, converged = self._advance(rate * min(call_seconds, left / 2))
             rate = count / max(timer.tick(), 1e-4)

@@ -13,8 +13,9 @@ from jaxphylo.mcmc.coupling import Heating, MetropolisCoupling
 from jaxphylo.mcmc.moves.base import Move, taught
 from jaxphylo.mcmc.moves.combinators import Sweeps, TunedCycle
 from jaxphylo.mcmc.moves.curvature import Curvature
-from jaxphylo.mcmc.moves.joint import JointDraws
+from jaxphylo.mcmc.moves.joint import JointDraws, PartDraws
 from jaxphylo.mcmc.moves.jump import Jumps
+from jaxphylo.mcmc.moves.part_rates import PartRateSteps
 from jaxphylo.mcmc.moves.regraft import GuidedRegrafts, Walks
 from jaxphylo.mcmc.tuning import Tally, Tuning
 from jaxphylo.runtime.types import Json
@@ -117,10 +118,13 @@ class MoveSchedule:
                     np.clip(math.sqrt(rate / _USEFUL_RATE), _LEAST_FACTOR, 1)
                 )
             elif isinstance(move, JointDraws):  # about one fresh draw a cycle is enough
-                joint_gain = rate * float(tuning.steps[0, own][0]) ** 2
+                joint_gain = rate * float(np.mean(tuning.steps[0, own] ** 2))
                 self.factors[name] = float(np.clip(1 / joint_gain / usual, 0.5, _MOST_FACTOR))
+        draws_rates = not any(isinstance(move, PartDraws) for move in cycle.moves)
         for move in cycle.moves:
-            if move.reach == "model" and not isinstance(move, JointDraws):
+            if isinstance(move, PartRateSteps) and not draws_rates:
+                self.factors[move.counters[0].name] = 1.0
+            elif move.reach == "model" and not isinstance(move, JointDraws):
                 is_outdone = joint_gain > _USEFUL_JOINT_GAIN and not self.is_climbing
                 self.factors[move.counters[0].name] = _LEAST_FACTOR if is_outdone else _MOST_FACTOR
 

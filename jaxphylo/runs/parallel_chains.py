@@ -25,6 +25,7 @@ from jaxphylo.posterior.state import State
 from jaxphylo.posterior.target import Target
 from jaxphylo.runtime import devices
 from jaxphylo.runtime.arrays import repeated
+from jaxphylo.runtime.layout import plan
 from jaxphylo.runtime.types import PyTree
 from jaxphylo.trees.tree import Tree, numbered
 
@@ -95,6 +96,7 @@ def _describe(backend: Backend, target: Target, chain: State) -> tuple[Tree, Arr
 def _advance_group(
     backend: Backend,
     most_samples: int,
+    kept: int | None,
     coupling: MetropolisCoupling,
     target: Target,
     tuning: Tuning,
@@ -136,7 +138,7 @@ def _advance_group(
 
     stacks = jax.eval_shape(target.stacks, jax.tree.map(lambda x: x[0, 0], state.chains.model))
     state = state._replace(
-        partials=backend.new_partials(stacks, (len(sizes), *coupling.partials_axes))
+        partials=backend.new_partials(stacks, (len(sizes), *coupling.partials_axes), kept)
     )
     any_chain = jax.tree.map(lambda leaf: leaf[:, 0], state.chains)
     samples = repeated((any_chain, jnp.zeros(state.rungs.shape)), most_samples)
@@ -156,10 +158,15 @@ def _advance_group(
 
 
 def _advance_share(
-    group: int, most_samples: int, backend: Backend, items: PyTree, *shared: PyTree
+    group: int,
+    most_samples: int,
+    kept: int | None,
+    backend: Backend,
+    items: PyTree,
+    *shared: PyTree,
 ) -> tuple[CoupledChains, Progress]:
     return kernels.map_groups(
-        functools.partial(_advance_group, backend, most_samples, *shared), items, group
+        functools.partial(_advance_group, backend, most_samples, kept, *shared), items, group
     )
 
 
@@ -167,10 +174,9 @@ def _as_they_are(names: list[str]) -> tuple[list[int], list[str]]:
     return list(range(len(names))), names
 
 
-def check_fits(problem: Problem, chains: int, rungs: int) -> None:
+def check_fits(problem: Problem, chains: int) -> None:
     """Refuse, before any work, more chains than the devices' memory holds."""
-    state_bytes = 4096 + 256 * len(problem.data.taxa)
-    devices.check_fits(chains, state_bytes, "chains", 3 * min(rungs, 64) * problem.partials_bytes)
+    devices.check_fits(chains, 4096 + 256 * len(problem.data.taxa), "chains")
 
 
 class ParallelChains:
@@ -195,7 +201,7 @@ class ParallelChains:
     ) -> None:
         self.problem, self.sizes = problem, sizes
         taxa, rungs, ladders = len(problem.data.taxa), int(sizes.max()), len(sizes)
-        check_fits(problem, int(sizes.sum()), rungs)
+        check_fits(problem, int(sizes.sum()))
         reweighs &= jax.default_backend() == "cpu"  # elsewhere a move costs the most it could take
         time_prior = problem.target.time_prior
         self.context = context = Context(
@@ -213,26 +219,29 @@ class ParallelChains:
         # Only a user's code can need the names. Without them, a program serves other data too.
         is_own = any(isinstance(leaf, OwnMove) for leaf in self.coupling.move.leaves())
         names = problem.data.taxa if is_own or problem.target.priors.replaced else numbered(taxa)
-        self.target = dataclasses.replace(problem.target, taxa=names)
-
-        chain_bytes = problem.partials_bytes
-        least = 1 if kernels.default().KEEPS_PARTIALS else _LEAST_PORTABLE_GROUP
-        at_once = math.prod(self.coupling.partials_axes)
-        most = max(
-            int(np.clip(_CPU_GROUP_BYTES // chain_bytes, least, _MOST_CPU_GROUP)) // at_once, 1
+        at_once, job = (
+            math.prod(self.coupling.partials_axes),
+            problem.job("ladders of chains", ladders),
         )
-        if jax.default_backend() != "cpu":
-            most = max(devices.memory_bytes() // 2 // (3 * rungs * chain_bytes), 1)
-        share = -(-ladders // len(devices.chosen_devices(ladders)))
+        self.layout = layout = plan(job._replace(node_bytes=at_once * job.node_bytes))
+        self.target = problem.target.under(layout, names)
+
+        chain_bytes = job.partials_bytes
+        least = 1 if kernels.default().KEEPS_PARTIALS else _LEAST_PORTABLE_GROUP
+        most = int(np.clip(_CPU_GROUP_BYTES // chain_bytes, least, _MOST_CPU_GROUP)) // at_once
+        most = max(
+            min(most, layout.at_once) if jax.default_backend() == "cpu" else layout.at_once, 1
+        )
+        share = -(-ladders // layout.devices)
         self.group = -(-share // -(-share // most))
         self.cache_bytes = share * at_once * chain_bytes  # on each device
         self.most_samples = int(np.clip((1 << 21) // (ladders * 4 * taxa), 1, _MOST_SAMPLES))
-        advance = functools.partial(_advance_share, self.group, self.most_samples)
+        advance = functools.partial(_advance_share, self.group, self.most_samples, layout.kept)
         is_fused = (
             not (is_own or (time_prior and time_prior.functions))
             and problem.target.prior_table is not None
         )
-        self.spread = devices.Spread(functools.partial(kernels.run, advance), ladders, is_fused)
+        self.spread = devices.Spread(functools.partial(kernels.run, advance), layout, is_fused)
 
     def first_tuning(self) -> Tuning:
         return self.coupling.first_tuning(self.target, self.problem.stacked)

@@ -25,7 +25,9 @@ from jaxphylo.models.distributions import age_prior
 from jaxphylo.models.model import AnyModel, submodels
 from jaxphylo.models.priors import BranchPrior, LogDensity, own_priors
 from jaxphylo.models.priors import branch_prior as prior_named
+from jaxphylo.models.sharing import sharing_of
 from jaxphylo.posterior.problem import Problem
+from jaxphylo.posterior.starting_trees import digest_of, starting_edges
 from jaxphylo.posterior.target import OwnPriors
 from jaxphylo.runs import checkpoint
 from jaxphylo.runs import move_schedule as schedule
@@ -47,13 +49,21 @@ from jaxphylo.runtime.errors import InputError, listing, option, warn
 from jaxphylo.runtime.types import Json
 from jaxphylo.summaries import summary_files
 from jaxphylo.summaries.summary import Summary, summary_of
-from jaxphylo.trees.constraints import Constraint, Constraints, find_outgroup, resolve_constraints
+from jaxphylo.trees.constraints import (
+    Constraint,
+    Constraints,
+    ResolvedConstraints,
+    find_outgroup,
+    resolve_constraints,
+)
+from jaxphylo.trees.half_edges import HalfEdges
 from jaxphylo.trees.names import NameIndex
 from jaxphylo.trees.tree import Tree
 
 _OWN = "custom"  # stands in the settings for a user's function, which cannot be stored
 _TRIES_OF_A_FUNCTION = 4
-PATTERNS = (".run[0-9]*.[tp]", checkpoint.SUFFIX, *summary_files.PATTERNS, ".sumt[0-9]*")
+_SAMPLES = (".run[0-9]*.[tp]", ".run[0-9]*.[tp].thinned[0-9]*")
+PATTERNS = (*_SAMPLES, checkpoint.SUFFIX, *summary_files.PATTERNS, ".sumt[0-9]*")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,6 +86,7 @@ class Request:
     dating: Dating | None = None
     resume: bool = False
     force: bool = False
+    start_tree: Tree | None = None
     script: "Script | None" = None
 
 
@@ -139,6 +150,13 @@ def _dated(
     return data, model, dataclasses.replace(request, dating=dating, constraints=(), outgroup=())
 
 
+def _given_starts(
+    data: Matrix, request: Request, constraints: ResolvedConstraints = ()
+) -> list[HalfEdges]:
+    trees = request.start_tree
+    return [] if trees is None else starting_edges(trees, data, constraints)
+
+
 def _asked(data: Matrix, model: AnyModel, request: Request) -> Json:
     prior = request.branch_prior
     names = ("chains", "temperatures", "runs", "sample_every", "seed", "prior_only")
@@ -164,6 +182,8 @@ def _asked(data: Matrix, model: AnyModel, request: Request) -> Json:
         or None,
         "outgroup": list(outgroup) or None,
         "extra_moves": len(request.extra_moves),
+        "lengths": sharing_of(model),
+        "starting_trees": digest_of(_given_starts(data, request, constraints)),
     }
 
 
@@ -230,7 +250,7 @@ def _parallel_chains(
     ]
     only = settings["prior_only"]
     problem = Problem(data, model, prior, request.priors, constraints, only, request.dating)
-    check_fits(problem, settings["chains"], settings["temperatures"])
+    check_fits(problem, settings["chains"])
     sizes = ladder_sizes(settings["chains"], settings["temperatures"])
     return ParallelChains(
         problem,
@@ -297,6 +317,8 @@ def analyse(
         settings = merged(asked, stored.header["settings"], path)
     else:
         settings = _with_defaults(asked, bool(script))
+    if request.sample_every or not stored:
+        settings["thins"] = not request.sample_every
     settings["most_generations"] = script and script.most_generations
     settings["generations"] = request.generations or settings.get("generations")
     last = settings["generations"] or settings["most_generations"] or np.inf
@@ -322,12 +344,26 @@ def analyse(
     )
     devices.wait_for_all()
     report(0, settings["generations"], "compiling")
-    state = checkpoint.restore(stored, parallel) if stored else first_state(parallel, settings)
+    given = [] if stored else _given_starts(data, request)
+    if 0 < len(given) < settings["runs"]:
+        warn("runs that start from the same tree may agree before they have converged")
+    if given and request.dating:
+        say("a time tree takes its topology from the starting tree, but not its root or ages")
+    state = (
+        checkpoint.restore(stored, parallel)
+        if stored
+        else first_state(parallel, settings, given=given)
+    )
     for old in replaced if devices.is_leader() else ():
         old.unlink()
 
     driver = Driver(parallel, state, prefix, timer, report)
     reason = driver.run()
+    if settings.get("thinned_by"):
+        say(
+            f"to keep the files small, they were thinned to a sample every {driver.every:,} "
+            f"generations; {option('--sample-every')} prevents that"
+        )
     results = {
         "stopped_by": reason,
         "generations": state.generation,
@@ -370,13 +406,15 @@ def run_mcmc(
     dating: Dating | None = None,
     resume: bool = False,
     force: bool = False,
+    start_tree: Tree | None = None,
 ) -> Json:
     """Do what `jaxphylo mcmc` does, but for P.json and the report, and return P.json's results.
 
     The arguments are that command's options. `moves` may be any move of `jaxphylo.moves`, and
     `extra_moves` join its cycle: a function is tried four times, and a `cycle` as often as it says.
     Priors are as for `log_posterior`. With a `jaxphylo.dating.Dating`, the trees are time trees.
-    `read_samples` loads the sample files.
+    `start_tree` is one tree or a batch, which the ladders of chains take in turn. `read_samples`
+    loads the sample files.
 
     >>> found = jp.run_mcmc(jp.read_matrix("dna.fasta"), jp.model("K80"), out="run", seed=1)
     >>> found["converged"], round(found["parameters"]["kappa"]["mean"])

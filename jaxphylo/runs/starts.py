@@ -1,6 +1,7 @@
 """Where a run's chains start: at random-addition parsimony trees, good yet all different."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -26,6 +27,7 @@ from jaxphylo.runtime.types import PyTree
 from jaxphylo.trees.constraints import free_taxa
 from jaxphylo.trees.half_edges import HalfEdges, shuffle_half_edges
 
+_SHORTEST = 1e-6
 _FARTHEST = 14.0  # in free coordinates, for a parameter that is given at its bound
 
 
@@ -59,12 +61,15 @@ def _may_shift(problem: Problem) -> bool:
 
 
 def _first_edges(
-    problem: Problem, mates: np.ndarray, jitter: np.ndarray, flips: np.ndarray
+    problem: Problem, mates: np.ndarray, given: np.ndarray, jitter: np.ndarray, flips: np.ndarray
 ) -> list[HalfEdges]:
+    """A `given` length is kept, unless it is NaN or the prior forbids it."""
     prior, across = problem.target.priors.lengths, np.take_along_axis(jitter, mates, axis=1)
     low, high = prior.bounds if isinstance(prior, BranchPrior) else (0, np.inf)
     lengths = typical_length(problem.data) * (0.5 + np.minimum(jitter, across))
     lengths = low + np.minimum(lengths, (high - low) * np.maximum(jitter, across))
+    given = np.maximum(given, _SHORTEST)
+    lengths = np.where((given > low) & (given < high), given, lengths)
     return [
         shuffle_half_edges(HalfEdges(*pair), own < 0.5)
         for *pair, own in zip(mates, lengths.astype(jnp.result_type(float)), flips, strict=True)
@@ -82,8 +87,11 @@ def _dated_edges(backend: Backend, dates: DatedTree, time_prior: TimeTreePrior) 
     return jax.vmap(time_prior.edges)(dates)
 
 
-def starting_chains(parallel: ParallelChains) -> CoupledChains:
-    """Return a start for every chain. Its likelihood is NaN until the chains first advance."""
+def starting_chains(parallel: ParallelChains, given: Sequence[HalfEdges] = ()) -> CoupledChains:
+    """Return a start for every chain. Its likelihood is NaN until the chains first advance.
+
+    The ladders take any `given` trees in turn.
+    """
     problem, shape = parallel.problem, (len(parallel.sizes), parallel.coupling.temperatures)
     taxa, dtype = len(problem.data.taxa), jnp.result_type(float)
     sizes = np.cumsum([4 * taxa - 6, 4 * taxa - 6, taxa, taxa - 2, free_size(problem.stacked)])
@@ -99,6 +107,9 @@ def starting_chains(parallel: ParallelChains) -> CoupledChains:
         functools.partial(kernels.run, share), len(parallel.sizes), is_glue=True
     )
     mates, models = spread(_Draws(*draws), problem.target.screen, problem.stacked)
+    lengths = np.full(mates.shape, np.nan)
+    if given:
+        mates, lengths = _stacked([given[i // shape[1] % len(given)] for i in range(len(mates))])
 
     if problem.settled:
         randoms = (np.random.default_rng(own.view(np.uint64)) for own in jitter)
@@ -108,7 +119,7 @@ def starting_chains(parallel: ParallelChains) -> CoupledChains:
             dates, problem.target.time_prior
         )
     else:
-        dates, graphs = None, _stacked(_first_edges(problem, mates, jitter, flips))
+        dates, graphs = None, _stacked(_first_edges(problem, mates, lengths, jitter, flips))
     fields: tuple = (
         graphs,
         np.full(len(mates), taxa, np.int32),

@@ -1,5 +1,6 @@
 """Spreading independent work over every device of every process."""
 
+import contextlib
 from collections.abc import Callable
 
 import jax
@@ -7,8 +8,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import ArrayLike
 
+from jaxphylo.runtime import native_code, resources
 from jaxphylo.runtime.errors import InputError
-from jaxphylo.runtime.memory import machine_bytes
+from jaxphylo.runtime.exchange import exchange
+from jaxphylo.runtime.layout import Layout, spare_bytes
 from jaxphylo.runtime.programs import Program
 from jaxphylo.runtime.types import PyTree
 
@@ -35,21 +38,30 @@ def wait_for_all() -> None:
     as_leader_says(0)
 
 
-def memory_bytes() -> int:
-    """Return the memory of one device. The CPU devices of a process share the machine's."""
-    device = jax.local_devices()[0]
-    if limit := (device.memory_stats() or {}).get("bytes_limit"):
-        return int(limit)
-    return machine_bytes() // jax.local_device_count()
-
-
 def check_fits(count: int, item_bytes: int, what: str, fixed_bytes: int = 0) -> None:
     """Refuse, before any work, more items than the devices can hold."""
-    most = max(int(0.8 * memory_bytes()) - fixed_bytes, 0) // item_bytes * jax.device_count()
+    holders = jax.process_count() if jax.default_backend() == "cpu" else jax.device_count()
+    most = max(spare_bytes() - fixed_bytes, 0) // item_bytes * holders
     if count > most:
         raise InputError(
             f"{count:,} {what} do not fit in the device's memory; at most {most:,} would"
         )
+
+
+_busy: int | None = None  # the devices of this process that are at work, if we know
+
+
+def renew_threads() -> None:
+    """Let each busy device's kernels use its share of the cores."""
+    share = resources.usable_cores() // (_busy or jax.local_device_count())
+    native_code.tell_kernels("jaxphylo_set_threads", max(share, 1))
+
+
+def use_devices(count: int) -> None:
+    """Say how many of this process's devices the next programs run on."""
+    global _busy
+    _busy = count
+    renew_threads()
 
 
 def chosen_devices(most: int | None) -> list:
@@ -62,34 +74,55 @@ class Spread:
 
     Every process passes the same host arrays and gets every result. The count of items need not
     divide evenly: the last ones are repeated as padding. `is_glue` is as for `Program`.
+
+    Under a layout that `shares_sites`, each process runs all the items, on its own sites. A
+    function that `keeps` takes and returns pairs, whose second halves stay on the devices.
     """
 
     def __init__(
         self,
         function: Callable[..., PyTree],
-        most_devices: int | None = None,
+        most_devices: Layout | int | None = None,
         is_glue: bool = False,
+        keeps: bool = False,
     ) -> None:
-        devices = chosen_devices(most_devices)
-        self.function, self.count = function, len(devices)
+        self.shares_sites = isinstance(most_devices, Layout) and most_devices.shares_sites
+        most = most_devices.devices if isinstance(most_devices, Layout) else most_devices
+        devices = jax.local_devices()[:1] if self.shares_sites else chosen_devices(most)
+        self.function, self.count, self.keeps = function, len(devices), keeps
         self.mesh = Mesh(np.array(devices), (AXIS,))
         split = PartitionSpec(AXIS)
-        self._sharding = NamedSharding(self.mesh, split)
+        self._sharding, self._whole = (
+            NamedSharding(self.mesh, s) for s in (split, PartitionSpec())
+        )
 
         def sharded(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
             # The shares never communicate, so the check of varying axes has nothing to find.
             return jax.shard_map(
-                lambda items, shared: function(items, *shared),
+                lambda items, shared, kept: function((items, kept) if keeps else items, *shared),
                 mesh=self.mesh,
-                in_specs=(split, PartitionSpec()),
+                in_specs=(split, PartitionSpec(), split),
                 out_specs=split,
                 check_vma=False,
             )
 
-        gathered = NamedSharding(self.mesh, PartitionSpec()) if jax.process_count() > 1 else None
-        self._program = Program(function, sharded, devices, is_glue, out_shardings=gathered)
+        gathered = self._whole if jax.process_count() > 1 else None
+        options: dict = {"out_shardings": (gathered, self._sharding) if keeps else gathered}
+        options |= {"donate_argnums": 2} if keeps else {}
+        self._program = Program(function, sharded, devices, is_glue, **options)
 
-    def start(self, items: PyTree, *shared: PyTree, size: int = 0) -> Callable[[], PyTree]:
+    def place(self, shared: PyTree) -> PyTree:
+        """Put shared arguments on the devices once, to be passed to many calls."""
+
+        def placed(leaf: ArrayLike) -> jax.Array:
+            own = np.asarray(leaf)
+            return jax.make_array_from_callback(own.shape, self._whole, own.__getitem__)
+
+        return jax.tree.map(placed, shared)
+
+    def start(
+        self, items: PyTree, *shared: PyTree, size: int = 0, kept: PyTree = ()
+    ) -> Callable[[], PyTree]:
         """Start the work, padded to at least `size` items. Call the result to wait for it."""
         count = len(jax.tree.leaves(items)[0])
         padded = -(-max(count, size) // self.count) * self.count
@@ -100,8 +133,20 @@ class Spread:
                 leaf = leaf[np.minimum(np.arange(padded), count - 1)]
             return jax.make_array_from_callback(leaf.shape, self._sharding, leaf.__getitem__)
 
-        results = self._program(jax.tree.map(place, items), jax.tree.map(np.asarray, shared))
-        return lambda: jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
+        def unless_placed(leaf: ArrayLike) -> ArrayLike:
+            return leaf if getattr(leaf, "sharding", None) is self._whole else np.asarray(leaf)
 
-    def __call__(self, items: PyTree, *shared: PyTree, size: int = 0) -> PyTree:
-        return self.start(items, *shared, size=size)()
+        use_devices(len(self.mesh.local_devices))
+        items, shared = jax.tree.map(place, items), jax.tree.map(unless_placed, shared)
+        results = self._program(items, shared, kept)
+        results, kept = results if self.keeps else (results, ())
+
+        def wait() -> PyTree:
+            found = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
+            return (found, kept) if self.keeps else found
+
+        return wait
+
+    def __call__(self, items: PyTree, *shared: PyTree, size: int = 0, kept: PyTree = ()) -> PyTree:
+        with exchange().in_kernels() if self.shares_sites else contextlib.nullcontext():
+            return self.start(items, *shared, size=size, kept=kept)()

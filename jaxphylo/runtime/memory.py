@@ -28,3 +28,22 @@ def usable_bytes() -> int:
 
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     return min(limit for limit in limits if limit > 0)
+
+
+def resident_bytes() -> int:
+    """Return what this process holds now, or on some systems the most that it has held."""
+    with contextlib.suppress(OSError):
+        return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+    if sys.platform == "win32":
+        return 0
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # macOS counts bytes
+
+
+def free_bytes() -> int:
+    """Return the most that this process could hold, given what other programs have taken."""
+    with contextlib.suppress(OSError, IndexError):
+        kilobytes = Path("/proc/meminfo").read_text().partition("MemAvailable:")[2].split()[0]
+        return min(usable_bytes(), (int(kilobytes) << 10) + resident_bytes())
+    return usable_bytes()

@@ -76,3 +76,20 @@ def cache_home() -> Path:
 @functools.cache
 def load(relative_path: str) -> ctypes.CDLL:
     return ctypes.CDLL(str(PACKAGE / relative_path))
+
+
+def instruction_set() -> str:
+    supported = instruction_sets()
+    chosen = os.environ.get("JAXPHYLO_SIMD") or supported[-1]
+    if chosen not in supported:
+        raise InputError(
+            f"JAXPHYLO_SIMD is {chosen!r}; this processor and build have {', '.join(supported)}. "
+            "An install from source builds all sets only with JAXPHYLO_BUILD=all"
+        )
+    return chosen
+
+
+def tell_kernels(setter: str, value: object) -> None:
+    """Change a setting of the C++ kernels, if there are any."""
+    if is_built():
+        getattr(load(f"kernels/native/lib_{instruction_set()}.so"), setter)(value)

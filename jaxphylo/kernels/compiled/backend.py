@@ -24,6 +24,7 @@ class CompiledBackend:
         self.whole_tree = partial(chain.whole_tree, call)
         self.branch_derivatives = partial(chain.branch_derivatives, call)
         self.fused_sweep = partial(chain.fused_sweep, call)
+        self.fused_ascent = lambda: partial(chain.sweep_ascent, call)
         self.sankoff = partial(parsimony.sankoff, call)
         self.insertion_costs = partial(parsimony.insertion_costs, call)
         self.postorder = partial(parsimony.postorder, call)

@@ -26,23 +26,28 @@ from jaxphylo.trees.half_edges import HalfEdges
 
 KEEPS_PARTIALS = True
 Partials = list[Array]  # a record of what each node's came from, then each stack's; or nothing
-_FUSED = ("quartets", "curvature", "walks", "guided", "jumps", "ascent")
+_FUSED = ("quartets", "curvature", "walks", "guided", "jumps")
 
 
 def new_partials(
-    batch_room: Callable[..., Array], stacks: Sequence[Stack], batch: tuple[int, ...] = ()
+    batch_room: Callable[..., Array],
+    stacks: Sequence[Stack],
+    batch: tuple[int, ...] | None = None,
+    kept: int | None = None,
 ) -> Partials:
     if not stacks:
         return []
     nodes, dtype = stacks[0].sites.tips.shape[1] - 2, stacks[0].sites.root.dtype
+    allocate, batch = jnp.zeros if batch is None else batch_room, batch or ()
+    slots = min(kept or nodes, nodes)
 
     def room(stack: Stack) -> Array:
         (blocks, categories, states), sites = stack.sites.root.shape, stack.sites.weights.shape[1]
         constant_patterns = 16 * -(-categories * states**2 // 8) if stack.probes.size else 0
-        shape = (*batch, blocks, nodes, categories * (states + 1) * sites + constant_patterns)
-        return (batch_room if batch else jnp.zeros)(shape, dtype)
+        shape = (*batch, blocks, slots, categories * (states + 1) * sites + constant_patterns)
+        return allocate(shape, dtype)
 
-    return [jnp.full((*batch, nodes, 5), -1, dtype), *map(room, stacks)]
+    return [jnp.full((*batch, nodes, 6), -1, dtype), *map(room, stacks)]
 
 
 def forget(partials: Partials, changed: Array) -> Partials:
@@ -156,13 +161,31 @@ def _sweep(
     dtype = inputs.lengths.dtype
     common = typed(dtype, *inputs)
     results = _sweep_results(common[:4], inputs)
-    extra = jax.tree.leaves(own)
-    if isinstance(own, Screen):  # the last array's shape sizes a GPU's workspace
-        extra = [*screen_arrays(own), jnp.zeros((0, own.most_states))]
     found, partials = _call(
-        call, f"sweep_{name}", results, [*common, *extra], stacks, partials, dtype
+        call, f"sweep_{name}", results, [*common, *_own_arrays(own)], stacks, partials, dtype
     )
     return SweepResult(*found), partials
+
+
+def _own_arrays(own: PyTree) -> list:
+    if isinstance(own, Screen):  # the last array's shape sizes a GPU's workspace
+        return [*screen_arrays(own), jnp.zeros((0, own.most_states))]
+    return jax.tree.leaves(own)
+
+
+def sweep_ascent(
+    call: Call,
+    inputs: SweepInputs,
+    screen: Screen,
+    ceilings: Array,
+    stacks: Sequence[Stack],
+    partials: Partials,
+) -> tuple[SweepResult, Array, Partials]:
+    common = typed(dtype := inputs.lengths.dtype, *inputs)
+    results = [*_sweep_results(common[:4], inputs), (ceilings.shape, dtype)]
+    arguments = [*common, *_own_arrays(screen), *typed(dtype, ceilings)]
+    found, partials = _call(call, "sweep_ascent", results, arguments, stacks, partials, dtype)
+    return SweepResult(*found[:-1]), found[-1], partials
 
 
 def fused_sweep(call: Call, name: str) -> FusedSweep | None:

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxphylo.kernels import portable
 from jaxphylo.kernels.compiled.backend import CompiledBackend
+from jaxphylo.kernels.cuda import whole_trees
 from jaxphylo.kernels.cuda.launching import call
 from jaxphylo.kernels.inputs import CHUNK_WORDS, Planes, counter_digits
 from jaxphylo.kernels.portable.parsimony import first_regions
@@ -17,6 +18,8 @@ from jaxphylo.kernels.portable.parsimony import first_regions
 class CudaBackend(CompiledBackend):
     def __init__(self, emulated: bool) -> None:
         super().__init__(partial(call, emulated))
+        self.prune = partial(whole_trees.prune, self.call)
+        self.prune_gradient = partial(whole_trees.prune_gradient, self.call)
         self.best_reconnections = portable.best_reconnections
         self.block_cost, self.fused_climb = portable.block_cost, portable.fused_climb
         self.fused_dating = portable.fused_dating

@@ -13,7 +13,10 @@ from typing import Any, NamedTuple
 
 HERE = Path(__file__).parent
 EMULATOR = HERE / "lib_emulator.so"
-_BORROWED = ("acceptance.h", "call.h", "plan.h", "topology.h", "chain.h", "sweep.h", "traversal.cc")
+_BORROWED = (
+    *("acceptance.h", "call.h", "plan.h", "topology.h", "chain.h", "sweep.h", "traversal.cc"),
+    *("exact_sum.h", "slots.h"),
+)
 # The kernels that a leader runs, each with the native file that has it.
 _LED = {
     **dict.fromkeys(("postorder", "clade_sums", "insertion_costs")),
@@ -72,6 +75,12 @@ def sources() -> dict[str, str]:
 
 def digest(*details: object) -> str:
     return hashlib.sha256(repr((sources(), details)).encode()).hexdigest()
+
+
+def nvrtc_version() -> tuple[int, ...]:
+    from cuda.bindings import nvrtc
+
+    return tuple(nvrtc.nvrtcVersion()[1:])
 
 
 def for_device(variant: Variant, architecture: int, *options: str) -> tuple[bytes, str]:

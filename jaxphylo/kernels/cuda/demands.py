@@ -3,6 +3,7 @@
 The sizes are bounds on what the sources in device/ take. A kernel that needs more traps.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,11 +11,14 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
+from jaxphylo.kernels.compiled.calling import Results
 from jaxphylo.kernels.cuda.compiling import SCREENED_SWEEPS
 from jaxphylo.kernels.inputs import CHUNK_WORDS
 
 WORKERS, WARP = 128, 32
-_STACK_INPUTS, _ROOT, _RULES, _OWN = 12, 5, 11, 12  # as in native/plan.h and sweep.h
+SPAN, _LONGEST_WHOLE = 256, 2048
+# As in native/plan.h and sweep.h.
+_STACK_INPUTS, _WEIGHTS, _ROOT, _PROBES, _TOTALS, _RULES, _OWN = 12, 3, 5, 10, 3, 11, 12
 _SLACK = 1024  # for rounding each piece up
 
 
@@ -24,6 +28,13 @@ class Demand(NamedTuple):
     block_bytes: int  # of workspace
     threads: int = WORKERS
     lanes: int = WORKERS  # the threads that one item of a batch takes
+    spans: int = 1  # of a chain's sites, each of which may have a block of its own
+    board_bytes: int = 0  # on which those blocks add their sums
+
+
+def spans_of(sites: int) -> int:
+    """Return into how many equal spans so many padded sites are cut, as in device/block.h."""
+    return sites // SPAN if sites > _LONGEST_WHOLE and not sites % SPAN else 1
 
 
 def _whole_tree(kernel: str, arrays: Sequence[Array]) -> Demand:
@@ -46,6 +57,7 @@ def _by_character(kernel: str, arrays: Sequence[Array], most_states: int) -> Dem
 def _led(
     kernel: str,
     arrays: Sequence[Array],
+    results: Results,
     stacks: int,
     stored: int,
     real: DTypeLike | None,
@@ -57,10 +69,20 @@ def _led(
     """
     half_edges = len(arrays[kernel in ("revise", "branch_derivatives")])
     taxa, end = (half_edges + 6) // 4, len(arrays) - stored
-    roots = [arrays[end - _STACK_INPUTS * (1 + i) + _ROOT] for i in range(stacks)]
+    inputs = [arrays[end - _STACK_INPUTS * (1 + i) :] for i in range(stacks)]
+    roots = [own[_ROOT] for own in inputs]
     constraints = arrays[_RULES].shape[1] if kernel.startswith("sweep") else 0
     blocks = sum(len(root) for root in roots)
     leader = taxa * (1400 + 64 * constraints) + 800 * blocks + 64 * len(arrays) + (1 << 14)
+    parts = results[_TOTALS * kernel.startswith("sweep")][0][0] if stacks else 0
+    copied = results[: len(results) - max(stored - 1, 0)]
+    leader += 128 * parts + sum(
+        math.prod(shape) * jnp.dtype(t).itemsize + 16 for shape, t in copied
+    )
+    spans = sum(
+        len(own[_ROOT]) * (1 if own[_PROBES].size else spans_of(own[_WEIGHTS].shape[1]))
+        for own in inputs
+    )
 
     workers, size = [0], jnp.dtype(real).itemsize
     for _, categories, states in (root.shape for root in roots):
@@ -70,13 +92,15 @@ def _led(
         workers.append(4 * WORKERS * (half_edges + 2 * taxa * most_states))
     needed = max(4 * leader, 4 * (max(workers) + _SLACK) // 3) + _SLACK
     threads = WARP + WORKERS if any(workers) else 1
-    return Demand(real, sorted({root.shape[2] for root in roots}), needed, threads)
+    counts = sorted({root.shape[2] for root in roots})
+    return Demand(real, counts, needed, threads, WORKERS, max(spans, 1), 8 * (1 + 27 * parts))
 
 
 def demand_of(
-    kernel: str, arrays: Sequence[Array], real: DTypeLike | None, options: int, stored: int
+    kernel: str, arrays: Sequence[Array], results: Results, options: int, stored: int
 ) -> Demand:
-    """`real` is the precision of a chain, and `stored` the number of its arrays of partials."""
+    """`stored` is the number of a chain's arrays of partials."""
+    real = next((dtype for _, dtype in results if jnp.issubdtype(dtype, jnp.floating)), None)
     if kernel in ("prune", "prune_gradient"):
         return _whole_tree(kernel, arrays)
     if kernel in ("count_changes", "sankoff"):
@@ -84,6 +108,6 @@ def demand_of(
     if kernel in ("postorder", "clade_sums"):
         return Demand("float32", [], 128 * len(arrays[0]) + 4 * _SLACK, threads=1)
     if kernel == "insertion_costs":
-        return _led(kernel, arrays, 0, 0, "float32", options)
+        return _led(kernel, arrays, results, 0, 0, "float32", options)
     most_states = arrays[_OWN + 4].shape[1] if kernel in SCREENED_SWEEPS else 0
-    return _led(kernel, arrays, options, stored, real, most_states)
+    return _led(kernel, arrays, results, options, stored, real, most_states)

@@ -17,6 +17,7 @@ constexpr int kMostBuffers = 576;  // which fit the 32,764 bytes that a kernel's
 
 struct Loaded {
   LaunchFunction* launch;
+  CooperativeLaunchFunction* launch_together;
   void* handle;
 };
 // It compiles the kernel of that name, and returns null, or else the text of an error.
@@ -46,12 +47,15 @@ bool describe(const ffi::AnyBuffer& from, int axes, Buffer& to) {
 }
 
 // Every buffer has `axes` batch axes in front, but for the last result: [blocks, bytes] of workspace.
+// If several `members` share each item, the last input is their boards, and the last result but one overwrites it.
 ffi::Error on_stream(void* stream, ffi::RemainingArgs inputs, ffi::RemainingRets results, std::string_view kernel,
-                     int32_t axes, int32_t threads, int32_t shared_bytes, int32_t options) {
+                     int32_t axes, int32_t threads, int32_t shared_bytes, int32_t options, int32_t members, int32_t shared_results) {
   static thread_local LaunchOf<kMostBuffers> launch;
-  const int in = int(inputs.size()), out = int(results.size()) - 1;
+  const int has_boards = members > 1, in = int(inputs.size()) - has_boards, out = int(results.size()) - 1 - has_boards;
   if (axes > kMostAxes || in + out > kMostBuffers) return ffi::Error::InvalidArgument("jaxphylo: too many batch axes or kinds of parts");
-  const ffi::AnyBuffer workspace = *results.get<ffi::AnyBuffer>(out).value();
+  const ffi::AnyBuffer workspace = *results.get<ffi::AnyBuffer>(out + has_boards).value(), boards = *results.get<ffi::AnyBuffer>(out).value();
+  launch.boards = static_cast<char*>(boards.untyped_data()), launch.board_bytes = boards.dimensions()[1];
+  launch.members = members, launch.shared_results = shared_results;
   launch.workspace = static_cast<char*>(workspace.untyped_data()), launch.workspace_bytes = workspace.dimensions()[1];
   launch.shared_bytes = shared_bytes, launch.options = options, launch.inputs = in, launch.results = out;
   launch.axes = axes, launch.items = 1;
@@ -65,21 +69,23 @@ ffi::Error on_stream(void* stream, ffi::RemainingArgs inputs, ffi::RemainingRets
   const ffi::ErrorOr<Loaded> loaded = find(std::string(kernel));
   if (loaded.has_error()) return loaded.error();
   void* parameters[] = {&launch};
-  const int status = loaded->launch(loaded->handle, workspace.dimensions()[0], 1, 1, threads, 1, 1, shared_bytes, stream, parameters, nullptr);
+  const unsigned blocks = workspace.dimensions()[0];
+  const int status = has_boards ? loaded->launch_together(loaded->handle, blocks, 1, 1, threads, 1, 1, shared_bytes, stream, parameters)
+                                : loaded->launch(loaded->handle, blocks, 1, 1, threads, 1, 1, shared_bytes, stream, parameters, nullptr);
   if (!status) return ffi::Error::Success();
   return ffi::Error::Internal("jaxphylo: launching " + std::string(kernel) + " gave CUDA error " + std::to_string(status));
 }
 
 ffi::Error on_host(ffi::RemainingArgs inputs, ffi::RemainingRets results, std::string_view kernel, int32_t axes,
-                   int32_t threads, int32_t shared_bytes, int32_t options) {
-  return on_stream(nullptr, inputs, results, kernel, axes, threads, shared_bytes, options);
+                   int32_t threads, int32_t shared_bytes, int32_t options, int32_t members, int32_t shared_results) {
+  return on_stream(nullptr, inputs, results, kernel, axes, threads, shared_bytes, options, members, shared_results);
 }
 
 template <class Binding>
 auto with_arguments(Binding binding) {
   return std::move(binding).RemainingArgs().RemainingRets().template Attr<std::string_view>("kernel")
       .template Attr<int32_t>("axes").template Attr<int32_t>("threads").template Attr<int32_t>("shared_bytes")
-      .template Attr<int32_t>("options");
+      .template Attr<int32_t>("options").template Attr<int32_t>("members").template Attr<int32_t>("shared_results");
 }
 
 }  // namespace

@@ -20,6 +20,8 @@ from jaxphylo.runtime.types import PyTree
 SHARED_BYTES = 20 << 10  # so that three blocks fit a multiprocessor of any supported GPU
 # Blocks take the items of a batch in turn, so the workspace is bounded.
 _MOST_BLOCKS, _MOST_EMULATED_BLOCKS, _MOST_WORKSPACE_BYTES = 2048, 3, 1 << 30
+_MOST_EMULATED_TOGETHER = 6
+_BLOCKS_PER_MULTIPROCESSOR, _H100_MULTIPROCESSORS = 3, 132
 _BUFFERS_STEP = 64
 _TARGETS = {False: "jaxphylo_on_stream", True: "jaxphylo_on_host"}
 
@@ -36,6 +38,12 @@ def register() -> None:
 programs.registrars.update({"cuda": register, "cuda-emulated": register})
 
 
+def resident_blocks() -> int:
+    """Return how many blocks the GPU runs at once. Without one, programs are made for an H100."""
+    count = getattr(jax.local_devices()[0], "core_count", _H100_MULTIPROCESSORS)
+    return _BLOCKS_PER_MULTIPROCESSOR * count
+
+
 def call(
     emulated: bool,
     kernel: str,
@@ -46,22 +54,32 @@ def call(
 ) -> Sequence[jax.Array]:
     register()
     operands, in_place = vary_like([jnp.asarray(a) for a in arguments]), in_place or {}
-    real = next((dtype for _, dtype in results if jnp.issubdtype(dtype, jnp.floating)), None)
-    demand = demand_of(kernel, operands, real, options, len(in_place))
+    demand = demand_of(kernel, operands, results, options, len(in_place))
     buffers = _BUFFERS_STEP * math.ceil((len(operands) + len(results)) / _BUFFERS_STEP)
     variant = Variant(kernel, jnp.dtype(demand.real).name, tuple(demand.states), buffers, emulated)
     block_bytes = 256 * math.ceil(demand.block_bytes / 256)
     most_blocks = _MOST_EMULATED_BLOCKS if emulated else _MOST_BLOCKS
 
     def for_axes(axes: tuple[int, ...]) -> Function:
-        wanted = math.ceil(math.prod(axes) * demand.lanes / WORKERS)
-        blocks = max(min(wanted, most_blocks, _MOST_WORKSPACE_BYTES // block_bytes), 1)
+        items, room = math.prod(axes), _MOST_WORKSPACE_BYTES // block_bytes
+        together = min(_MOST_EMULATED_TOGETHER if emulated else resident_blocks(), room)
+        members = max(min(demand.spans, together // max(items, 1)), 1)
+        blocks = max(min(math.ceil(items * demand.lanes / WORKERS), most_blocks, room), 1)
         shapes = [jax.ShapeDtypeStruct((*axes, *shape), dtype) for shape, dtype in results]
-        shapes.append(jax.ShapeDtypeStruct((blocks, block_bytes), "uint8"))
-        launch = jax.ffi.ffi_call(_TARGETS[emulated], shapes, input_output_aliases=in_place)
+        aliases, boards = dict(in_place), [(items, demand.board_bytes)] * (members > 1)
+        if boards:
+            blocks, aliases[len(operands)] = items * members, len(shapes)
+        shapes += [jax.ShapeDtypeStruct(own, "uint8") for own in (*boards, (blocks, block_bytes))]
+        launch = jax.ffi.ffi_call(_TARGETS[emulated], shapes, input_output_aliases=aliases)
         numbers = {"axes": len(axes), "threads": demand.threads, "options": options}
-        numbers["shared_bytes"] = SHARED_BYTES
+        numbers |= {"shared_bytes": SHARED_BYTES, "members": members}
+        numbers["shared_results"] = max(len(in_place) - 1, 0)
         attributes: dict = {name: np.int32(value) for name, value in numbers.items()}
-        return lambda *arrays: launch(*arrays, kernel=variant.name, **attributes)[:-1]
+
+        def launched(*arrays: jax.Array) -> Sequence[jax.Array]:
+            blank = vary_like([jnp.zeros(shape, "uint8") for shape in boards], arrays)
+            return launch(*arrays, *blank, kernel=variant.name, **attributes)[: len(results)]
+
+        return launched
 
     return vary_like(batchable(for_axes, in_place)(*operands), operands)

@@ -37,28 +37,30 @@ def _kept(compile_it: Callable[[], bytes], *details: object) -> bytes:
     return binary
 
 
-def on_device(variant: Variant) -> tuple[Any, Any]:
-    """Return the launch function and the handle. A library's kernels serve every context."""
+def on_device(variant: Variant) -> tuple[Any, Any, Any]:
+    """Return the two launch functions and the handle. A library's kernels serve every context."""
 
     def check(name: str, *arguments: object) -> None:
         if status := getattr(driver(), name)(*arguments):
             raise OSError(f"{name} gave CUDA error {status}")
 
     wanted = (variant, architecture())
-    _held.append(binary := _kept(lambda: compiling.for_device(*wanted)[0], *wanted))
+    details = (*wanted, compiling.nvrtc_version())
+    _held.append(binary := _kept(lambda: compiling.for_device(*wanted)[0], *details))
     library, handle = ctypes.c_void_p(), ctypes.c_void_p()
     check("cuLibraryLoadData", ctypes.byref(library), binary, None, None, 0, None, None, 0)
     check("cuLibraryGetKernel", ctypes.byref(handle), library, b"kernel")
-    return driver().cuLaunchKernel, handle
+    return driver().cuLaunchKernel, driver().cuLaunchCooperativeKernel, handle
 
 
-def emulated(variant: Variant) -> tuple[Any, Any]:
+def emulated(variant: Variant) -> tuple[Any, Any, Any]:
     details = (variant, compiling.EMULATOR, programs.processor())
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, f"{len(_held)}.so")
         path.write_bytes(_kept(lambda: compiling.for_emulator(variant), *details))
         _held.append(library := ctypes.CDLL(str(path)))
-    return ctypes.CDLL(str(compiling.EMULATOR)).jaxphylo_emulated_launch, library.kernel
+    own = ctypes.CDLL(str(compiling.EMULATOR))
+    return own.jaxphylo_emulated_launch, own.jaxphylo_emulated_launch_together, library.kernel
 
 
 @ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_char_p, ctypes.POINTER(ctypes.c_void_p))
@@ -67,7 +69,7 @@ def load(name: bytes, loaded: Any) -> int | None:
     try:
         variant = Variant.named(name.decode())
         found = (emulated if variant.emulated else on_device)(variant)
-        loaded[0], loaded[1] = (ctypes.cast(each, ctypes.c_void_p) for each in found)
+        loaded[0], loaded[1], loaded[2] = (ctypes.cast(each, ctypes.c_void_p) for each in found)
     except Exception as error:
         message = f"jaxphylo: cannot load the CUDA kernel {name.decode()}: {error}"
         _held.append(text := ctypes.create_string_buffer(message.encode()))

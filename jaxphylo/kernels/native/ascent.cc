@@ -1,4 +1,4 @@
-// The twin of ml/ascent.py. Its own inputs start with a screen's four arrays.
+// The twin of ml/ascent.py. Its own inputs are a screen's five arrays and the ceilings, which it also returns.
 #include "sweep.h"
 
 namespace jaxphylo {
@@ -8,6 +8,7 @@ template <class T>
 class Ascent {
   enum { kLength, kInterchange, kRegraft };
   enum { kMargin, kPerSite, kTargets, kReach };
+  enum { kCeilingsIn = kOwn + 5, kCeilingsOut = kLogRatios + 1, kCeilings = 4 };
   static constexpr int kStages = 7, kMostTargets = 12;
 
  public:
@@ -17,36 +18,54 @@ class Ascent {
   }
 
  private:
-  explicit Ascent(const Call& call) : sweep_(call), w_(sweep_.edges), chain_(sweep_.chain), costs_(sweep_.half_edges), sides_(sweep_.half_edges) {}
-
-  void follow(const T* order) {
-    if (!edit(order)) return chain_.undo();
-    chain_.score(sweep_.cursor);
-    const T gain = sweep_.gain();
-    if (std::isfinite(gain) && gain > std::log(order[3]) && sweep_.keeps_constraints()) sweep_.keep();
-    else chain_.undo();
+  explicit Ascent(const Call& call)
+      : sweep_(call), w_(sweep_.edges), chain_(sweep_.chain), ceilings_(call.out[kCeilingsOut].template as<T>()), costs_(sweep_.half_edges), sides_(sweep_.half_edges) {
+    std::copy_n(call.in[kCeilingsIn].template as<T>(), kCeilings * sweep_.half_edges, ceilings_);
   }
 
-  // Returns whether the order leads to a tree that is worth scoring.
-  bool edit(const T* u) {
-    const int half_edge = int(u[0]), kind = int(u[1]);
-    if (unsigned(half_edge) >= unsigned(sweep_.half_edges) || unsigned(kind) > kRegraft) return false;
-    sweep_.cursor = inner_end(half_edge);
-    if (kind == kLength) {
-      const T old = sweep_.lengths[half_edge];
-      const Fitted found = fitted(half_edge);
-      if (!(found.hope > T(1e-5) && old > 0)) return false;
-      return set_length(half_edge, old + u[2] * (found.length - old)), true;
-    }
+  void follow(const T* order) {
+    const int half_edge = int(order[0]), kind = int(order[1]);
+    if (unsigned(half_edge) >= unsigned(sweep_.half_edges) || unsigned(kind) > kRegraft) return;
+    T& ceiling = ceilings_[kCeilings * half_edge + (kind == kInterchange ? 1 + 2 * (order[2] >= T(0.5)) : kind)];
+    const T least = std::log(order[3]);
+    if (!(ceiling > least)) return;
+    sweep_.cursor = inner_end(half_edge), rejoined_.clear();
+    ceiling = kind == kLength ? fit_length(half_edge, order[2]) : rearrange(half_edge, kind, order[2], least);
+    if (!(ceiling > least && chain_.is_edited())) return chain_.undo();
+    chain_.score(sweep_.cursor);
+    const T gain = sweep_.gain();
+    if (kind != kLength) ceiling = std::min(ceiling, gain);
+    if (!(std::isfinite(gain) && gain > least && sweep_.keeps_constraints())) return chain_.undo();
+    sweep_.keep();
+    for (int end : rejoined_) each_of_node(end, [&](int own) { each_of_node(sweep_.mate[own], [&](int next) { lift(next); }), lift(own); });
+  }
+
+  void lift(int half_edge) { std::fill_n(ceilings_ + kCeilings * half_edge, kCeilings, T(INFINITY)); }
+  template <class Body>
+  void each_of_node(int half_edge, Body body) {
+    EACH(side, w_.is_tip(half_edge) ? 1 : 3) body(side ? half_edge = w_.turn(half_edge) : half_edge);
+  }
+  void rejoin(int one, int other, T length) { chain_.join(one, other, length), rejoined_.push_back(one), rejoined_.push_back(other); }
+
+  // These two edit the tree, and return the most that it is expected to gain.
+  T fit_length(int half_edge, T share) {
+    const T old = sweep_.lengths[half_edge];
+    const Fitted found = fitted(half_edge);
+    if (found.hope > T(1e-5) && old > 0) set_length(half_edge, old + share * (found.length - old));
+    return found.hope;
+  }
+
+  T rearrange(int half_edge, int kind, T choice, T least) {
     int half_edges[kStages];
-    if (w_.is_tip(half_edge) || !(kind == kInterchange ? interchange(half_edge, u[2], half_edges) : regraft(half_edge, u[2], half_edges))) return false;
+    if (w_.is_tip(half_edge) || !(kind == kInterchange ? interchange(half_edge, choice, half_edges) : regraft(half_edge, choice, half_edges))) return -INFINITY;
     const T lags[kStages] = {1, T(0.6), T(0.4), T(0.25), T(0.15), T(0.1), T(0.05)};
-    EACH(stage, kStages) {
+    T most = INFINITY;
+    for (int stage = 0; stage < kStages && most > least; ++stage) {
       const Fitted found = fitted(half_edges[stage]);
-      if (!(found.gain + found.hope + sweep_.shares[kMargin] * lags[stage] > std::log(u[3]))) return false;
+      most = std::min(found.gain + found.hope + sweep_.shares[kMargin] * lags[stage], most);
       set_length(half_edges[stage], found.length);
     }
-    return true;
+    return most;
   }
 
   int inner_end(int half_edge) const { return w_.is_tip(half_edge) ? sweep_.mate[half_edge] : half_edge; }
@@ -78,7 +97,7 @@ class Ascent {
     const int near = w_.turn(half_edge), once = w_.turn(mate[half_edge]), far = choice < T(0.5) ? once : w_.turn(once);
     const int order[kStages] = {half_edge, half_edge, near, w_.turn(near), once, w_.turn(once), half_edge}, beyond = mate[near];
     const T length = sweep_.lengths[near];
-    chain_.join(near, mate[far], sweep_.lengths[far]), chain_.join(far, beyond, length);
+    rejoin(near, mate[far], sweep_.lengths[far]), rejoin(far, beyond, length);
     set_length(half_edge, std::max(sweep_.lengths[half_edge], sweep_.shares[kPerSite]));
     return std::copy_n(order, kStages, half_edges), true;
   }
@@ -87,8 +106,8 @@ class Ascent {
     const int32_t* const mate = sweep_.mate;
     const int first = w_.turn(cut), second = w_.turn(first), beyond = mate[target];
     const T half = std::max(sweep_.lengths[target] / 2, sweep_.shares[kPerSite]);
-    chain_.join(mate[first], mate[second], std::min(sweep_.lengths[first] + sweep_.lengths[second], T(10)));
-    chain_.join(first, target, half), chain_.join(second, beyond, half);
+    rejoin(mate[first], mate[second], std::min(sweep_.lengths[first] + sweep_.lengths[second], T(10)));
+    rejoin(first, target, half), rejoin(second, beyond, half);
   }
 
   bool regraft(int cut, T choice, int* half_edges) {
@@ -115,7 +134,7 @@ class Ascent {
     EACH(i, count > 1 ? count : 0) {
       move_to(cut, targets[i]);
       if (const double gain = gain_at(cut, false).value; gain > most) most = gain, target = targets[i];
-      chain_.undo();
+      chain_.undo(), rejoined_.clear();
     }
     const int first = w_.turn(cut), second = w_.turn(first);
     const int order[kStages] = {cut, first, second, sweep_.mate[first], cut, first, second};
@@ -126,8 +145,9 @@ class Ascent {
   Sweep<T> sweep_;
   const HalfEdges& w_;
   Chain<T>& chain_;
+  T* const ceilings_;
   std::vector<float> costs_;
-  std::vector<int32_t> sides_;
+  std::vector<int32_t> sides_, rejoined_;
 };
 
 }  // namespace

@@ -20,43 +20,45 @@ class Scorer {
   using S = Simd<T>;
   using Vec = typename S::Vec;
   using Ints = typename S::Ints;
-  static constexpr int L = S::kLanes, kChunkVectors = 320, kMostTerms = kChunkVectors / 2, kNothing = -(1 << 29);
+  static constexpr int L = S::kLanes, kMostTerms = 150, kNothing = -(1 << 29);
   static constexpr bool kReadsCodes = M::kInRegisters && S::kPermutes;
 
  public:
   Scorer(const Block<T>& block, const Plan<T>& plan)
       : block_(block), plan_(plan), sites_(block.sites), categories_(sites_.categories),
-        chunk_(std::max(kChunkVectors / ((k() + 1) * categories_), 2)), chunk_size_(size_t(chunk_) * categories_ * (k() + 1) * L) {}
+        chunk_(block.chunk()), chunk_size_(size_t(chunk_) * categories_ * (k() + 1) * L) {}
 
-  Score run(bool with_derivatives) {
-    static thread_local Scratch<T> matrix_space, work_space;
+  void prepare(bool with_derivatives, T* matrices) const {
     const size_t size = block_.matrices_size(), steps = plan_.steps.size();
-    T *const matrices = matrix_space.reserve((steps + 1) * size), *const spare = matrices + steps * size;
-    work_ = work_space.reserve((plan_.temporaries + kSpares) * chunk_size_);
+    T* const spare = matrices + steps * size;
     for (size_t i = 0; i < steps; ++i) {
       block_.template transitions<K>(plan_.steps[i].length, matrices + i * size);
       for (Place from : plan_.steps[i].from) tabulate(from, spare);
     }
     for (Place from : plan_.root) tabulate(from, spare);
     if (with_derivatives) block_.rate_matrices(spare);
+  }
 
-    Score total{}, chance{1, 0, 0};
-    for (first_ = block_.first_site / L; first_ < sites_.count / L; first_ += chunk_) {
-      count_ = std::min(chunk_, sites_.count / L - first_);
+  void run(bool with_derivatives, const T* matrices, int first, int last, Sums& sums) {
+    static thread_local Scratch<T> work_space;
+    const size_t size = block_.matrices_size(), steps = plan_.steps.size();
+    const T* const rates = with_derivatives ? matrices + steps * size : nullptr;
+    work_ = work_space.reserve((plan_.temporaries + kSpares) * chunk_size_), last_ = last;
+    Score chance{1, 0, 0};
+    for (first_ = first / L; first_ < last / L; first_ += chunk_) {
+      count_ = std::min(chunk_, last / L - first_);
       for (size_t i = 0; i < steps; ++i) send(plan_.steps[i], matrices + i * size);
-      if (with_derivatives) meet<3>(spare, total, chance);
-      else meet<1>(nullptr, total, chance);
+      if (with_derivatives) meet<3>(rates, sums, chance);
+      else meet<1>(nullptr, sums, chance);
     }
-    if (!block_.factors) return total;
-    const Score variable = block_.variable_only
-                               ? log_of<double>(ConstantPatterns<T, K>(block_, plan_).variable(matrices, with_derivatives ? spare : nullptr))
-                               : log_of<T>(chance);
-    const double weight = block_.weight;
-    return {total.value - weight * variable.value, total.slope - weight * variable.slope, total.second_derivative - weight * variable.second_derivative};
+    if (!block_.factors) return;
+    const Score variable = block_.variable_only ? log_of<double>(ConstantPatterns<T, K>(block_, plan_).variable(matrices, rates)) : log_of<T>(chance);
+    sums[0] += -block_.weight * variable.value;
+    if (with_derivatives) sums[1] += -block_.weight * variable.slope, sums[2] += -block_.weight * variable.second_derivative;
   }
 
  private:
-  static constexpr int kSpares = 3;
+  static constexpr int kSpares = M::kInRegisters ? 3 : 4;
   INLINE int k() const { return K ? K : sites_.states; }
 
   T* table(int tip, int c) const {
@@ -216,7 +218,7 @@ class Scorer {
 
   // Joins the root's three messages. Each derivative multiplies the last by Q once more.
   template <int kOrders>
-  void meet(const T* rates, Score& total, Score& chance) const {
+  void meet(const T* rates, Sums& totals, Score& chance) {
     Place ends[3] = {plan_.root[0], plan_.root[1], plan_.root[2]};
     if (kOrders == 1 && ends[2].kind == Place::kTip) std::swap(ends[2], ends[ends[0].kind == Place::kTip]);
     const T* const last = written_out(ends[2], 2);
@@ -226,6 +228,24 @@ class Scorer {
     each_category(ends[0], ends[1], [&](int c, auto product) INLINE_LAMBDA {
       const Held third = reader(last, c);
       const T* const root = sites_.root + c * k;
+      if constexpr (!M::kInRegisters && kOrders > 1) {
+        // With many states, Q goes through the whole chunk at once, and acts on the near end.
+        T* const near = work_ + 3 * chunk_size_;
+        EACH(v, count) {
+          Vec x[M::kRoom], sum = {};
+          scales[c * count + v] = product(v, x) + (Ints)S::load(third.data + (v * (k + 1) + k) * L);
+          EACH(s, M::states(k)) S::store(near + (v * k + s) * L, x[s] *= root[s]), sum += x[s] * S::load(third.data + (v * (k + 1) + s) * L);
+          terms[c * count + v][0] = sum;
+        }
+        EACH(order, kOrders - 1) {
+          M::template through<true>(rates + c * k * k, false, M::packed(near, k), count, k, [&](int v, const Vec* x) INLINE_LAMBDA {
+            Vec sum = {};
+            EACH(s, M::states(k)) S::store(near + (v * k + s) * L, x[s]), sum += x[s] * S::load(third.data + (v * (k + 1) + s) * L);
+            terms[c * count + v][order + 1] = sum;
+          });
+        }
+        return;
+      }
       EACH(v, count) {
         Vec x[M::kRoom], y[M::kRoom], *const term = terms[c * count + v];
         scales[c * count + v] = product(v, x) + third(v, y);
@@ -243,7 +263,7 @@ class Scorer {
       }
     });
 
-    Vec logs = {}, powers = {}, slopes = {}, second_derivatives = {};
+    Vec logs = grain_[0], powers = grain_[1], slopes = grain_[2], second_derivatives = grain_[3];
     const auto size_of = [](Vec term, Ints scale) INLINE_LAMBDA { return term > 0 ? scale + S::exponent(term) : Ints{} + kNothing; };
     const auto factor = [](Ints exponent) INLINE_LAMBDA { return S::power_or_zero(-S::max(-exponent, Ints{} - S::kBias)); };
     EACH(v, count) {
@@ -273,9 +293,12 @@ class Scorer {
         slopes += weight == 0 ? Vec{} : weight * slope;
         second_derivatives += weight == 0 ? Vec{} : weight * (sums[2] / sums[0] - slope * slope);
       }
+      if ((site + L) & (grain_of(k) - 1) && site + L < last_) continue;
+      totals[0] += S::sum(logs) + 0.6931471805599453 * S::sum(powers);
+      if constexpr (kOrders > 1) totals[1] += S::sum(slopes), totals[2] += S::sum(second_derivatives);
+      logs = powers = slopes = second_derivatives = Vec{};
     }
-    total.value += S::sum(logs) + 0.6931471805599453 * S::sum(powers);
-    if constexpr (kOrders > 1) total.slope += S::sum(slopes), total.second_derivative += S::sum(second_derivatives);
+    grain_[0] = logs, grain_[1] = powers, grain_[2] = slopes, grain_[3] = second_derivatives;
   }
 
   const Block<T>& block_;
@@ -285,23 +308,37 @@ class Scorer {
   const size_t chunk_size_;
   T* work_;
   int first_, count_;  // the present chunk, in vectors
+  int last_;           // the site at which to stop
+  Vec grain_[4] = {};  // the sums so far of a grain that goes on in the next chunk
 };
+
+template <class T, class Body>
+void with_scorer(const Block<T>& block, const Plan<T>& plan, Body body) {
+  switch (block.sites.states) {
+    case 2: return body(Scorer<T, 2>(block, plan));
+    case 3: return body(Scorer<T, 3>(block, plan));
+    case 4: return body(Scorer<T, 4>(block, plan));
+    case 5: return body(Scorer<T, 5>(block, plan));
+    case 20: return body(Scorer<T, 20>(block, plan));
+    default: return body(Scorer<T, 0>(block, plan));
+  }
+}
 
 }  // namespace
 
 template <class T>
-Score score_block(const Block<T>& block, const Plan<T>& plan, bool with_derivatives) {
-  switch (block.sites.states) {
-    case 2: return Scorer<T, 2>(block, plan).run(with_derivatives);
-    case 3: return Scorer<T, 3>(block, plan).run(with_derivatives);
-    case 4: return Scorer<T, 4>(block, plan).run(with_derivatives);
-    case 5: return Scorer<T, 5>(block, plan).run(with_derivatives);
-    case 20: return Scorer<T, 20>(block, plan).run(with_derivatives);
-    default: return Scorer<T, 0>(block, plan).run(with_derivatives);
-  }
+void prepare_block(const Block<T>& block, const Plan<T>& plan, bool with_derivatives, T* matrices) {
+  with_scorer(block, plan, [&](auto&& scorer) { scorer.prepare(with_derivatives, matrices); });
 }
 
-template Score score_block(const Block<float>&, const Plan<float>&, bool);
-template Score score_block(const Block<double>&, const Plan<double>&, bool);
+template <class T>
+void score_sites(const Block<T>& block, const Plan<T>& plan, bool with_derivatives, const T* matrices, int first, int last, Sums& sums) {
+  with_scorer(block, plan, [&](auto&& scorer) { scorer.run(with_derivatives, matrices, first, last, sums); });
+}
+
+template void prepare_block(const Block<float>&, const Plan<float>&, bool, float*);
+template void prepare_block(const Block<double>&, const Plan<double>&, bool, double*);
+template void score_sites(const Block<float>&, const Plan<float>&, bool, const float*, int, int, Sums&);
+template void score_sites(const Block<double>&, const Plan<double>&, bool, const double*, int, int, Sums&);
 
 }  // namespace jaxphylo

@@ -1,6 +1,7 @@
 // One block of a chain's sites.
 #pragma once
 
+#include "exact_sum.h"
 #include "messages.h"
 
 namespace jaxphylo {
@@ -13,7 +14,7 @@ struct Block {
   // `stored` is [inner nodes, room], and may be null.
   Block(const Array* in, const Array* stored)
       : sites(in, in[kDecay].dim(1) == 1), projectors(in[kProjectors].as<T>()), series(in[kSeries].as<T>()),
-        messages(stored ? stored->as<T>() : nullptr), room(stored ? stored->dim(1) : 0), modes(in[kDecay].dim(1)),
+        messages(stored ? stored->as<T>() : nullptr), room(stored ? stored->dims[1] : 0), modes(in[kDecay].dim(1)),
         terms(in[kSeries].dim(0)), part(*in[kPart].as<int32_t>()), given_decay_(in[kDecay].as<T>()) {
     const int probes = in[kProbes].dim(0);
     if (!probes) return;
@@ -22,6 +23,9 @@ struct Block {
     else variable_only = true, first_site = probes / L * L;
     EACH(site, sites.count) weight += sites.weights[site];
   }
+
+  // The vectors of sites that go through a plan together: about 320 of a message, and a power of two.
+  int chunk() const { return 1 << (31 - __builtin_clz(std::max(450 / ((sites.states + 1) * sites.categories), 2))); }
 
   size_t table_size() const { return size_t(sites.categories) * sites.states * sites.width; }
   size_t matrices_size() const { return size_t(sites.categories) * sites.states * sites.states; }
@@ -96,7 +100,21 @@ struct Block {
   const T* given_decay_;
 };
 
+// Sites are added in floating point within a grain, and grains exactly. Work is divided between grains.
+// SITE_GRAIN in kernels/inputs.py is a multiple of each.
+constexpr int grain_of(int states) { return states > 4 ? 64 : 256; }
+using Sums = std::array<ExactSum, 3>;  // as in a Score
+
+// Fills the tips' tables, and `matrices` with those of each step and then the rate matrices.
 template <class T>
-Score score_block(const Block<T>&, const Plan<T>&, bool with_derivatives);
+void prepare_block(const Block<T>&, const Plan<T>&, bool with_derivatives, T* matrices);
+
+// Adds the sites from `first` up to `last`. Under +ASC they must be all of the block's.
+template <class T>
+void score_sites(const Block<T>&, const Plan<T>&, bool with_derivatives, const T* matrices, int first, int last, Sums&);
+
+// Gives each part's score.
+template <class T>
+void score_parts(const std::vector<Block<T>>&, const Plan<T>&, bool with_derivatives, std::vector<Score>&);
 
 }  // namespace jaxphylo

@@ -20,8 +20,9 @@ PACKAGE = HERE.parents[1]
 KERNELS = (
     *("block", "gradient", "likelihood", "chain", "dated", "sweeps", "jumps", "ascent"),
     *("parsimony", "sankoff", "block_cost", "rearrange", "climb", "traversal"),
+    *("repeats", "site_classes", "parts", "threads"),
 )
-FLAGS = ["-std=c++17", "-fvisibility=hidden", "-ffp-contract=fast", "-Wno-psabi"]
+FLAGS = ["-std=c++17", "-fvisibility=hidden", "-ffp-contract=fast", "-Wno-psabi", "-pthread"]
 # The kernels need GCC's vector types. Zig's Clang has them, and pip installs it for the build.
 _ON_WINDOWS = [sys.executable, "-m", "ziglang", "c++", "-target", "x86_64-windows-gnu"]
 _AVX2 = ["-mavx2", "-mfma", "-mpopcnt"]
@@ -56,8 +57,12 @@ def ffi_headers() -> Path:
     return Path(jaxlib.origin).parent / "include"
 
 
-def build(package: Path, for_any_processor: bool) -> list[Path]:
-    """Write the libraries under `package` and return their paths."""
+def build(package: Path, with_baseline: bool) -> list[Path]:
+    """Write the libraries under `package` and return their paths.
+
+    They are for this machine's instruction set; a published wheel has them all. The baseline lets
+    an install run on any other machine that shares its folder.
+    """
     compiler, bridged = Compiler(), ("-w", "-isystem", ffi_headers())
     native, cuda = package / "kernels/native", package / "kernels/cuda"
     probe, text = native / "lib_processor.so", package / "io/lib_text.so"
@@ -65,8 +70,10 @@ def build(package: Path, for_any_processor: bool) -> list[Path]:
         folder.mkdir(parents=True, exist_ok=True)
     compiler("-O1", "-shared", HERE / "processor.cc", "-o", probe)
     names = list(INSTRUCTION_SETS) if compiler.defines("__x86_64__") else ["baseline"]
-    if not (for_any_processor or os.environ.get("JAXPHYLO_BUILD") == "all"):
-        names = [names[ctypes.CDLL(str(probe)).jaxphylo_instruction_level()]]
+    is_for_all = os.environ.get("CIBUILDWHEEL") or os.environ.get("JAXPHYLO_BUILD") == "all"
+    if len(names) > 1 and not is_for_all:
+        own = names[ctypes.CDLL(str(probe)).jaxphylo_instruction_level()]
+        names = list(dict.fromkeys([own, *["baseline"] * with_baseline]))
     for name in INSTRUCTION_SETS:  # a library of older source must not stay in use
         (native / f"lib_{name}.so").unlink(missing_ok=True)
     # JAX has CUDA on Linux alone.
@@ -93,4 +100,4 @@ def build(package: Path, for_any_processor: bool) -> list[Path]:
 
 
 if __name__ == "__main__":
-    print(*build(PACKAGE, for_any_processor=False), sep="\n", file=sys.stderr)
+    print(*build(PACKAGE, with_baseline=False), sep="\n", file=sys.stderr)

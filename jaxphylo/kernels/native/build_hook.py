@@ -19,7 +19,7 @@ class NativeBuildHook(BuildHookInterface):
         self.staging = tempfile.TemporaryDirectory()
         root = Path(self.root if version == "editable" else self.staging.name)
         try:
-            libraries = build(root / "jaxphylo", for_any_processor=version != "editable")
+            libraries = build(root / "jaxphylo", with_baseline=version != "editable")
         except (OSError, subprocess.CalledProcessError) as error:
             if os.environ.get("CIBUILDWHEEL"):  # a published wheel must not be the slow one
                 raise

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "block.h"
+#include "slots.h"
 #include "topology.h"
 
 namespace jaxphylo {
@@ -19,6 +20,7 @@ class Chain {
     const int stacks = call.options, stored = cached && stacks ? 1 + stacks : 0;
     const Array* out = call.out + call.results - stored;
     records_ = stored ? out->as<Record>() : nullptr;
+    slots_.reset(stored ? out[1].dim(1) : 0, edges.taxa - 2);
     size_t workspace = 0;
     EACH(stack, stacks) {
       const Array* in = call.in + call.inputs - stored - (stacks - stack) * kBlockInputs;
@@ -47,14 +49,18 @@ class Chain {
       node.facing = order_[i];
       node.fresh = records_ && records_[edges.inner(order_[i])] == record_of(order_[i]);
       for (int child : children(order_[i])) node.fresh &= edges.is_tip(child) || node_at(child).fresh;
+      if (!slots_.is_short) continue;
+      node.tips = tips_below(order_[i]), node.slot = node.fresh ? int(records_[edges.inner(order_[i])].slot) : -1;
+      if (node.slot >= 0) slots_.give(node.slot, edges.inner(order_[i])), slots_.use(node.slot, node.tips);
     }
+    if (!slots_.is_short) EACH(node, edges.taxa - 2) nodes_[node].slot = node;
     return true;
   }
 
   // Notes what each message came from, so that the next call can tell which still hold.
   void close() const {
     for (int i = 0; i < edges.taxa - 2 && records_; ++i)
-      records_[i] = nodes_[i].fresh ? record_of(nodes_[i].facing) : Record{{i == root_ ? kRoot : T(-1)}, {}};
+      records_[i] = nodes_[i].fresh ? record_of(nodes_[i].facing) : Record{{i == root_ ? kRoot : T(-1)}, {}, -1};
   }
 
   void edit(int half_edge, int mate, T length) {
@@ -86,29 +92,16 @@ class Chain {
   const std::vector<Score>& score(int half_edge, bool with_derivatives = false) {
     mark_changes(edges.inner(half_edge));
     make_plan(half_edge);
-    std::fill(scores_.begin(), scores_.end(), Score{});
-    for (const Block<T>& block : blocks_) {
-      if (!block.sites.count) continue;
-      const Score own = score_block(block, plan_, with_derivatives);
-      Score& sum = scores_[block.part];
-      sum.value += own.value, sum.slope += own.slope, sum.second_derivative += own.second_derivative;
-    }
+    score_parts(blocks_, plan_, with_derivatives, scores_);
     return scores_;
   }
 
-  // As a whole number and a remainder, which keeps float32 differences accurate.
-  void write_totals(T* totals) const {
-    EACH(part, parts) {
-      const double total = scores_[part].value;
-      totals[2 * part] = T(std::nearbyint(total));
-      totals[2 * part + 1] = std::isfinite(total) ? T(total - totals[2 * part]) : 0;
-    }
-  }
+  void write_totals(T* totals) const { EACH(part, parts) write_total(scores_[part].value, totals + 2 * part); }
 
   // Keeps the edits that were last scored.
   void keep() {
     for (int half_edge : order_)
-      if (Node& node = node_at(half_edge); node.place.kind == Place::kTemporary) node.facing = half_edge, node.fresh = false;
+      if (Node& node = node_at(half_edge); is_changed(half_edge)) node.facing = half_edge, node.fresh = false;
     edits_.clear();
   }
 
@@ -122,7 +115,7 @@ class Chain {
  private:
   static constexpr T kRoot = -2;
   struct Record {
-    T mates[2], lengths[3];
+    T mates[2], lengths[3], slot;
     bool operator==(const Record& other) const {
       return mates[0] == other.mates[0] && mates[1] == other.mates[1] && lengths[0] == other.lengths[0] &&
              lengths[1] == other.lengths[1] && lengths[2] == other.lengths[2];
@@ -130,7 +123,8 @@ class Chain {
   };
   struct Node {
     int facing = -1;  // its half-edge that leads to the root
-    bool fresh = false;
+    bool fresh = false;  // whether its message is up to date, if it has a slot to hold that
+    int slot = -1, tips = 0;
     int64_t changed_in = 0;
     Place place;
   };
@@ -143,9 +137,16 @@ class Chain {
   std::array<int, 2> children(int half_edge) const { return {mate_[edges.turn(half_edge)], mate_[edges.turn(edges.turn(half_edge))]}; }
   void exchange(Edit& edit) { std::swap(edit.mate, mate_[edit.half_edge]), std::swap(edit.length, lengths_[edit.half_edge]); }
 
+  bool is_changed(int half_edge) { return !records_ || node_at(half_edge).changed_in == proposal_ || node_at(half_edge).facing != half_edge; }
+  int tips_below(int half_edge) {
+    int tips = 0;
+    for (int child : children(half_edge)) tips += edges.is_tip(child) ? 1 : node_at(child).tips;
+    return tips;
+  }
+
   Record record_of(int half_edge) const {
     const int one = children(half_edge)[0], other = children(half_edge)[1];
-    return {{T(one), T(other)}, {lengths_[half_edge], lengths_[one], lengths_[other]}};
+    return {{T(one), T(other)}, {lengths_[half_edge], lengths_[one], lengths_[other]}, T(nodes_[edges.inner(half_edge)].slot)};
   }
 
   bool find_order() {
@@ -179,14 +180,16 @@ class Chain {
 
   void make_plan(int half_edge) {
     const int ends[3] = {children(half_edge)[0], children(half_edge)[1], mate_[half_edge]};
-    const auto is_changed = [&](int at) { return !records_ || node_at(at).changed_in == proposal_ || node_at(at).facing != at; };
-    order_.clear(), free_.clear(), plan_.steps.clear();
+    order_.clear(), free_.clear(), plan_.steps.clear(), slots_.begin_plan();
     for (stack_.assign(ends, ends + 3); !stack_.empty();) {
       const int at = stack_.back();
       stack_.pop_back();
       if (edges.is_tip(at)) continue;
-      node_at(at).place = {Place::kStored, edges.inner(at)};
-      if (node_at(at).fresh && !is_changed(at)) continue;
+      if (Node& node = node_at(at); node.slot >= 0 && !is_changed(at)) {
+        node.place = {Place::kStored, node.slot};
+        if (slots_.is_short) slots_.use(node.slot, node.tips);
+        if (node.fresh) continue;
+      }
       order_.push_back(at);
       for (int child : children(at)) stack_.push_back(child);
     }
@@ -199,12 +202,18 @@ class Chain {
       for (Place place : from)
         if (place.kind == Place::kTemporary) free_.push_back(place.index);
       Node& node = node_at(at);
-      if (is_changed(at)) {
+      const bool lasts = !is_changed(at);
+      if (lasts) node.fresh = true;
+      if (lasts && slots_.is_short) {
+        node.tips = tips_below(at);
+        if (node.slot < 0) node.slot = slots_.take(nodes_, edges.inner(at), node.tips);
+      }
+      if (lasts && node.slot >= 0) {
+        node.place = {Place::kStored, node.slot};
+      } else {
         if (free_.empty()) free_.push_back(plan_.temporaries++);
         node.place = {Place::kTemporary, free_.back()};
         free_.pop_back();
-      } else {
-        node.fresh = true;
       }
       plan_.steps.push_back({{from[0], from[1]}, node.place, lengths_[at]});
     }
@@ -220,6 +229,7 @@ class Chain {
   std::vector<int> order_, stack_, free_;
   std::vector<Score> scores_;
   Plan<T> plan_;
+  Slots slots_;
   int root_ = 0;
   int64_t proposal_ = 0;
 };

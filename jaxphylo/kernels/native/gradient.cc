@@ -7,6 +7,8 @@
 #include "messages.h"
 #include "nucleotides.h"
 #include "scratch.h"
+#include "spans.h"
+#include "threads.h"
 #include "topology.h"
 
 namespace jaxphylo {
@@ -22,19 +24,48 @@ class Gradient {
 
  public:
   static bool run(const Call& call) {
-    const int* order = depth_first(call.in[7].as<int32_t>(), call.in[0].dim(0));
-    if (order) Gradient(call, order).sweep();
-    return order;
+    const Sites<T> sites(call);
+    const int32_t* children = call.in[7].as<int32_t>();
+    const Branches<T> tree{children, depth_first(children, sites.taxa), call.in[8].as<T>(), call.in[9].as<T>()};
+    if (!tree.order) return false;
+    for (int i = 1; i < call.results; ++i) std::memset(call.out[i].data, 0, call.out[i].bytes());
+
+    // Spans go in waves, each with sums of its own. The first span's are the results.
+    const Spans<T> spans(sites);
+    const bool full = call.options & kFullGradient;
+    const size_t branch_size = call.out[2].bytes() / sizeof(T), root_size = call.out[3].bytes() / sizeof(T), size = branch_size + root_size;
+    const int wave = std::min(thread_count() > 1 ? 8 * thread_count() : 1, spans.count);
+    static thread_local Scratch<T> sum_space;
+    static thread_local Scratch<double> total_space;
+    T *const sums = sum_space.reserve(spans.count > 1 ? wave * size : 0), *const by_branch = call.out[2].as<T>(), *const by_root = call.out[3].as<T>();
+    double *const totals = total_space.reserve(wave), total = 0;
+    for (int first = 0; first < spans.count; first += wave) {
+      const int count = std::min(wave, spans.count - first);
+      in_parallel(count, [&](int i) {
+        const int span = first + i;
+        const auto by_site = [&](int result) { return call.out[result].dim(0) ? call.out[result].as<T>() + span * spans.size : nullptr; };
+        T *const own = span ? sums + i * size : by_branch, *const own_root = span ? own + branch_size : by_root;
+        if (span) std::fill_n(own, size, T(0));
+        const SpanResults<T> out{by_site(1), full ? nullptr : own, full ? own : nullptr, full ? own_root : nullptr, by_site(4), by_site(5)};
+        if (!(K == 4 && prune_with_repeats(spans[span], tree, out, totals[i]))) totals[i] = Gradient(spans[span], tree, out).sweep();
+      });
+      EACH(i, count) {
+        total += totals[i];
+        if (!(first + i)) continue;
+        for (size_t at = 0; at < branch_size; ++at) by_branch[at] += sums[i * size + at];
+        for (size_t at = 0; at < root_size; ++at) by_root[at] += sums[i * size + branch_size + at];
+      }
+    }
+    return write_total(total, call.out[0].as<T>()), true;
   }
 
  private:
-  Gradient(const Call& call, const int* order)
-      : call_(call), sites_(call), taxa_(sites_.taxa), top_(2 * taxa_ - 2), full_(call.options & kFullGradient),
-        fetches_(M::should_fetch(sites_, 2 * taxa_)),
-        children_(call.in[7].as<int32_t>()), matrices_(call.in[8].as<T>()), rates_(call.in[9].as<T>()),
+  Gradient(const Sites<T>& sites, const Branches<T>& tree, const SpanResults<T>& out)
+      : out_(out), sites_(sites), taxa_(sites_.taxa), top_(2 * taxa_ - 2), full_(out.by_matrix),
+        fetches_(M::should_fetch(sites_, 2 * taxa_)), children_(tree.children), matrices_(tree.matrices), rates_(tree.rates),
         size_(size_t(kBlock) * k() * L),
         table_size_(k() * M::table_width(*std::max_element(sites_.spans, sites_.spans + taxa_))),
-        plan_(children_, order, taxa_, sites_.categories, size_ * sizeof(T), full_) {
+        plan_(children_, tree.order, taxa_, sites_.categories, size_ * sizeof(T), full_) {
     static thread_local Scratch<T> sent, work, tables, bounds;
     static thread_local Scratch<bool> rescale;
     sent_ = sent.reserve(plan_.rooms * (size_ + kBlock * L));
@@ -210,7 +241,7 @@ class Gradient {
       }
     } else if (sites_.soft) {
       partial = M::soft_tip(sites_, node, first_);
-      T* out = call_.out[5].as<T>() + (partial.data - sites_.soft);
+      T* out = out_.by_tips + (partial.data - sites_.soft);
       const size_t step = sites_.stride;
       M::template through<true>(matrix(node, c), sites_.equal_input, M::packed(upper, k), count, k,
                                 [=](int v, const Vec* m) INLINE_LAMBDA {
@@ -219,7 +250,23 @@ class Gradient {
     } else {
       M::template look_up<true>(sites_.alphabet, sites_, node, first_, count, into(spare(3)));
     }
-    T* out = call_.out[2].as<T>() + matrix_at(node, c);
+    T* out = out_.by_matrix + matrix_at(node, c);
+    if constexpr (K == 20) {  // in tiles whose sums stay in registers
+      for (int s = 0; s < K; s += 2) {
+        for (int first = 0; first < K; first += 5) {
+          Vec tile[2][5] = {};
+          EACH(v, count) {
+            const Vec one = S::load(upper + (v * K + s) * L), other = S::load(upper + (v * K + s + 1) * L);
+            EACH(j, 5) {
+              const Vec x = S::load(partial.data + v * partial.vector_step + (first + j) * partial.state_step);
+              tile[0][j] += one * x, tile[1][j] += other * x;
+            }
+          }
+          EACH(i, 2) EACH(j, 5) out[(s + i) * K + first + j] += S::sum(tile[i][j]);
+        }
+      }
+      return;
+    }
     for (int s = 0; s < k; ++s) {
       Vec row[M::kRoom];
       EACH(j, k) row[j] = Vec{};
@@ -229,13 +276,6 @@ class Gradient {
       }
       EACH(j, k) out[s * k + j] += S::sum(row[j]);
     }
-  }
-
-  // weight * 2^scale / likelihood, and 0 at a site that is impossible or has no weight.
-  INLINE Vec share(const SiteSum<T>& sum, int v, Ints scale) const {
-    const Vec weight = S::load(sites_.weights + (first_ + v) * L);
-    const Ints lift = -S::max(sum.exponent[v] - scale, Ints{} - (S::kBias - 24));
-    return sum.value[v] == 0 ? Vec{} : weight * S::power_or_zero(lift) / sum.value[v];
   }
 
   INLINE void fetch(int step, int c, bool descending) const {
@@ -268,16 +308,8 @@ class Gradient {
     }
   }
 
-  void sweep() {
+  double sweep() {
     const int k = this->k(), vectors = sites_.count / L, categories = sites_.categories;
-    T *by_root = call_.out[3].as<T>(), *by_invariant = call_.out[4].as<T>();
-    if (full_) {
-      std::fill_n(call_.out[2].as<T>(), matrix_at(top_, 0), T(0));
-      std::fill_n(by_root, categories * k, T(0));
-      if (sites_.soft) std::fill_n(call_.out[5].as<T>(), size_t(taxa_) * k * sites_.stride, T(0));
-      std::fill_n(by_invariant, call_.out[4].dim(0), T(0));
-      std::fill_n(call_.out[1].as<T>(), call_.out[1].dim(0), T(0));
-    }
     SiteSum<T> sum;
     Ints scales[64][kBlock];
     for (first_ = 0; first_ < vectors; first_ += kBlock) {
@@ -291,26 +323,25 @@ class Gradient {
           sum.add(v, site, scales[c][v], c == 0);
         }
       }
-      sum.finish_block(sites_, first_, count_, call_.out[1].dim(0) ? call_.out[1].as<T>() : nullptr);
-      for (int v = 0; v < count_ && full_ && sites_.invariant; ++v)
-        S::store(by_invariant + (first_ + v) * L, share(sum, v, Ints{}));
+      sum.finish_block(sites_, first_, count_, out_.site_logs);
+      for (int v = 0; v < count_ && out_.by_invariant; ++v)
+        S::store(out_.by_invariant + (first_ + v) * L, sum.share(sites_, first_, v, Ints{}));
       for (int c = categories; c--;) {
         for (int v = 0; v < count_; ++v) {
-          const Vec part = share(sum, v, scales[c][v]);
+          const Vec part = sum.share(sites_, first_, v, scales[c][v]);
           EACH(s, k) S::store(adjoint(top_) + (v * k + s) * L, part * sites_.root[c * k + s]);
           wholes_[v] = Vec{};
           EACH(s, k) wholes_[v] += part * sites_.root[c * k + s] * S::load(sent(top_, c) + (v * k + s) * L);
-          if (full_) EACH(s, k) by_root[c * k + s] += S::sum(part * S::load(sent(top_, c) + (v * k + s) * L));
+          if (full_) EACH(s, k) out_.by_root[c * k + s] += S::sum(part * S::load(sent(top_, c) + (v * k + s) * L));
         }
         descend_all(c);
       }
     }
-    sum.write_total(call_.out[0].as<T>());
-    for (int node = 0; node < top_ && !full_; ++node)
-      call_.out[2].as<T>()[node] = S::sum(S::load(slopes_ + node * L));
+    for (int node = 0; node < top_ && !full_; ++node) out_.by_length[node] = S::sum(S::load(slopes_ + node * L));
+    return sum.total();
   }
 
-  const Call& call_;
+  const SpanResults<T> out_;
   const Sites<T> sites_;
   const int taxa_, top_;
   const bool full_, fetches_;

@@ -1,8 +1,10 @@
 // The bridge to jax.ffi. It loops over the axes that vmap added, so kernels handle one item.
+#include <atomic>
 #include <vector>
 
 #include "call.h"
 #include "export.h"
+#include "threads.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace ffi = xla::ffi;
@@ -17,6 +19,14 @@ bool runs_backwards(Kernel kernel) {
   static thread_local bool backwards = false;
   return kernel == revise && (backwards = !backwards);
 }
+
+// Threads share a batch of whole trees, or of parts, if there are enough. Otherwise they share each one's sites.
+bool is_worth_threads(Kernel kernel, const Array* arrays, int64_t items) {
+  const bool is_whole_tree = kernel == prune || kernel == prune_gradient;
+  return is_whole_tree && thread_count() > 1 && items >= 2 * thread_count() && items < 1 << 30 && items * arrays[0].bytes() >= 1 << 16;
+}
+
+ffi::Error no_tree() { return ffi::Error::InvalidArgument("jaxphylo: these index arrays are not a tree: each child must precede its parent"); }
 
 // `rank` is the first result's rank without vmap; an input's batch axis has length 1 if shared.
 template <Kernel kernel>
@@ -57,10 +67,21 @@ ffi::Error over_batch(ffi::RemainingArgs args, ffi::RemainingRets results, int32
       strides[axis][a] *= -1;
     }
   }
+  const auto run = [&](const Array* own, int64_t item) {
+    return kernel({own, own + args.size(), int(args.size()), int(results.size()), options, item});
+  };
+  if (is_worth_threads(kernel, arrays, items)) {
+    std::atomic<bool> are_trees = true;
+    in_parallel(items, [&](int item) {
+      std::vector<Array> own(arrays, arrays + count);
+      for (int64_t axis = axes, rest = item; axis--; rest /= shape[axis])
+        for (size_t a = 0; a < count; ++a) own[a].data += rest % shape[axis] * strides[axis][a];
+      if (!run(own.data(), item)) are_trees = false;
+    });
+    return are_trees ? ffi::Error::Success() : no_tree();
+  }
   for (int64_t item = 0; item < items; ++item) {
-    if (!kernel({arrays, arrays + args.size(), int(args.size()), int(results.size()), options, item}))
-      return ffi::Error::InvalidArgument(
-          "jaxphylo: these index arrays are not a tree: each child must precede its parent");
+    if (!run(arrays, item)) return no_tree();
     for (size_t axis = axes; axis-- > 0;) {
       const bool wraps = ++index[axis] == shape[axis];
       const int64_t steps = wraps ? 1 - shape[axis] : 1;

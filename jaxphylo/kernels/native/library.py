@@ -1,7 +1,6 @@
 """Loading the library for this processor, and calling into it."""
 
 import functools
-import os
 from collections.abc import Sequence
 
 import jax
@@ -10,8 +9,8 @@ import numpy as np
 
 from jaxphylo.kernels.compiled.calling import Function, Results, batchable
 from jaxphylo.kernels.varying import vary_like
-from jaxphylo.runtime import native_code, programs
-from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime import devices, native_code, programs
+from jaxphylo.runtime.native_code import instruction_set
 from jaxphylo.runtime.types import PyTree
 
 _KERNELS = (
@@ -23,17 +22,6 @@ _KERNELS = (
 )
 
 
-def instruction_set() -> str:
-    supported = native_code.instruction_sets()
-    chosen = os.environ.get("JAXPHYLO_SIMD") or supported[-1]
-    if chosen not in supported:
-        raise InputError(
-            f"JAXPHYLO_SIMD is {chosen!r}; this processor and build have {', '.join(supported)}. "
-            "An editable install builds the slower sets only with JAXPHYLO_BUILD=all"
-        )
-    return chosen
-
-
 @functools.cache
 def _target(kernel: str, instructions: str) -> str:
     handler = getattr(
@@ -41,6 +29,7 @@ def _target(kernel: str, instructions: str) -> str:
     )
     name = f"jaxphylo_{kernel}_{instructions}"
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+    devices.renew_threads()
     return name
 
 

@@ -59,17 +59,6 @@ struct Messages {
   static INLINE int states(int k) { return K ? K : k; }
   static INLINE View packed(const T* data, int k) { return {data, L, states(k) * L}; }
 
-  // Unrolled where K is known, so that the sums of a matrix product stay in registers.
-  template <class Body>
-  static INLINE void each_state(int k, Body body) {
-    if constexpr (K > 0) {
-#pragma GCC unroll 20
-      for (int s = 0; s < K; ++s) body(s);
-    } else {
-      for (int s = 0; s < k; ++s) body(s);
-    }
-  }
-
   // Calls sink(v, P x) for each vector v of the block, or sink(v, P' x) if kTransposed.
   template <bool kTransposed = false, class Sink>
   static INLINE void through(const T* p, bool equal_input, View x, int count, int states_, Sink sink) {
@@ -91,26 +80,35 @@ struct Messages {
     T local[kInRegisters ? K * K : 1];
     if constexpr (kInRegisters) p = static_cast<const T*>(std::memcpy(local, p, sizeof local));
     const int row = kTransposed ? 1 : k, column = kTransposed ? k : 1;
-    for (int v = 0; v < count; ++v, x.data += x.vector_step) {
-      if constexpr (!K) {
-        if (k >= 5) {
-          // A few rows at a time keep their sums in registers. The last few overlap those before.
-          constexpr int kRows = 5;
-          for (int next = 0; next < k; next += kRows) {
-            const int top = std::min(next, k - kRows);
-            Vec sums[kRows] = {};
-            EACH(j, k) EACH(s, kRows) sums[s] += p[(top + s) * row + j * column] * S::load(x.data + j * x.state_step);
-            EACH(s, kRows) out[top + s] = sums[s];
+    if constexpr (!kInRegisters) {
+      // Five rows of two vectors keep their sums in registers. The last rows overlap those before.
+      constexpr int kRows = 5;
+      for (int v = 0; k >= kRows && v < count; v += 2) {
+        const T *const one = x.data + v * x.vector_step, *const other = v + 1 < count ? one + x.vector_step : one;
+        Vec both[2][kRoom];
+        for (int next = 0; next < k; next += kRows) {
+          const int top = std::min(next, k - kRows);
+          Vec sums[2][kRows] = {};
+#pragma GCC unroll 4
+          EACH(j, k) {
+            const Vec a = S::load(one + j * x.state_step), b = S::load(other + j * x.state_step);
+            EACH(s, kRows) {
+              const Vec entry = S::all(p[(top + s) * row + j * column]);
+              sums[0][s] += entry * a, sums[1][s] += entry * b;
+            }
           }
-          sink(v, out);
-          continue;
+          EACH(s, kRows) both[0][top + s] = sums[0][s], both[1][top + s] = sums[1][s];
         }
+        EACH(i, std::min(2, count - v)) sink(v + i, both[i]);
       }
+      if (k >= kRows) return;
+    }
+    for (int v = 0; v < count; ++v, x.data += x.vector_step) {
       const Vec first = S::load(x.data);
-      each_state(k, [&](int s) INLINE_LAMBDA { out[s] = p[s * row] * first; });
+      EACH(s, k) out[s] = p[s * row] * first;
       for (int j = 1; j < k; ++j) {
         const Vec next = S::load(x.data + j * x.state_step);
-        each_state(k, [&](int s) INLINE_LAMBDA { out[s] += p[s * row + j * column] * next; });
+        EACH(s, k) out[s] += p[s * row + j * column] * next;
       }
       sink(v, out);
     }
@@ -270,10 +268,13 @@ class SiteSum {
     total_ += S::sum(logs) + kLogTwo * S::sum(powers);
   }
 
-  // As a whole number and a remainder, which keeps float32 differences accurate.
-  void write_total(T* pair) const {
-    pair[0] = T(std::nearbyint(total_));
-    pair[1] = std::isfinite(total_) ? T(total_ - pair[0]) : 0;
+  double total() const { return total_; }
+
+  // After `finish_block`: weight * 2^scale / likelihood, and 0 at a site that is impossible or has no weight.
+  INLINE Vec share(const Sites<T>& sites, int first, int v, Ints scale) const {
+    const Vec weight = S::load(sites.weights + (first + v) * L);
+    const Ints lift = -S::max(exponent[v] - scale, Ints{} - (S::kBias - 24));
+    return value[v] == 0 ? Vec{} : weight * S::power_or_zero(lift) / value[v];
   }
 
  private:

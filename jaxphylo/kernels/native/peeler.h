@@ -47,8 +47,8 @@ class Peeler {
     return to;
   }
 
-  // The last join is the root.
-  void run(T* total, T* site_logs) {
+  // Returns the log-likelihood. The last join is the root.
+  double run(T* site_logs) {
     const Sites<T>& sites = *sites_;
     const int k = M::states(sites.states), vectors = sites.count / L;
     prepare();
@@ -72,7 +72,7 @@ class Peeler {
       }
       sum.finish_block(sites, first, count, site_logs);
     }
-    sum.write_total(total);
+    return sum.total();
   }
 
  private:

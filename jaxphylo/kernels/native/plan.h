@@ -34,6 +34,13 @@ struct Score {
   double value, slope, second_derivative;
 };
 
+// As a whole number and a remainder, which keeps float32 differences accurate.
+template <class T>
+void write_total(double total, T* pair) {
+  pair[0] = T(std::nearbyint(total));
+  pair[1] = std::isfinite(total) ? T(total - pair[0]) : 0;
+}
+
 // A stack's inputs are those of Sites and then these, each with an axis of blocks in front.
 enum { kDecay = kSiteInputs, kProjectors, kSeries, kProbes, kPart, kBlockInputs };
 

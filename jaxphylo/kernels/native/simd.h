@@ -4,6 +4,7 @@
 #include <cstring>
 #include <limits>
 #include <type_traits>
+#include <utility>
 #if defined(__AVX2__)
 #include <immintrin.h>
 #endif
@@ -49,6 +50,20 @@ struct Simd {
     T total = 0;
     for (int lane = 0; lane < kLanes; ++lane) total += v[lane];
     return total;
+#endif
+  }
+
+  // Lane i gets lane i ^ kBy.
+  template <int kBy>
+  static INLINE Vec exchanged(Vec v) {
+    return kBy ? exchanged<kBy>(v, std::make_integer_sequence<int, kLanes>{}) : v;
+  }
+  template <int kBy, int... kLane>
+  static INLINE Vec exchanged(Vec v, std::integer_sequence<int, kLane...>) {
+#ifdef __clang__
+    return __builtin_shufflevector(v, v, (kLane ^ kBy)...);
+#else
+    return __builtin_shuffle(v, Ints{(kLane ^ kBy)...});
 #endif
   }
 

@@ -75,7 +75,9 @@ def _totals(
     return totals, kept
 
 
-def new_partials(stacks: Sequence[Stack], batch: tuple[int, ...] = ()) -> list:
+def new_partials(
+    stacks: Sequence[Stack], batch: tuple[int, ...] | None = None, kept: int | None = None
+) -> list:
     return []
 
 
@@ -172,3 +174,7 @@ def fused_sweep(name: str) -> None:
 
 def fused_dating() -> None:
     """So is the move of a time tree."""
+
+
+def fused_ascent() -> None:
+    """So are the steps of a likelihood search."""

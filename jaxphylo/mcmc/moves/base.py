@@ -104,14 +104,8 @@ class Move:
 
     def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
         """Make the turn's generations. By default each is a proposal that scores the whole tree."""
-        return self.sweep_by(self.propose, chain, turn)
-
-    def sweep_by(
-        self, propose: Callable[[State, Turn, Array, Array], Proposal], chain: State, turn: Turn
-    ) -> tuple[State, Outcome]:
-        """Accept or reject proposals that use no stored partials, and forget any they spoil."""
         start, partials = chain._replace(partials=(), tree=None), chain.partials
-        moved, outcome = turn.sweep(propose, self.rows(turn), start, is_short=True)
+        moved, outcome = turn.sweep(self.propose, self.rows(turn), start, is_short=True)
         if self.reach == "model":
             partials = turn.backend.forget(partials, outcome.accepted.any())
         return moved._replace(partials=partials), outcome

@@ -1,7 +1,7 @@
-"""A move of all the model's parameters and the tree's length at once, by a distribution from
-burn-in.
-"""
+"""Moves of many parameters at once, by distributions that burn-in learns."""
 
+import dataclasses
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -11,12 +11,14 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from jaxphylo.mcmc.moves.base import Counter, Move, pytree
-from jaxphylo.models.free import from_free, to_free
+from jaxphylo.mcmc.moves.whole import part_at
+from jaxphylo.models.free import from_free, part_size, part_to_free, to_free
+from jaxphylo.models.model import Model
 from jaxphylo.models.process import exact_einsum
 from jaxphylo.models.stacked import StackedModel
-from jaxphylo.posterior.state import State
-from jaxphylo.posterior.turn import Proposal, Turn
-from jaxphylo.runtime.arrays import AnyArray
+from jaxphylo.posterior.state import Outcome, State, gains
+from jaxphylo.posterior.turn import Proposal, Turn, metropolis_hastings
+from jaxphylo.runtime.arrays import AnyArray, over_rows, select
 from jaxphylo.trees.half_edges import HalfEdges
 
 _FREEDOM = 8  # of the t distribution, whose heavy tails keep a chain from sticking far out
@@ -26,24 +28,41 @@ _LEAST_BETA = 0.01
 class MultivariateT(NamedTuple):
     """The posterior's rough shape, in the coordinates of `joint_coordinates`."""
 
-    centre: Float[AnyArray, "coordinates"]
-    root: Float[AnyArray, "coordinates coordinates"]  # of the covariance
-    inverse_root: Float[AnyArray, "coordinates coordinates"]
+    centre: Float[AnyArray, "*parts coordinates"]
+    root: Float[AnyArray, "*parts coordinates coordinates"]  # of the covariance; lower triangular
+    inverse_root: Float[AnyArray, "*parts coordinates coordinates"]
 
     @classmethod
-    def blank(cls, size: int) -> "MultivariateT":
-        return cls(np.zeros(size), np.eye(size), np.eye(size))
+    def blank(cls, *shape: int) -> "MultivariateT":
+        identity = np.tile(np.eye(shape[-1]), (*shape[:-1], 1, 1))
+        return cls(np.zeros(shape), identity, identity)
 
     @classmethod
     def fitted(cls, points: np.ndarray, betas: np.ndarray) -> "MultivariateT":
         """Heated chains count too: their spread is wider by the root of their temperature."""
         centre = np.average(points, axis=0, weights=betas)
-        offsets = (points - centre) * np.sqrt(betas)[:, None]
-        spread = offsets.T @ offsets / len(points)
+        offsets = np.moveaxis(points - centre, 0, -1) * np.sqrt(betas)
+        spread, size = offsets @ offsets.swapaxes(-1, -2) / len(points), points.shape[-1]
         # Too few points overstate the correlations.
-        spread += np.diag(spread.diagonal() * (len(spread) / len(points)) ** 2 + 1e-10)
-        root = np.linalg.cholesky(spread)
+        root = np.linalg.cholesky(
+            spread + np.eye(size) * (spread * (size / len(points)) ** 2 + 1e-10)
+        )
         return cls(centre, root, np.linalg.inv(root))
+
+    def step(self, here: Array, u: Array, stride: Array, beta: Array) -> tuple[Array, Array]:
+        """Return a point, and the log Hastings ratio. `u` has `_FREEDOM` more numbers than `here`.
+
+        It is a Crank-Nicolson step that keeps the distribution, by first drawing the scale of which
+        a t is a mixture. At a `stride` of 1 it is an independent draw.
+        """
+        size, sharpness = len(here), jnp.sqrt(jnp.maximum(beta, _LEAST_BETA))
+        normals = ndtri(u + 2.0**-24 * (u == 0))
+        z = exact_einsum("ij,j->i", self.inverse_root, here - self.centre) * sharpness
+        scale = jnp.sqrt((_FREEDOM + (z**2).sum()) / (normals[size:] ** 2).sum())
+        moved = jnp.sqrt(1 - stride**2) * z + stride * scale * normals[:size]
+        there = exact_einsum("ij,j->i", self.root, moved) / sharpness + self.centre
+        logs = [jnp.log1p((own**2).sum() / _FREEDOM) for own in (z, moved)]
+        return there, (_FREEDOM + size) / 2 * (logs[1] - logs[0])
 
 
 def joint_coordinates(chain: State) -> Float[Array, "coordinates"]:
@@ -53,11 +72,10 @@ def joint_coordinates(chain: State) -> Float[Array, "coordinates"]:
 
 @pytree("distribution")
 class JointDraws(Move):
-    """A Crank-Nicolson step that keeps a t distribution, by first drawing that mixture's scale.
+    """A step of all the coordinates, by their t distribution.
 
-    At a step size of 1 it is an independent draw. Where the distribution fits badly, tuning shrinks
-    it to a random walk along the distribution's axes. A time tree's length is no part of its
-    distribution.
+    Where that fits badly, tuning shrinks the step to a random walk along its axes. A time tree's
+    length is no part of its distribution.
     """
 
     generations: int
@@ -71,35 +89,98 @@ class JointDraws(Move):
     def width(self, taxa: int) -> int:
         return 2 * len(self.distribution.centre) + _FREEDOM + 1
 
+    def lesson(self, points: np.ndarray, betas: np.ndarray) -> MultivariateT:
+        """Return the distribution that some chains' `joint_coordinates` suggest."""
+        return MultivariateT.fitted(points[:, -len(self.distribution.centre) :], betas)
+
     def propose(self, chain: State, turn: Turn, generation: Array, u: Array) -> Proposal:
-        target, distribution, size = turn.target, self.distribution, len(self.distribution.centre)
-        sharpness, stride = jnp.sqrt(jnp.maximum(turn.beta, _LEAST_BETA)), turn.steps[0]
-        stretches = int(target.time_prior is None)
+        target, stretches = turn.target, int(turn.target.time_prior is None)
 
-        def standardised(point: Array) -> Array:
-            return (
-                exact_einsum("ij,j->i", distribution.inverse_root, point - distribution.centre)
-                * sharpness
-            )
-
-        def at_point(point: Array, z: Array) -> tuple[StackedModel, Array]:
-            """Also return the log of the model's prior and Jacobians, over the t density."""
+        def at_point(point: Array) -> tuple[StackedModel, Array]:
+            """Also return the log of the model's prior and Jacobians."""
             model, log_jacobian = from_free(chain.model, point[stretches:])
-            log_distribution = -(_FREEDOM + size) / 2 * jnp.log1p((z**2).sum() / _FREEDOM)
             log_prior = target.log_model_prior(model) + target.log_rates_jacobian(model)
-            log_jacobian += stretches * target.branches * point[0]
-            return model, log_prior + log_jacobian - log_distribution
+            return model, log_prior + log_jacobian + stretches * target.branches * point[0]
 
-        here, normals = joint_coordinates(chain)[-size:], ndtri(u[:-1] + 2.0**-24 * (u[:-1] == 0))
-        z = standardised(here)
-        scale = jnp.sqrt((_FREEDOM + (z**2).sum()) / (normals[size:] ** 2).sum())
-        moved = jnp.sqrt(1 - stride**2) * z + stride * scale * normals[:size]
-        there = distribution.centre + exact_einsum("ij,j->i", distribution.root, moved) / sharpness
-        models, logs = jax.vmap(at_point)(jnp.stack([here, there]), jnp.stack([z, moved]))
+        here = joint_coordinates(chain)[-len(self.distribution.centre) :]
+        there, log_hastings = self.distribution.step(here, u[:-1], turn.steps[0], turn.beta)
+        models, logs = jax.vmap(at_point)(jnp.stack([here, there]))
         model = jax.tree.map(lambda leaf: leaf[1], models)
-        edges, log_ratio = chain.edges, logs[1] - logs[0]
+        edges, log_ratio = chain.edges, logs[1] - logs[0] + log_hastings
         if stretches:
             edges = HalfEdges(edges.mate, edges.lengths * jnp.exp(there[0] - here[0]))
             log_ratio += turn.log_prior_ratio(edges, chain.edges)
         totals = turn.totals(edges, target.stacks(model))
         return Proposal(chain._replace(edges=edges, model=model, totals=totals), log_ratio)
+
+
+@pytree("distribution")
+class PartDraws(JointDraws):
+    """A step of each part's own parameters by a distribution of its own, accepted part by part.
+
+    With many parts, one step of them all would seldom be accepted, and cost their number squared.
+    """
+
+    sizes: tuple[int, ...]  # of the parts that have free parameters, by group
+
+    @classmethod
+    def of(cls, generations: int, model: StackedModel) -> "PartDraws":
+        pairs = zip(model.groups, model.members, strict=True)
+        sizes = tuple(size for g, own in pairs for size in [part_size(g)] * len(own) if size)
+        return cls(generations, MultivariateT.blank(len(sizes), max(sizes)), sizes)
+
+    @property
+    def counters(self) -> tuple[Counter, ...]:
+        return super().counters * len(self.sizes)
+
+    def width(self, taxa: int) -> int:
+        return len(self.sizes) * (2 * max(self.sizes) + _FREEDOM + 1)
+
+    def lesson(self, points: np.ndarray, betas: np.ndarray) -> MultivariateT:
+        by_part = np.zeros((len(points), len(self.sizes), max(self.sizes)))
+        is_used = np.arange(max(self.sizes)) < np.array(self.sizes)[:, None]
+        by_part[:, is_used] = points[:, 1 : 1 + sum(self.sizes)]
+        return MultivariateT.fitted(by_part, betas)
+
+    def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
+        moving = [number for number, group in enumerate(chain.model.groups) if part_size(group)]
+        members = [np.array(chain.model.members[number]) for number in moving]
+        ends, parts = np.cumsum([0, *map(len, members)]), np.concatenate(members)
+
+        def drawn(part: Model, own: MultivariateT, u: Array, stride: Array) -> tuple[Model, Array]:
+            size = len(here := part_to_free(part))
+            own = MultivariateT(own.centre[:size], *(matrix[:size, :size] for matrix in own[1:]))
+            there, log_hastings = own.step(here, u[: 2 * size + _FREEDOM], stride, turn.beta)
+            moved, log_ratio = part_at(turn.target, part, here, there)
+            return moved, log_ratio + log_hastings
+
+        def step(i: Array, u: Array, state: tuple) -> tuple:
+            (model, old, outcome), u = state, u.reshape(len(parts), -1)
+            groups, ratios = list(model.groups), []
+            for number, span in zip(
+                moving, itertools.starmap(slice, itertools.pairwise(ends)), strict=True
+            ):
+                rows = jax.tree.map(
+                    lambda x, span=span: x[span], (self.distribution, u, turn.steps)
+                )
+                groups[number], log_ratios = over_rows(drawn, groups[number], *rows)
+                ratios.append(log_ratios)
+            stacks = turn.target.stacks(dataclasses.replace(model, groups=tuple(groups)))
+            gain = gains(totals := turn.totals(chain.edges, stacks), old)[parts]
+            accepted, log_ratios = metropolis_hastings(
+                jnp.concatenate(ratios), gain, turn.beta, u[:, -1]
+            )
+            is_new = jnp.zeros(model.parts, bool).at[parts].set(accepted)
+            for number, own in zip(moving, members, strict=True):
+                groups[number] = select(is_new[own], groups[number], model.groups[number])
+            outcome = outcome.noting(i, jnp.ones(len(parts), bool), accepted, log_ratios.max())
+            return (
+                dataclasses.replace(model, groups=tuple(groups)),
+                select(is_new, totals, old),
+                outcome,
+            )
+
+        start = (chain.model, chain.totals, self.blank())
+        model, totals, outcome = turn.loop(step, self.rows(turn), start, is_short=True)
+        partials = turn.backend.forget(chain.partials, outcome.accepted.any())
+        return chain._replace(model=model, totals=totals, partials=partials), outcome

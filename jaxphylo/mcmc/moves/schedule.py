@@ -9,13 +9,14 @@ from jaxphylo.mcmc.moves.base import Context, Move, pytree
 from jaxphylo.mcmc.moves.combinators import Cycle, Sweeps, TunedCycle
 from jaxphylo.mcmc.moves.curvature import Curvature
 from jaxphylo.mcmc.moves.dated import DatedSteps
-from jaxphylo.mcmc.moves.joint import JointDraws, MultivariateT
+from jaxphylo.mcmc.moves.joint import JointDraws, MultivariateT, PartDraws
 from jaxphylo.mcmc.moves.jump import Jumps
 from jaxphylo.mcmc.moves.learned import Learned
 from jaxphylo.mcmc.moves.own import OwnMove, TreeFunction
+from jaxphylo.mcmc.moves.part_rates import PartRateSteps
 from jaxphylo.mcmc.moves.quartet import Quartets
 from jaxphylo.mcmc.moves.regraft import GuidedRegrafts, Walks
-from jaxphylo.mcmc.moves.whole import ParameterSteps, PartRateSteps, Stretches, parameter_moves
+from jaxphylo.mcmc.moves.whole import ParameterSteps, Stretches, parameter_moves
 from jaxphylo.models.free import free_size
 from jaxphylo.posterior.clade_table import empty_table
 from jaxphylo.runtime.errors import InputError
@@ -33,8 +34,8 @@ DEFAULT_MOVES = (
 # likelihood's variance comes from branch lengths.
 UNLEARNED_MOVES = "local:0.5,nni:1.5,branch:7,spr:0.1,tbr:0.1,parsimony_spr:0.3,tree_length:0.1"
 _GENERATIONS_PER_TAXON = 3.5
-_JOINT_DRAWS = 4
-_ROOM = {Curvature: 3, JointDraws: 3, ParameterSteps: 3, PartRateSteps: 3}  # for tuning to fill
+_JOINT_DRAWS, _MOST_JOINT_COORDINATES = 4, 80
+_ROOM, _WITH_ROOM = 3, (Curvature, JointDraws, ParameterSteps, PartRateSteps)  # for tuning to fill
 _LONE_SWEEP = 500  # a sweep starts by turning every partial, so one that is alone runs longer
 
 
@@ -68,10 +69,21 @@ def check_complete(spelling: str) -> None:
         )
 
 
-def _with_joint_draws(estimating: Sequence[Move], coordinates: int) -> list[Move]:
+def _with_joint_draws(estimating: Sequence[Move], context: Context) -> list[Move]:
     """The walks stay, in a smaller part, for the tails and peaks that the distribution misses."""
-    walks = (move.resized(math.ceil(move.generations / 2)) for move in estimating)
-    return [*walks, JointDraws(_JOINT_DRAWS, MultivariateT.blank(coordinates))]
+    model, coordinates = context.model, free_size(context.model) + (not context.settings)
+    rates, others = (
+        [move for move in estimating if isinstance(move, PartRateSteps) == wanted]
+        for wanted in (True, False)
+    )
+    rates_halved, walks = (
+        [m.resized(-(-m.generations // 2)) for m in own] for own in (rates, others)
+    )
+    if coordinates <= _MOST_JOINT_COORDINATES:
+        return [*rates_halved, *walks, JointDraws(_JOINT_DRAWS, MultivariateT.blank(coordinates))]
+    if not others or len(set(model.circles())) < model.parts:
+        return list(estimating)
+    return [*rates, *walks, PartDraws.of(_JOINT_DRAWS, model)]
 
 
 def _dated_cycle(
@@ -79,7 +91,7 @@ def _dated_cycle(
 ) -> Cycle:
     """The tour fills the cycle up to a multiple of 100 generations, so that a sample ends it."""
     if estimating and context.learns:
-        estimating = _with_joint_draws(estimating, free_size(context.model))
+        estimating = _with_joint_draws(estimating, context)
     taken = steps.generations + sum(move.generations for move in (*extras, *estimating))
     cycle = Cycle((steps.resized(steps.generations + -taken % 100), *extras, *estimating))
     return _with_room(cycle) if context.reweighs and estimating else cycle
@@ -108,7 +120,7 @@ def _named_cycle(
         return math.ceil(length * sum(shares[kind] for kind in kinds))
 
     if estimating and learns and context.learns:
-        estimating = _with_joint_draws(estimating, 1 + free_size(context.model))
+        estimating = _with_joint_draws(estimating, context)
     # Moves that score the whole tree cost as much as a sweep of the others, so they are few.
     others = [
         Curvature(generations("curvature")),
@@ -134,7 +146,7 @@ def _with_room(cycle: Cycle) -> TunedCycle:
     """The first move takes whatever generations the others leave."""
     usual = tuple(move.generations for move in cycle.moves)
     others = (
-        move.resized(_ROOM[type(move)] * move.generations) if type(move) in _ROOM else move
+        move.resized(_ROOM * move.generations) if isinstance(move, _WITH_ROOM) else move
         for move in cycle.moves[1:]
     )
     moves = (cycle.moves[0].resized(cycle.generations), *others)

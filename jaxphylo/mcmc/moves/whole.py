@@ -1,4 +1,4 @@
-"""Moves that change every partial: the tree's length, the parts' rates, the model's parameters."""
+"""Moves that change every partial: the tree's length, and the model's parameters."""
 
 import dataclasses
 
@@ -8,13 +8,14 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxphylo.mcmc.moves.base import Counter, Move, pytree
+from jaxphylo.mcmc.moves.part_rates import PartRateSteps
 from jaxphylo.mcmc.moves.quartet import bactrian
 from jaxphylo.models.columns import marked
 from jaxphylo.models.free import directions, part_from_free, part_to_free
 from jaxphylo.models.model import Model
-from jaxphylo.models.priors import PART_RATES
 from jaxphylo.models.stacked import StackedModel
 from jaxphylo.posterior.state import Outcome, State, gains
+from jaxphylo.posterior.target import Target
 from jaxphylo.posterior.turn import Proposal, Turn, metropolis_hastings
 from jaxphylo.runtime.arrays import AnyArray, over_rows, select
 from jaxphylo.trees.half_edges import HalfEdges, at
@@ -49,46 +50,15 @@ class Stretches(Move):
         return Proposal(chain._replace(edges=edges, totals=turn.totals(edges)), log_ratio, single)
 
 
-@pytree()
-class PartRateSteps(Move):
-    """Multiply each part's rate in turn."""
+def part_at(target: Target, part: Model, here: Array, there: Array) -> tuple[Model, Array]:
+    """Return a part's model at other free coordinates, and the log ratio of their densities."""
 
-    generations: int
-    parts: int  # those that vary
-    reach = "model"
+    def at_point(point: Array) -> tuple[Model, Array]:
+        moved, log_jacobian = part_from_free(part, point)
+        return moved, target.log_part_prior(moved) + log_jacobian
 
-    @property
-    def counters(self) -> tuple[Counter, ...]:
-        return (Counter(PART_RATES),) * self.parts
-
-    def width(self, taxa: int) -> int:
-        return 2
-
-    def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
-        """The turn's stacks are sped up, which spares their eigenvectors."""
-        target, sizes = turn.target, turn.target.observed.part_sizes
-        speeds = chain.model.speeds(sizes)
-
-        def log_density(model: StackedModel) -> Array:
-            shares = target.shares_of_change(model)
-            return target.log_shares_prior(shares) + jnp.log(shares).sum()
-
-        def propose(old: State, turn: Turn, generation: Array, u: Array) -> Proposal:
-            assert old.model.rates is not None
-            part = (generation + _offset(turn, self.parts)) % self.parts
-            factor = jnp.exp(at(turn.steps, part) * bactrian(u[0]))
-            rates = old.model.of_varying(old.model.rates)
-            rates = jnp.where(jnp.arange(self.parts) == part, rates * factor, rates)
-            model = dataclasses.replace(old.model, rates=old.model.among_all(rates / rates.mean()))
-            faster = (model.speeds(sizes) / speeds)[:, None, None]
-            stacks = [
-                s._replace(spectrum=s.spectrum._replace(decay=s.spectrum.decay * faster[s.part]))
-                for s in turn.stacks
-            ]
-            new = old._replace(model=model, totals=turn.totals(old.edges, stacks))
-            return Proposal(new, log_density(model) - log_density(old.model), part)
-
-        return self.sweep_by(propose, chain, turn)
+    both, log_densities = jax.vmap(at_point)(jnp.stack([here, there]))
+    return jax.tree.map(lambda leaf: leaf[1], both), log_densities[1] - log_densities[0]
 
 
 @pytree()
@@ -143,13 +113,8 @@ class ParameterSteps(Move):
         together = np.equal.outer(*[chain.model.circles()] * 2)
 
         def shifted(part: Model, step: Array) -> tuple[Model, Array]:
-            def at_point(point: Array) -> tuple[Model, Array]:
-                moved, log_jacobian = part_from_free(part, point)
-                return moved, turn.target.log_part_prior(moved) + log_jacobian
-
             here = part_to_free(part)
-            both, log_densities = jax.vmap(at_point)(jnp.stack([here, here + step]))
-            return jax.tree.map(lambda leaf: leaf[1], both), log_densities[1] - log_densities[0]
+            return part_at(turn.target, part, here, here + step)
 
         def step(i: Array, u: Array, state: tuple) -> tuple:
             model, old, outcome = state
@@ -196,5 +161,5 @@ class ParameterSteps(Move):
 
 
 def parameter_moves(model: StackedModel) -> list[Move]:
-    moves = [PartRateSteps(len(model.varying), len(model.varying)), ParameterSteps.of(model)]
+    moves = [PartRateSteps.of(model), ParameterSteps.of(model)]
     return [move for move in moves if move.generations]

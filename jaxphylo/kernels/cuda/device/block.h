@@ -1,7 +1,9 @@
 // Stands in for native/block.h: the job that carries out a plan on one block of a chain's sites.
 #pragma once
+#include "exact_sum.h"
 #include "jobs.h"
 #include "partials.h"
+#include "scratch.h"
 
 namespace jaxphylo {
 
@@ -9,7 +11,7 @@ template <class T>
 struct Block {
   INLINE Block(const Array* in, const Array* stored)
       : sites(in), decay(in[kDecay].as<T>()), projectors(in[kProjectors].as<T>()), series(in[kSeries].as<T>()),
-        factors(in[kProbes].as<T>()), messages(stored ? stored->as<T>() : nullptr), room(stored ? stored->dim(1) : 0),
+        factors(in[kProbes].as<T>()), messages(stored ? stored->as<T>() : nullptr), room(stored ? stored->dims[1] : 0),
         modes(in[kDecay].dim(1)), terms(in[kSeries].dim(0)), probes(in[kProbes].dim(0)), part(*in[kPart].as<int32_t>()) {}
   size_t workspace_size() const { return 0; }
   T* take_workspace(T* space) const { return space; }
@@ -32,16 +34,16 @@ struct ScoreNotice {
   const Real* tip_lengths;
   const double* sums;  // [kSums, kGroups], the workers' answer
   Place root[3];
-  int count, temporaries;
+  int count, temporaries, first_site, last_site;
   bool with_derivatives;
 
   INLINE int sums_wanted() const { return block->probes ? kSums : with_derivatives ? kWeight : kSlope; }
 };
 
 template <class T>
-INLINE Score score_block(const Block<T>& block, const Plan<T>& plan, bool with_derivatives) {
+INLINE Score score_sites(const Block<T>& block, const Plan<T>& plan, bool with_derivatives, int first, int last) {
   post(kScore, ScoreNotice{&block, plan.steps.data(), plan.tip_lengths, nullptr, {plan.root[0], plan.root[1], plan.root[2]},
-                           int(plan.steps.size()), plan.temporaries, with_derivatives});
+                           int(plan.steps.size()), plan.temporaries, first, last, with_derivatives});
   const ScoreNotice& notice = team().notice_of<ScoreNotice>();
   double sums[kSums] = {};
   EVERY(i, kSums) if (i < notice.sums_wanted()) EACH(group, kGroups) sums[i] += notice.sums[i * kGroups + group];
@@ -50,6 +52,42 @@ INLINE Score score_block(const Block<T>& block, const Plan<T>& plan, bool with_d
   const double chance = are_constant + sums[kChance], slope = sums[kChanceSlope] / chance, weight = sums[kWeight];
   const double log = are_constant && !(chance > kLeastChance<T>) ? NAN : std::log(chance);
   return {sums[kValue] - weight * log, sums[kSlope] - weight * slope, sums[kBend] - weight * (sums[kChanceBend] / chance - slope * slope)};
+}
+
+// A long block goes in spans, whose bounds depend on the data alone. `spans_of` in demands.py mirrors this.
+constexpr int kLongestWhole = 2048, kSpan = 256;
+
+// The spans are dealt round the group, and their scores add up exactly, so the group's size changes nothing.
+template <class T>
+void score_parts(const std::vector<Block<T>>& blocks, const Plan<T>& plan, bool with_derivatives, std::vector<Score>& scores) {
+  Group& group = team().group;
+  const int count = 9 * scores.size();
+  double* const sums = group.members > 1 ? group.sums(count, 0) : Scratch<double>().reserve(count);
+  if (!group.member) std::fill_n(group.members > 1 ? group.sums(count, 1) : sums, count, 0.0);
+  int turn = 0;
+  for (const Block<T>& block : blocks) {
+    const int span = block.probes || block.sites.stride <= kLongestWhole ? block.sites.stride : kSpan;
+    const int spans = (block.sites.count + span - 1) / span;
+    for (int i = (group.member + group.members - turn) % group.members; i < spans; i += group.members) {
+      const Score own = score_sites(block, plan, with_derivatives, i * span, std::min((i + 1) * span, block.sites.count));
+      EACH(order, with_derivatives ? 3 : 1) {
+        ExactSum term{};
+        term += order == 0 ? own.value : order == 1 ? own.slope : own.second_derivative;
+        EVERY(piece, 3) {
+          double* const to = sums + 9 * block.part + 3 * order + piece;
+          if (group.members > 1) add_atomically(to, term.pieces[piece]);
+          else *to += term.pieces[piece];
+        }
+      }
+    }
+    turn = (turn + spans) % group.members;
+  }
+  if (group.members > 1) group.meet();
+  const auto total = [](const double* own) { return ExactSum{{read_afresh(own), read_afresh(own + 1), read_afresh(own + 2)}}.total(); };
+  EACH(part, int(scores.size())) {
+    const double* const own = sums + 9 * part;
+    scores[part] = with_derivatives ? Score{total(own), total(own + 3), total(own + 6)} : Score{total(own), 0, 0};
+  }
 }
 
 template <int K>
@@ -118,7 +156,7 @@ class Scorer {
   INLINE Held held(Place place, int c, int site) const {
     if (place.kind == Place::kTemporary) return {temporaries_ + place.index * kWorkers + me_, exponents_ + place.index * kWorkers + me_};
     Partial* const all = reinterpret_cast<Partial*>(block_.messages + place.index * block_.room);
-    const int at = c * sites_.stride + site;
+    const size_t at = size_t(c) * sites_.stride + site;
     return {all + at, reinterpret_cast<int*>(all + sites_.categories * sites_.stride) + at};
   }
 
@@ -152,7 +190,7 @@ class Scorer {
 
   INLINE void score_sites() {
     double sums[kSums] = {};
-    for (int site = me_; site < sites_.count; site += kWorkers) {
+    for (int site = notice_.first_site + me_; site < notice_.last_site; site += kWorkers) {
       SiteSum<3> sum(sites_, site);
       EACH(c, sites_.categories) add_category(c, site, sum);
       if (site < block_.probes)

@@ -32,12 +32,21 @@ INLINE void serve(Space space, Work work) {
 
 template <class Lead>
 INLINE void lead(const Launch& launch, Space space, Lead run) {
-  for (int index = block_index(); index < launch.items; index += block_count()) {
+  const int members = launch.members, member = block_index() % members;
+  for (int index = block_index() / members; index < launch.items; index += block_count() / members) {
     const Item item{launch, index};
-    team().start(space);
+    team().start(space), team().group = {member, members, launch.boards + index * launch.board_bytes, 0};
     Array* const arrays = team().heap.take<Array>(launch.inputs + launch.results);
     EACH(i, launch.inputs + launch.results) arrays[i] = item[i];
-    if (!run(Call{arrays, arrays + launch.inputs, launch.inputs, launch.results, launch.options, index})) item.fail();
+    // Only the first block of a group edits the real tree and its records. The others edit copies.
+    EACH(i, member ? launch.results - launch.shared_results : 0) {
+      Array& result = arrays[launch.inputs + i];
+      char* const copy = team().heap.take<char>(result.bytes());
+      if (launch.shared_results && i == launch.results - launch.shared_results - 1) std::memcpy(copy, result.data, result.bytes());
+      result.data = copy;
+    }
+    if (members > 1) team().group.meet();
+    if (!run(Call{arrays, arrays + launch.inputs, launch.inputs, launch.results, launch.options, index}) && !member) item.fail();
   }
   team().job = kDismiss;
   barrier();

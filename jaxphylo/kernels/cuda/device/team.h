@@ -12,6 +12,7 @@ extern __shared__ __align__(16) char jaxphylo_shared[];
 #define BUILT_IN(name) __builtin_##name
 extern "C" __attribute__((const)) const jaxphylo::EmulatedThread* jaxphylo_emulated_thread();
 extern "C" void jaxphylo_emulated_barrier();
+extern "C" void jaxphylo_emulated_pause();
 #define INLINE inline __attribute__((always_inline))
 #endif
 
@@ -26,6 +27,14 @@ INLINE char* shared_memory() { return jaxphylo_shared; }
 INLINE void barrier() { asm volatile("barrier.sync 0;" ::: "memory"); }
 INLINE void trap() { __trap(); }
 INLINE int count_bits(uint32_t word) { return __popc(word); }
+// For memory that other blocks use too.
+INLINE void add_atomically(double* to, double term) { atomicAdd(to, term); }
+INLINE double read_afresh(const double* from) { return *static_cast<const volatile double*>(from); }
+INLINE void arrive_and_wait(unsigned long long* count, unsigned long long all) {
+  __threadfence(), atomicAdd(count, 1ull);
+  while (*static_cast<volatile unsigned long long*>(count) < all) {}
+  __threadfence();
+}
 #else
 INLINE int thread_index() { return jaxphylo_emulated_thread()->index; }
 INLINE int block_index() { return jaxphylo_emulated_thread()->block; }
@@ -34,6 +43,15 @@ INLINE char* shared_memory() { return jaxphylo_emulated_thread()->shared; }
 INLINE void barrier() { jaxphylo_emulated_barrier(); }
 INLINE void trap() { __builtin_trap(); }
 INLINE int count_bits(uint32_t word) { return __builtin_popcount(word); }
+INLINE double read_afresh(const double* from) { return *from; }
+INLINE void add_atomically(double* to, double term) {
+  double old = 0, sum = term;
+  while (!__atomic_compare_exchange(to, &old, &sum, false, __ATOMIC_RELAXED, __ATOMIC_RELAXED)) sum = old + term;
+}
+INLINE void arrive_and_wait(unsigned long long* count, unsigned long long all) {
+  __atomic_fetch_add(count, 1, __ATOMIC_ACQ_REL);
+  while (__atomic_load_n(count, __ATOMIC_ACQUIRE) < all) jaxphylo_emulated_pause();
+}
 #endif
 
 template <class To, class From>
@@ -68,13 +86,24 @@ struct Space {
   }
 };
 
+// The blocks that share one chain's sites. All make the same proposals, and add their sums on a board.
+struct Group {
+  int member, members;
+  char* board;  // a count of arrivals, and then three sets of sums, which take turns
+  unsigned long long meetings;
+
+  INLINE void meet() { arrive_and_wait(reinterpret_cast<unsigned long long*>(board), ++meetings * members); }
+  INLINE double* sums(int count, int later) const { return reinterpret_cast<double*>(board) + 1 + (meetings + later) % 3 * count; }
+};
+
 // It heads the shared memory. Its first thread writes it, and the others read it after a barrier.
 struct alignas(16) Team {
   Space heap;
+  Group group;
   char* scratch;
   size_t scratch_bytes;
   int job;
-  alignas(16) char notice[96];  // what the first thread tells the others
+  alignas(16) char notice[112];  // what the first thread tells the others
 
   INLINE void start(Space space) { heap = space, scratch_bytes = 0; }
   template <class T>

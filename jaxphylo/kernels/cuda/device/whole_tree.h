@@ -54,8 +54,7 @@ INLINE void each_tree(const Launch& launch, Body body) {
     if (tree.me || !is_tree) continue;
     double total = 0;
     EACH(i, kWorkers) total += totals[i];
-    Real* const out = item.result(0).as<Real>();
-    out[0] = Real(std::nearbyint(total)), out[1] = std::isfinite(total) ? Real(total - out[0]) : 0;
+    write_total(total, item.result(0).as<Real>());
   }
 }
 

@@ -1,0 +1,210 @@
+"""Carrying out the work of a likelihood search on the devices, in calls of a second or less."""
+
+import contextlib
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxphylo import kernels
+from jaxphylo.characters.matrix import Matrix
+from jaxphylo.likelihood.fit import TOLERANCE, Fit
+from jaxphylo.likelihood.one_fit import OneFit
+from jaxphylo.ml import climbing
+from jaxphylo.ml.ascent import LONGEST, SHORTEST
+from jaxphylo.ml.climbing import Climb, Growth, Stage
+from jaxphylo.ml.strategy import REGION_NODES, Work, plan_of, total_of, unscored
+from jaxphylo.models.model import AnyModel, submodels, substitution_of
+from jaxphylo.models.stacked import stack
+from jaxphylo.patterns.screen import Begun
+from jaxphylo.posterior.problem import Problem, typical_length
+from jaxphylo.posterior.target import Target
+from jaxphylo.runtime import defaults, devices
+from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime.layout import plan
+from jaxphylo.runtime.types import PyTree
+from jaxphylo.trees.constraints import ResolvedConstraints, free_taxa
+from jaxphylo.trees.half_edges import HalfEdges, host_half_edges, trees_of
+from jaxphylo.trees.tree import Tree, numbered
+
+_PER_ACCELERATOR, _MOST_ORDERS = 16, 2048
+_CALL_COST = 1e10  # in multiply-adds: about a second of one core
+_ROUGH_FIT, _CLOSE_FIT = (15, 1.0), (60, 0.02)  # the most gradients, and the tolerance
+Found = tuple[HalfEdges, float]
+
+
+def precision_for(model: AnyModel) -> contextlib.AbstractContextManager:
+    """Searching needs only float32, but for codons, whose matrices then take a long series."""
+    return jax.enable_x64(any(substitution_of(part).coding for part in submodels(model)))
+
+
+def _stacked(rows: Sequence[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
+
+
+class Climbs:
+    """Runs `Work` on as many as `most` trees at once. Trees are `HalfEdges` on the host.
+
+    Between calls it tells `watch` what it is doing, and stops early if that returns False.
+    """
+
+    def __init__(
+        self,
+        data: Matrix,
+        model: AnyModel,
+        constraints: ResolvedConstraints,
+        seed: int,
+        most: int = 1 << 20,
+        are_all_needed: bool = True,
+    ) -> None:
+        if len(data.taxa) < 4:
+            raise InputError(
+                f"{data.source} has {len(data.taxa)} taxa, and a search needs at least four"
+            )
+        self.data, self.seed, self.taxa = data, seed, len(data.taxa)
+        with precision_for(model):
+            self.problem = Problem(data, model, constraints=constraints)
+            self.dtype, job = jnp.result_type(float), self.problem.job("climbs", most)
+            self.layout = layout = plan(job._replace(are_all_needed=are_all_needed))
+            self.target = self.held(self.problem.target)
+        self.model = self.problem.model
+        self.watch: Callable[[str], bool] = lambda _: True
+        room = functools.partial(climbing.new_partials, layout.kept)
+        self._room, self._do, self._grow = (
+            devices.Spread(functools.partial(kernels.run, own), layout, True, own != climbing.grow)
+            for own in (room, climbing.do_stages, climbing.grow)
+        )
+        each = 1 if jax.default_backend() == "cpu" else min(_PER_ACCELERATOR, layout.at_once, most)
+        self.width = self._do.count * each
+        self.coverage = -(-self.taxa // REGION_NODES)  # the regions in a round
+        screen = self.problem.target.screen
+        assert screen is not None
+        self._insertion_cost = 100.0 * self.taxa * int(screen.states.sum())
+        nodes = 20 if kernels.default().KEEPS_PARTIALS and not layout.kept else 20 + self.taxa
+        order_cost = nodes * job.node_cost + self._insertion_cost
+        self._orders = int(np.clip(_CALL_COST / order_cost, 1, _MOST_ORDERS))
+
+    def held(self, target: Target) -> Target:
+        """Return a target as this process holds it. Without names, a program serves other data."""
+        return self.typed(target.under(self.layout, numbered(self.taxa)))[0]
+
+    def typed(self, *values: PyTree) -> Any:
+        return jax.tree.map(
+            lambda x: np.asarray(x, self.dtype if x.dtype.kind == "f" else None), values
+        )
+
+    @functools.cached_property
+    def _typical_length(self) -> float:
+        return typical_length(self.data)
+
+    @functools.cached_property
+    def _placed_target(self) -> Target:
+        return self._do.place(self.target)
+
+    def _parsimony_trees(
+        self, randoms: Sequence[np.random.Generator], targets: Sequence[Target | None]
+    ) -> list[HalfEdges]:
+        count, free = 4 * self.taxa - 6, free_taxa(self.problem.constraints, self.taxa)
+        orders = [np.argsort(own.random(self.taxa) + free).astype(np.int32) for own in randoms]
+        ties = [own.random(count).astype(self.dtype) for own in randoms]
+        mates = np.zeros((len(randoms), count), np.int32)
+        at_once = max(int(_CALL_COST / self._insertion_cost), 1)
+        for first in range(3, self.taxa, at_once):
+            span = np.array([first, min(first + at_once, self.taxa)], np.int32)
+            growths = [
+                Growth(Begun(mate, *span), order, tie, target.screen if target else None)  # type: ignore[arg-type]
+                for mate, order, tie, target in zip(mates, orders, ties, targets, strict=True)
+            ]
+            mates = self._grow(_stacked(growths), self.target.screen, size=self.width)
+            self.watch(f"a starting tree has {span[1]:,} of {self.taxa:,} taxa")
+        lengths = np.full(count, self._typical_length, self.dtype)
+        return [HalfEdges(mate, lengths) for mate in mates]  # type: ignore[arg-type]
+
+    def _do_together(self, works: Sequence[Work], targets: Sequence[Target | None]) -> list[Climb]:
+        randoms = [np.random.default_rng([self.seed, *work.name]) for work in works]
+        edges, model = [work.edges for work in works], stack(self.model)
+        if fresh := [i for i, own in enumerate(edges) if own is None]:
+            grown = self._parsimony_trees([randoms[i] for i in fresh], [targets[i] for i in fresh])
+            edges = [grown.pop(0) if own is None else own for own in edges]
+        climbs = [unscored(self.typed(own)[0], model.parts) for own in edges]
+        plans = list(map(plan_of, works, climbs, randoms))
+        waiting = {i: next(own)[1] for i, own in enumerate(plans)}  # each plan's orders to come
+        shared = (self._placed_target, self._do.place(self.typed(model)[0]))
+        partials = self._room(np.zeros(self.width, bool), *shared)[1]
+        while waiting:
+            stages = []
+            for i in range(self.width):
+                own, orders = min(i, len(works) - 1), np.zeros((_MOST_ORDERS, 4), self.dtype)
+                due = waiting.get(i, orders[:0])[: self._orders]
+                orders[: len(due)] = due
+                stages.append(Stage(climbs[own], orders, np.int32(len(due)), targets[own]))  # type: ignore[arg-type]
+            done, partials = self._do(_stacked(stages), *shared, kept=partials)
+            for i in list(waiting):
+                climbs[i] = jax.tree.map(lambda leaf, i=i: leaf[i], done)
+                waiting[i] = waiting[i][self._orders :]
+                try:
+                    if not len(waiting[i]):
+                        climbs[i], waiting[i] = plans[i].send(climbs[i])
+                except StopIteration as end:
+                    climbs[i] = end.value
+                    del waiting[i]
+            if not self.watch(f"climbing, at {max(map(total_of, climbs)):.2f}"):
+                break
+        return climbs
+
+    def do(self, works: Sequence[Work], targets: Sequence[Target] = ()) -> list[Found]:
+        """Return each tree and its log-likelihood. Each may have a target of its own."""
+        found: list[Found] = []
+        with precision_for(self.model):
+            own = [*map(self.held, targets), *itertools.repeat(None, len(works) - len(targets))]
+            for at in range(0, len(works), self.width):
+                climbs = self._do_together(works[at : at + self.width], own[at : at + self.width])
+                found += [(climb.edges, total_of(climb)) for climb in climbs]
+        if not all(math.isfinite(total) for _, total in found):
+            raise InputError(
+                f"{self.data.source} has no finite likelihood under {self.model.spelling}"
+            )
+        return found
+
+    @functools.cached_property
+    def _fitter(self) -> OneFit:
+        return OneFit(self.data, self.model, self.data.taxa, self.layout.shares_sites)
+
+    def fit(
+        self, edges: HalfEdges, most_steps: int = defaults.FIT_STEPS, tolerance: float = TOLERANCE
+    ) -> Fit:
+        """Fit the lengths and the model together, from the present model."""
+        tree = trees_of([edges], self.data.taxa)[0]
+
+        def watch(total: float) -> bool:
+            return self.watch(f"fitting the model, at {total:.2f}")
+
+        return self._fitter(tree, self.model, most_steps, tolerance, watch, "fitted")
+
+    def edges(self, tree: Tree) -> HalfEdges:
+        return self.clipped(host_half_edges(tree))
+
+    def clipped(self, edges: HalfEdges) -> HalfEdges:
+        """Return a tree whose lengths are all there, and within the search's bounds."""
+        lengths: Any = edges.lengths
+        if np.isnan(lengths).any():
+            lengths = np.nan_to_num(lengths, nan=self._typical_length)
+        return HalfEdges(edges.mate, lengths.clip(SHORTEST, LONGEST))
+
+    def quick_tree(self, start: HalfEdges | None = None) -> HalfEdges:
+        """Climb once, under a model that is roughly fitted on the starting tree."""
+        edges, _ = self.do([Work(start, (0, 0, 1), 1, passes=0, fine_passes=0)])[0]
+        rough = self.fit(edges, *_ROUGH_FIT)
+        self.model = rough.model
+        return self.do([Work(self.edges(rough.trees), (0, 0, 2), passes=2, fine_passes=0)])[0][0]
+
+    def fit_model(self, start: HalfEdges | None = None) -> Fit:
+        """Fit on a quick tree. All starts share its parameters, which hardly depend on it."""
+        found = self.fit(self.quick_tree(start), *_CLOSE_FIT)
+        self.model = found.model
+        return found
