@@ -6,7 +6,7 @@ PRINT_DEPENDENCIES = import tomllib; print(*tomllib.load(open("pyproject.toml", 
 # The test workers fill the cores, so threads of the oracles' BLAS would only spin.
 export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo docs test test-all lint
+.PHONY: demo docs gpu-check test test-all lint
 demo: .venv/runnable
 	$(BIN)/jaxphylo demo --out results/demo --force
 
@@ -18,6 +18,10 @@ test: .venv/installed
 
 test-all: .venv/installed
 	$(BIN)/pytest -q -n auto --dist worksteal
+
+# It installs nothing, so it works without a network.
+gpu-check:
+	$(if $(wildcard .venv/runnable),$(BIN)/python,$(PYTHON)) benchmarks/gpu_check.py $(ARGS)
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -32,6 +32,7 @@ extern "C" void record(const char* path, int blocks, int threads, const Launch**
 
 extern "C" void kernel(const Launch&);
 extern "C" LaunchFunction jaxphylo_emulated_launch;
+extern "C" CooperativeLaunchFunction jaxphylo_emulated_launch_together;
 
 int main(int, char** arguments) {
   Header header;
@@ -45,6 +46,11 @@ int main(int, char** arguments) {
   }
   launch.workspace = buffers.emplace_back(header.blocks * launch.workspace_bytes).data();
   void* parameters[] = {&launch};
+  if (launch.members > 1) {
+    launch.boards = buffers.emplace_back(launch.items * launch.board_bytes).data();
+    return !file || jaxphylo_emulated_launch_together(reinterpret_cast<void*>(kernel), header.blocks, 1, 1, header.threads, 1, 1,
+                                                      launch.shared_bytes, nullptr, parameters);
+  }
   return !file || jaxphylo_emulated_launch(reinterpret_cast<void*>(kernel), header.blocks, 1, 1, header.threads, 1, 1,
                                            launch.shared_bytes, nullptr, parameters, nullptr);
 }

@@ -5,6 +5,7 @@ ThreadSanitizer misses a barrier that is removed on purpose.
 """
 
 import ctypes
+import functools
 import os
 import shlex
 import subprocess
@@ -26,9 +27,12 @@ from jaxphylo.kernels.cuda.compiling import Variant
 
 REPLAY = Path(__file__).with_name("replay.cc")
 CXX = [*shlex.split(os.environ.get("CXX", "c++")), "-std=c++17", "-w", "-I", compiling.HERE]
-LAUNCH = ctypes.CFUNCTYPE(
-    ctypes.c_int, ctypes.c_void_p, *[ctypes.c_uint] * 7, *[ctypes.c_void_p] * 3
-)
+# The driver's ordinary launch, and its cooperative one.
+LAUNCHES = [
+    ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, *[ctypes.c_uint] * 7, *[ctypes.c_void_p] * n)
+    for n in (3, 2)
+]
+SHARING = ("whole_tree", "sweep_quartets", "sweep_curvature", "sweep_guided", "sweep_ascent")
 # A kernel, and the file and the text in which it loses a barrier.
 SABOTAGE = (
     ("prune", "whole_tree.h", "tree.total;\n    barrier();", "tree.total;"),
@@ -58,30 +62,47 @@ def exercise(folder: Path) -> None:
     )
 
 
+def exercise_shared_sites() -> None:
+    """Several blocks share each of these trees."""
+    names, model = list("abcdefgh"), jp.model("JC69")
+    tree = jp.random_trees(jax.random.key(1), names, 1, 0.5)[0]
+    data = jp.simulate(jax.random.key(2), tree, model, 3000)
+    jax.block_until_ready(
+        jax.grad(lambda t: jp.log_likelihood(tree.with_lengths(t), data, model))(tree.lengths)
+    )
+    jp.ml_search(data, model, fast=True, seed=1)
+    for moves in ("local", "curvature", "parsimony_spr"):
+        init, step = jp.sampler(data, model, moves, generations=6)
+        jax.block_until_ready(step(jax.random.key(2), init(tree)))
+
+
 def record(folder: Path) -> dict[str, Variant]:
-    """Leave each kernel's last launch in a file of its name."""
+    """Leave each kernel's last launch in a file of its name, and its last cooperative one too."""
     library, variants, held, load = folder / "record.so", {}, [], loading.emulated
     subprocess.run([*CXX, "-shared", "-fPIC", "-DRECORD", REPLAY, "-o", library], check=True)
     write = ctypes.CDLL(str(library)).record
 
-    def recording(variant: Variant) -> tuple[Any, Any]:
-        launch, handle = load(variant)
+    def recording(variant: Variant) -> tuple[Any, Any, Any]:
+        *launches, handle = load(variant)
 
-        def stand_in(*arguments: Any) -> int:
+        def stand_in(together: int, *arguments: Any) -> int:
             blocks, threads, parameters = arguments[1], arguments[4], ctypes.c_void_p(arguments[9])
-            variants[variant.kernel] = variant
-            write(bytes(folder / variant.kernel), blocks, threads, parameters)
-            return ctypes.cast(launch, LAUNCH)(*arguments)
+            variants[name := variant.kernel + ", shared" * together] = variant
+            write(bytes(folder / name), blocks, threads, parameters)
+            return ctypes.cast(launches[together], LAUNCHES[together])(*arguments)
 
-        held.append(LAUNCH(stand_in))
-        return held[-1], handle
+        held.extend(kind(functools.partial(stand_in, n)) for n, kind in enumerate(LAUNCHES))
+        return *held[-2:], handle
 
     loading.emulated = recording
+    exercise_shared_sites()
     exercise(folder)
     return variants
 
 
-def replay(folder: Path, variant: Variant, sanitizer: str, files: dict | None = None) -> str:
+def replay(
+    folder: Path, name: str, variant: Variant, sanitizer: str, files: dict | None = None
+) -> str:
     """Return the sanitizer's report, if any."""
     flags, host = ["-O1", "-g", "-pthread", f"-fsanitize={sanitizer}"], []
     for source in (REPLAY, compiling.HERE / "emulator.cc"):
@@ -92,23 +113,24 @@ def replay(folder: Path, variant: Variant, sanitizer: str, files: dict | None = 
     program = folder / "replay"
     program.write_bytes(compiling.for_emulator(variant, [*flags, *host], files))
     program.chmod(0o700)
-    done = subprocess.run([program, folder / variant.kernel], capture_output=True, text=True)
+    done = subprocess.run([program, folder / name], capture_output=True, text=True)
     return done.stderr or f"exit status {done.returncode}" * bool(done.returncode)
 
 
 with tempfile.TemporaryDirectory() as scratch:
     recorded, misses = record(Path(scratch)), 0
-    assert set(recorded) == set(compiling.KERNELS), set(compiling.KERNELS) - set(recorded)
+    wanted = {*compiling.KERNELS, *(f"{kernel}, shared" for kernel in SHARING)}
+    assert wanted <= set(recorded), wanted - set(recorded)
     for kernel, variant in recorded.items():
         for sanitizer in ("thread", "address"):
-            report = replay(Path(scratch), variant, sanitizer)
+            report = replay(Path(scratch), kernel, variant, sanitizer)
             print(f"{kernel}, {sanitizer}: {report[:3000] or 'clean'}", flush=True)
             misses += bool(report)
     for kernel, name, old, new in SABOTAGE:
         text = compiling.sources()[name]
         assert old in text
         files = compiling.sources() | {name: text.replace(old, new)}
-        is_caught = "data race" in replay(Path(scratch), recorded[kernel], "thread", files)
+        is_caught = "data race" in replay(Path(scratch), kernel, recorded[kernel], "thread", files)
         print(f"{kernel} without a barrier: {'caught' if is_caught else 'MISSED'}")
         misses += not is_caught
 sys.exit(bool(misses))

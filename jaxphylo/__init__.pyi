@@ -13,7 +13,7 @@ from jaxphylo.io.trees import read_trees as read_trees
 from jaxphylo.io.trees import write_trees as write_trees
 from jaxphylo.likelihood.ancestral import ancestral_probabilities as ancestral_probabilities
 from jaxphylo.likelihood.choose import model as model
-from jaxphylo.likelihood.fit import fit as fit
+from jaxphylo.likelihood.fitting import fit as fit
 from jaxphylo.likelihood.score import log_likelihood as log_likelihood
 from jaxphylo.likelihood.score import site_log_likelihoods as site_log_likelihoods
 from jaxphylo.likelihood.simulate import simulate as simulate

@@ -21,6 +21,7 @@ with pytest.MonkeyPatch.context() as patch:
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000)
 
+ON_GPU = jax.default_backend() == "gpu"
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
@@ -36,6 +37,8 @@ def _use(request, monkeypatch):
         pytest.skip(native_code.NOT_BUILT)
     if request.param == "cuda-emulated" and not native_code.has_cuda():
         pytest.skip("the CUDA launcher is built on Linux only")
+    if request.param.startswith("cuda") and (request.param == "cuda") != ON_GPU:
+        pytest.skip(f"JAX runs on the {jax.default_backend()}")
     monkeypatch.setenv(native_code.VARIABLE, request.param)
     return request.param
 

@@ -21,7 +21,7 @@ DNA, TRUE_TREE, MORPHOLOGY = (
     ROOT / "jaxphylo/data" / name
     for name in ("simulated.fasta", "simulated.nwk", "illustrative.nex")
 )
-BACK_ENDS = ("native", "portable", "cuda-emulated")
+BACK_ENDS = ("native", "portable", "cuda-emulated", *["cuda"] * Path("/dev/nvidiactl").exists())
 JAXPHYLO = [sys.executable, "-m", "jaxphylo"]
 
 

@@ -4,25 +4,32 @@ import ctypes
 import importlib.util
 import re
 import signal
+import subprocess
 import sys
 from types import SimpleNamespace
 
 import jax
+import jax.extend.backend
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import matrix, random_cells, random_trees
+from helpers import ROOT, matrix, names, random_cells, random_trees
 
 import jaxphylo as jp
 from jaxphylo import kernels
+from jaxphylo.characters.alphabets import KINDS
+from jaxphylo.characters.matrix import plain_matrix
+from jaxphylo.cli import runtime
 from jaxphylo.kernels.cuda import compiling, launching, loading
 from jaxphylo.kernels.cuda import self_test as self_test
 from jaxphylo.kernels.cuda.compiling import Variant
+from jaxphylo.kernels.cuda.demands import spans_of
 from jaxphylo.posterior.problem import Problem
 from jaxphylo.runs import settings
 from jaxphylo.runs.parallel_chains import ParallelChains
 from jaxphylo.runs.starts import starting_chains
 from jaxphylo.runtime import native_code
+from jaxphylo.runtime.device_choice import Effort
 from jaxphylo.runtime.errors import InputWarning
 
 pytestmark = pytest.mark.skipif(not native_code.has_cuda(), reason="the CUDA launcher is not built")
@@ -97,7 +104,7 @@ def test_a_launch_that_the_driver_refuses_is_an_error(monkeypatch):
 @needs_nvrtc
 def test_the_launcher_hands_a_stand_in_driver_what_nvrtc_built(monkeypatch):
     """The device's path, but for XLA's stream. The stand-in runs the kernel's emulated twin."""
-    launch, twin = loading.emulated(Variant("count_changes", "float32", (), emulated=True))
+    launch, _, twin = loading.emulated(Variant("count_changes", "float32", (), emulated=True))
     pointer, calls = ctypes.c_void_p, []
     signature = ctypes.CFUNCTYPE(ctypes.c_int, pointer, *[ctypes.c_uint] * 7, *[pointer] * 3)
 
@@ -115,7 +122,10 @@ def test_the_launcher_hands_a_stand_in_driver_what_nvrtc_built(monkeypatch):
         return ctypes.cast(launch, signature)(ctypes.cast(twin, pointer), *rest)
 
     driver = SimpleNamespace(
-        cuLibraryLoadData=load, cuLibraryGetKernel=get_kernel, cuLaunchKernel=launch_kernel
+        cuLibraryLoadData=load,
+        cuLibraryGetKernel=get_kernel,
+        cuLaunchKernel=launch_kernel,
+        cuLaunchCooperativeKernel=None,
     )
     monkeypatch.setattr(loading, "driver", lambda: driver)
     monkeypatch.setattr(loading, "architecture", lambda: 90)
@@ -165,6 +175,7 @@ def gpu(monkeypatch, tmp_path):
     """An NVIDIA device, as far as the choice of a back end can tell."""
     client = SimpleNamespace(platform_version="PJRT C API\ncuda 13000")
     device = SimpleNamespace(device_kind="Some GPU", client=client, core_count=132)
+    device.memory_stats = lambda: {"bytes_limit": 80 << 30}
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     for name in ("devices", "local_devices"):
         monkeypatch.setattr(jax, name, lambda: [device])
@@ -185,7 +196,6 @@ def with_trial(monkeypatch, code):
     [
         ("import os; os.kill(os.getpid(), 11)", f"signal {signal.SIGSEGV.value}"),
         ("raise SystemExit('wrong answer in LOCAL')", "wrong answer in LOCAL"),
-        ("", "no answer"),
     ],
 )
 def test_a_failed_trial_warns_falls_back_and_is_remembered(gpu, monkeypatch, code, fault):
@@ -196,6 +206,87 @@ def test_a_failed_trial_warns_falls_back_and_is_remembered(gpu, monkeypatch, cod
     gpu.device_kind = "Another GPU"
     self_test.passes.cache_clear()
     assert kernels.name() == "cuda"
+
+
+@pytest.mark.parametrize(
+    "code",
+    ["", "raise SystemExit('CUDA_ERROR_OUT_OF_MEMORY')", "import os; os.kill(os.getpid(), 9)"],
+)
+def test_a_failure_that_may_pass_is_tried_again(gpu, monkeypatch, code):
+    with_trial(monkeypatch, code)
+    with pytest.warns(InputWarning, match="next run tries again"):
+        assert kernels.name() == "portable"
+    with_trial(monkeypatch, "print('passed')")
+    assert kernels.name() == "cuda"
+
+
+def test_long_alignments_and_a_small_memory_get_fewer_chains(gpu, monkeypatch):
+    monkeypatch.setenv(native_code.VARIABLE, "cuda")
+    codes = np.random.default_rng(0).integers(0, 4, (100, 20_000), np.uint8)
+    long = plain_matrix(names(100), codes, [1, 2, 4, 8], KINDS.index("dna"))
+    short = plain_matrix(names(100), codes[:, :2000], [1, 2, 4, 8], KINDS.index("dna"))
+    assert [settings.layout(None, None, None, False, d)["chains"] for d in (short, long)] == [
+        384,
+        16,
+    ]
+    gpu.memory_stats = lambda: {"bytes_limit": 4 << 30}
+    assert settings.layout(None, None, None, False, short)["chains"] == 96
+
+
+@pytest.mark.parametrize(("taxa", "sites", "stays"), [(27, 900, False), (128, 20_000, True)])
+def test_a_command_leaves_the_gpu_for_small_work_and_says_why(
+    gpu, monkeypatch, capsys, taxa, sites, stays
+):
+    cleared = []
+    monkeypatch.setattr(jax.extend.backend, "clear_backends", lambda: cleared.append(True))
+    monkeypatch.setattr(jax.config, "update", lambda *setting: cleared.append(setting))
+    monkeypatch.setattr(runtime, "_may_leave_gpu", True)
+    monkeypatch.setattr(kernels, "name", lambda: "cuda")
+    monkeypatch.setenv(native_code.VARIABLE, "auto")
+    with jp.resources(cores=16):
+        runtime.choose_device(lambda: Effort.of_mcmc(taxa, 100.0 * sites, None, None, True))
+    assert cleared == ([] if stays else [("jax_platforms", "cpu"), True])
+    assert ("GPU is used" if stays else "too small for it") in capsys.readouterr().err
+
+
+def blocks_of(function, *arguments):
+    """Return the blocks of each launch, which is the first size of its last result."""
+    launches = re.findall(r"u8\[(\d+),\d+\] = ffi_call", str(jax.make_jaxpr(function)(*arguments)))
+    return list(map(int, launches))
+
+
+def test_one_long_tree_and_four_chains_fill_an_h100(monkeypatch):
+    monkeypatch.setenv(native_code.VARIABLE, "cuda")
+    codes = np.random.default_rng(0).integers(0, 4, (60, 60_000), np.uint8)
+    data, trees = (
+        plain_matrix(names(60), codes, [1, 2, 4, 8], KINDS.index("dna")),
+        random_trees(1, 60, 4),
+    )
+    init, step = jp.sampler(data, MODEL, "local", generations=10)
+    states, keys = jax.eval_shape(jax.vmap(init), trees), jax.random.split(jax.random.key(0), 4)
+    assert max(blocks_of(lambda tree: jp.log_likelihood(tree, data, MODEL), trees[0])) >= 100
+    assert max(blocks_of(jax.vmap(step), keys, states)) >= 4 * 99
+
+
+def test_blocks_that_share_a_tree_give_the_same_answers():
+    data, model = matrix(random_cells(4, 12, 2600, "ACGT-N"), "dna"), jp.model("JC69")
+    tree = random_trees(2, 12, 1)[0]
+    assert spans_of(jp.prepare(data, model).observed.stacks[0].weights.shape[1]) > 1
+
+    def work():
+        init, step = jp.sampler(data, model, "local", generations=10)
+        total = jax.value_and_grad(lambda t: jp.log_likelihood(tree.with_lengths(t), data, model))
+        return total(tree.lengths), step(jax.random.key(1), init(tree))[0].tree.lengths
+
+    assert_same_as_native(work)
+
+
+@pytest.mark.slow
+def test_gpu_check_passes_under_emulation(tmp_path):
+    script = [sys.executable, ROOT / "benchmarks/gpu_check.py", "--emulated"]
+    subprocess.run([*script, "--out", tmp_path / "log"], check=False)
+    log = (tmp_path / "log").read_text()
+    assert log.endswith("every check passed\n") and "ok: a whole search" in log, log
 
 
 def test_a_gpu_gets_as_many_chains_as_it_runs_at_once(gpu):

@@ -32,6 +32,7 @@ def ancestral(
     runtime.start()
     from jaxphylo.cli import inputs, models, results
     from jaxphylo.likelihood.one_fit import fit_parameters
+    from jaxphylo.models.sharing import refuse_unlinked
     from jaxphylo.patterns.treatment import ON_HIERARCHY
     from jaxphylo.report import ancestral as report
 
@@ -51,6 +52,7 @@ def ancestral(
         matrix, scoring = inputs.choose_scoring(matrix, gaps, options.Weighting())
     else:
         matrix, chosen = models.choose_model(matrix, model, lengths, gaps)
+        refuse_unlinked(chosen, "`ancestral`, which reads one length for each branch,")
     stream = inputs.trees_for(matrix, trees, reading, "require" if by_model else "signed")
     numbered = list(
         itertools.islice(enumerate(itertools.chain.from_iterable(stream), 1), (tree or 1) - 1, tree)

@@ -36,7 +36,7 @@ def evidence(
 ) -> None:
     """Estimate the log marginal likelihood, with a standard error."""
     arguments = dict(locals())
-    runtime.start(hardware, precision)
+    runtime.start(hardware, precision, chooses_later=True)
     from jaxphylo.cli import inputs, models, results
     from jaxphylo.dating.settling import spell_dating
     from jaxphylo.marginal.estimator import SUFFIX
@@ -47,6 +47,7 @@ def evidence(
 
     timer = Timer(max_seconds, runtime.started_at())
     matrix, dating = inputs.load_dated(data, reading, partition, clocks)
+    inputs.choose_device_for_chains(matrix, is_fused=not dating and lengths != "unlinked")
     matrix, chosen, tables = models.choose_model_or_find(matrix, model, lengths, gaps, samples=True)
     prior = priors.branch_prior() if branch_prior is None else priors.branch_prior(branch_prior)
     problem = Problem.asked(matrix, chosen, prior, None, inputs.clades(matrix, constraints), dating)

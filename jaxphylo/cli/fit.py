@@ -13,6 +13,7 @@ from jaxphylo.runtime.types import Json
 _CHUNK_CELLS = 2e6
 
 if TYPE_CHECKING:  # `--help` must not import JAX
+    from jaxphylo.likelihood.fit import Fit
     from jaxphylo.models.model import AnyModel
     from jaxphylo.patterns.prepared import Prepared
     from jaxphylo.trees.tree import Tree
@@ -37,19 +38,23 @@ def fit(
     arguments = dict(locals())
     runtime.start(hardware)
     import jax
+    import numpy as np
 
     from jaxphylo.cli import batches, inputs, models, results
     from jaxphylo.io.spelling import table_row
     from jaxphylo.io.trees import newick_lines
     from jaxphylo.likelihood.fit import describe_fit, fit_arrays, warn_of_extreme_rates
+    from jaxphylo.likelihood.fitting import goes_tree_by_tree
+    from jaxphylo.likelihood.one_fit import OneFit
     from jaxphylo.models.columns import column_names, column_values
     from jaxphylo.models.stacked import stack
     from jaxphylo.patterns.prepared import bind
 
     matrix = inputs.load_matrix(data, reading, partition)
-    files = results.Results(output, (".nwk", ".tsv", results.MODELS), [data, trees])
+    files = results.Results(output, (".nwk", results.PARTS, ".tsv", results.MODELS), [data, trees])
     stream = iter(inputs.trees_for(matrix, trees, reading, "signed"))
     first = next(stream)
+    chunks = itertools.chain([first], stream)
     matrix, chosen, tables = models.choose_model_or_find(
         matrix, model, lengths, gaps, tree=first[0]
     )
@@ -61,16 +66,36 @@ def fit(
     best: Json = {}
     unfinished = []
 
+    sizes, by_part = np.asarray(prepared.observed.part_sizes), list[str]()
+
     def fit_chunk(chunk: "Tree", prepared: "Prepared", bound: "AnyModel") -> tuple:
         arrays, sizes = fit_arrays(chunk, prepared, bound, max_steps), prepared.observed.part_sizes
         return arrays, jax.vmap(lambda m, _: column_values(m, sizes, True)[0])(*arrays[1:3])
 
-    def fitted_trees() -> Iterator[str]:
+    def in_batches() -> Iterator[tuple["Fit", "np.ndarray"]]:
         size = batches.chunk_size(len(matrix.taxa), matrix.codes.size, _CHUNK_CELLS)
-        for arrays, values in batches.evaluate(
-            fit_chunk, itertools.chain([first], stream), size, (prepared, chosen)
+        for arrays, values in batches.evaluate(fit_chunk, chunks, size, (prepared, chosen)):
+            yield describe_fit(prepared, chosen, arrays), values
+
+    def tree_by_tree() -> Iterator[tuple["Fit", "np.ndarray"]]:
+        def watch(total: float) -> bool:
+            report(len(table) - 1, None, f"fitting, at {total:.2f}")
+            return True
+
+        fitter = OneFit(prepared, chosen, matrix.taxa, jax.process_count() > 1)
+        for tree in itertools.chain.from_iterable(chunks):
+            one = fitter(tree, most_steps=max_steps, watch=watch)
+            values = list(models.estimates(matrix, one.model).values())
+            if one.trees.shape:
+                by_part.extend(line + "\n" for line in newick_lines(one.trees))
+                mean = one.trees[0].with_lengths(sizes / sizes.sum() @ one.trees.lengths)
+                one = one._replace(trees=mean)
+            yield jax.tree.map(lambda leaf: np.asarray(leaf)[None], one), np.array([values])
+
+    def fitted_trees() -> Iterator[str]:
+        for found, values in (
+            tree_by_tree() if goes_tree_by_tree(prepared, chosen) else in_batches()
         ):
-            found = describe_fit(prepared, chosen, arrays)
             for i, newick in enumerate(newick_lines(found.trees)):
                 row = {name: getattr(found, name)[i].item() for name in figures}
                 if len(table) == 1:
@@ -91,6 +116,8 @@ def fit(
 
     with terminal.progress("trees") as report:
         files.write(".nwk", fitted_trees())
+    if by_part:
+        files.write(results.PARTS, by_part)
     files.write(".tsv", table)
     best |= {"trees": len(table) - 1, "converged": not unfinished, "unconverged_trees": unfinished}
     used = {"model": chosen.spelling, **models.settings_for(matrix, chosen)}

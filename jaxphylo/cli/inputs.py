@@ -10,6 +10,7 @@ import numpy as np
 from jaxphylo.characters import inference
 from jaxphylo.characters.hierarchy import unplaced
 from jaxphylo.characters.matrix import Matrix, check_usable
+from jaxphylo.cli import runtime
 from jaxphylo.cli.options import Clocks, Constraints, Gaps, Reading, Weighting
 from jaxphylo.cli.terminal import say
 from jaxphylo.dating.choice import Clade, Dating
@@ -26,7 +27,9 @@ from jaxphylo.io.tree_stream import TreeStream
 from jaxphylo.io.trees import stream_trees
 from jaxphylo.models import choice
 from jaxphylo.parsimony.scoring import Scoring
+from jaxphylo.patterns.shares import rough_sizes
 from jaxphylo.patterns.treatment import ON_HIERARCHY, treatment_of
+from jaxphylo.runtime.device_choice import Effort
 from jaxphylo.runtime.errors import InputError, UnusedDatesWarning, listing
 from jaxphylo.runtime.types import Json
 from jaxphylo.trees.names import NameIndex, find_taxa
@@ -257,6 +260,16 @@ def dating(clocks: Clocks, data: Matrix, reading: Reading) -> Dating | None:
 def start_trees(data: Matrix, path: str | None, reading: Reading) -> Tree | None:
     """Return the trees of --start-tree, if it was given."""
     return None if path is None else concatenate(list(trees_for(data, path, reading, "signed")))
+
+
+def choose_device_for_chains(
+    data: Matrix, chains: int | None = None, generations: int | None = None, is_fused: bool = True
+) -> None:
+    """A time tree's sweeps are not fused on a GPU, nor are those of unlinked lengths."""
+    taxa = len(data.taxa)
+    runtime.choose_device(
+        lambda: Effort.of_mcmc(taxa, rough_sizes(data)[1], chains, generations, is_fused)
+    )
 
 
 def load_dated(

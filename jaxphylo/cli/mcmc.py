@@ -60,7 +60,7 @@ def mcmc(
 ) -> None:
     """Sample the posterior of trees, until independent runs agree."""
     arguments = dict(locals())
-    runtime.start(hardware, precision)
+    runtime.start(hardware, precision, chooses_later=True)
     from jaxphylo.cli import inputs, models, results
     from jaxphylo.io.files import write_text
     from jaxphylo.runs import checkpoint
@@ -70,6 +70,9 @@ def mcmc(
     timer = Timer(max_seconds, runtime.started_at())
     results.hold(output.out)
     matrix, dating = inputs.load_dated(data, reading, partition, clocks)
+    inputs.choose_device_for_chains(
+        matrix, chains, generations, not dating and lengths != "unlinked"
+    )
     if resume:
         model = model or models.model_to_resume(matrix, output.out + checkpoint.SUFFIX)
         lengths = lengths or models.lengths_to_resume(output.out + checkpoint.SUFFIX)  # type: ignore[assignment]

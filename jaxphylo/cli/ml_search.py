@@ -20,12 +20,13 @@ from jaxphylo.runtime.errors import InputError, listing, warn
 from jaxphylo.runtime.types import Json
 from jaxphylo.trees.consensus import consensus_adjacency, warn_unless_clade
 from jaxphylo.trees.constraints import resolve_constraints
+from jaxphylo.trees.half_edges import host_half_edges
 from jaxphylo.trees.splits import count_splits
 from jaxphylo.trees.tree import Tree, concatenate
 
 _METHODS = ("ufboot", "bootstrap")
 _SUPPORTS = (".support.tre", ".support.tsv", *(f".{method}.nwk" for method in _METHODS))
-_PATTERNS = (".nwk", *_SUPPORTS, results.MODELS, ".html")
+_PATTERNS = (".nwk", results.PARTS, *_SUPPORTS, results.MODELS, ".html")
 
 
 def _earlier_supports(prefix: str, own: options.Likelihood, matrix: Matrix) -> dict[str, Tree]:
@@ -96,14 +97,19 @@ def search_by_likelihood(
     with terminal.progress("hits") as progress:
         found = search.run(arguments["hits"], own.fast, timer, progress)
     files.written += [path] * os.path.exists(path)
-    tree, supports = count_splits(found.tree), Json()
+    mean = search.climbs.mean_trees([host_half_edges(found.tree)], matrix.taxa)
+    tree, supports = count_splits(mean), Json()
+    if found.tree.shape:
+        files.write(
+            results.PARTS, (report.support_newick(count_splits(t), {}, root) for t in found.tree)
+        )
     warn_unless_clade(consensus_adjacency(tree, 1, root or (0,))[0], root, "the best tree")
     files.write(".nwk", report.support_newick(tree, {}, root))
     figures = {
         name: value for name, value in found._asdict().items() if name not in ("tree", "model")
     }
     figures |= {
-        "tree_length": found.tree.lengths.sum(),
+        "tree_length": mean.lengths.sum(),
         "parameters": models.estimates(matrix, found.model),
     }
     if supported and not timer.interrupted:

@@ -1,6 +1,5 @@
 """From options to a model, saying what takes effect."""
 
-
 import jax
 import numpy as np
 

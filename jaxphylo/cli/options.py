@@ -242,7 +242,7 @@ class Clocks:
 @dataclasses.dataclass
 class Hardware:
     device: Annotated[
-        Literal["cpu", "gpu"] | None, Option(help="Default: a GPU if JAX has one.")
+        Literal["cpu", "gpu"] | None, Option(help="Default: a GPU, unless the work is too small.")
     ] = None
     cores: Annotated[
         int | None,

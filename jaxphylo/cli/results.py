@@ -25,7 +25,7 @@ from jaxphylo.runtime import devices
 from jaxphylo.runtime.errors import listing
 from jaxphylo.runtime.types import Json
 
-MODELS = ".models.tsv"
+MODELS, PARTS = ".models.tsv", ".parts.nwk"
 
 
 def plain(value: object) -> Any:

@@ -5,18 +5,20 @@ import gc
 import os
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
 from jaxphylo.cli import terminal
 from jaxphylo.cli.cluster import join_cluster
 from jaxphylo.cli.options import Hardware
-from jaxphylo.runtime import native_code, resources
+from jaxphylo.runtime import device_choice, native_code, resources
+from jaxphylo.runtime.device_choice import Effort
 from jaxphylo.runtime.errors import InputError
 
 _CACHE_BYTES = 1 << 30
 _IMPORTED = time.monotonic()
-_started, _in_cluster = False, False
+_started, _in_cluster, _may_leave_gpu = False, False, False
 held = contextlib.ExitStack()  # the locks on results, which last until the command ends
 
 
@@ -48,10 +50,9 @@ def _use_cache() -> None:
 
 
 def _find_devices(hardware: Hardware) -> None:
-    global _in_cluster
+    global _in_cluster, _may_leave_gpu
     import jax
 
-    from jaxphylo import kernels
     from jaxphylo.runtime import layout
 
     layout.say = terminal.say
@@ -63,7 +64,7 @@ def _find_devices(hardware: Hardware) -> None:
     if hardware.device == "cpu":
         jax.config.update("jax_platforms", "cpu")
     _in_cluster = join_cluster(hardware)
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu, _may_leave_gpu = jax.default_backend() == "cpu", not (hardware.device or _in_cluster)
     if hardware.device == "gpu" and on_cpu:
         raise InputError(
             "--device gpu: JAX finds no GPU. It needs a driver, and jaxphylo installed with its "
@@ -76,11 +77,31 @@ def _find_devices(hardware: Hardware) -> None:
     if (choice := native_code.requested()) == ("cuda" if on_cpu else "cuda-emulated"):
         cause = "JAX runs on the CPU" if on_cpu else "that needs --device cpu"
         raise InputError(f"{native_code.VARIABLE} is {choice!r}, but {cause}")
-    if choice == "auto":  # the platform is settled, so only one back end needs tracing
-        os.environ[native_code.VARIABLE] = kernels.name()
 
 
-def start(hardware: Hardware | None = None, precision: str = "float64") -> None:
+def choose_device(effort: Callable[[], Effort] | None = None) -> None:
+    """Leave a GPU that was not asked for, if the CPU would be sooner. Call it before any array."""
+    import jax
+
+    from jaxphylo import kernels
+
+    if native_code.requested() != "auto":
+        return
+    if effort and _may_leave_gpu and jax.default_backend() == "gpu":
+        wins, reason = device_choice.choose(effort(), resources.usable_cores())
+        terminal.say(reason)
+        if not wins:
+            from jax.extend.backend import clear_backends
+
+            jax.config.update("jax_platforms", "cpu")
+            clear_backends()
+    os.environ[native_code.VARIABLE] = kernels.name()  # so only one back end needs tracing
+
+
+def start(
+    hardware: Hardware | None = None, precision: str = "float64", chooses_later: bool = False
+) -> None:
+    """A command that `chooses_later` calls `choose_device` once it has read its data."""
     global _started
     # Devices are the parallelism; a pool of BLAS threads would only spin beside them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -96,6 +117,8 @@ def start(hardware: Hardware | None = None, precision: str = "float64") -> None:
         _use_cache()
         _find_devices(hardware)
         _started = True
+    if not chooses_later:
+        choose_device()
     jax.config.update("jax_enable_x64", precision == "float64")
 
 

@@ -67,6 +67,7 @@ def score(
     import jaxphylo as jp
     from jaxphylo.characters.matrix import active_weights
     from jaxphylo.cli import batches, inputs, models
+    from jaxphylo.models.sharing import refuse_unlinked
     from jaxphylo.patterns.prepared import bind
     from jaxphylo.runtime import devices
 
@@ -103,6 +104,7 @@ def score(
         stream = inputs.trees_for(matrix, trees, reading, "ignore")
     else:
         matrix, chosen = models.choose_model(matrix, model, lengths, gaps)
+        refuse_unlinked(chosen, "`score`, which reads one length for each branch,")
         models.say_starting_values(matrix, chosen)
         shared = bind(matrix, chosen, matrix.taxa)
         columns, stream = by_likelihood, inputs.trees_for(matrix, trees, reading, "require")

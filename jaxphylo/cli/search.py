@@ -55,9 +55,11 @@ def search(
         raise InputError("--fast makes one climb, so it takes no --hits or --starts")
     if bootstrap and jackknife:
         raise InputError("choose one of --bootstrap and --jackknife")
-    runtime.start(hardware)
+    runtime.start(hardware, chooses_later=True)
     from jaxphylo.cli import inputs
+    from jaxphylo.patterns.shares import rough_sizes
     from jaxphylo.runtime.control import Timer
+    from jaxphylo.runtime.device_choice import Effort
     from jaxphylo.trees.constraints import find_outgroup
 
     whole = Timer(max_seconds, runtime.started_at())
@@ -73,7 +75,12 @@ def search(
         likelihood.starts = likelihood.starts or max(defaults.ML_STARTS, 2 * arguments["hits"])
         if likelihood.fast:
             arguments["hits"] = likelihood.starts = 1
+        trees, is_fused = arguments["hits"] + (bootstrap or 0), likelihood.lengths != "unlinked"
+        runtime.choose_device(
+            lambda: Effort.of_search(len(matrix.taxa), rough_sizes(matrix)[1], trees, is_fused)
+        )
     else:
+        runtime.choose_device()
         from jaxphylo.cli.parsimony_search import search_by_parsimony as run
 
         arguments["hits"] = defaults.HITS if hits is None else hits

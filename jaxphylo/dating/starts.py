@@ -19,41 +19,75 @@ from jaxphylo.trees.tree import is_concrete
 _TRIES = 60
 
 
-def _meeting_heights(mate: np.ndarray) -> np.ndarray:
-    """Return how near the middle of an unrooted tree each two tips meet, in branches."""
-    from scipy.sparse.csgraph import shortest_path  # SciPy is slow to import, so only dating does
+def _walk(mate: list[int], start: int) -> tuple[list[int], list[int], dict[int, int]]:
+    """Go depth first from an inner node's half-edge.
 
-    tips, half_edges = (len(mate) + 6) // 4, np.arange(len(mate))
-    nodes = np.where(half_edges < tips, half_edges, tips + (half_edges - tips) // 3)
-    links = np.zeros((2 * tips - 2,) * 2)
-    links[nodes, nodes[mate]] = 1
-    steps = shortest_path(links, unweighted=True)
-    depths = steps[np.argmin(steps.max(axis=1)), :tips]
-    return depths.max() - (depths[:, None] + depths - steps[:tips, :tips]) / 2
+    Return the tips as they come, the depth at which each parts from the one before, in branches,
+    and for every half-edge that is entered the one by which its parent was.
+    """
+    taxa = (len(mate) + 6) // 4
+    first, tips, partings, parents = start - (start - taxa) % 3, [], [], {}
+    waiting, least = [(mate[own], start, 0) for own in range(first, first + 3)], 0
+    while waiting:
+        entry, parent, depth = waiting.pop()
+        parents[entry], least = parent, min(least, depth)
+        if entry < taxa:
+            tips.append(entry)
+            partings.append(least)
+            least = taxa
+            continue
+        first = entry - (entry - taxa) % 3
+        waiting += [
+            (mate[own], entry, depth + 1) for own in range(first, first + 3) if own != entry
+        ]
+    return tips, partings, parents
 
 
-def _joins(heights: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """Aho et al. (1981): a clade stays together for as long as a taxon outside it is there."""
-    from scipy.cluster.hierarchy import linkage
+def _from_the_middle(mate: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Return `_walk`'s tips and partings, from the middle of the tree's longest path."""
+    path = [0]
+    for _ in range(2):
+        depths = {(start := mate[path[0]]): 0}
+        for entry, parent in (parents := _walk(mate, start)[2]).items():
+            depths[entry] = depths[parent] + 1
+        path = [max(depths, key=depths.__getitem__)]
+        while path[-1] != start:
+            path.append(parents[path[-1]])
+    tips, partings, _ = _walk(mate, path[max(len(path) // 2, 1)])
+    return np.array(tips), np.array(partings, float)
+
+
+def _joins(order: np.ndarray, partings: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """Aho et al. (1981): a clade stays together for as long as a taxon outside it is there.
+
+    What the clades leave open follows a guide, given as `_walk`'s tips and partings.
+    """
+    from scipy.sparse import coo_array  # SciPy is slow to import, so only dating does
     from scipy.sparse.csgraph import connected_components
-    from scipy.spatial.distance import squareform
 
-    count, joins = len(heights), list[list[int]]()
+    count, joins = len(order), list[list[int]]()
 
-    def build(tips: np.ndarray) -> int:
-        if len(tips) == 1:
+    def build(places: np.ndarray) -> int:
+        if len(tips := order[places]) == 1:
             return int(tips[0])
-        inside = sides[tips][:, sides[tips, :, 1].any(axis=0), 0]
-        groups, labels = connected_components(inside @ inside.T)
-        if groups == 1:
+        rows, clades = np.nonzero(sides[tips][:, sides[tips, :, 1].any(axis=0), 0])
+        size = len(tips) + sides.shape[1]
+        links = coo_array((np.ones(len(rows)), (rows, len(tips) + clades)), (size, size))
+        labels = connected_components(links, directed=False)[1][: len(tips)]
+        ranked = np.argsort(labels, kind="stable")
+        groups = np.split(places[ranked], np.flatnonzero(np.diff(labels[ranked])) + 1)
+        if len(groups) == 1:
             raise InputError("the clades contradict each other")
-        shares = np.equal.outer(np.arange(groups), labels) / np.bincount(labels)[:, None]
-        between = squareform(shares @ heights[np.ix_(tips, tips)] @ shares.T, checks=False)
-        nodes = [build(tips[labels == group]) for group in range(groups)]
-        for one, other in linkage(between, "average")[:, :2].astype(int):
-            joins.append([nodes[one], nodes[other]])
-            nodes.append(count + len(joins) - 1)
-        return nodes[-1]
+        groups.sort(key=lambda own: own[len(own) // 2])
+        middles, nodes = np.array([own[len(own) // 2] for own in groups]), list(map(build, groups))
+        depths = np.minimum.reduceat(partings[: middles[-1] + 1], middles[:-1] + 1)
+        ends = list(range(len(groups)))  # for either end of a run that is joined, its other end
+        for gap in np.argsort(-depths, kind="stable").tolist():
+            first, last = ends[gap], ends[gap + 1]
+            joins.append([nodes[gap], nodes[gap + 1]])
+            ends[first], ends[last] = last, first
+            nodes[first] = nodes[last] = count + len(joins) - 1
+        return nodes[0]
 
     build(np.arange(count))
     return np.array(joins, np.int32)
@@ -106,11 +140,13 @@ def first_dates(
     The guide's hold loosens with each topology that cannot be dated.
     """
     time_prior = settled.time_prior
-    heights = np.zeros((time_prior.tips,) * 2) if mate is None else _meeting_heights(mate)
+    order, partings = random.permutation(count := time_prior.tips), np.zeros(count)
+    if mate is not None:
+        order, partings = _from_the_middle(mate.tolist())
     sides = np.asarray(time_prior.sides[:, time_prior.kinds != FORBIDDEN])
     for attempt in range(_TRIES):
-        noise = random.random(heights.shape) * 0.01 * 2 ** min(attempt, 20)
-        joins = _joins(heights + noise + noise.T, sides)
+        noise = random.random((2, count)) * 0.01 * 2 ** min(attempt, 30)
+        joins = _joins(order[np.argsort(np.arange(count) + noise[0])], partings + noise[1], sides)
         if (ages := _ages(settled, joins, random)) is not None:
             break
     else:

@@ -95,8 +95,10 @@ def map_trees(function: Callable[[Tree], Result], trees: Tree, group: int) -> Re
 
 
 def tree_of_half_edges(kernels: Backend, edges: HalfEdges, taxa: tuple[str, ...]) -> Tree:
+    """Return the tree, or under unlinked lengths a batch with one for each part."""
     children, half_edges = kernels.postorder(edges.mate, jnp.int32(0))
-    return unrooted(children, edges.lengths[half_edges[:-1]], taxa)
+    children = jnp.broadcast_to(children, edges.lengths.shape[1:] + children.shape)
+    return unrooted(children, edges.lengths[half_edges[:-1]].T, taxa)
 
 
 def keeps_constraints(kernels: Backend, children: jax.Array, sides: jax.Array) -> jax.Array:

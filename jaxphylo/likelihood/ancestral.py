@@ -1,7 +1,5 @@
 """Marginal ancestral state probabilities."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -9,7 +7,7 @@ from jaxtyping import Array, Float
 from jaxphylo.characters.matrix import Data, cells, observed_states
 from jaxphylo.kernels.portable.likelihood import ascend, send, tip_partials
 from jaxphylo.likelihood.batches import Case, case_of, map_cases
-from jaxphylo.likelihood.pipeline import each_block, sites_of
+from jaxphylo.likelihood.pipeline import on_tree, sites_of
 from jaxphylo.likelihood.validity import check_lengths, is_valid, nan_unless
 from jaxphylo.models.model import AnyModel
 from jaxphylo.models.process import Process, exact_einsum, transition_matrices
@@ -18,7 +16,7 @@ from jaxphylo.patterns.sites import Patterns
 from jaxphylo.trees.tree import Tree, node_lengths
 
 
-def _block_probabilities(tree: Tree, block: Patterns, process: Process) -> Array:
+def _block_probabilities(block: Patterns, process: Process, tree: Tree) -> Array:
     sites, taxa = sites_of(block, process), len(tree.taxa)
     matrices = transition_matrices(process, node_lengths(tree))
     inner, exponents = ascend(sites, tree.children, matrices)
@@ -47,7 +45,7 @@ def _block_probabilities(tree: Tree, block: Patterns, process: Process) -> Array
 def _of_case(case: Case) -> Array:
     tree, model, (observed, characters) = case.tree, case.model, case.data
     states = max(stack.states for stack in observed.stacks)
-    stacks = each_block(functools.partial(_block_probabilities, tree), observed, model)
+    stacks = on_tree(_block_probabilities, tree, observed, model)
     rows = [found.reshape(-1, *found.shape[2:]) for found in stacks]
     rows = [jnp.pad(found, ((0, 0), (0, 0), (0, states - found.shape[2]))) for found in rows]
     by_site = jnp.concatenate([*rows, jnp.zeros_like(rows[0][:1])])

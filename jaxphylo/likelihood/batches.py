@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxphylo import kernels
 from jaxphylo.models.checks import batch_shape, broadcast_model
-from jaxphylo.models.model import AnyModel
+from jaxphylo.models.model import AnyModel, submodels
+from jaxphylo.models.sharing import UNLINKED, sharing_of
 from jaxphylo.models.stacked import StackedModel, stack
 from jaxphylo.patterns.prepared import Observed, Prepared
 from jaxphylo.runtime.arrays import AnyArray
@@ -32,7 +33,15 @@ class Case:
 
 
 def case_of(trees: Tree, data: Prepared, model: AnyModel, by_character: bool = False) -> Case:
-    shapes = (trees.shape, models := batch_shape(model), data.shape)
+    shape, parts = trees.shape, len(submodels(model))
+    if sharing_of(model) == UNLINKED:
+        if shape[-1:] != (parts,):
+            raise InputError(
+                f"unlinked lengths need a tree for each of the {parts} parts on the batch's last "
+                f"axis, as `fit` returns them, but the trees have shape {shape}"
+            )
+        shape = shape[:-1]
+    shapes = (shape, models := batch_shape(model), data.shape)
     try:
         np.broadcast_shapes(*shapes)
     except ValueError:

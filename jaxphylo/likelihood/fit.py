@@ -12,16 +12,15 @@ import optax
 from jaxtyping import Array
 
 from jaxphylo import kernels
-from jaxphylo.characters.matrix import Data
 from jaxphylo.likelihood.batches import Case, case_of, map_cases
 from jaxphylo.likelihood.pipeline import total_log
 from jaxphylo.models.free import free_size, from_free, to_free
 from jaxphylo.models.model import AnyModel, Model, PartitionedModel, submodels, substitution_of
 from jaxphylo.models.stacked import StackedModel, labels_of, unstack
-from jaxphylo.patterns.prepared import Prepared, bind
-from jaxphylo.runtime import defaults, native_code
+from jaxphylo.patterns.prepared import Prepared
+from jaxphylo.runtime import native_code
 from jaxphylo.runtime.display import shown_in_notebooks
-from jaxphylo.runtime.errors import InputError, listing, shorten, warn
+from jaxphylo.runtime.errors import listing, shorten, warn
 from jaxphylo.runtime.types import PyTree
 from jaxphylo.trees.tree import Tree
 
@@ -38,6 +37,7 @@ class Fit(NamedTuple):
     """Each field has the trees' batch shape in front, the model's parameters too."""
 
     trees: Tree
+    """Under unlinked lengths they have one more axis, of parts."""
     model: AnyModel
     log_likelihood: np.ndarray
     aic: np.ndarray
@@ -161,9 +161,10 @@ def describe_fit(data: Prepared, model: AnyModel, arrays: tuple) -> Fit:
     sites = np.asarray(data.characterwise.weights).sum(axis=-1)
     held = (m for m in submodels(model) if m.counted_frequencies and "frequencies" in m.fixed)
     count = trees.lengths.shape[-1] - np.asarray(trees.collapsed)[..., :-1].sum(axis=-1)
+    count = count.sum(axis=-1) if fitted.length_axes else count
     count = count + free_size(fitted) + sum(map(_counted_frequencies, held))
     aic, bic = 2 * count - 2 * values, count * np.log(sites) - 2 * values
-    fitted = unstack(fitted, labels_of(model), len(trees.shape))
+    fitted = unstack(fitted, labels_of(model), np.ndim(values))
     return Fit(trees, fitted, values, aic, bic, count, converged, steps)
 
 
@@ -180,25 +181,3 @@ def warn_of_extreme_rates(model: AnyModel) -> None:
             "be saturated or misaligned; it inflates every branch length, since the rates average "
             "1. Check it, or exclude it"
         )
-
-
-def fit(trees: Tree, data: Data, model: AnyModel, *, max_steps: int = defaults.FIT_STEPS) -> Fit:
-    """Fit each tree's branch lengths, and its own copy of the model's free parameters.
-
-    The trees' lengths, if they have any, are the starting point. A batch of loci or of parameters
-    broadcasts with the trees. The work is done in float64 whatever JAX's setting, so this is not
-    for use under `jit`. Check `converged`.
-
-    >>> data = jp.read_matrix("dna.fasta")
-    >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
-    >>> found = jp.fit(tree, data, jp.model("K80"))
-    >>> round(float(found.model.rates[0]), 1), bool(found.converged)
-    (3.7, True)
-    """
-    if max_steps < 1:
-        raise InputError(f"max_steps must be at least 1, not {max_steps}")
-    with jax.enable_x64():
-        prepared, model = bind(data, model, trees.taxa, batched=True)
-        arrays = jax.tree.map(np.asarray, fit_arrays(trees, prepared, model, max_steps))
-        result = describe_fit(prepared, model, arrays)
-    return result._replace(trees=jax.device_put(result.trees), model=jax.device_put(result.model))

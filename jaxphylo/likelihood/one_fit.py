@@ -19,14 +19,19 @@ from jaxphylo.likelihood.pipeline import total_log
 from jaxphylo.likelihood.quasi_newton import InverseHessian, Point, minimise
 from jaxphylo.models.free import free_size, from_free, part_size, to_free
 from jaxphylo.models.model import AnyModel
+from jaxphylo.models.sharing import UNLINKED, sharing_of
 from jaxphylo.models.stacked import StackedModel, stack
 from jaxphylo.patterns.prepared import bind
-from jaxphylo.patterns.shares import share_of
+from jaxphylo.patterns.shares import job_of, room_for_taxa, share_of, with_taxon_rows
 from jaxphylo.runtime import defaults, devices
 from jaxphylo.runtime.errors import warn
 from jaxphylo.runtime.exchange import exchange
+from jaxphylo.runtime.layout import check_gradient_fits
 from jaxphylo.runtime.programs import Program
+from jaxphylo.trees.padding import with_copies
 from jaxphylo.trees.tree import Tree, on_host
+
+_MOST_DENSE = 1 << 22  # entries in the parts' dense curvatures
 
 
 def _value_and_gradient(case: Case, shift: Array) -> tuple:
@@ -58,11 +63,13 @@ def _model_scales(model: StackedModel, sizes: np.ndarray, tree_length: float) ->
     return scales
 
 
-def _blocks(model: StackedModel, first: int) -> np.ndarray:
-    """List each part's coordinates, which are numbered from `first`."""
+def _blocks(model: StackedModel, lengths: np.ndarray) -> np.ndarray:
+    """List each part's coordinates. They follow those of the `lengths`, which may be its own."""
     counts = np.bincount(owners := _owners(model), minlength=model.parts)
-    blocks = np.full((model.parts, counts.max()), -1)
-    blocks[np.arange(counts.max()) < counts[:, None]] = first + np.argsort(owners, kind="stable")
+    blocks, order = np.full((model.parts, counts.max()), -1), np.argsort(owners, kind="stable")
+    blocks[np.arange(counts.max()) < counts[:, None]] = lengths.size + order
+    if model.length_axes and lengths.size * lengths.shape[1] <= _MOST_DENSE:
+        return np.hstack([np.arange(lengths.size).reshape(lengths.shape), blocks])
     return blocks
 
 
@@ -75,13 +82,15 @@ class OneFit:
         with jax.enable_x64():
             self.data, self.model = bind(data, model, taxa)
             observed, self.shares_sites = self.data.observed, shares_sites
+            if room := room_for_taxa(observed, len(taxa)):
+                observed = jax.device_put(with_taxon_rows(observed, room))
+            self._room = room
             if shares_sites:
                 own = share_of(jax.device_get(observed), jax.process_index(), jax.process_count())
                 observed = jax.device_put(own)
             self._held = dataclasses.replace(self.data, observed=observed)
-        self._program = Program(
-            _value_and_gradient,
-        )
+            check_gradient_fits(job_of(observed, self.model, len(taxa), "fit", 1))
+        self._program = Program(_value_and_gradient)
 
     def __call__(
         self,
@@ -96,48 +105,52 @@ class OneFit:
 
         `watch` hears each log-likelihood, and says whether to go on.
         """
-        model, tree, sizes = (
-            model or self.model,
-            on_host(tree),
-            np.asarray(self.data.observed.part_sizes),
-        )
-        first, branches = np.asarray(tree.lengths, float), len(tree.lengths)
+        model, tree = model or self.model, on_host(tree)
+        sizes = np.asarray(self.data.observed.part_sizes)
+        if sharing_of(model) == UNLINKED and not tree.shape:
+            tree = jax.tree.map(lambda leaf: np.stack([leaf] * len(sizes)), tree)
+        first, branches = np.asarray(tree.lengths, float), tree.lengths.size
         if lengths != "held":  # the root of a length of 0 has no slope, and would stay
             least, usual, most = fit.FIRST_LENGTHS
             bounds = (least, most) if lengths == "rough" else (min(0.02 / sizes.sum(), least), None)
             first = np.nan_to_num(first, nan=usual).clip(*bounds)
         devices.use_devices(1)
         with jax.enable_x64():
-            case = jax.tree.map(_widened, case_of(tree, self._held, model))
+            padded, places = with_copies(tree, self._room) if self._room else (tree, np.s_[:])
+            case = jax.tree.map(_widened, case_of(padded, self._held, model))
             # On these scales the surface is about equally curved in every direction, and a length
             # of 0 is an ordinary minimum, not a wall.
-            scale, scales = np.sqrt(4 * sizes.sum()), _model_scales(case.model, sizes, first.sum())
+            sites = np.maximum(sizes, 1) if tree.shape else sizes.sum()
+            scale = np.repeat(np.sqrt(4 * sites), first.shape[-1])
+            scales = _model_scales(case.model, sizes, first.sum(axis=-1).mean())
 
             def evaluate(place: np.ndarray) -> Point:
                 roots, shift = place[:branches] / scale, place[branches:] / scales
+                squares = np.zeros(padded.lengths.shape)
+                squares[places] = (fit.SHORTEST + roots**2).reshape(first.shape)
                 own = dataclasses.replace(
-                    case, tree=case.tree.with_lengths(fit.SHORTEST + roots**2)
-                )
+                    case, tree=dataclasses.replace(case.tree, lengths=squares)
+                )  # type: ignore[arg-type]
                 (total, fitted), (by_length, by_shift) = jax.device_get(self._program(own, shift))
-                by_root = 2 * roots * by_length * (lengths != "held") / scale
+                by_root = 2 * roots * by_length[places].ravel() * (lengths != "held") / scale
                 both = -np.concatenate([[total], by_root, by_shift / scales])
                 if self.shares_sites:
                     both = exchange().add(both)
                     exchange().check()
-                return Point(place, both[0], both[1:], (own.tree.lengths, fitted))
+                return Point(place, both[0], both[1:], (squares[places], fitted))
 
-            start = np.append(np.sqrt(first) * scale, np.zeros(len(scales)))
-            reach = np.append(np.full(branches, 0.2 * scale), scales)
+            start = np.append(np.sqrt(first).ravel() * scale, np.zeros(len(scales)))
+            reach = np.append(0.2 * scale, scales)
             best, converged, steps = minimise(
                 evaluate,
                 start,
-                InverseHessian(_blocks(case.model, branches)),
+                InverseHessian(_blocks(case.model, first)),
                 reach,
                 tolerance,
                 lambda n, loss: n < most_steps and watch(-loss),
             )
             figures = map(np.array, (-best.loss, converged, steps))
-            arrays = (tree.with_lengths(best.found[0]), best.found[1], *figures)
+            arrays = (dataclasses.replace(tree, lengths=best.found[0]), best.found[1], *figures)
             return fit.describe_fit(self.data, model, arrays)
 
 

@@ -32,20 +32,30 @@ from jaxphylo.trees.tree import Tree, node_lengths
 
 
 def each_block(
-    function: Callable[[Patterns, Process], PyTree], observed: Observed, model: StackedModel
+    function: Callable[..., PyTree], observed: Observed, model: StackedModel, *by_part: PyTree
 ) -> list:
-    """Return, for each stack, the function's results for its blocks on a leading axis."""
+    """Return, for each stack, `function(block, process, *its part's rows)` on a leading axis."""
     speeds, model = model.speeds(observed.part_sizes), model.linked()
 
-    def with_process(block: Patterns, part: Model, speed: Array) -> PyTree:
+    def with_process(block: Patterns, part: Model, speed: Array, *rows: PyTree) -> PyTree:
         if block.embedded is not None:
-            return function(block, embedded_process(part, block.embedded, speed))
-        return function(block, process_of(part, block.states, block.ordered, speed))
+            return function(block, embedded_process(part, block.embedded, speed), *rows)
+        return function(block, process_of(part, block.states, block.ordered, speed), *rows)
 
-    return [
-        over_rows(with_process, stack, model.of_parts(stack.parts), speeds[np.array(stack.parts)])
-        for stack in observed.stacks
-    ]
+    def of_stack(stack: Patterns) -> PyTree:
+        rows = jax.tree.map(lambda leaf: leaf[np.array(stack.parts)], (speeds, *by_part))
+        return over_rows(with_process, stack, model.of_parts(stack.parts), *rows)
+
+    return list(map(of_stack, observed.stacks))
+
+
+def on_tree(
+    function: Callable[..., PyTree], tree: Tree, observed: Observed, model: StackedModel
+) -> list:
+    """Like `each_block`, with the tree last. Under unlinked lengths it is a batch, by part."""
+    if model.length_axes:
+        return each_block(function, observed, model, tree)
+    return each_block(functools.partial(function, tree=tree), observed, model)
 
 
 def sites_of(block: Patterns, process: Process) -> Sites:
@@ -83,7 +93,7 @@ def weighted(weights: Array, logs: Array) -> Array:
 
 
 def _evaluate(
-    tree: Tree, per_site: bool, autodiff: bool, block: Patterns, process: Process
+    per_site: bool, autodiff: bool, block: Patterns, process: Process, tree: Tree
 ) -> Array:
     """Return the sites' logs before any +ASC, or just their total where that will do."""
     tips, soft = block.tips, block.constant is None
@@ -128,7 +138,7 @@ def _conditioned(stacks: Sequence[Patterns], logs: list[Array]) -> list[Array]:
 
 
 def total_log(tree: Tree, observed: Observed, model: StackedModel, autodiff: bool = False) -> Array:
-    found = each_block(functools.partial(_evaluate, tree, False, autodiff), observed, model)
+    found = on_tree(functools.partial(_evaluate, False, autodiff), tree, observed, model)
     terms = (
         own if own.ndim == 1 else weighted(stack.weights, own).ravel()
         for stack, own in zip(observed.stacks, _conditioned(observed.stacks, found), strict=True)
@@ -140,7 +150,7 @@ def pattern_logs(
     tree: Tree, observed: Observed, model: StackedModel, autodiff: bool
 ) -> Float[Array, "sites_and_one"]:
     """Return those of all stacks in a row, and then a 0 for the characters that are left out."""
-    logs = each_block(functools.partial(_evaluate, tree, True, autodiff), observed, model)
+    logs = on_tree(functools.partial(_evaluate, True, autodiff), tree, observed, model)
     return jnp.concatenate(
         [*(x.ravel() for x in _conditioned(observed.stacks, logs)), jnp.zeros(1)]
     )
@@ -159,7 +169,7 @@ def mixed_log(
     def at_rate(pair: tuple[Array, Array]) -> list[Array]:
         def scored() -> list[Array]:
             scaled = tree.with_lengths(tree.lengths * pair[0])
-            return each_block(functools.partial(_evaluate, scaled, True, False), observed, model)
+            return on_tree(functools.partial(_evaluate, True, False), scaled, observed, model)
 
         return jax.lax.cond(pair[1] > 0, scored, lambda: [0.0 * s.weights for s in observed.stacks])
 

@@ -158,7 +158,7 @@ def log_likelihood(
 
     A model may hold a batch of parameters, as `fit` returns it; that shape, and that of a batch of
     loci, broadcast with the trees'. A negative length or a parameter out of range is an error,
-    or NaN where it is traced.
+    or NaN where it is traced. Under unlinked lengths the trees' last axis has one for each part.
 
     Reverse-mode gradients, by branch lengths, the model, `weights` and `tips`, take one extra pass.
     For forward mode and Hessians set `autodiff`, which uses plain JAX throughout and is slower.

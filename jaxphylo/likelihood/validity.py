@@ -34,7 +34,7 @@ def warn_of_no_length(trees: Tree) -> None:
 
 def is_valid(tree: Tree, model: StackedModel) -> Bool[Array, ""]:
     lengths = ((tree.lengths >= 0) & (tree.lengths < jnp.inf)).all()
-    return lengths & (tree.root_share >= 0) & (tree.root_share <= 1) & is_in_range(model)
+    return lengths & ((tree.root_share >= 0) & (tree.root_share <= 1)).all() & is_in_range(model)
 
 
 def nan_unless(valid: Array, value: Array) -> Array:

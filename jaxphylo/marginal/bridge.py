@@ -95,7 +95,7 @@ class Bridge(Estimator):
     method = "bridge"
 
     def __init__(self, problem: Problem, settings: Json, stored: Archive | None) -> None:
-        shape = layout(None, None, None, local_only=False)
+        shape = layout(None, None, None, False, problem.data)
         sizes = ladder_sizes(shape["chains"], shape["temperatures"])
         parallel = ParallelChains(problem, "default", sizes, settings["seed"], reweighs=True)
         super().__init__(parallel, settings, stored, _TUNING_GENERATIONS)

@@ -107,7 +107,8 @@ class MetropolisCoupling:
 
         The sizes suit a likelihood to the further power `beta`.
         """
-        spaced = adaptation.first_betas(self.temperatures, target.branches + free_size(model))
+        lengths = target.branches * math.prod(target.length_axes)
+        spaced = adaptation.first_betas(self.temperatures, lengths + free_size(model))
         betas = np.array(self.betas) if self.betas else spaced
         weight = target.weight if beta is None else target.weight * beta
         return Tuning(betas, adaptation.first_steps(self.move.counters, weight, betas))

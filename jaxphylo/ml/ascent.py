@@ -15,14 +15,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxphylo.kernels.protocol import Partials
 from jaxphylo.posterior.state import State, gains
 from jaxphylo.posterior.turn import Turn
 from jaxphylo.runtime.arrays import select
-from jaxphylo.trees.half_edges import HalfEdges, at, next_half_edge, rewire, taxa_of
+from jaxphylo.trees.half_edges import (
+    HalfEdges,
+    at,
+    interchange,
+    other_half_edges,
+    rewire,
+    taxa_of,
+    with_length,
+)
 
 LENGTH, INTERCHANGE, REGRAFT = range(3)
 SHORTEST, LONGEST = 1e-6, 10.0
 MOST_TARGETS = 12
+LEAST_SITES = 20  # for the length of one change
 # After each of its seven fits, a proposal is given up if it lags by this share of the margin.
 _LAGS = (1, 0.6, 0.4, 0.25, 0.15, 0.1, 0.05)
 _LEAST_GAIN = 1e-5
@@ -46,14 +56,6 @@ def newton_step(length: Array, slope: Array, second_derivative: Array, per_site:
 
 def _inner_end(mate: Array, half_edge: Array) -> Array:
     return jnp.where(half_edge < taxa_of(mate), at(mate, half_edge), half_edge)
-
-
-def _with_length(edges: HalfEdges, half_edge: Array, length: Array) -> HalfEdges:
-    return rewire(edges, half_edge[None], at(edges.mate, half_edge)[None], length[None])
-
-
-def _others(half_edge: Array, taxa: int) -> Array:
-    return jnp.stack([once := next_half_edge(half_edge, taxa), next_half_edge(once, taxa)])
 
 
 def _near_changes(mate: Array, old: Array) -> Array:
@@ -105,7 +107,7 @@ class Ascent:
             place = half_edge, jnp.where(kind == INTERCHANGE, 1 + 2 * (order[2] >= 0.5), kind)
 
             def tried() -> tuple[State, Array]:
-                edges, most = self._edit(old, turn, order)
+                edges, most, partials = self._edit(old, turn, order)
                 moved = (most > least) & (edges.lengths != old.edges.lengths).any()
                 moved |= (most > least) & (kind != LENGTH)
                 edges, cursor = (
@@ -113,7 +115,7 @@ class Ascent:
                     _inner_end(old.edges.mate, half_edge),
                 )
                 totals, partials = turn.backend.revise(
-                    turn.stacks, old.partials, cursor, old.edges, edges, len(old.totals)
+                    turn.stacks, partials, cursor, old.edges, edges, len(old.totals)
                 )
                 gain = gains(totals, old.totals).sum()
                 most = jnp.where(moved & (kind != LENGTH), jnp.fmin(most, gain), most)
@@ -128,38 +130,34 @@ class Ascent:
 
         return turn.loop(step, orders, (chain, ceilings))
 
-    def _fitted(
-        self, chain: State, turn: Turn, edges: HalfEdges, half_edge: Array
-    ) -> tuple[Array, ...]:
-        """Return the gain over the chain's tree, a better length, and the gain expected of that."""
-        totals, derivatives, _ = turn.backend.branch_derivatives(
+    def _one_change(self, turn: Turn) -> Array:
+        """Return the length of one change: in each part, where they have their own."""
+        sizes = turn.target.observed.part_sizes
+        return 1 / jnp.maximum(sizes, LEAST_SITES) if turn.target.length_axes else self.limits[1]
+
+    def _fitted(self, chain: State, turn: Turn, edges: HalfEdges, half_edge: Array) -> tuple:
+        """Return the gain over the chain's tree, a better length, its likely gain, and partials."""
+        totals, derivatives, partials = turn.backend.branch_derivatives(
             turn.stacks, chain.partials, _inner_end(edges.mate, half_edge), edges, len(chain.totals)
         )
-        (slope, second_derivative), old = derivatives.sum(axis=0), at(edges.lengths, half_edge)
-        new = newton_step(old, slope, second_derivative, self.limits[1])
-        return gains(totals, chain.totals).sum(), new, 0.75 * slope * (new - old)
+        slope, second_derivative = turn.target.by_length(derivatives).T
+        old = at(edges.lengths, half_edge)
+        new = newton_step(old, slope, second_derivative, self._one_change(turn))
+        return gains(totals, chain.totals).sum(), new, (0.75 * slope * (new - old)).sum(), partials
 
-    def _interchange(
-        self, edges: HalfEdges, half_edge: Array, choice: Array
-    ) -> tuple[HalfEdges, Array, Array]:
-        mate, taxa = edges.mate, taxa_of(edges.mate)
-        near, far = _others(half_edge, taxa), _others(at(mate, half_edge), taxa)
-        pair = jnp.stack([near[0], jnp.where(choice < 0.5, far[0], far[1])])
-        swapped = rewire(edges, pair, at(mate, pair)[::-1], at(edges.lengths, pair)[::-1])
-        swapped = _with_length(
-            swapped, half_edge, jnp.maximum(at(edges.lengths, half_edge), self.limits[1])
-        )
-        return (
-            swapped,
-            jnp.stack([half_edge, half_edge, *near, *far, half_edge]),
-            at(mate, half_edge) >= taxa,
-        )
+    def _interchange(self, chain: State, turn: Turn, half_edge: Array, choice: Array) -> tuple:
+        """Return the tree, the branches to fit in turn, whether it is possible, and partials."""
+        (mate, lengths), taxa = chain.edges, len(turn.target.taxa)
+        near, far = other_half_edges(half_edge, taxa), other_half_edges(at(mate, half_edge), taxa)
+        length = jnp.maximum(at(lengths, half_edge), self._one_change(turn))
+        swapped = with_length(interchange(chain.edges, half_edge, choice < 0.5), half_edge, length)
+        to_fit = jnp.stack([half_edge, half_edge, *near, *far, half_edge])
+        return swapped, to_fit, at(mate, half_edge) >= taxa, chain.partials
 
-    def _regraft(
-        self, chain: State, turn: Turn, cut: Array, choice: Array
-    ) -> tuple[HalfEdges, Array, Array]:
+    def _regraft(self, chain: State, turn: Turn, cut: Array, choice: Array) -> tuple:
+        """Return the same as `_interchange`, for the best of the places that parsimony likes."""
         edges, (mate, lengths) = chain.edges, chain.edges
-        screen, others = turn.target.screen, _others(cut, taxa_of(mate))
+        screen, others = turn.target.screen, other_half_edges(cut, taxa_of(mate))
         assert screen is not None
         costs = turn.backend.insertion_costs(screen, mate, cut)[0]
         spread = jnp.sqrt(costs[cut] + 1)
@@ -170,53 +168,54 @@ class Ascent:
         )
 
         def moved_to(target: Array) -> HalfEdges:
-            half = jnp.maximum(at(lengths, target) / 2, self.limits[1])
-            joined = jnp.minimum(at(lengths, others).sum(), LONGEST)
+            half = jnp.maximum(at(lengths, target) / 2, self._one_change(turn))
+            joined = jnp.minimum(at(lengths, others).sum(axis=0), LONGEST)
             one = jnp.append(at(mate, others[0]), others)
             other = jnp.stack([at(mate, others[1]), target, at(mate, target)])
             return rewire(edges, one, other, jnp.stack([joined, half, half]))
 
-        def better(i: Array, kept: tuple[Array, Array]) -> tuple[Array, Array]:
-            totals = turn.backend.whole_tree(turn.stacks, moved_to(targets[i]), len(chain.totals))
+        def better(i: Array, kept: tuple[Array, Array, Partials]) -> tuple[Array, Array, Partials]:
+            totals, partials = turn.backend.revise(
+                turn.stacks, kept[2], cut, edges, moved_to(targets[i]), len(chain.totals)
+            )
             gain = gains(totals, chain.totals).sum()
-            return jnp.where(gain > kept[1], targets[i], kept[0]), jnp.fmax(gain, kept[1])
+            return jnp.where(gain > kept[1], targets[i], kept[0]), jnp.fmax(gain, kept[1]), partials
 
-        first = (targets[0], jnp.full((), -jnp.inf, lengths.dtype))
-        target = jax.lax.fori_loop(0, jnp.where(count > 1, count, 0), better, first)[0]
-        return (
-            moved_to(target),
-            jnp.stack([cut, *others, at(mate, others[0]), cut, *others]),
-            count > 0,
-        )
+        first = (targets[0], jnp.full((), -jnp.inf, lengths.dtype), chain.partials)
+        target, _, partials = jax.lax.fori_loop(0, jnp.where(count > 1, count, 0), better, first)
+        to_fit = jnp.stack([cut, *others, at(mate, others[0]), cut, *others])
+        return moved_to(target), to_fit, count > 0, partials
 
-    def _edit(self, chain: State, turn: Turn, u: Array) -> tuple[HalfEdges, Array]:
-        """Return the tree that an order leads to, and the most that it is expected to gain."""
+    def _edit(self, chain: State, turn: Turn, u: Array) -> tuple[HalfEdges, Array, Partials]:
+        """Return the tree that an order leads to, the most that it may gain, and the partials."""
         (half_edge, kind), never = u[:2].astype(jnp.int32), jnp.full((), -jnp.inf, u.dtype)
 
-        def length_step() -> tuple[HalfEdges, Array]:
+        def length_step() -> tuple[HalfEdges, Array, Partials]:
             old = at(chain.edges.lengths, half_edge)
-            _, new, hope = self._fitted(chain, turn, chain.edges, half_edge)
+            _, new, hope, partials = self._fitted(chain, turn, chain.edges, half_edge)
             length = jnp.where((hope > _LEAST_GAIN) & (old > 0), old + u[2] * (new - old), old)
-            return _with_length(chain.edges, half_edge, length), hope
+            return with_length(chain.edges, half_edge, length), hope, partials
 
-        def rearrangement() -> tuple[HalfEdges, Array]:
-            edges, half_edges, is_possible = jax.lax.cond(
+        def rearrangement() -> tuple[HalfEdges, Array, Partials]:
+            edges, half_edges, is_possible, partials = jax.lax.cond(
                 kind == INTERCHANGE,
-                lambda: self._interchange(chain.edges, half_edge, u[2]),
+                lambda: self._interchange(chain, turn, half_edge, u[2]),
                 lambda: self._regraft(chain, turn, half_edge, u[2]),
             )
 
             def fit(state: tuple) -> tuple:
-                stage, edges, most = state
-                gain, new, hope = self._fitted(chain, turn, edges, half_edges[stage])
+                stage, edges, most, partials = state
+                own = chain._replace(partials=partials)
+                gain, new, hope, partials = self._fitted(own, turn, edges, half_edges[stage])
                 most = jnp.minimum(gain + hope + self.limits[0] * jnp.array(_LAGS)[stage], most)
-                return stage + 1, _with_length(edges, half_edges[stage], new), most
+                return stage + 1, with_length(edges, half_edges[stage], new), most, partials
 
             def goes_on(state: tuple) -> Array:
                 return (state[0] < len(_LAGS)) & (state[2] > jnp.log(u[3]))
 
-            start = (0, edges, jnp.where(is_possible, jnp.inf, never))
+            start = (0, edges, jnp.where(is_possible, jnp.inf, never), partials)
             return jax.lax.while_loop(goes_on, fit, start)[1:]
 
         way = jnp.where(kind == LENGTH, 0, 1 + (half_edge < len(turn.target.taxa)))
-        return jax.lax.switch(way, [length_step, rearrangement, lambda: (chain.edges, never)])
+        ways = [length_step, rearrangement, lambda: (chain.edges, never, chain.partials)]
+        return jax.lax.switch(way, ways)

@@ -10,14 +10,14 @@ from jaxtyping import Array, Float, Int
 from jaxphylo.kernels import Backend
 from jaxphylo.kernels.inputs import Screen, Totals
 from jaxphylo.kernels.protocol import Partials
-from jaxphylo.ml.ascent import CEILINGS, LENGTH, Ascent
+from jaxphylo.ml.ascent import CEILINGS, LEAST_SITES, LENGTH, Ascent
 from jaxphylo.models.stacked import StackedModel
 from jaxphylo.patterns.screen import Begun, add_taxa
 from jaxphylo.posterior.state import State, gains
 from jaxphylo.posterior.target import Target
 from jaxphylo.posterior.turn import Turn
 from jaxphylo.runtime.arrays import over_rows, over_rows_keeping
-from jaxphylo.trees.half_edges import HalfEdges, at
+from jaxphylo.trees.half_edges import HalfEdges, at, for_each_part
 
 _MARGIN, _TARGETS, _REACH = 10.0, 6.0, 1.5
 
@@ -43,11 +43,14 @@ class Climber:
     """Improves one tree under a fixed model."""
 
     def __init__(self, backend: Backend, target: Target, model: StackedModel) -> None:
-        self.backend, self.target, self.model = backend, target, model
-        self.limits = jnp.array([_MARGIN, 1 / jnp.maximum(target.weight, 20), _TARGETS, _REACH])
+        self.backend, self.target, self.model = target.suited(backend), target, model
+        self.limits = jnp.array(
+            [_MARGIN, 1 / jnp.maximum(target.weight, LEAST_SITES), _TARGETS, _REACH]
+        )
         self.stacks, self.taxa = target.stacks(model), len(target.taxa)
 
     def chain(self, edges: HalfEdges) -> State:
+        edges = for_each_part(edges, self.target.length_axes)
         totals = self.backend.whole_tree(self.stacks, edges, self.model.parts)
         partials = self.backend.new_partials(self.stacks)
         return State(edges, jnp.int32(self.taxa), None, totals, partials)  # type: ignore[arg-type]
@@ -82,7 +85,9 @@ class Climber:
             chain, at(half_edges, children.ravel()[:-1]), tolerance, most_passes
         )
 
-    def fit_branches(self, chain: State, order: Array, tolerance: float, most_passes: int) -> State:
+    def fit_branches(
+        self, chain: State, order: Array, tolerance: float, most_passes: Array | int
+    ) -> State:
         """A length of 0 stays, for polytomies. Every other pass is damped, against overshooting."""
         rows = [jnp.stack(jnp.broadcast_arrays(order, LENGTH, share, 1), 1) for share in (1.0, 0.6)]
 
@@ -100,7 +105,7 @@ def new_partials(
 ) -> tuple[Array, Partials]:
     """Return the items, and room for as many trees' partials."""
     stacks, count = jax.eval_shape(target.stacks, model), len(items[0])
-    return items[0], backend.new_partials(stacks, (count,) * (count > 1), kept)
+    return items[0], target.suited(backend).new_partials(stacks, (count,) * (count > 1), kept)
 
 
 def do_stages(
@@ -121,11 +126,11 @@ class Growth(NamedTuple):
     screen: Screen | None  # its own, in a bootstrap
 
 
-def _grow_one(backend: Backend, shared: Screen, growth: Growth) -> Array:
+def _grow_one(backend: Backend, shared: Screen, present: Array | None, growth: Growth) -> Array:
     screen = growth.screen or shared
     noise = growth.tie_breaks * screen.values[-1]
-    return add_taxa(backend, screen, growth.order, noise, growth.begun)
+    return add_taxa(backend, screen, growth.order, noise, growth.begun, present)
 
 
-def grow(backend: Backend, growths: Growth, screen: Screen) -> Array:
-    return over_rows(functools.partial(_grow_one, backend, screen), growths)
+def grow(backend: Backend, growths: Growth, screen: Screen, present: Array | None) -> Array:
+    return over_rows(functools.partial(_grow_one, backend, screen, present), growths)

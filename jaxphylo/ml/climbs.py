@@ -22,6 +22,7 @@ from jaxphylo.ml.strategy import REGION_NODES, Work, plan_of, total_of, unscored
 from jaxphylo.models.model import AnyModel, submodels, substitution_of
 from jaxphylo.models.stacked import stack
 from jaxphylo.patterns.screen import Begun
+from jaxphylo.patterns.shares import room_for_taxa
 from jaxphylo.posterior.problem import Problem, typical_length
 from jaxphylo.posterior.target import Target
 from jaxphylo.runtime import defaults, devices
@@ -29,7 +30,14 @@ from jaxphylo.runtime.errors import InputError
 from jaxphylo.runtime.layout import plan
 from jaxphylo.runtime.types import PyTree
 from jaxphylo.trees.constraints import ResolvedConstraints, free_taxa
-from jaxphylo.trees.half_edges import HalfEdges, host_half_edges, trees_of
+from jaxphylo.trees.half_edges import (
+    HalfEdges,
+    for_each_part,
+    host_half_edges,
+    mean_of_parts,
+    trees_of,
+)
+from jaxphylo.trees.padding import resized_edges, with_rows
 from jaxphylo.trees.tree import Tree, numbered
 
 _PER_ACCELERATOR, _MOST_ORDERS = 16, 2048
@@ -71,6 +79,7 @@ class Climbs:
             self.problem = Problem(data, model, constraints=constraints)
             self.dtype, job = jnp.result_type(float), self.problem.job("climbs", most)
             self.layout = layout = plan(job._replace(are_all_needed=are_all_needed))
+            self._padded = room_for_taxa(self.problem.target.observed, self.taxa)
             self.target = self.held(self.problem.target)
         self.model = self.problem.model
         self.watch: Callable[[str], bool] = lambda _: True
@@ -87,11 +96,16 @@ class Climbs:
         self._insertion_cost = 100.0 * self.taxa * int(screen.states.sum())
         nodes = 20 if kernels.default().KEEPS_PARTIALS and not layout.kept else 20 + self.taxa
         order_cost = nodes * job.node_cost + self._insertion_cost
-        self._orders = int(np.clip(_CALL_COST / order_cost, 1, _MOST_ORDERS))
+        self.orders_in_a_call = int(np.clip(_CALL_COST / order_cost, 1, _MOST_ORDERS))
 
     def held(self, target: Target) -> Target:
         """Return a target as this process holds it. Without names, a program serves other data."""
-        return self.typed(target.under(self.layout, numbered(self.taxa)))[0]
+        target = target.under(self.layout, numbered(self.taxa))
+        return self.typed(target.padded(self._padded) if self._padded else target)[0]
+
+    def _resized(self, climb: Climb, taxa: int) -> Climb:
+        ceilings: Any = with_rows(climb.ceilings, 4 * taxa - 6)
+        return Climb(resized_edges(climb.edges, taxa), climb.totals, ceilings)
 
     def typed(self, *values: PyTree) -> Any:
         return jax.tree.map(
@@ -112,7 +126,9 @@ class Climbs:
         count, free = 4 * self.taxa - 6, free_taxa(self.problem.constraints, self.taxa)
         orders = [np.argsort(own.random(self.taxa) + free).astype(np.int32) for own in randoms]
         ties = [own.random(count).astype(self.dtype) for own in randoms]
-        mates = np.zeros((len(randoms), count), np.int32)
+        room = len(self.target.taxa)
+        orders, ties = with_rows(orders, room, 1), with_rows(ties, 4 * room - 6, 1)  # type: ignore[assignment, arg-type]
+        mates = np.zeros((len(randoms), 4 * room - 6), np.int32)
         at_once = max(int(_CALL_COST / self._insertion_cost), 1)
         for first in range(3, self.taxa, at_once):
             span = np.array([first, min(first + at_once, self.taxa)], np.int32)
@@ -120,10 +136,12 @@ class Climbs:
                 Growth(Begun(mate, *span), order, tie, target.screen if target else None)  # type: ignore[arg-type]
                 for mate, order, tie, target in zip(mates, orders, ties, targets, strict=True)
             ]
-            mates = self._grow(_stacked(growths), self.target.screen, size=self.width)
+            mates = self._grow(
+                _stacked(growths), self.target.screen, self.target.present, size=self.width
+            )
             self.watch(f"a starting tree has {span[1]:,} of {self.taxa:,} taxa")
         lengths = np.full(count, self._typical_length, self.dtype)
-        return [HalfEdges(mate, lengths) for mate in mates]  # type: ignore[arg-type]
+        return [HalfEdges(mate[:count], lengths) for mate in mates]  # type: ignore[arg-type]
 
     def _do_together(self, works: Sequence[Work], targets: Sequence[Target | None]) -> list[Climb]:
         randoms = [np.random.default_rng([self.seed, *work.name]) for work in works]
@@ -131,7 +149,10 @@ class Climbs:
         if fresh := [i for i, own in enumerate(edges) if own is None]:
             grown = self._parsimony_trees([randoms[i] for i in fresh], [targets[i] for i in fresh])
             edges = [grown.pop(0) if own is None else own for own in edges]
-        climbs = [unscored(self.typed(own)[0], model.parts) for own in edges]
+        climbs = [
+            unscored(for_each_part(own, model.length_axes), model.parts)
+            for own in self.typed(*edges)
+        ]
         plans = list(map(plan_of, works, climbs, randoms))
         waiting = {i: next(own)[1] for i, own in enumerate(plans)}  # each plan's orders to come
         shared = (self._placed_target, self._do.place(self.typed(model)[0]))
@@ -140,13 +161,14 @@ class Climbs:
             stages = []
             for i in range(self.width):
                 own, orders = min(i, len(works) - 1), np.zeros((_MOST_ORDERS, 4), self.dtype)
-                due = waiting.get(i, orders[:0])[: self._orders]
+                due = waiting.get(i, orders[:0])[: self.orders_in_a_call]
                 orders[: len(due)] = due
-                stages.append(Stage(climbs[own], orders, np.int32(len(due)), targets[own]))  # type: ignore[arg-type]
+                climb = self._resized(climbs[own], len(self.target.taxa))
+                stages.append(Stage(climb, orders, np.int32(len(due)), targets[own]))  # type: ignore[arg-type]
             done, partials = self._do(_stacked(stages), *shared, kept=partials)
             for i in list(waiting):
-                climbs[i] = jax.tree.map(lambda leaf, i=i: leaf[i], done)
-                waiting[i] = waiting[i][self._orders :]
+                climbs[i] = self._resized(jax.tree.map(lambda leaf, i=i: leaf[i], done), self.taxa)
+                waiting[i] = waiting[i][self.orders_in_a_call :]
                 try:
                     if not len(waiting[i]):
                         climbs[i], waiting[i] = plans[i].send(climbs[i])
@@ -185,6 +207,11 @@ class Climbs:
             return self.watch(f"fitting the model, at {total:.2f}")
 
         return self._fitter(tree, self.model, most_steps, tolerance, watch, "fitted")
+
+    def mean_trees(self, graphs: Sequence[HalfEdges], taxa: tuple[str, ...] = ()) -> Tree:
+        """Return a batch in which unlinked lengths are averaged over the parts' sites."""
+        sizes = self.problem.target.observed.part_sizes
+        return trees_of([mean_of_parts(own, sizes) for own in graphs], taxa or self.data.taxa)
 
     def edges(self, tree: Tree) -> HalfEdges:
         return self.clipped(host_half_edges(tree))

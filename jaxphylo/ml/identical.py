@@ -30,7 +30,7 @@ class Copies:
             first = mate[tip] - (mate[tip] - self.taxa) % 3
             others = [own for own in range(first, first + 3) if own != mate[tip]]
             ends = mate[others]
-            mate[ends], lengths[ends] = ends[::-1], lengths[others].sum()
+            mate[ends], lengths[ends] = ends[::-1], lengths[others].sum(axis=0)
             stays[tip] = stays[first : first + 3] = False
         return HalfEdges((np.cumsum(stays, dtype=np.int32) - 1)[mate[stays]], lengths[stays])  # type: ignore[arg-type]
 
@@ -38,7 +38,7 @@ class Copies:
         """Join each copy to its original, by branches of length 0."""
         places = np.append(self.kept, self.taxa + np.arange(len(edges.mate) - len(self.kept)))
         mate = np.zeros(4 * self.taxa - 6, np.int32)
-        lengths = np.zeros(len(mate), edges.lengths.dtype)
+        lengths = np.zeros((len(mate), *edges.lengths.shape[1:]), edges.lengths.dtype)
         mate[places], lengths[places] = places[edges.mate], edges.lengths
         for number, (tip, original) in enumerate(self.originals.items()):
             node, ends = places[-1] + 1 + 3 * number + np.arange(3), [mate[original], original, tip]

@@ -33,7 +33,7 @@ from jaxphylo.trees.constraints import (
     resolve_constraints,
 )
 from jaxphylo.trees.half_edges import HalfEdges, host_half_edges, trees_of
-from jaxphylo.trees.tree import Tree
+from jaxphylo.trees.tree import Tree, flatten, on_device, on_host
 
 SAME, NEAR = 0.1, 1.0  # log-likelihoods this close count as one, and as a hit
 _PATIENCE = 2  # rounds without a gain that end a start, at first
@@ -47,6 +47,7 @@ class MLResult(NamedTuple):
     """The likeliest tree that a search found, and how sure one can be that it is the best."""
 
     tree: Tree
+    """Under unlinked lengths it is a batch, with the one topology for each part."""
     model: AnyModel
     """With its fitted parameters."""
     log_likelihood: float
@@ -217,7 +218,7 @@ class Search:
         """Return the tree of all taxa, with its log-likelihood, AIC and BIC."""
         total, count = float(found.log_likelihood), int(found.parameters)
         per_parameter = (float(found.bic) + 2 * total) / count
-        count += 2 * len(self.copies.originals)
+        count += 2 * len(self.copies.originals) * math.prod(found.trees.shape)
         tree = trees_of([self.copies.restored(host_half_edges(found.trees))], self.data.taxa)[0]
         return tree, (total, 2 * count - 2 * total, per_parameter * count - 2 * total)
 
@@ -268,5 +269,7 @@ def ml_search(
         most, resume = 1 if fast else starts, bool(checkpoint)
         search = Search(data, chosen, required, seed, checkpoint, resume, most, start_tree)
         found = search.run(hits, fast, timer, silent)
-    tree = consensus(jax.tree.map(lambda x: x[None], found.tree), outgroup=outgroup)
-    return found._replace(tree=tree, model=jax.device_put(found.model))
+    each = flatten(found.tree)
+    rooted = (on_host(consensus(each[i : i + 1], outgroup=outgroup)) for i in range(len(each)))
+    tree = jax.tree.map(lambda *x: np.stack(x).reshape(found.tree.shape + x[0].shape), *rooted)
+    return found._replace(tree=on_device(tree), model=jax.device_put(found.model))

@@ -96,7 +96,7 @@ def region(edges: HalfEdges, random: np.random.Generator) -> np.ndarray:
         nearest.add(node)
         for own in range(taxa + 3 * node, taxa + 3 * node + 3):
             if (beyond := int(mate[own] - taxa) // 3) >= 0 and beyond not in nearest:
-                step = (edges.lengths[own] + 1e-4) ** 0.5 * (0.2 + random.random())
+                step = (edges.lengths[own].mean() + 1e-4) ** 0.5 * (0.2 + random.random())
                 heapq.heappush(waiting, (distance + float(step), beyond))
     root = taxa + 3 * centre
     sides = (upward_half_edges(mate, int(end), nearest) for end in (mate[root], root))

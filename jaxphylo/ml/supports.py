@@ -1,74 +1,33 @@
 """Support for the branches of a likelihood tree."""
 
 import dataclasses
-import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from jaxphylo import kernels
 from jaxphylo.characters.matrix import Data, in_taxon_order
-from jaxphylo.kernels import Backend
 from jaxphylo.likelihood.validity import check_lengths
-from jaxphylo.ml.ascent import INTERCHANGE
-from jaxphylo.ml.climbing import Climber
 from jaxphylo.ml.climbs import Climbs, precision_for
+from jaxphylo.ml.neighbours import Neighbours
 from jaxphylo.ml.progress import Progress
-from jaxphylo.ml.resampling import Patterns, logs_at
 from jaxphylo.ml.strategy import Work
+from jaxphylo.ml.ultrafast import Replicates, ultrafast_bootstrap
 from jaxphylo.models.choice import parts_of, used_characters
 from jaxphylo.models.model import AnyModel
-from jaxphylo.models.stacked import StackedModel, stack
+from jaxphylo.models.sharing import UNLINKED, sharing_of
 from jaxphylo.patterns.prepared import bind, with_weights
 from jaxphylo.patterns.screen import guiding_columns, padded_screens, weighted_screen
-from jaxphylo.posterior.state import State
 from jaxphylo.posterior.target import Target
-from jaxphylo.runtime import devices
 from jaxphylo.runtime.control import Reporter, Timer, choose_seed, silent
 from jaxphylo.runtime.errors import InputError, warn
 from jaxphylo.runtime.loop import Steps, run_loop
 from jaxphylo.trees.constraints import Constraints, resolve_constraints
-from jaxphylo.trees.half_edges import HalfEdges, at, next_half_edge, trees_of
-from jaxphylo.trees.splits import count_splits, members, split_keys, topology_keys
+from jaxphylo.trees.splits import count_splits, members, split_keys
 from jaxphylo.trees.tree import Tree, any_polytomy
 
 Supports = dict[int, float]  # by split key
 _UFBOOT, _ALRT, _BOOTSTRAP = range(1, 4)  # they name streams of random numbers
-_TREES_AT_ONCE = 64
-_LOCAL_TOLERANCE, _LOCAL_PASSES = 1e-3, 10
 _ALRT_MARGIN = 0.05  # as in IQ-TREE
-_UFBOOT_TIE, _UFBOOT_AGREEMENT = 0.5, 0.99  # as in IQ-TREE
-_WALKERS, _STAGE_STEPS, _MOST_STAGES = 4, 50, 20
-_RESTART_EVERY, _NEAR_PEAK = 10, 20.0  # steps, and log units below the best tree
-_WALK_HEATS = (0.5, 1.0, 2.0, 0.5, 0.0)
-
-
-def _neighbours(
-    backend: Backend,
-    orders: Array,
-    edges: HalfEdges,
-    target: Target,
-    model: StackedModel,
-) -> HalfEdges:
-    """Make each interchange on the one tree, whatever it costs, with the five lengths fitted."""
-    climber = Climber(backend, target, model)
-    first = climber.chain(edges)
-
-    def one(chain: State, order: Array) -> tuple[State, HalfEdges]:
-        moved = climber.follow(chain, order[None])
-        near, across = order[0].astype(jnp.int32), at(edges.mate, order[0].astype(jnp.int32))
-        around = [
-            end := next_half_edge(near, climber.taxa),
-            next_half_edge(end, climber.taxa),
-            near,
-        ]
-        around += [end := next_half_edge(across, climber.taxa), next_half_edge(end, climber.taxa)]
-        moved = climber.fit_branches(moved, jnp.stack(around), _LOCAL_TOLERANCE, _LOCAL_PASSES)
-        return first._replace(partials=moved.partials), moved.edges
-
-    return jax.lax.scan(one, first, orders)[1]
 
 
 class Supporter:
@@ -76,116 +35,32 @@ class Supporter:
 
     def __init__(self, climbs: Climbs, tree: Tree) -> None:
         self.climbs, self.edges, self.taxa = climbs, climbs.edges(tree), climbs.data.taxa
-        self.tree, self.target = trees_of([self.edges], self.taxa), climbs.problem.target
+        self.tree, self.target = climbs.mean_trees([self.edges]), climbs.problem.target
         self.keys = split_keys(self.tree)[0, len(self.taxa) :].tolist()
-        self.patterns = Patterns.of(self.target.observed)
-        self._logs = devices.Spread(logs_at, is_glue=True)
+        self.neighbours = Neighbours(climbs)
 
     def _random(self, *name: int) -> np.random.Generator:
         return np.random.default_rng([self.climbs.seed, 1 << 20, *name])
 
-    def logs(self, trees: Tree) -> np.ndarray:
-        with precision_for(self.climbs.model):
-            shared = (self.target.observed, stack(self.climbs.model), self.patterns.places)
-            batches = (
-                trees[at : at + _TREES_AT_ONCE] for at in range(0, len(trees), _TREES_AT_ONCE)
-            )
-            found = [
-                self._logs(*self.climbs.typed(b, *shared), size=_TREES_AT_ONCE) for b in batches
-            ]
-        return np.concatenate(found)
-
-    @functools.cached_property
-    def neighbours(self) -> tuple[Tree, np.ndarray]:
-        """Return the two beside each inner branch, and their site logs less the tree's own."""
-        mate, taxa = self.edges.mate, len(self.taxa)
-        half_edges = np.flatnonzero((np.arange(len(mate)) >= taxa) & (np.arange(len(mate)) < mate))
-        orders = np.array(
-            [[half_edge, INTERCHANGE, side, 0] for half_edge in half_edges for side in (0.0, 1.0)]
-        )
-        free = dataclasses.replace(self.target, constraints=self.target.constraints[:, :0])
-        with precision_for(self.climbs.model):
-            program = devices.Spread(functools.partial(kernels.run, _neighbours), is_glue=True)
-            shared = (self.edges, free, stack(self.climbs.model))
-            trees = trees_of(
-                list(map(HalfEdges, *program(*self.climbs.typed(orders, *shared)))), self.taxa
-            )
-        return trees, self.logs(trees) - self.logs(self.tree)
-
     def local_tests(self, replicates: int) -> tuple[Supports, Supports]:
         """Return SH-aLRT (Guindon et al. 2010) and aBayes (Anisimova et al. 2011)."""
-        trees, logs = self.neighbours
-        lost = [set(self.keys) - set(own) for own in split_keys(trees[::2]).tolist()]
-        observed = (logs @ self.patterns.weights).reshape(-1, 2)
-        counts = self.patterns.draw(self._random(_ALRT), replicates)
+        patterns, peak = self.neighbours.patterns, self.neighbours.logs([self.edges])
+        counts, present = patterns.draw(self._random(_ALRT), replicates), set(self.keys)
         alrt, abayes = Supports(), Supports()
-        for keys, pair, own in zip(lost, observed, logs.reshape(len(lost), 2, -1), strict=True):
-            centred = np.sort(np.pad(own @ counts - pair[:, None], ((0, 1), (0, 0))), axis=0)
-            alrt |= dict.fromkeys(
-                keys, np.mean(-pair.max() > centred[2] - centred[1] + _ALRT_MARGIN)
-            )
-            abayes |= dict.fromkeys(keys, np.exp(-np.logaddexp.reduce([0, *pair])))
+        for graphs in self.neighbours.of(self.edges):
+            logs = (self.neighbours.logs(graphs) - peak).reshape(-1, 2, peak.size)
+            others = split_keys(self.climbs.mean_trees(graphs[::2])).tolist()
+            for keys, own in zip(others, logs, strict=True):
+                lost, pair = present - set(keys), own @ patterns.weights
+                centred = np.sort(np.pad(own @ counts - pair[:, None], ((0, 1), (0, 0))), axis=0)
+                share = np.mean(-pair.max() > centred[2] - centred[1] + _ALRT_MARGIN)
+                alrt |= dict.fromkeys(lost, share)
+                abayes |= dict.fromkeys(lost, np.exp(-np.logaddexp.reduce([0, *pair])))
         return alrt, abayes
 
-    def ultrafast(self, replicates: int, timer: Timer, report: Reporter) -> Tree:
-        """Return each replicate's best among many good trees, after Hoang et al. (2018).
-
-        Walkers leave the best tree, and are heated and cooled, until the supports stop changing.
-        All but the first also move to fresh starts that come near it.
-        """
-        random, own = self._random(_UFBOOT), self.logs(self.tree)
-        counts, seen = self.patterns.draw(random, replicates), set[int]()
-        best, ties = np.zeros(replicates), np.ones(replicates)
-        winners = jax.tree.map(lambda x: np.repeat(x, replicates, axis=0), self.tree)
-
-        def offer(trees: Tree, logs: np.ndarray) -> None:
-            keys = topology_keys(split_keys(trees)[:, len(self.taxa) :]).tolist()
-            for row, totals in enumerate(logs @ counts):
-                if keys[row] not in seen:
-                    seen.add(keys[row])
-                    is_clear, is_near = totals > best + _UFBOOT_TIE, totals > best - _UFBOOT_TIE
-                    ties[:] = np.where(is_clear, 1, ties + is_near)
-                    wins = is_near & (random.random(replicates) * ties < 1)
-                    winners.children[wins], winners.lengths[wins] = (
-                        trees.children[row],
-                        trees.lengths[row],
-                    )
-                    best[wins] = np.maximum(best, totals)[wins]
-
-        seen.update(topology_keys(np.array([self.keys], np.uint64)).tolist())
-        if not self.climbs.problem.constraints:
-            offer(*self.neighbours)
-        walkers, before = [self.edges] * _WALKERS, None
-        for stage in range(_MOST_STAGES):
-            for step in range(stage * _STAGE_STEPS, (stage + 1) * _STAGE_STEPS):
-                if step % _RESTART_EVERY == 0:  # a walk seldom crosses to another peak
-                    fresh = [Work(None, (1 << 23, n, step), 2, passes=4) for n in range(_WALKERS)]
-                    climbed = [edges for edges, _ in self.climbs.do(fresh)]
-                    offer(trees := trees_of(climbed, self.taxa), logs := self.logs(trees) - own)
-                    for n in np.flatnonzero(logs[1:] @ self.patterns.weights > -_NEAR_PEAK) + 1:
-                        walkers[n] = climbed[n]
-                heat = _WALK_HEATS[step % len(_WALK_HEATS)]
-                works = [Work(w, (1 << 20, n, step), pass_heat=heat) for n, w in enumerate(walkers)]
-                walkers = [edges for edges, _ in self.climbs.do(works)]
-                offer(trees := trees_of(walkers, self.taxa), self.logs(trees) - own)
-                report(len(seen), None, "ultrafast bootstrap")
-                if timer.tick() > timer.remaining or timer.interrupted:
-                    break
-            now = count_splits(winners).counts
-            shares = np.array(
-                [[c[key] for key in now | (before or now)] for c in (now, before or now)]
-            )
-            if timer.interrupted:
-                break
-            if before and (
-                not np.ptp(shares, axis=1).all() or np.corrcoef(shares)[0, 1] >= _UFBOOT_AGREEMENT
-            ):
-                return winners
-            if timer.remaining <= 0:
-                break
-            before = now
-        warn("the ultrafast bootstrap was stopped before its supports had settled")
-        return winners
+    def ultrafast(self, count: int, timer: Timer, report: Reporter) -> Tree:
+        replicates = Replicates(self.neighbours, self.edges, count, self._random(_UFBOOT))
+        return ultrafast_bootstrap(replicates, self.edges, timer, report)
 
     def bootstrap(
         self, replicates: int, progress: Progress, timer: Timer, report: Reporter
@@ -232,7 +107,7 @@ class Supporter:
         run_loop(steps(), progress.save, timer)
         if len(found) < replicates:
             warn(f"only {len(found)} of {replicates} bootstrap replicates were done")
-        return trees_of(found[:replicates], self.taxa)
+        return climbs.mean_trees(found[:replicates])
 
     def shares(self, trees: Tree) -> Supports:
         counts = count_splits(trees)
@@ -288,8 +163,10 @@ def branch_supports(
     >>> sorted(supports), len(supports["abayes"])
     (['abayes', 'sh_alrt'], 7)
     """
-    if tree.shape or any_polytomy(tree):
-        raise InputError("supports are for one tree, without polytomies")
+    parts = (len(parts_of(model)),) * (sharing_of(model) == UNLINKED)
+    if tree.shape != parts or any_polytomy(tree):
+        each = ", with a copy for each part" * bool(parts)
+        raise InputError(f"supports are for one tree without polytomies{each}")
     if min(ufboot, bootstrap, alrt) < 0:
         raise InputError("a number of replicates cannot be negative")
     check_lengths(tree)

@@ -73,9 +73,8 @@ def _fitted_logs(
             jnp.pad(tree.collapsed[:-1], (len(tree.taxa), 0)), 0, starting_lengths(tree)
         )
         chain = climber.chain(half_edges_of(tree.with_lengths(lengths)))
-        return kernels.tree_of_half_edges(
-            backend, climber.fit_lengths(chain, _TOLERANCE, _MOST_PASSES).edges, tree.taxa
-        )
+        fitted = climber.fit_lengths(chain, _TOLERANCE, _MOST_PASSES)
+        return kernels.tree_of_half_edges(backend, fitted.edges, tree.taxa)
 
     fitted = kernels.map_in_groups(fit, trees, 1 if jax.default_backend() == "cpu" else len(trees))
     return logs_at(fitted, target.observed, model, places)

@@ -44,13 +44,22 @@ class LocalPrior(NamedTuple):
         log = jnp.log(lengths)
         return self.curve[0] * lengths**2 + (self.curve[1] + self.curve[2] * log) * log
 
-    def log_ratio(self, new: Array, old: Array, total: Array, copies: int = 1) -> Array:
-        """Return its change from `old` lengths to `new`. Each is listed `copies` times."""
-        change = (new - old).sum() / copies
-        ratio = (self.power * jnp.log1p(change / total) if self.power else 0) - self.rate * change
+    def log_ratio(
+        self, new: Array, old: Array, total: Array, copies: int = 1, used: Array | None = None
+    ) -> Array:
+        """Return its change from `old` lengths to `new`. Each is listed `copies` times.
+
+        Only those that are `used` count.
+        """
+        change, has_power = (
+            (new - old).sum() / copies,
+            isinstance(self.power, jax.Array) or self.power,
+        )
+        ratio = (self.power * jnp.log1p(change / total) if has_power else 0) - self.rate * change
         if self.term or any(self.curve):
-            ratio += (self._terms(new) - self._terms(old)).sum() / copies
-        return jnp.where(((new > self.bounds[0]) & (new < self.bounds[1])).all(), ratio, -jnp.inf)
+            ratio += (self._terms(new) - self._terms(old)).sum(where=used) / copies
+        is_within = ((new > self.bounds[0]) & (new < self.bounds[1])).all(where=used)
+        return jnp.where(is_within, ratio, -jnp.inf)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,21 +87,23 @@ class BranchPrior:
         low, high, offset, _, linear, square, log, log_squared, _ = self._of_each.row
         return LocalPrior(0, 2 * square * offset - linear, (low, high), (square, log, log_squared))
 
-    def log_density(self, lengths: Float[Array, "*trees branches"]) -> Float[Array, "*trees"]:
-        branches, total = lengths.shape[-1], lengths.sum(axis=-1)
+    def log_density(
+        self, lengths: Float[Array, "*trees branches"], *, used: Array | None = None
+    ) -> Float[Array, "*trees"]:
+        """Return the log density of each tree's lengths, or of those that are flagged as `used`."""
+        branches = lengths.shape[-1] if used is None else used.sum(axis=-1)
+        total = lengths.sum(axis=-1) if used is None else jnp.where(used, lengths, 0).sum(axis=-1)
         if self.kind == "gammadir":  # equations 3 and 4 of Rannala, Zhu & Yang (2012)
             shape, rate = self.parameters
-            constant = shape * math.log(rate) - math.lgamma(shape) + math.lgamma(branches)
+            log_gamma = math.lgamma if used is None else jax.lax.lgamma
+            constant = shape * math.log(rate) - math.lgamma(shape) + log_gamma(1.0 * branches)  # type: ignore[operator]
+            density = constant + (shape - branches) * jnp.log(total) - rate * total
         elif self.kind == "exp":
-            shape, rate, constant = (
-                branches,
-                self.parameters[0],
-                branches * math.log(*self.parameters),
-            )
+            density = branches * math.log(rate := self.parameters[0]) - rate * total
         else:
-            return self._of_each(lengths).sum(axis=-1)
-        density = constant + (shape - branches) * jnp.log(total) - rate * total
-        return jnp.where(((lengths > 0) & (lengths < math.inf)).all(axis=-1), density, -jnp.inf)
+            return jnp.sum(self._of_each(lengths), axis=-1, where=used)
+        is_within = jnp.all((lengths > 0) & (lengths < math.inf), axis=-1, where=used)
+        return jnp.where(is_within, density, -jnp.inf)
 
 
 def branch_prior(spelling: str | BranchPrior = "gammadir") -> BranchPrior:

@@ -37,3 +37,11 @@ def with_sharing(model: AnyModel, sharing: str | None) -> AnyModel:
     changes = {"rate_varies": sharing == PROPORTIONAL, "has_own_lengths": sharing == UNLINKED}
     parts = tuple(dataclasses.replace(m, role=m.role._replace(**changes)) for m in model.models)  # type: ignore[arg-type]
     return dataclasses.replace(model, models=parts, rates=jnp.ones_like(model.rates))
+
+
+def refuse_unlinked(model: AnyModel, what: str) -> None:
+    """Stop work that knows only one length for each branch."""
+    if sharing_of(model) == UNLINKED:
+        raise InputError(
+            f"{what} cannot take unlinked branch lengths; use proportional or linked ones"
+        )

@@ -36,6 +36,11 @@ class StackedModel:
     def parts(self) -> int:
         return sum(map(len, self.members))
 
+    @property
+    def length_axes(self) -> tuple[int, ...]:
+        """The shape of one branch's lengths: (parts,) if they are unlinked, and otherwise ()."""
+        return (self.parts,) * self.groups[0].role.has_own_lengths
+
     def of_parts(self, parts: tuple[int, ...]) -> Model:
         """Return the stacked model of some parts of one group."""
         pairs = zip(self.groups, self.members, strict=True)

@@ -202,24 +202,33 @@ class Begun(NamedTuple):
 
 
 def add_taxa(
-    k: Backend, screen: Screen, order: Array, noise: Array, begun: Begun | None = None
+    k: Backend,
+    screen: Screen,
+    order: Array,
+    noise: Array,
+    begun: Begun | None = None,
+    present: Array | None = None,
 ) -> Array:
     """Return the half-edges of a tree built by adding taxa in `order`, each at its cheapest place.
 
-    `noise` [half-edges] breaks ties, so it should be small. A tree may be built in stages.
+    `noise` [half-edges] breaks ties, so it should be small. A tree may be built in stages. If only
+    so many taxa are `present`, the others are padding.
     """
-    taxa, order = len(order), order.astype(jnp.int32)
+    taxa, order = len(order) if present is None else present, order.astype(jnp.int32)
+    every = jnp.arange(4 * len(order) - 6, dtype=jnp.int32)
 
     def add(count: Array, mate: Array) -> Array:
         cut = jnp.asarray(taxa + 3 * (count - 2), jnp.int32)
         ends = jnp.stack([order[count], order[0], mate[order[0]]])
-        mate = link(mate, cut + jnp.arange(3, dtype=jnp.int32), ends)
+        mate = link(mate, cut + every[:3], ends)
         costs = k.insertion_costs(screen, mate, cut)[0]
-        best = jnp.argmin(costs - costs.min() + jnp.roll(noise, 7 * count))
-        return regraft(mate, cut, best.astype(jnp.int32))
+        # A roll of the half-edges in use, by slices, since a remainder for each would be slow.
+        twice = jax.lax.dynamic_update_slice(jnp.tile(noise, 2), noise, (4 * taxa - 6,))
+        ties = jax.lax.dynamic_slice(twice, ((-7 * count) % (4 * taxa - 6),), noise.shape)
+        best = jnp.argmin(costs - costs.min() + ties)
+        return regraft(mate, cut, best.astype(jnp.int32), taxa)
 
-    alone = jnp.arange(4 * taxa - 6, dtype=jnp.int32)
-    first = link(alone, alone[taxa : taxa + 3], order[:3])
+    first = link(jnp.where(every < 4 * taxa - 6, every, -1), taxa + every[:3], order[:3])
     if begun is None:
         return jax.lax.fori_loop(3, taxa, add, first)
     mate = jnp.where(begun.held > 3, begun.mate, first)

@@ -8,29 +8,66 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxphylo import kernels
+from jaxphylo.characters.alphabets import KINDS, SEQUENCE_STATES
+from jaxphylo.characters.matrix import Matrix, unique_columns
 from jaxphylo.kernels.inputs import SITE_GRAIN
 from jaxphylo.models.model import AnyModel, submodels
 from jaxphylo.patterns.prepared import Observed
 from jaxphylo.patterns.sites import Patterns
 from jaxphylo.runtime.layout import Job
+from jaxphylo.trees.padding import padded_taxa
 
-_PAGE_BYTES = 4096
+_PAGE_BYTES, _MOST_PADDED_CELLS = 4096, 1 << 22
 
 
 def job_of(observed: Observed, model: AnyModel, taxa: int, name: str, items: int) -> Job:
     """Describe work whose items are one tree each."""
-    parts, cost, node_bytes = submodels(model), 0.0, 64
+    parts, cost, node_bytes, padded_bytes = submodels(model), 0.0, 64, 64
     for stack in observed.stacks:
         values = parts[stack.parts[0]].categories * (stack.states + 1)
         site_bytes = values * jnp.dtype(jnp.result_type(float)).itemsize
         used, padded = np.asarray(stack.used, np.int64), stack.weights.shape[1] * site_bytes
+        padded_bytes += len(used) * padded
         cost += float(used.sum()) * values * (stack.states + 1)
         if kernels.name() == "native":  # its padding is never touched, and so takes no memory
             node_bytes += int(np.minimum(used * site_bytes + _PAGE_BYTES, padded).sum())
         else:
             node_bytes += len(used) * padded * (3 if kernels.name() == "portable" else 1)
     data_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(observed))
-    return Job(name, items, max(taxa - 2, 1), cost, node_bytes, data_bytes)
+    sizes = (max(taxa - 2, 1), cost, node_bytes, data_bytes, padded_bytes)
+    return Job(name, items, *sizes, is_unlinked=parts[0].role.has_own_lengths)
+
+
+def room_for_taxa(observed: Observed, taxa: int) -> int | None:
+    """Return the number to which the taxa are padded, or None where that would not pay.
+
+    A program for several parts, or for large data, would seldom serve another matrix anyway. The
+    patterns of +ASC and +ED depend on the taxa.
+    """
+    if kernels.name() != "native" or len(observed.stacks) != 1 or taxa < 4:
+        return None
+    (stack,) = observed.stacks
+    is_plain = stack.tips.ndim == 3 and stack.embedded is None and not stack.probes.size
+    is_small = len(observed.part_sizes) == 1 and stack.tips.size <= _MOST_PADDED_CELLS
+    return padded_taxa(taxa) if is_plain and is_small else None
+
+
+def with_taxon_rows(observed: Observed, taxa: int) -> Observed:
+    """Pad data on the host to so many taxa, with copies of the first."""
+
+    def padded(stack: Patterns) -> Patterns:
+        rows = np.arange(taxa) * (np.arange(taxa) < stack.tips.shape[1])
+        tips, spans = (np.asarray(own)[:, rows] for own in (stack.tips, stack.spans))
+        return dataclasses.replace(stack, tips=np.ascontiguousarray(tips), spans=spans)  # type: ignore[arg-type]
+
+    return observed._replace(stacks=tuple(map(padded, observed.stacks)))
+
+
+def rough_sizes(data: Matrix) -> tuple[int, float]:
+    """Return the site patterns and one node's multiply-adds under +G4, before there is a model."""
+    firsts = unique_columns(data.codes)[0]
+    states = np.array([len(SEQUENCE_STATES.get(kind, "01")) for kind in KINDS])[data.kinds[firsts]]
+    return len(firsts), float(4 * ((states + 1) ** 2).sum())
 
 
 def _cut(stack: Patterns, ranges: Sequence[tuple[int, ...]]) -> Patterns:

@@ -68,10 +68,15 @@ def subsplits_of(children: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return nodes, np.ascontiguousarray(words[trees, nodes])
 
 
-def learn(history: History, worth: Worth | None = None, by_bucket: bool = True) -> CladeTable:
-    """A move finds subsplits `by_bucket`, so of two that share one, the rarer is left out."""
+def learn(
+    history: History, worth: Worth | None = None, by_bucket: bool = True, room: int = 0
+) -> CladeTable:
+    """A move finds subsplits `by_bucket`, so of two that share one, the rarer is left out.
+
+    The table has the size of one for `room` taxa, if that is more.
+    """
     count, taxa = len(history.betas), history.children.shape[1] + 1
-    table = empty_table(taxa)
+    table = empty_table(max(taxa, room))
     if not count:
         return table
     trees = np.arange(count)[:, None, None]

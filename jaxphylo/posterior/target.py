@@ -1,13 +1,14 @@
 """What chains sample: the likelihood, the priors and the constraints, as one density."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from jaxphylo import kernels
 from jaxphylo.characters.matrix import Data
@@ -17,6 +18,7 @@ from jaxphylo.dating.settling import Settled, settle
 from jaxphylo.dating.time_prior import RATES, DatedTree, TimeTreePrior
 from jaxphylo.kernels import Backend
 from jaxphylo.kernels.inputs import Screen, Stack, Totals
+from jaxphylo.kernels.unlinked import UnlinkedBackend
 from jaxphylo.likelihood import pipeline
 from jaxphylo.likelihood.validity import check_lengths, is_valid, nan_unless
 from jaxphylo.models.checks import is_in_range
@@ -33,10 +35,11 @@ from jaxphylo.models.priors import (
     own_priors,
 )
 from jaxphylo.models.priors import branch_prior as prior_named
+from jaxphylo.models.sharing import UNLINKED, refuse_unlinked, sharing_of
 from jaxphylo.models.stacked import StackedModel, stack
 from jaxphylo.models.supports import SUPPORTS
 from jaxphylo.patterns.prepared import Observed, bind
-from jaxphylo.patterns.shares import share_of
+from jaxphylo.patterns.shares import share_of, with_taxon_rows
 from jaxphylo.posterior.state import State
 from jaxphylo.runtime import native_code
 from jaxphylo.runtime.arrays import over_rows
@@ -50,8 +53,9 @@ from jaxphylo.trees.constraints import (
     sides,
 )
 from jaxphylo.trees.half_edges import HalfEdges, half_edges_of
+from jaxphylo.trees.padding import with_rows
 from jaxphylo.trees.time_tree import TimeTree
-from jaxphylo.trees.tree import Tree
+from jaxphylo.trees.tree import Tree, numbered
 
 AnyTree = Tree | DatedTree
 OwnPriors = Mapping[str, str | LogDensity]
@@ -74,13 +78,32 @@ class Target:
     log_topologies: Float[Array, ""]  # of those that keep the constraints
     priors: Priors = dataclasses.field(metadata={"static": True})
     taxa: tuple[str, ...] = dataclasses.field(metadata={"static": True})
-    time_prior: TimeTreePrior | None = (
-        None  # of a time tree, in place of the constraints and the lengths' prior
-    )
+    # Of a time tree, in place of the constraints and the lengths' prior.
+    time_prior: TimeTreePrior | None = None
+    # The shape of one branch's lengths: (parts,) if they are unlinked.
+    length_axes: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+    present: Int[Array, ""] | None = None  # how many of the taxa are not padding, if any may be
 
     @property
-    def branches(self) -> int:
-        return 2 * len(self.taxa) - 3
+    def branches(self) -> Any:
+        """It is traced only where taxa are padded."""
+        return 2 * (len(self.taxa) if self.present is None else self.present) - 3
+
+    def in_use(self, count: int, copies: int = 1) -> Bool[Array, "count"] | None:
+        """Flag the branches that are not padding, in a list that has each `copies` times."""
+        return None if self.present is None else jnp.arange(count) < copies * self.branches
+
+    def padded(self, room: int) -> "Target":
+        """Return a target on the host for trees that are padded to so many taxa."""
+        assert self.screen is not None
+        return dataclasses.replace(
+            self,
+            observed=with_taxon_rows(self.observed, room),
+            screen=dataclasses.replace(self.screen, tips=with_rows(self.screen.tips, room)),  # type: ignore[arg-type]
+            constraints=with_rows(self.constraints, room),  # type: ignore[arg-type]
+            taxa=numbered(room),
+            present=np.array(len(self.taxa), np.int32),  # type: ignore[arg-type]
+        )
 
     @property
     def weight(self) -> Array:
@@ -102,6 +125,14 @@ class Target:
         if layout.shares_sites:
             observed = share_of(observed, jax.process_index(), jax.process_count())
         return dataclasses.replace(self, observed=observed, taxa=taxa)
+
+    def suited(self, backend: Backend) -> Backend:
+        """Return the back end as it must be for this target's trees."""
+        return cast(Backend, UnlinkedBackend(backend)) if self.length_axes else backend
+
+    def by_length(self, by_part: Array) -> Array:
+        """Add up the rows of the parts that share their lengths."""
+        return by_part if self.length_axes else by_part.sum(axis=0)
 
     def stacks(self, model: StackedModel) -> list[Stack]:
         """Return the site patterns with this model's processes, as the kernels take them."""
@@ -158,7 +189,10 @@ class Target:
             return self.time_prior.log_prior(tree)
         lengths, own = self.priors.lengths, self.priors.own(TREE)
         of_lengths = lengths.log_density if isinstance(lengths, BranchPrior) else lengths
-        return jnp.sum(of_lengths(tree.lengths)) + (own(tree) if own else -self.log_topologies)
+        if isinstance(lengths, BranchPrior):
+            of_lengths = functools.partial(of_lengths, used=self.in_use(tree.lengths.shape[-1]))
+        density = (jax.vmap(of_lengths) if self.length_axes else of_lengths)(tree.lengths)
+        return jnp.sum(density) + (own(tree) if own else -self.log_topologies)
 
     def log_part_prior(self, part: Model) -> Array:
         """Return the log density of one part's free parameters."""
@@ -242,6 +276,7 @@ class Posterior(NamedTuple):
         """Check a user's tree, and give a time tree its `parameters`, or else typical ones."""
         if isinstance(tree, TimeTree) != bool(self.settled) or (parameters and not self.settled):
             raise InputError("a `TimeTree` and `parameters` need a `dating`, which takes no `Tree`")
+        refuse_unlinked(self.model, "`sampler` and `log_posterior`")
         if tree.children.ndim != 2:
             raise InputError("this takes one tree; use jax.vmap for a batch")
         if isinstance(tree, Tree):
@@ -271,6 +306,7 @@ def make_posterior(
     names = {p.name for part in parts for p in free_parameters(part)}
     names |= {PART_RATES} if len(parts) > 1 else set()
     if dating:
+        refuse_unlinked(model, "a time tree")
         if callable(branch_prior) or prior_named(branch_prior) != prior_named():
             raise InputError("a time tree has its own prior, so it takes no branch_prior")
         clocks = [part.role.clock for part in parts]
@@ -283,7 +319,10 @@ def make_posterior(
         np.array(log_topologies(len(taxa), constraints)),
     ]
     chosen = make_priors(branch_prior, priors, names)
-    target = Target(observed, prepared.screen, tables[0], tables[1], chosen, taxa, time_prior)
+    axes = (len(parts),) * (sharing_of(model) == UNLINKED)
+    target = Target(observed, prepared.screen, tables[0], tables[1], chosen, taxa, time_prior, axes)
+    if axes and not target.local_prior:
+        refuse_unlinked(model, "a prior on the whole tree")
     return Posterior(target, model, settled)
 
 

@@ -172,9 +172,18 @@ class Turn:
         children = self.backend.postorder(mate, jnp.int32(0))[0]
         return self.target.keeps_constraints(self.backend, children)
 
+    def log_prior_ratios(self, new: HalfEdges, old: HalfEdges) -> Float[Array, "*parts"]:
+        """Return the log ratio of two unrooted trees' prior densities, for each set of lengths."""
+        if not (prior := self.target.local_prior):
+            after, before = (self.target.log_tree_prior(self.tree_of(each)) for each in (new, old))
+            return jnp.where((new.lengths > 0).all(), after - before, -jnp.inf)
+
+        def ratio(after: Array, before: Array) -> Array:
+            return prior.log_ratio(
+                after, before, before.sum() / 2, 2, self.target.in_use(len(after), 2)
+            )
+
+        return (jax.vmap(ratio, 1) if self.target.length_axes else ratio)(new.lengths, old.lengths)
+
     def log_prior_ratio(self, new: HalfEdges, old: HalfEdges) -> Array:
-        """Return the log ratio of two unrooted trees' prior densities."""
-        if prior := self.target.local_prior:
-            return prior.log_ratio(new.lengths, old.lengths, old.lengths.sum() / 2, copies=2)
-        after, before = (self.target.log_tree_prior(self.tree_of(each)) for each in (new, old))
-        return jnp.where((new.lengths > 0).all(), after - before, -jnp.inf)
+        return self.log_prior_ratios(new, old).sum()

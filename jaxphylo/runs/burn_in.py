@@ -84,7 +84,8 @@ class BurnIn:
             isinstance(move, Jumps) for move in parallel.coupling.move.leaves()
         )
         self.is_dated = parallel.problem.settled is not None
-        self.learning = self.learns_clades or self.is_dated
+        is_unlinked = bool(parallel.target.length_axes)
+        self.learning = self.learns_clades or self.is_dated or is_unlinked
         self.taxa, self.expected_end = len(parallel.problem.data.taxa), 0.0
         self._teach()
 
@@ -165,10 +166,8 @@ class BurnIn:
         if self.learning:
             history = self.state.history.take(slice(self.state.learned_from))
             if self.learns_clades:
-                coupling = taught(
-                    coupling,
-                    clade_learning.learn(history, self.state.split_weights.between_subsplits),
-                )
+                worth, room = self.state.split_weights.between_subsplits, self.parallel.context.taxa
+                coupling = taught(coupling, clade_learning.learn(history, worth, room=room))
             recent = history.generations >= history.generations.max(initial=0) / 2
             recent &= np.isfinite(history.points).all(axis=1)
             for move in coupling.move.leaves():

@@ -13,6 +13,7 @@ from jaxphylo.mcmc.moves.combinators import Cycle
 from jaxphylo.mcmc.moves.learned import Learned
 from jaxphylo.models.model import AnyModel
 from jaxphylo.models.priors import BranchPrior, LogDensity
+from jaxphylo.models.sharing import refuse_unlinked
 from jaxphylo.models.stacked import labels_of, unstack
 from jaxphylo.posterior.problem import Problem
 from jaxphylo.posterior.target import OwnPriors
@@ -71,9 +72,11 @@ def burn_in(
     check_positive(chains=chains, temperatures=temperatures, generations=generations)
     timer, seed = Timer(max_seconds), int(jax.random.bits(key, (), jnp.uint32))
     problem = Problem.asked(data, model, branch_prior, priors, constraints, dating)
+    refuse_unlinked(problem.model, "`burn_in`")
     if len(taxa := problem.data.taxa) < (3 if dating else 4):
         raise InputError(f"{problem.data.source} has {len(taxa)} taxa, too few for a burn-in")
-    shape, rests = layout(chains, temperatures, None, False), heating_is_tuned(chains, temperatures)
+    shape = layout(chains, temperatures, None, False, problem.data)
+    rests = heating_is_tuned(chains, temperatures)
     sizes = ladder_sizes(shape["chains"], shape["temperatures"])
     parallel = ParallelChains(problem, "default", sizes, seed, reweighs=True, rests=rests)
     settings = {

@@ -1,6 +1,5 @@
 """Many ladders of the engine, advanced in groups on every device, and sampled as they go."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -19,7 +18,9 @@ from jaxphylo.mcmc.moves.joint import joint_coordinates
 from jaxphylo.mcmc.moves.own import OwnMove
 from jaxphylo.mcmc.moves.schedule import AnyMove, as_move, complete_move
 from jaxphylo.mcmc.tuning import Tally, Tuning
-from jaxphylo.models.columns import column_names, column_values
+from jaxphylo.models.columns import column_names, column_values, marked
+from jaxphylo.models.priors import BranchPrior
+from jaxphylo.patterns.shares import room_for_taxa
 from jaxphylo.posterior.problem import Problem
 from jaxphylo.posterior.state import State
 from jaxphylo.posterior.target import Target
@@ -27,6 +28,8 @@ from jaxphylo.runtime import devices
 from jaxphylo.runtime.arrays import repeated
 from jaxphylo.runtime.layout import plan
 from jaxphylo.runtime.types import PyTree
+from jaxphylo.trees.half_edges import mean_of_parts
+from jaxphylo.trees.padding import resized_edges, without_padding
 from jaxphylo.trees.tree import Tree, numbered
 
 # Chains in lockstep on a CPU: enough to share XLA's overhead, few enough for the cache.
@@ -73,19 +76,21 @@ def _sample(state: CoupledChains) -> tuple[State, Array]:
 
 
 def _tree(backend: Backend, target: Target, chain: State) -> Tree:
-    """A time tree has the lengths of a strict clock, as in MrBayes' files."""
+    """A time tree has the lengths of a strict clock, as in MrBayes. Unlinked ones are averaged."""
     if chain.dates is not None:
         return chain.dates.tree.to_tree(target.taxa, chain.dates.expected)
-    return kernels.tree_of_half_edges(backend, chain.edges, target.taxa)
+    edges = mean_of_parts(chain.edges, target.observed.part_sizes)
+    return kernels.tree_of_half_edges(backend, edges, target.taxa)
 
 
 def _describe(backend: Backend, target: Target, chain: State) -> tuple[Tree, Array]:
     tree = _tree(backend, target, chain)
-    log_prior, before, after = (
-        target.log_tree_prior(chain.dates or tree),
-        tree.lengths.sum(),
-        jnp.zeros(0),
-    )
+    own, after = chain.dates or tree, jnp.zeros(0)
+    before = tree.lengths.sum(where=target.in_use(len(tree.lengths)))
+    if target.length_axes:
+        own = kernels.tree_of_half_edges(backend, chain.edges, target.taxa)
+        before = jnp.append(before, own.lengths.sum(axis=1))
+    log_prior = target.log_tree_prior(own)
     if target.time_prior and chain.dates:
         before, after = target.time_prior.column_values(chain.dates)
     columns, log_jacobian = column_values(chain.model, target.observed.part_sizes)
@@ -104,7 +109,7 @@ def _advance_group(
     group: PyTree,
 ) -> tuple[CoupledChains, Progress]:
     state, keys, sizes = group
-    cycle = coupling.move.generations
+    cycle, backend = coupling.move.generations, target.suited(backend)
 
     def segment(carry: tuple) -> tuple:
         """Run to the end of the cycle, the next sample or the last generation."""
@@ -185,7 +190,7 @@ class ParallelChains:
     `sizes` gives each ladder's chains; shorter ladders are padded with chains that take no part.
     Partials last for one call and one group, so memory does not grow with the number of chains.
     Burn-in may change the default moves' weights if it `reweighs`, and how often the heated chains
-    move if it `rests`.
+    move if it `rests`. If it `pads`, its program serves other numbers of taxa, where that can be.
     """
 
     def __init__(
@@ -198,19 +203,24 @@ class ParallelChains:
         reweighs: bool = False,
         rests: bool = False,
         arrange: Arrangement | None = None,
+        pads: bool = False,
     ) -> None:
         self.problem, self.sizes = problem, sizes
         taxa, rungs, ladders = len(problem.data.taxa), int(sizes.max()), len(sizes)
         check_fits(problem, int(sizes.sum()))
         reweighs &= jax.default_backend() == "cpu"  # elsewhere a move costs the most it could take
         time_prior = problem.target.time_prior
+        is_plain = isinstance(move, str) and isinstance(problem.target.priors.lengths, BranchPrior)
+        pads &= is_plain and not (extras or time_prior or problem.target.priors.replaced)
+        room = room_for_taxa(problem.target.observed, taxa) if pads else None
         self.context = context = Context(
-            taxa, problem.stacked, True, True, reweighs, time_prior and time_prior.settings
+            room or taxa, problem.stacked, True, True, reweighs, time_prior and time_prior.settings
         )
         kind = RestingCoupling if rests and rungs > 1 else MetropolisCoupling
         self.coupling = kind(complete_move(as_move(move), context, extras), rungs)
         self.cycle = self.coupling.move.generations
         before, after = time_prior.column_names() if time_prior else (["TL"], [])
+        before += [marked("TL", [part]) for part in range(sum(problem.target.length_axes))]
         columns = ["LnL", "LnPr", *before, *column_names(problem.stacked), *after]
         self.column_order, self.columns = (arrange or _as_they_are)(columns)
         states = (np.random.SeedSequence([seed, i]).generate_state(2) for i in range(ladders))
@@ -225,8 +235,9 @@ class ParallelChains:
         )
         self.layout = layout = plan(job._replace(node_bytes=at_once * job.node_bytes))
         self.target = problem.target.under(layout, names)
+        self.target = self.target.padded(room) if room else self.target
 
-        chain_bytes = job.partials_bytes
+        chain_bytes = context.taxa * job.padded_bytes
         least = 1 if kernels.default().KEEPS_PARTIALS else _LEAST_PORTABLE_GROUP
         most = int(np.clip(_CPU_GROUP_BYTES // chain_bytes, least, _MOST_CPU_GROUP)) // at_once
         most = max(
@@ -234,8 +245,10 @@ class ParallelChains:
         )
         share = -(-ladders // layout.devices)
         self.group = -(-share // -(-share // most))
-        self.cache_bytes = share * at_once * chain_bytes  # on each device
-        self.most_samples = int(np.clip((1 << 21) // (ladders * 4 * taxa), 1, _MOST_SAMPLES))
+        self.cache_bytes = share * at_once * job.partials_bytes  # on each device
+        self.most_samples = int(
+            np.clip((1 << 21) // (ladders * 4 * context.taxa), 1, _MOST_SAMPLES)
+        )
         advance = functools.partial(_advance_share, self.group, self.most_samples, layout.kept)
         is_fused = (
             not (is_own or (time_prior and time_prior.functions))
@@ -250,11 +263,15 @@ class ParallelChains:
         counts, swaps = self.coupling.blank_tally()
         return Tally(counts.astype(np.int64), swaps)
 
+    def _resized(self, ladders: CoupledChains, taxa: int) -> CoupledChains:
+        chains = ladders.chains
+        return ladders._replace(chains=chains._replace(edges=resized_edges(chains.edges, taxa)))
+
     def arguments(
         self, ladders: CoupledChains, tuning: Tuning, generation: int, count: int, every: int
     ) -> tuple:
         countdown = (*divmod(generation, self.cycle), every - generation % every, count, every)
-        items = (ladders, self.keys, self.sizes.astype(np.int32))
+        items = (self._resized(ladders, self.context.taxa), self.keys, self.sizes.astype(np.int32))
         return items, self.coupling, self.target, tuning, _Countdown(*np.array(countdown, np.int32))
 
     def advance(
@@ -268,7 +285,7 @@ class ParallelChains:
         taken = (generation + count) // every - generation // every if count else 1
         trees, *numbers = jax.tree.map(lambda leaf: leaf[:, :taken], progress[:4])
         numbers[0] = numbers[0][..., self.column_order]
-        trees, latest = (
-            dataclasses.replace(t, taxa=self.problem.data.taxa) for t in (trees, progress.latest)
-        )
-        return ladders, Progress(trees, *numbers, progress.tally, latest, progress.points)  # type: ignore[call-arg]
+        taxa = self.problem.data.taxa
+        trees, latest = (without_padding(own, taxa) for own in (trees, progress.latest))
+        progress = Progress(trees, *numbers, progress.tally, latest, progress.points)  # type: ignore[call-arg]
+        return self._resized(ladders, len(taxa)), progress

@@ -187,11 +187,11 @@ def _asked(data: Matrix, model: AnyModel, request: Request) -> Json:
     }
 
 
-def _with_defaults(asked: Json, is_scripted: bool) -> Json:
+def _with_defaults(data: Matrix, asked: Json, is_scripted: bool) -> Json:
     defaults = {"branch_prior": prior_named().spelling, "moves": "default", "prior_only": False}
     settings = asked | {name: asked[name] or value for name, value in defaults.items()}
     shape = layout(
-        asked["chains"], asked["temperatures"], asked["runs"], settings["moves"] == "local"
+        asked["chains"], asked["temperatures"], asked["runs"], settings["moves"] == "local", data
     )
     is_open = heating_is_tuned(
         *((None, None) if is_scripted else (asked["chains"], asked["temperatures"]))
@@ -261,6 +261,7 @@ def _parallel_chains(
         True,
         bool(settings.get("heating_is_tuned")),
         request.script.arrange if request.script else None,
+        pads=True,
     )
 
 
@@ -316,7 +317,7 @@ def analyse(
     if stored:
         settings = merged(asked, stored.header["settings"], path)
     else:
-        settings = _with_defaults(asked, bool(script))
+        settings = _with_defaults(data, asked, bool(script))
     if request.sample_every or not stored:
         settings["thins"] = not request.sample_every
     settings["most_generations"] = script and script.most_generations

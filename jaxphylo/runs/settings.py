@@ -5,7 +5,12 @@ import math
 import jax
 import numpy as np
 
+from jaxphylo import kernels
+from jaxphylo.characters.matrix import Matrix
+from jaxphylo.kernels.cuda.demands import spans_of
+from jaxphylo.patterns.shares import rough_sizes
 from jaxphylo.runtime.errors import InputError, option
+from jaxphylo.runtime.layout import spare_bytes
 from jaxphylo.runtime.types import Json
 
 DEFAULT_RUNGS, DEFAULT_RUNS = 4, 4
@@ -15,16 +20,27 @@ READING_RULES = {"reading_rules": 2}
 _ACCELERATOR_CHAINS, _CHAINS_PER_MULTIPROCESSOR = 256, 3
 
 
-def _accelerator_chains() -> int:
-    """Return as many as a GPU runs at once: with more, each generation takes longer."""
-    if cores := getattr(jax.devices()[0], "core_count", 0):
-        step = DEFAULT_RUNGS * DEFAULT_RUNS
-        return _CHAINS_PER_MULTIPROCESSOR * cores // step * step
-    return _ACCELERATOR_CHAINS
+def _accelerator_chains(data: Matrix | None) -> int:
+    """Return as many as a GPU runs at once and holds: with more, each generation takes longer.
+
+    A long alignment's chains take many blocks each, so few of them fill the device.
+    """
+    cores, step = getattr(jax.devices()[0], "core_count", 0), DEFAULT_RUNGS * DEFAULT_RUNS
+    chains = _CHAINS_PER_MULTIPROCESSOR * cores or _ACCELERATOR_CHAINS
+    if data is not None:
+        patterns, node_cost = rough_sizes(data)
+        # A node's bytes are fewer than its multiply-adds, even in float64.
+        room = int(spare_bytes() // (2 * node_cost * len(data.taxa)))
+        chains = min(chains // spans_of(kernels.default().padded_sites(patterns)), room)
+    return max(chains // step, 1) * step
 
 
 def layout(
-    chains: int | None, rungs: int | None, runs: int | None, local_only: bool
+    chains: int | None,
+    rungs: int | None,
+    runs: int | None,
+    local_only: bool,
+    data: Matrix | None = None,
 ) -> dict[str, int]:
     """Return the number of chains, the most in a ladder, and the number of independent runs."""
     if local_only and rungs not in (None, 1):
@@ -34,7 +50,7 @@ def layout(
         )
     most = rungs or (1 if local_only else DEFAULT_RUNGS)
     if chains is None:
-        per_device = most if jax.default_backend() == "cpu" else _accelerator_chains()
+        per_device = most if jax.default_backend() == "cpu" else _accelerator_chains(data)
         least = max(runs or DEFAULT_RUNS, 8 // most)
         chains = most * max(least, per_device * jax.device_count() // most)
     if rungs is None:

@@ -25,7 +25,8 @@ from jaxphylo.runs.parallel_chains import ParallelChains
 from jaxphylo.runtime import devices
 from jaxphylo.runtime.types import PyTree
 from jaxphylo.trees.constraints import free_taxa
-from jaxphylo.trees.half_edges import HalfEdges, shuffle_half_edges
+from jaxphylo.trees.half_edges import HalfEdges, for_each_part, shuffle_half_edges
+from jaxphylo.trees.padding import with_rows
 
 _SHORTEST = 1e-6
 _FARTHEST = 14.0  # in free coordinates, for a parameter that is given at its bound
@@ -40,18 +41,18 @@ class _Draws(NamedTuple):
 
 
 def _start_one(
-    backend: Backend, screen: Screen, model: StackedModel, draws: _Draws
+    backend: Backend, screen: Screen, present: Array | None, model: StackedModel, draws: _Draws
 ) -> tuple[Array, StackedModel]:
-    mate = add_taxa(backend, screen, draws.order, draws.tie_breaks * screen.values[-1])
+    mate = add_taxa(
+        backend, screen, draws.order, draws.tie_breaks * screen.values[-1], None, present
+    )
     return mate, from_free(model, jnp.clip(to_free(model), -_FARTHEST, _FARTHEST) + draws.shifts)[0]
 
 
 def _start_share(
-    group: int, backend: Backend, draws: _Draws, screen: Screen, model: StackedModel
+    group: int, backend: Backend, draws: _Draws, *shared: PyTree
 ) -> tuple[Array, StackedModel]:
-    return kernels.map_in_groups(
-        functools.partial(_start_one, backend, screen, model), draws, group
-    )
+    return kernels.map_in_groups(functools.partial(_start_one, backend, *shared), draws, group)
 
 
 def _may_shift(problem: Problem) -> bool:
@@ -71,7 +72,7 @@ def _first_edges(
     given = np.maximum(given, _SHORTEST)
     lengths = np.where((given > low) & (given < high), given, lengths)
     return [
-        shuffle_half_edges(HalfEdges(*pair), own < 0.5)
+        for_each_part(shuffle_half_edges(HalfEdges(*pair), own < 0.5), problem.target.length_axes)
         for *pair, own in zip(mates, lengths.astype(jnp.result_type(float)), flips, strict=True)
     ]
 
@@ -100,14 +101,16 @@ def starting_chains(parallel: ParallelChains, given: Sequence[HalfEdges] = ()) -
         np.concatenate(list(by_ladder)), sizes[:-1], axis=1
     )
     order = np.argsort(order + free_taxa(problem.constraints, taxa)).astype(np.int32)
+    room, target = parallel.context.taxa, parallel.target
+    ties, order = with_rows(ties, 4 * room - 6, 1), with_rows(order, room, 1)
     draws: tuple = (ties.astype(dtype), order, ((shifts - 0.5) * _may_shift(problem)).astype(dtype))
 
     share = functools.partial(_start_share, parallel.group * shape[1])
     spread = devices.Spread(
         functools.partial(kernels.run, share), len(parallel.sizes), is_glue=True
     )
-    mates, models = spread(_Draws(*draws), problem.target.screen, problem.stacked)
-    lengths = np.full(mates.shape, np.nan)
+    mates, models = spread(_Draws(*draws), target.screen, target.present, problem.stacked)
+    mates, lengths = mates[:, : 4 * taxa - 6], np.full(jitter.shape, np.nan)
     if given:
         mates, lengths = _stacked([given[i // shape[1] % len(given)] for i in range(len(mates))])
 

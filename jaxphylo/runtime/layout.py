@@ -15,6 +15,7 @@ from jaxphylo.runtime.resources import spelled
 # Multiply-adds at one node, for each helper. With fewer, a step is mostly spent in handing over.
 _LEAST_FOR_A_THREAD, _LEAST_FOR_A_PROCESS = 1e5, 5e5
 _LEAST_KEPT = 4
+_SPAN_BYTES = 1 << 19  # about, for one node and the sites that a thread takes at a time
 COMPILING_BYTES = 200 << 20  # what compiling and the classes of site repeats take, and keep
 say: Callable[[str], None] = lambda _: None  # noqa: E731  # the command line prints each plan
 
@@ -28,7 +29,9 @@ class Job(NamedTuple):
     node_cost: float  # the multiply-adds that one node's partials take, over all sites
     node_bytes: int  # of one node's partials, for all the chains of an item
     data_bytes: int
+    padded_bytes: int  # of one node's partials with the padding, which other data may share
     are_all_needed: bool = True  # or else items beyond the first may turn out to be wasted
+    is_unlinked: bool = False  # each part is then scored by itself, and processes cannot share it
 
     @property
     def partials_bytes(self) -> int:
@@ -64,8 +67,21 @@ def check_fits(needed: int, what: str) -> None:
     )
 
 
+def check_gradient_fits(job: Job) -> None:
+    """The C++ kernels hold the partials of a few sites at a time, and the others those of all."""
+    is_native = native_code.chosen(jax.default_backend()) == "native"
+    spans = resources.usable_cores() * _SPAN_BYTES * job.nodes
+    check_fits(
+        min(job.partials_bytes, spans) if is_native else job.partials_bytes, f"the {job.name}"
+    )
+
+
 def _processes_share_sites(job: Job, is_native: bool) -> bool:
     processes, asked = jax.process_count(), resources.allowed.layout
+    if processes > 1 and job.is_unlinked:
+        if asked == "sites":
+            raise InputError("processes cannot share the sites of parts with unlinked lengths")
+        return False
     if processes == 1 or asked:
         return processes > 1 and asked == "sites"
     is_long = job.node_cost / processes >= _LEAST_FOR_A_PROCESS

@@ -76,18 +76,26 @@ def consensus_adjacency(
 
     adjacency = AdjacencyList(counts.taxa, {}, {}, taxa)
     keys: dict[int, int] = {}
-    tops = list(range(taxa))  # the largest clade so far that holds each tip
+    tops = {1 << tip: (tip, 1 << tip) for tip in range(taxa)}  # by first tip: a node, and its tips
+
+    def children_of(clade: int) -> dict[int, int]:
+        """Return the largest clades so far that make it up, each with its tips."""
+        found = {}
+        while clade:
+            node, tips = tops[clade & -clade]
+            found[node], clade = tips, clade ^ tips
+        return found
+
     for key in sorted(clades, key=lambda key: (clades[key].bit_count(), clades[key])):
-        tips = members(clades[key])
-        node = tips[0]
-        if len(tips) > 1:
+        node = (clade := clades[key]).bit_length() - 1
+        if clade.bit_count() > 1:
             node, adjacency.root = adjacency.root, adjacency.root + 1
-            adjacency.children[node] = list(dict.fromkeys(tops[tip] for tip in tips))
-            for tip in tips:
-                tops[tip] = node
+            adjacency.children[node] = list(children_of(clade))
+            tops[clade & -clade] = node, clade
         keys[node] = key
         adjacency.lengths[node] = counts.length_sums[key] / counts.counts[key]
-    adjacency.children[adjacency.root] = list(dict.fromkeys([tops[outgroup[0]], *tops]))
+    last = children_of(everyone)
+    adjacency.children[adjacency.root] = sorted(last, key=lambda node: not last[node] & anchor)
     return adjacency, keys
 
 

@@ -18,10 +18,27 @@ from jaxphylo.trees.tree import Tree, unrooted
 
 
 class HalfEdges(NamedTuple):
-    """An unrooted tree: each half-edge's mate, and the length of the branch that they form."""
+    """An unrooted tree: each half-edge's mate, and the length of the branch that they form.
+
+    Where parts have unlinked lengths, a branch has a row of them.
+    """
 
     mate: Int[Array, "half_edges"]
-    lengths: Float[Array, "half_edges"]
+    lengths: Float[Array, "half_edges *parts"]
+
+
+def for_each_part(edges: HalfEdges, parts: tuple[int, ...]) -> HalfEdges:
+    """Repeat one tree's lengths for so many `parts`, unless that is () or it has them already."""
+    if edges.lengths.ndim > len(parts):
+        return edges
+    return HalfEdges(edges.mate, edges.lengths[:, None].repeat(parts[0], axis=1))
+
+
+def mean_of_parts(edges: HalfEdges, sizes: AnyArray) -> HalfEdges:
+    """Return one tree with the mean length of each branch, over parts of these sizes."""
+    if edges.lengths.ndim == 1:
+        return edges
+    return HalfEdges(edges.mate, (edges.lengths * (sizes / sizes.sum())[None]).sum(axis=1))
 
 
 def taxa_of(mate: Array) -> int:
@@ -46,7 +63,7 @@ def put(array: Array, index: Array, values: Array) -> Array:
     return array.at[index].set(values, mode="drop", wrap_negative_indices=False)
 
 
-def next_half_edge(half_edge: Array, taxa: int) -> Array:
+def next_half_edge(half_edge: Array, taxa: int | Array) -> Array:
     """Return the next half-edge of the same inner node; a tip has only its own."""
     last = jax.lax.rem(half_edge - taxa, jnp.int32(3)) == 2
     return jnp.where(half_edge < taxa, half_edge, jnp.where(last, half_edge - 2, half_edge + 1))
@@ -63,9 +80,9 @@ def _write(array: Array, half_edges: Array, values: Array) -> Array:
     """Like `put`. A few selects fuse with the code around them, and a scatter does not."""
     if len(half_edges) > 8:
         return put(array, half_edges, values)
-    every = jnp.arange(len(array), dtype=half_edges.dtype)
+    every = jax.lax.broadcasted_iota(half_edges.dtype, array.shape, 0)
     for half_edge, value in zip(jnp.unstack(half_edges), jnp.unstack(values), strict=True):
-        array = jnp.where(every == half_edge, value, array)
+        array = jnp.where(every == half_edge, jnp.broadcast_to(value, array.shape), array)
     return array
 
 
@@ -86,13 +103,31 @@ def rewire(
     )
 
 
-def regraft(mate: Array, cut: Array, target: Array) -> Array:
+def with_length(edges: HalfEdges, half_edge: Array, length: Array) -> HalfEdges:
+    """Give one branch another length."""
+    return rewire(edges, half_edge[None], at(edges.mate, half_edge)[None], length[None])
+
+
+def other_half_edges(half_edge: Array, taxa: int) -> Int[Array, "2"]:
+    """Return the next two of the same inner node."""
+    return jnp.stack([once := next_half_edge(half_edge, taxa), next_half_edge(once, taxa)])
+
+
+def interchange(edges: HalfEdges, half_edge: Array, takes_first: Array) -> HalfEdges:
+    """Make one of an inner branch's two nearest-neighbour interchanges. Each undoes itself."""
+    mate, taxa = edges.mate, taxa_of(edges.mate)
+    near, far = next_half_edge(half_edge, taxa), other_half_edges(at(mate, half_edge), taxa)
+    pair = jnp.stack([near, jnp.where(takes_first, far[0], far[1])])
+    return rewire(edges, pair, at(mate, pair)[::-1], at(edges.lengths, pair)[::-1])
+
+
+def regraft(mate: Array, cut: Array, target: Array, taxa: int | Array | None = None) -> Array:
     """Move the node of half-edge `cut`, with the subtree beyond it, to the branch at `target`.
 
-    A target equal to `cut` changes nothing.
+    A target equal to `cut` changes nothing. A padded tree needs its number of `taxa`.
     """
-    first = next_half_edge(cut, taxa_of(mate))
-    second = next_half_edge(first, taxa_of(mate))
+    first = next_half_edge(cut, taxa := taxa_of(mate) if taxa is None else taxa)
+    second = next_half_edge(first, taxa)
     one = jnp.stack([at(mate, first), first, second])
     other = jnp.stack([at(mate, second), target, at(mate, target)])
     return link(mate, one, other, target != cut)
@@ -139,19 +174,23 @@ def shuffle_half_edges(edges: HalfEdges, flips: Array) -> HalfEdges:
 
 
 def host_half_edges(tree: Tree) -> HalfEdges:
-    """`half_edges_of` on the host."""
-    taxa, children, lengths = len(tree.taxa), np.asarray(tree.children), np.asarray(tree.lengths)
+    """`half_edges_of` on the host. It also takes one topology with a tree for each part."""
+    taxa, lengths = len(tree.taxa), np.asarray(tree.lengths).T
+    children = np.asarray(tree.children).reshape(-1, taxa - 1, 2)[0]
     up = np.append(np.arange(taxa), taxa + 3 * np.arange(taxa - 2))
     below = np.append(children[:-1].ravel(), children[-1].min())
     above = np.append(up[taxa:, None] + [1, 2], up[-1])
-    edges: Any = HalfEdges(np.zeros(4 * taxa - 6, np.int32), np.zeros(4 * taxa - 6))  # type: ignore[arg-type]
+    edges: Any = HalfEdges(np.zeros(4 * taxa - 6, np.int32), np.zeros((4 * taxa - 6, *tree.shape)))  # type: ignore[arg-type]
     edges.mate[above], edges.mate[up[below]] = up[below], above
     edges.lengths[above] = edges.lengths[up[below]] = lengths[below]
     return edges
 
 
 def trees_of(graphs: Sequence[HalfEdges], taxa: tuple[str, ...]) -> Tree:
-    """Return a batch on the host, each tree rooted on the first taxon's branch."""
+    """Return a batch on the host, each tree rooted on the first taxon's branch.
+
+    Unlinked lengths give it a second axis, of parts.
+    """
     count, joins, lengths = len(taxa), [], []
     for edges in graphs:
         mate, order = edges.mate.tolist(), [int(edges.mate[0])]
@@ -165,6 +204,7 @@ def trees_of(graphs: Sequence[HalfEdges], taxa: tuple[str, ...]) -> Tree:
         half_edges = [*range(count), *reversed(order)]
         node = {half_edge: number for number, half_edge in enumerate(half_edges)}
         rows = [*(pairs[half_edge] for half_edge in half_edges[count:]), [0, order[0]]]
-        joins.append([[node[half_edge] for half_edge in pair] for pair in rows])
-        lengths.append(edges.lengths[half_edges[:-1]])
+        own = np.array([[node[half_edge] for half_edge in pair] for pair in rows])
+        joins.append(np.broadcast_to(own, edges.lengths.shape[1:] + own.shape))
+        lengths.append(edges.lengths[half_edges[:-1]].T)
     return unrooted(np.array(joins, np.int32), np.array(lengths), taxa)

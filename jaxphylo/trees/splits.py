@@ -57,7 +57,8 @@ def clade_bits(children: np.ndarray) -> list[int]:
 
 
 def members(bits: int) -> list[int]:
-    return [i for i, digit in enumerate(reversed(bin(bits))) if digit == "1"]
+    packed = np.frombuffer(bits.to_bytes(-(-bits.bit_length() // 8), "little"), np.uint8)
+    return np.flatnonzero(np.unpackbits(packed, bitorder="little")).tolist()
 
 
 def smaller_side(bits: int, taxa: tuple[str, ...]) -> list[str]:

@@ -7,6 +7,7 @@ import contextlib
 import functools
 import json
 import os
+import re
 import subprocess
 import sys
 from importlib import metadata
@@ -20,15 +21,20 @@ from jaxphylo.runtime.errors import warn
 
 COMMAND = [sys.executable, "-P", "-m", "jaxphylo.cli.self_test"]
 _MOST_SECONDS = 900
+# Any other failure, such as a device that is busy or full, may pass, and is tried again next time.
+_LASTING = re.compile(r"wrong answer|NVRTC|crashed with signal (4|6|7|8|11)$")
 
 
-def run_self_test(back_end: str) -> str:
-    """Return what went wrong, if anything. A child process makes it, so a crash is survived."""
+def run_self_test(back_end: str, *case: str) -> str:
+    """Return what went wrong, if anything. A child process makes it, so a crash is survived.
+
+    A `case` is a kind of data and a precision, which is then tried in full.
+    """
     # This process may already hold most of the device's memory.
     variables = {native_code.VARIABLE: back_end, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
     try:
         done = subprocess.run(
-            COMMAND,
+            [*COMMAND, *case],
             env=os.environ | variables,
             stdin=subprocess.DEVNULL,
             capture_output=True,
@@ -64,12 +70,14 @@ def passes(back_end: str = "cuda") -> bool:
     except (OSError, ValueError, KeyError, TypeError):
         print("jaxphylo tries its CUDA kernels on this device, just once", file=sys.stderr)
         fault = run_self_test(back_end)
-        with contextlib.suppress(OSError):
-            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            path.write_text(json.dumps({"fault": fault, "on": circumstances}), encoding="utf-8")
+        if not fault or _LASTING.search(fault):
+            with contextlib.suppress(OSError):
+                path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+                path.write_text(json.dumps({"fault": fault, "on": circumstances}), encoding="utf-8")
     if fault:
+        again = f"To try again, delete {path}" if path.exists() else "The next run tries again"
         warn(
             f"the CUDA kernels failed their self-test here ({fault}), so the slower portable "
-            f"ones run. Please report it with `jaxphylo bench`. To try again, delete {path}"
+            f"ones run. Please report it with `jaxphylo bench`. {again}"
         )
     return not fault

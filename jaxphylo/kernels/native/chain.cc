@@ -8,7 +8,7 @@ namespace {
 template <class T>
 struct Shape {
   explicit Shape(const Array* in)
-      : mate(in[0].as<int32_t>(), in[0].as<int32_t>() + in[0].dim(0)), lengths(in[1].as<T>(), in[1].as<T>() + in[0].dim(0)) {}
+      : mate(in[0].as<int32_t>(), in[0].as<int32_t>() + HalfEdges::in_use(in[0].as<int32_t>(), in[0].dim(0))), lengths(in[1].as<T>(), in[1].as<T>() + in[0].dim(0)) {}
   Chain<T> chain(const Call& call, bool cached = true) {
     return {call, call.out[0].dim(0), mate.data(), lengths.data(), int(mate.size()), cached};
   }

@@ -7,7 +7,7 @@ namespace {
 // Inputs 0 to 5: mate, the cut half-edge, and the screen. Returns body(cut, screen), if they are valid.
 template <class Body>
 bool with_cut(const Call& call, Body body) {
-  const HalfEdges edges{call.in[0].as<int32_t>(), HalfEdges::taxa_of(call.in[0].dim(0))};
+  const HalfEdges edges{call.in[0].as<int32_t>(), HalfEdges::taxa_of(HalfEdges::in_use(call.in[0].as<int32_t>(), call.in[0].dim(0)))};
   return edges.in_range() && with_screen(call.in + 2, [&](const auto& screen) {
     Cut cut(edges, screen);
     return body(cut, screen);
@@ -23,8 +23,8 @@ bool insertion_costs(const Call& call) {
     if (!rest.count || !subtree.count) return false;
     float* costs = call.out[0].as<float>();
     int32_t* sides = call.out[1].as<int32_t>();
-    std::fill_n(costs, cut.edges.half_edges(), kNever);
-    std::fill_n(sides, cut.edges.half_edges(), 0);
+    std::fill_n(costs, call.out[0].dim(0), kNever);
+    std::fill_n(sides, call.out[1].dim(0), 0);
     for (int i = 0; i < rest.count; ++i) {
       costs[rest.half_edges[i]] = screen.cost(rest.sets + size_t(i) * screen.rows, subtree.sets, kNever);
       sides[rest.half_edges[i]] = rest.side[i];

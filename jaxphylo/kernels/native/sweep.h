@@ -25,7 +25,7 @@ template <class T>
 class Sweep {
  public:
   explicit Sweep(const Call& call)
-      : call(call), half_edges(call.in[kMate].dim(0)), taxa(HalfEdges::taxa_of(half_edges)),
+      : call(call), half_edges(HalfEdges::in_use(call.in[kMate].template as<int32_t>(), call.in[kMate].dim(0))), taxa(HalfEdges::taxa_of(half_edges)),
         first(std::max(call.in[kSpan].template as<int32_t>()[0], 0)), last(std::min(call.in[kSpan].template as<int32_t>()[1], call.in[kUniforms].dim(0))),
         width(call.in[kUniforms].dim(1)), beta(*call.in[kBeta].template as<T>()), steps(call.in[kSteps].template as<T>()),
         shares(call.in[kShares].template as<T>()), prior(call.in[kPrior].template as<T>()), mate(call.out[kMate].template as<int32_t>()),

@@ -40,6 +40,11 @@ struct HalfEdges {
   int taxa;
 
   static int taxa_of(int half_edges) { return (half_edges + 6) / 4; }
+  // Padding, whose mate is -1, may follow a tree's half-edges; see trees/padding.py.
+  static int in_use(const int32_t* mate, int room) {
+    while (room > 6 && mate[room - 1] == -1 && mate[room - 4] == -1) room -= 4;
+    return room;
+  }
   int half_edges() const { return 4 * taxa - 6; }
   bool is_tip(int half_edge) const { return half_edge < taxa; }
   int inner(int half_edge) const { return unsigned(half_edge - taxa) / 3; }

@@ -7,9 +7,10 @@ namespace jaxphylo {
 // Inputs: mate, and a half-edge of the branch to root on. Results: children in postorder, and the half-edge
 // by which each node but the root faces its parent.
 bool postorder(const Call& call) {
-  const HalfEdges edges{call.in[0].as<int32_t>(), HalfEdges::taxa_of(call.in[0].dim(0))};
+  const HalfEdges edges{call.in[0].as<int32_t>(), HalfEdges::taxa_of(HalfEdges::in_use(call.in[0].as<int32_t>(), call.in[0].dim(0)))};
   const int taxa = edges.taxa, root = *call.in[1].as<int32_t>();
   if (unsigned(root) >= unsigned(edges.half_edges()) || !edges.in_range()) return false;
+  for (int i = 2 * taxa - 2; i < call.out[1].dim(0); ++i) call.out[0].as<int32_t>()[i] = call.out[1].as<int32_t>()[i] = 0;
   static thread_local Scratch<int> space;
   return edges.postorder(root, call.out[0].as<int32_t>(), call.out[1].as<int32_t>(), space.reserve(6 * taxa));
 }

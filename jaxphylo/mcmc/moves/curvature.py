@@ -35,6 +35,19 @@ def gamma_proposal(length: Array, slope: Array, curvature: Array) -> LengthPropo
     return LengthProposal.of_gamma(shape / rate, 1 / rate)
 
 
+def proposal_at(
+    turn: Turn, cursor: Array, edges: HalfEdges, partials: Partials
+) -> tuple[LengthProposal, Array, Partials]:
+    """Return the proposal for the cursor's branch, with the tree's totals and its partials."""
+    totals, derivatives, partials = turn.backend.branch_derivatives(
+        turn.stacks, partials, cursor, edges, len(turn.target.observed.part_sizes)
+    )
+    first, second = turn.beta * turn.target.by_length(derivatives).T
+    power, rate = (turn.target.prior_table or (0, 0))[:2]
+    slope = first + power / (edges.lengths.sum(axis=0) / 2) - rate
+    return gamma_proposal(at(edges.lengths, cursor), slope, -second), totals, partials
+
+
 @pytree()
 class Curvature(PathMove):
     generations: int
@@ -49,22 +62,10 @@ class Curvature(PathMove):
 
     def propose(self, chain: State, turn: Turn, generation: Array, u: Array) -> Proposal:
         cursor = next_inner_half_edge(chain.edges.mate, chain.cursor)
-        power, rate = (turn.target.prior_table or (0, 0))[:2]
-
-        def distribution_at(
-            edges: HalfEdges, partials: Partials
-        ) -> tuple[LengthProposal, Array, Partials]:
-            totals, derivatives, partials = turn.backend.branch_derivatives(
-                turn.stacks, partials, cursor, edges, len(chain.totals)
-            )
-            first, second = turn.beta * derivatives.sum(axis=0)
-            slope = first + power / (edges.lengths.sum() / 2) - rate
-            return gamma_proposal(at(edges.lengths, cursor), slope, -second), totals, partials
-
-        forth, _, partials = distribution_at(chain.edges, chain.partials)
+        forth, _, partials = proposal_at(turn, cursor, chain.edges, chain.partials)
         root, ends = forth.draw_root(u[0]), (cursor[None], at(chain.edges.mate, cursor)[None])
         edges = rewire(chain.edges, *ends, root[None] ** 3, root**3 > 0)
-        back, totals, partials = distribution_at(edges, partials)
+        back, totals, partials = proposal_at(turn, cursor, edges, partials)
         old_root = at(chain.edges.lengths, cursor) ** (1 / 3)
         log_hastings = back.log_density(old_root) - forth.log_density(root)
         new = Rearrangement(cursor, 0, edges, log_hastings, root**3 > 0)

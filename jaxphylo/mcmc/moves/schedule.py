@@ -16,6 +16,7 @@ from jaxphylo.mcmc.moves.own import OwnMove, TreeFunction
 from jaxphylo.mcmc.moves.part_rates import PartRateSteps
 from jaxphylo.mcmc.moves.quartet import Quartets
 from jaxphylo.mcmc.moves.regraft import GuidedRegrafts, Walks
+from jaxphylo.mcmc.moves.unlinked import FittedInterchanges, PartLengths, PartStretches
 from jaxphylo.mcmc.moves.whole import ParameterSteps, Stretches, parameter_moves
 from jaxphylo.models.free import free_size
 from jaxphylo.posterior.clade_table import empty_table
@@ -79,7 +80,7 @@ def _with_joint_draws(estimating: Sequence[Move], context: Context) -> list[Move
     rates_halved, walks = (
         [m.resized(-(-m.generations // 2)) for m in own] for own in (rates, others)
     )
-    if coordinates <= _MOST_JOINT_COORDINATES:
+    if coordinates <= _MOST_JOINT_COORDINATES and not model.length_axes:
         return [*rates_halved, *walks, JointDraws(_JOINT_DRAWS, MultivariateT.blank(coordinates))]
     if not others or len(set(model.circles())) < model.parts:
         return list(estimating)
@@ -97,6 +98,22 @@ def _dated_cycle(
     return _with_room(cycle) if context.reweighs and estimating else cycle
 
 
+def _unlinked_cycle(context: Context, estimating: Sequence[Move]) -> Cycle:
+    """A cycle draws every length about once, and is a multiple of 100 generations."""
+    parts, taxa = context.model.parts, context.taxa
+    if estimating and context.learns:
+        estimating = _with_joint_draws(estimating, context)
+    others = [
+        FittedInterchanges(taxa, parts),
+        Walks(taxa // 3, 0.5),
+        GuidedRegrafts(taxa // 2),
+        PartStretches(2, parts),
+        *estimating,
+    ]
+    count = 2 * taxa + -(2 * taxa + sum(move.generations for move in others)) % 100
+    return Cycle((PartLengths(count, parts), *others))
+
+
 def _named_cycle(
     spelling: str, context: Context, extras: Sequence[Move] = (), estimating: Sequence[Move] = ()
 ) -> Cycle:
@@ -106,6 +123,8 @@ def _named_cycle(
         return _dated_cycle(
             DatedSteps.of(context.settings, context.taxa), context, extras, estimating
         )
+    if context.model.length_axes:
+        return _unlinked_cycle(context, estimating)
     shares, taxa = parse_moves(spelling), context.taxa
     learns = bool(shares["learned"] or shares["aimed"])
     if learns and not context.learns and spelling != "default":
@@ -184,6 +203,8 @@ def as_move(move: AnyMove, name: str | None = None) -> Move:
 
 def complete_move(move: Move, context: Context, extras: Sequence[Move] = ()) -> Move:
     """Bind a move, and follow it with the extra ones and, to estimate, those of the parameters."""
+    if context.model.length_axes and (extras or getattr(move, "spelling", "") != "default"):
+        raise InputError("unlinked branch lengths take only the default moves")
     extras = [extra.bind(context) for extra in extras]
     estimating = (
         parameter_moves(context.model)

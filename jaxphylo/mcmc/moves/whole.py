@@ -46,7 +46,8 @@ class Stretches(Move):
         tip = (u[2] * 3).astype(jnp.int32)
         scaled = ~single | (jnp.arange(len(mate)) == tip) | (mate == tip)
         edges = HalfEdges(mate, jnp.where(scaled, lengths * jnp.exp(log_factor), lengths))
-        log_ratio = log_factor * scaled.sum() / 2 + turn.log_prior_ratio(edges, chain.edges)
+        count = jnp.where(single, 1, turn.target.branches)
+        log_ratio = log_factor * count + turn.log_prior_ratio(edges, chain.edges)
         return Proposal(chain._replace(edges=edges, totals=turn.totals(edges)), log_ratio, single)
 
 
