@@ -130,7 +130,7 @@ class OneFit:
                 squares[places] = (fit.SHORTEST + roots**2).reshape(first.shape)
                 own = dataclasses.replace(
                     case, tree=dataclasses.replace(case.tree, lengths=squares)
-                )  # type: ignore[arg-type]
+                )
                 (total, fitted), (by_length, by_shift) = jax.device_get(self._program(own, shift))
                 by_root = 2 * roots * by_length[places].ravel() * (lengths != "held") / scale
                 both = -np.concatenate([[total], by_root, by_shift / scales])

@@ -16,6 +16,7 @@ from jaxphylo.marginal.estimator import FORMAT_VERSION
 from jaxphylo.marginal.stones import SteppingStones
 from jaxphylo.models.model import AnyModel
 from jaxphylo.models.priors import BranchPrior, LogDensity
+from jaxphylo.models.sharing import refuse_unlinked
 from jaxphylo.posterior.problem import Problem
 from jaxphylo.posterior.target import OwnPriors
 from jaxphylo.runtime import defaults
@@ -67,6 +68,7 @@ def estimate_evidence(
 ) -> Evidence:
     """Keep a checkpoint at `path`, and carry on from any that is there. Ctrl-C saves it first."""
     check_positive(standard_error=target)
+    refuse_unlinked(problem.model, "the marginal likelihood")
     if len(problem.data.taxa) < 3:
         raise InputError(
             f"{problem.data.source} has {len(problem.data.taxa)} taxa, and evidence needs three"

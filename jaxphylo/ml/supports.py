@@ -13,7 +13,7 @@ from jaxphylo.ml.progress import Progress
 from jaxphylo.ml.strategy import Work
 from jaxphylo.ml.ultrafast import Replicates, ultrafast_bootstrap
 from jaxphylo.models.choice import parts_of, used_characters
-from jaxphylo.models.model import AnyModel
+from jaxphylo.models.model import AnyModel, submodels
 from jaxphylo.models.sharing import UNLINKED, sharing_of
 from jaxphylo.patterns.prepared import bind, with_weights
 from jaxphylo.patterns.screen import guiding_columns, padded_screens, weighted_screen
@@ -163,7 +163,7 @@ def branch_supports(
     >>> sorted(supports), len(supports["abayes"])
     (['abayes', 'sh_alrt'], 7)
     """
-    parts = (len(parts_of(model)),) * (sharing_of(model) == UNLINKED)
+    parts = (len(submodels(model)),) * (sharing_of(model) == UNLINKED)
     if tree.shape != parts or any_polytomy(tree):
         each = ", with a copy for each part" * bool(parts)
         raise InputError(f"supports are for one tree without polytomies{each}")

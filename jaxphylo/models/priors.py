@@ -96,7 +96,7 @@ class BranchPrior:
         if self.kind == "gammadir":  # equations 3 and 4 of Rannala, Zhu & Yang (2012)
             shape, rate = self.parameters
             log_gamma = math.lgamma if used is None else jax.lax.lgamma
-            constant = shape * math.log(rate) - math.lgamma(shape) + log_gamma(1.0 * branches)  # type: ignore[operator]
+            constant = shape * math.log(rate) - math.lgamma(shape) + log_gamma(1.0 * branches)
             density = constant + (shape - branches) * jnp.log(total) - rate * total
         elif self.kind == "exp":
             density = branches * math.log(rate := self.parameters[0]) - rate * total
