@@ -3,6 +3,8 @@
 import csv
 import dataclasses
 import re
+import socket
+import subprocess
 import sys
 from pathlib import Path
 
@@ -128,3 +130,27 @@ def quick(examples):
         deadline=None,
         suppress_health_check=list(HealthCheck),
     )
+
+
+def launch(*arguments):
+    return subprocess.Popen(
+        [*JAXPHYLO, *map(str, arguments)], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
+
+
+def launch_pair(*arguments):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    return [
+        launch(
+            *arguments, "--cores", 1, "--coordinator", address, "--processes", 2, "--process-id", i
+        )
+        for i in (0, 1)
+    ]
+
+
+def output(*processes):
+    texts = [process.communicate(timeout=300) for process in processes]
+    assert not any(process.returncode for process in processes), texts
+    return "".join(line for out, _ in texts for line in out.splitlines(True))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from pathlib import Path
 
 import hierarchy_oracle as oracle
 import jax
@@ -12,6 +13,7 @@ from hierarchy_oracle import joined
 
 import jaxphylo as jp
 from jaxphylo import kernels
+from jaxphylo.likelihood import choose
 from jaxphylo.likelihood.pipeline import chain_inputs
 from jaxphylo.models.gamma import gamma_rates
 from jaxphylo.models.stacked import stack
@@ -162,3 +164,15 @@ def test_commands_follow_a_hierarchy_beside_sequences(command, tmp_path):
     jp.write_trees("last.nwk", tree)
     assert command("ancestral", MORPHOLOGY, "last.nwk", *shared, "--out", "a").status == 0
     assert "p_-" in (tmp_path / "a.states.tsv").read_text().partition("\n")[0]
+
+
+def test_the_library_and_the_command_size_a_block_alike(command, monkeypatch):
+    monkeypatch.setattr(choose, "affordable_size", lambda *_: 3)
+    data, short = jp.with_hierarchy(jp.read_matrix(MORPHOLOGY)), {"generations": 100, "chains": 1}
+    model = jp.model("MK+ASC", data, gaps="inapplicable")
+    found = jp.run_mcmc(data, model, out="library", moves="local", seed=1, **short)
+    options = ["--model", "MK+ASC", "--gaps", "inapplicable", "--moves", "local", "--seed", 1]
+    options += [f"--{name}={value}" for name, value in short.items()]
+    command("mcmc", MORPHOLOGY, *options, "--no-report", "--out", "out").results()
+    assert found["settings"]["model"] == "MK+ASC+ED3"
+    assert Path("library.run1.p").read_text() == Path("out.run1.p").read_text()

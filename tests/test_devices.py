@@ -1,6 +1,5 @@
 import json
 import os
-import socket
 import subprocess
 import sys
 import time
@@ -11,10 +10,12 @@ import numpy as np
 import pytest
 from helpers import (
     DNA,
-    JAXPHYLO,
     MORPHOLOGY,
+    launch,
+    launch_pair,
     matrix,
     on_every_back_end,
+    output,
     random_cells,
     random_trees,
     slow,
@@ -29,30 +30,6 @@ from jaxphylo.posterior.problem import Problem
 from jaxphylo.runs.parallel_chains import ParallelChains
 from jaxphylo.runs.starts import starting_chains
 from jaxphylo.runtime import native_code
-
-
-def launch(*arguments):
-    return subprocess.Popen(
-        [*JAXPHYLO, *map(str, arguments)], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
-    )
-
-
-def launch_pair(*arguments):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    return [
-        launch(
-            *arguments, "--cores", 1, "--coordinator", address, "--processes", 2, "--process-id", i
-        )
-        for i in (0, 1)
-    ]
-
-
-def output(*processes):
-    texts = [process.communicate(timeout=300) for process in processes]
-    assert not any(process.returncode for process in processes), texts
-    return "".join(line for out, _ in texts for line in out.splitlines(True))
 
 
 @pytest.mark.parametrize("criterion", [["--model", "HKY+G4"], slow(["--gaps", "inapplicable"])])

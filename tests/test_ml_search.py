@@ -2,11 +2,12 @@
 
 import shutil
 import tempfile
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from helpers import DNA, ROOT, TRUE_TREE, all_trees, keys_of, matrix, random_trees
+from helpers import DNA, ROOT, TRUE_TREE, all_trees, keys_of, matrix, random_cells, random_trees
 
 import jaxphylo as jp
 from jaxphylo.kernels import BACKENDS
@@ -149,3 +150,33 @@ def test_a_stored_checkpoint_resumes(tmp_path):
     assert (found.seed, found.hits, len(found.starts)) == (7, 2, 2)
     with pytest.raises(jp.InputError, match="other model"):
         jp.ml_search(DATA, jp.model("JC69"), checkpoint=path)
+
+
+def test_a_fast_search_puts_identical_taxa_back_and_can_go_on_to_a_full_one(command):
+    text = DNA.read_text()
+    Path("data").write_text(text + ">copy\n" + text.split(">")[3].partition("\n")[2])
+    run = ["search", "data", "--model", "K80", "--seed", 1, "--no-report", "--out", "out"]
+    outcome = command(*run, "--fast")
+    quick, data = outcome.results(), jp.read_matrix("data")
+    assert "put back after the search: copy" in outcome.err
+    tree = jp.read_trees("out.nwk", data.taxa)[0]
+    assert frozenset({"copy", data.taxa[2]}) in jp.split_frequencies(tree)
+    total = jp.log_likelihood(tree, data, jp.model("out.json", data))
+    assert (quick["stopped_by"], quick["log_likelihood"]) == (
+        "fast",
+        pytest.approx(total, abs=0.01),
+    )
+    full = command(*run, "--resume").results()
+    assert full["hits"] == 3 and full["log_likelihood"] > quick["log_likelihood"] - 0.01
+
+
+def test_a_search_begins_at_its_starting_tree():
+    """Three sites leave many peaks, so the start decides which one a climb reaches."""
+    data = matrix(random_cells(1, 9, 3, "ACGT"), "dna")
+    starts, model = random_trees(3, 9, 2), jp.model("JC69")
+    found = [jp.ml_search(data, model, fast=True, seed=1, start_tree=tree) for tree in starts]
+    assert keys_of(found[0].tree) != keys_of(found[1].tree)
+    again = jp.ml_search(data, model, fast=True, seed=2, start_tree=found[0].tree)
+    assert again.log_likelihood > found[0].log_likelihood - 0.01
+    with pytest.raises(jp.InputError, match="constraint"):
+        jp.ml_search(data, model, start_tree=starts[0], constraints=starts[1])

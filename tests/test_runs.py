@@ -5,6 +5,7 @@ import signal
 import subprocess
 import time
 from pathlib import Path
+from unittest import mock
 
 import dendropy
 import jax
@@ -20,7 +21,7 @@ from jaxphylo.mcmc.split_weights import SplitWeights
 from jaxphylo.posterior import clade_learning
 from jaxphylo.posterior.clade_table import tip_keys
 from jaxphylo.posterior.history import History
-from jaxphylo.runs import burn_in, driver, move_schedule
+from jaxphylo.runs import burn_in, driver, move_schedule, thinning
 from jaxphylo.summaries import diagnostics
 from jaxphylo.summaries.autocorrelation import effective_size, r_hat
 from jaxphylo.trees.half_edges import half_edges_of
@@ -272,3 +273,25 @@ def test_the_library_runs_an_analysis(tmp_path):
         )
         <= 2
     )
+
+
+def test_long_runs_are_thinned_evenly_even_if_a_crash_interrupts_that(command, monkeypatch):
+    arguments = [*RUN, "--generations", 6000, "--out"]
+    command(*arguments, "dense").results("dense")
+    monkeypatch.setattr(thinning, "most_times", lambda *_: 16)
+    assert "thinned to a sample every 400" in command(*arguments, "thin").err
+    dense, thin = (Path(f"{name}.run1.p").read_text().splitlines() for name in ("dense", "thin"))
+    assert thin == dense[:2] + dense[2::4]
+    for name, step in (("early", (thinning, "note_thinning")), ("late", (driver, "take_thinned"))):
+        with monkeypatch.context() as patch:
+            patch.setattr(*step, mock.Mock(side_effect=OSError(errno.ENOSPC, "full")))
+            assert command(*arguments, name).status
+        command(*arguments, name, "--resume").results(name)
+        assert samples(name) == samples("thin")
+
+
+def test_chains_begin_at_their_starting_tree(command):
+    outcome = command(*RUN, "--generations", 100, "--start-tree", TRUE_TREE, "--out", "out")
+    assert "start from the same tree" in outcome.err
+    first = jp.read_trees("out.run2.t")[0]
+    assert jp.robinson_foulds(first, jp.read_trees(TRUE_TREE, first.taxa)[0]) == 0

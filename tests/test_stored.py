@@ -11,7 +11,7 @@ from helpers import DNA, JAXPHYLO, ROOT, table
 
 import jaxphylo as jp
 from jaxphylo.io.files import locked
-from jaxphylo.ml.supports import Supporter
+from jaxphylo.ml.ultrafast import Replicates
 from jaxphylo.runs import driver
 
 TAXA = jp.read_matrix(DNA).taxa
@@ -82,16 +82,15 @@ def test_a_resumed_search_keeps_its_supports(command, monkeypatch):
         assert old | {"sh_alrt": 0} == new | {"sh_alrt": 0}
     assert Path(f"{name}.html").exists()
 
-    steps, logs = [], Supporter.logs
+    steps, explore = [], Replicates.explore
 
     def interrupt(self, trees):
-        if len(trees) == 4:  # the walkers'
-            steps.append(signal.raise_signal(signal.SIGINT) if not steps else None)
-        return logs(self, trees)
+        steps.append(signal.raise_signal(signal.SIGINT) if len(steps) == 2 else None)
+        return explore(self, trees)
 
-    monkeypatch.setattr(Supporter, "logs", interrupt)
+    monkeypatch.setattr(Replicates, "explore", interrupt)
     assert command(*arguments, "--ufboot", 1000, "--bootstrap", 20).status == 130
-    assert len(steps) == 2
+    assert len(steps) == 3
     assert [len(jp.read_trees(f"{name}.{kind}.nwk")) for kind in ("ufboot", "bootstrap")] == [4, 2]
 
 

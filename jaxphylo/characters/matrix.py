@@ -24,6 +24,8 @@ from jaxphylo.runtime.errors import InputError, listing, option, shorten, warn
 from jaxphylo.runtime.types import Json
 from jaxphylo.trees.names import NameIndex, find_taxa, name_key
 
+_BYTES_AT_ONCE = 1 << 22
+
 
 @shown_in_notebooks
 @jax.tree_util.register_static
@@ -264,8 +266,15 @@ def unique_columns(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the first of each distinct column, and each column's place among those."""
     columns = np.ascontiguousarray(table.T)
     records = columns.view(f"V{columns.shape[1] * columns.itemsize}").ravel()
-    _, first, inverse = np.unique(records, return_index=True, return_inverse=True)
-    return first, inverse
+    # `np.unique` would hold three more copies.
+    order, is_new = records.argsort(kind="stable"), np.ones(len(records), bool)
+    step = max(_BYTES_AT_ONCE // records.itemsize, 1)
+    for start in range(0, len(order), step):
+        some = records[order[start : start + step + 1]]
+        is_new[start + 1 : start + len(some)] = some[1:] != some[:-1]
+    places = np.empty_like(order)
+    places[order] = is_new.cumsum() - 1
+    return order[is_new], places
 
 
 def taxon_order(data: Data, taxa: tuple[str, ...]) -> list[int]:

@@ -2,13 +2,14 @@
 
 from jaxphylo.characters.matrix import Matrix
 from jaxphylo.io.rows import Rows
+from jaxphylo.io.source import lines_of
 from jaxphylo.io.spelling import spelled_rows
 from jaxphylo.runtime.errors import InputError, error_at, shorten, warn
 
 
 def parse_fasta(text: str, source: str, datatype: str | None) -> Matrix:
     rows = Rows(source)
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in enumerate(lines_of(text), 1):
         line = line.strip()
         if line.startswith(">"):
             rows.start(line[1:].strip(), number)
@@ -16,7 +17,7 @@ def parse_fasta(text: str, source: str, datatype: str | None) -> Matrix:
             if not rows.rows:
                 raise error_at(source, number, "a sequence comes before any '>' line")
             rows.rows[-1].add(number, rows.cells(line))
-    dotted = [any("." in cells for _, cells in row.pieces) for row in rows.rows]
+    dotted = ["." in row.cells for row in rows.rows]
     if not any(dotted):
         return rows.build(datatype)
     if dotted[0]:

@@ -243,8 +243,8 @@ class _Body:
             tokens.position = end
         if row.size != self.width:
             # A short row runs on into the next taxon's, so report it as its own line has it.
-            own = sum(len(cells) for line, cells in row.pieces if line == row.line)
-            wrapped = not own or len({line for line, _ in self.rows.rows[0].pieces}) > 2
+            own = row.size_on_first_line
+            wrapped = not own or len(set(self.rows.rows[0].lines)) > 2
             raise error_at(
                 tokens.source,
                 row.line,

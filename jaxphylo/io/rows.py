@@ -1,6 +1,7 @@
 """What every matrix reader fills in: named rows of cells, turned here into a Matrix."""
 
-import dataclasses
+import array
+import bisect
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -21,6 +22,7 @@ from jaxphylo.trees.names import name_key
 
 _GROUP = re.compile(r"\{[^{}]*+\}|\([^()]*+\)|\[[^\[\]]*+\]")
 _FIRST_STAND_IN = 0x100000  # a private-use plane
+_PIECES_APART = 256
 
 
 def check_size(source: str, line: int, taxa: int, characters: int, file_size: int) -> None:
@@ -41,22 +43,36 @@ def check_size(source: str, line: int, taxa: int, characters: int, file_size: in
         )
 
 
-@dataclasses.dataclass
 class Row:
-    name: str
-    line: int
-    pieces: list[tuple[int, str]] = dataclasses.field(default_factory=list)  # with their lines
-    size: int = 0
+    """A taxon's cells as they come, line by line. A genome has millions of lines."""
+
+    def __init__(self, name: str, line: int) -> None:
+        self.name, self.line, self.size = name, line, 0
+        self.lines, self._ends = array.array("q"), array.array("q")  # of each piece
+        self._joined: list[str] = []
+        self._latest: list[str] = []
 
     def add(self, line: int, cells: str) -> None:
-        self.pieces.append((line, cells))
         self.size += len(cells)
+        self.lines.append(line)
+        self._ends.append(self.size)
+        self._latest.append(cells)
+        if len(self._latest) == _PIECES_APART:
+            self._joined.append("".join(self._latest))
+            self._latest.clear()
+
+    @property
+    def cells(self) -> str:
+        return "".join(self._joined + self._latest)
+
+    @property
+    def size_on_first_line(self) -> int:
+        count = bisect.bisect_right(self.lines, self.line)
+        return self._ends[count - 1] if count else 0
 
     def line_of(self, column: int) -> int:
-        for line, cells in self.pieces:
-            if (column := column - len(cells)) < 0:
-                return line
-        return self.pieces[-1][0] if self.pieces else self.line
+        piece = min(bisect.bisect_right(self._ends, column), len(self.lines) - 1)
+        return self.lines[piece] if self.lines else self.line
 
 
 class Rows:
@@ -120,12 +136,10 @@ class Rows:
         return expected
 
     def symbols(self) -> set[str]:
-        pieces = (cells for row in self.rows for _, cells in row.pieces)
-        return set().union(*pieces, *self._stand_ins)
+        return set().union(*(set(row.cells) for row in self.rows), *self._stand_ins)
 
     def _points(self, row: Row) -> np.ndarray:
-        text = "".join(cells for _, cells in row.pieces)
-        return np.frombuffer(text.encode("utf-32-le"), "<u4")
+        return np.frombuffer(row.cells.encode("utf-32-le"), "<u4")
 
     def symbol_counts(self) -> Counter[str]:
         """By upper-case symbol. Each distinct set of states counts once for each of its own."""

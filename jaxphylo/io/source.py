@@ -16,12 +16,14 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 from jaxphylo.io.limits import MOST_MATRIX_BYTES
+from jaxphylo.runtime import resources
 from jaxphylo.runtime.errors import InputError, NoMatrixError, listing, warn
 from jaxphylo.runtime.memory import usable_bytes
 
 PathLike = str | os.PathLike[str]
 BLOCK_BYTES = 1 << 22
 _SMALL_BYTES = 1 << 26
+_COPIES = 5  # of a matrix's text, at the peak of reading it and finding its patterns
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -160,6 +162,13 @@ def _check_size(size: int, source: str) -> None:
         )
 
 
+def _check_allowed(size: int, source: str) -> None:
+    if resources.allowed.memory:
+        from jaxphylo.runtime.layout import check_fits
+
+        check_fits(_COPIES * size, f"the data of {source}")
+
+
 def read_text(blocks: Iterator[bytes], source: str) -> str:
     """A large file is first measured, so that one which unpacks past the limit is never held."""
     raw = bytearray()
@@ -168,6 +177,16 @@ def read_text(blocks: Iterator[bytes], source: str) -> str:
             if len(raw) <= _SMALL_BYTES < len(raw) + len(block) and os.path.isfile(source):
                 for size in itertools.accumulate(map(len, read_blocks(source))):
                     _check_size(size, source)
+                _check_allowed(size, source)
             raw += block
             _check_size(len(raw), source)
         return decode(raw, source)
+
+
+def lines_of(text: str) -> Iterator[str]:
+    """Yield `text.split("\\n")`, without holding all of it."""
+    start = 0
+    while (end := text.find("\n", start + BLOCK_BYTES)) >= 0:
+        yield from text[start:end].split("\n")
+        start = end + 1
+    yield from text[start:].split("\n")

@@ -27,7 +27,7 @@ from jaxphylo.patterns.dependent import (
 )
 from jaxphylo.runtime.errors import InputError, listing, warn
 
-_MOST_CODES = 256
+_MOST_CODES, _CELLS_AT_ONCE = 256, 1 << 18
 
 
 class Needs(NamedTuple):
@@ -124,20 +124,29 @@ def _compress(
         np.concatenate([allowed, probes.allowed]), axis=0, return_inverse=True
     )
     recoded = recoded.ravel().astype(np.min_scalar_type(len(allowed)))
-    codes, before = recoded[codes], recoded[known:][probes.codes]
-    first, index = unique_columns(codes) if merged else (np.arange(len(weights)),) * 2
+    before, table = recoded[known:][probes.codes], np.empty(codes.shape, recoded.dtype)
+    # NumPy widens indices to eight bytes, so a genome goes a few rows at a time.
+    step = max(_CELLS_AT_ONCE // max(codes.shape[1], 1), 1)
+    runs = [np.s_[row : row + step] for row in range(0, len(codes), step)]
+    for rows in runs:
+        table[rows] = recoded.take(codes[rows])
+    first, index = unique_columns(table) if merged else (np.arange(len(weights)),) * 2
     used = before.shape[1] + len(first)
-    after = np.full((len(codes), -used % SITE_MULTIPLE), recoded[-1])
-    codes = np.concatenate([before, codes[:, first], after], axis=1)
+    codes = np.full((len(codes), used + -used % SITE_MULTIPLE), recoded[-1])
+    codes[:, : before.shape[1]] = before
+    for rows in runs:
+        codes[rows, before.shape[1] : used] = table[rows].take(first, axis=1)
 
     # The commonest codes come first, so that most taxa's lookups fit one vector.
-    counts = np.bincount(codes.ravel(), minlength=len(allowed))
+    counts = np.sum([np.bincount(codes[rows].ravel(), minlength=len(allowed)) for rows in runs], 0)
     ranked = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
     rank = np.zeros(len(allowed), codes.dtype)
     rank[ranked] = np.arange(len(ranked))
+    for rows in runs:
+        codes[rows] = rank.take(codes[rows])
     index = index + before.shape[1]
     weights = np.bincount(index, weights, codes.shape[1])
-    return Block(index[:0], index, rank[codes], allowed[ranked], weights, probes.factors, used)
+    return Block(index[:0], index, codes, allowed[ranked], weights, probes.factors, used)
 
 
 def _dependent_block(data: Matrix, groups: list[Group], form: Form, needs: Needs) -> Block:
@@ -244,7 +253,9 @@ def blocks_of(
             invariant = functools.reduce(np.logical_and, rows).any(axis=1)
             constant += chosen[invariant].tolist()
             chosen = chosen[~invariant]
-        codes, weights, own = data.codes[:, chosen], data.weights[chosen], needs
+        is_whole = np.array_equal(chosen, np.arange(data.characters))
+        codes = data.codes if is_whole else data.codes.take(chosen, axis=1)
+        weights, own = data.weights[chosen], needs
         if lends and states > 2:
             own, lent = needs._replace(variable_only=False), lent + weights.sum()
         elif lent:  # a pattern of missing cells has likelihood 1, so it only adds to +ASC's weight
@@ -269,9 +280,9 @@ def _padded(block: Block, sites: int, width: int) -> tuple[np.ndarray, ...]:
     """Return most arrays of `Patterns`. Padding repeats the last site, with weight 0."""
     spare = sites - len(block.weights)
     codes, allowed = np.pad(block.codes, ((0, 0), (0, spare)), "edge"), block.allowed
-    constant = functools.reduce(np.logical_and, (allowed[row] for row in codes)).T
+    constant = functools.reduce(np.logical_and, (allowed.take(row, axis=0) for row in codes)).T
     if width <= _MOST_CODES:
-        tips, spans = codes.astype(np.uint8), codes.max(axis=1).astype(np.int32) + 1
+        tips, spans = codes.astype(np.uint8, copy=False), codes.max(axis=1).astype(np.int32) + 1
     else:
         tips, spans = allowed[codes].swapaxes(1, 2).astype(float), np.zeros(len(codes), np.int32)
     alphabet = np.pad(allowed.T, ((0, 0), (0, width - len(allowed)))).astype(float)
@@ -315,7 +326,8 @@ def stack_blocks(
     stacks = []
     for blocks in loci:
         own = [blocks.get(key, absent) for key in keys]
-        *arrays, used = map(np.stack, zip(*(_padded(x, sites, width) for x in own), strict=True))
+        by_field = zip(*(_padded(x, sites, width) for x in own), strict=True)
+        *arrays, used = (np.stack(x) if len(x) > 1 else x[0][None] for x in by_field)
         probes = _stacked([x.probes for x in own], [max(len(x.probes) for x in present)])
         fields: tuple = (*arrays, probes, used, _embedded_tables(own, present, keys[0][1]))
         stacks.append(Patterns(*fields, ordered=keys[0][2], parts=tuple(key[0] for key in keys)))  # type: ignore[misc]

@@ -55,7 +55,7 @@ INLINE Score score_sites(const Block<T>& block, const Plan<T>& plan, bool with_d
 }
 
 // A long block goes in spans, whose bounds depend on the data alone. `spans_of` in demands.py mirrors this.
-constexpr int kLongestWhole = 2048, kSpan = 256;
+constexpr int kLongestWhole = 2048, kSpanSites = 256;
 
 // The spans are dealt round the group, and their scores add up exactly, so the group's size changes nothing.
 template <class T>
@@ -66,7 +66,7 @@ void score_parts(const std::vector<Block<T>>& blocks, const Plan<T>& plan, bool 
   if (!group.member) std::fill_n(group.members > 1 ? group.sums(count, 1) : sums, count, 0.0);
   int turn = 0;
   for (const Block<T>& block : blocks) {
-    const int span = block.probes || block.sites.stride <= kLongestWhole ? block.sites.stride : kSpan;
+    const int span = block.probes || block.sites.stride <= kLongestWhole ? block.sites.stride : kSpanSites;
     const int spans = (block.sites.count + span - 1) / span;
     for (int i = (group.member + group.members - turn) % group.members; i < spans; i += group.members) {
       const Score own = score_sites(block, plan, with_derivatives, i * span, std::min((i + 1) * span, block.sites.count));
