@@ -9,7 +9,7 @@ from helpers import BACK_ENDS
 
 import jaxphylo
 from jaxphylo import cli
-from jaxphylo.runtime import native_code, programs
+from jaxphylo.runtime import native_code, programs, resources
 
 # Compiling is most of the tests' time, so this process does it the quickest way. XLA reads its
 # flags once; the commands that tests start, and the long loops, compile as they do for users.
@@ -98,6 +98,7 @@ def command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(cli.runtime, "_started", True)
     monkeypatch.setattr(cli.terminal, "_said", set())
+    monkeypatch.setattr(resources, "allowed", resources.allowed)  # a command sets it for good
 
     def run(*arguments):
         capsys.readouterr()

@@ -205,7 +205,7 @@ def test_fused_sweeps_follow_the_portable_moves_step_for_step(x64, name):
     parallel = make_chains(data, "default", prior, spelling, constraints=constraints)
     tuning = parallel.first_tuning()
     ladders, progress = parallel.advance(starting_chains(parallel), tuning, 0, 1200, 20)
-    learn_from(parallel, flatten(progress.trees[:, 20:]))
+    learn_from(parallel, flatten(progress.trees[:4, 20:]))  # so the start's clades are common
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf[0, 0]), ladders.chains)
     target = jax.tree.map(jnp.asarray, parallel.target)
 

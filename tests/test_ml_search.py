@@ -23,12 +23,17 @@ DATA = jp.read_matrix(DNA)
 SIX = jp.simulate(jax.random.key(2), random_trees(2, 6, 1, 0.05)[0], jp.model("K80{3}"), 60)
 
 
-@pytest.mark.parametrize("back_end", ["native", "cuda-emulated"], indirect=True)
-def test_fused_steps_follow_the_portable_ones(x64, back_end):
-    problem = Problem(DATA, jp.model("K80{4}+G2{1}"))
-    edges = half_edges_of(jp.random_trees(jax.random.key(1), DATA.taxa, 1)[0])
+@pytest.mark.parametrize(
+    ("back_end", "taxa"), [("cuda-emulated", 10), ("native", 10), ("native", 100)], indirect=["back_end"]
+)
+def test_fused_steps_follow_the_portable_ones(x64, back_end, taxa):
+    """On a large tree the native kernel keeps its Fitch sets from one regraft to the next."""
+    model = jp.model("K80{4}+G2{1}")
+    data = DATA if taxa == 10 else jp.simulate(jax.random.key(1), random_trees(2, taxa, 1)[0], model, 300)
+    problem = Problem(data, model)
+    edges = half_edges_of(jp.random_trees(jax.random.key(1), data.taxa, 1)[0])
     upward = upward_half_edges(np.asarray(edges.mate), int(edges.mate[0]))
-    orders = visits(upward, 10, np.array([3.0, 0, 0]), np.random.default_rng(0))
+    orders = visits(upward, taxa, np.array([3.0, 0, 0]), np.random.default_rng(0))[:700]
 
     def climbed(name):
         def run(target, model, edges):
@@ -161,7 +166,7 @@ def test_a_fast_search_puts_identical_taxa_back_and_can_go_on_to_a_full_one(comm
     assert "put back after the search: copy" in outcome.err
     tree = jp.read_trees("out.nwk", data.taxa)[0]
     assert frozenset({"copy", data.taxa[2]}) in jp.split_frequencies(tree)
-    total = jp.log_likelihood(tree, data, jp.model("out.json", data))
+    total = float(jp.log_likelihood(tree, data, jp.model("out.json", data)))
     assert (quick["stopped_by"], quick["log_likelihood"]) == (
         "fast",
         pytest.approx(total, abs=0.01),

@@ -197,10 +197,12 @@ class BurnIn:
         start = round_around(max(now - 1, 0), cycle)[0]
         if not state.schedule.is_climbing and (last_round := self._mixing(start)):
             state.schedule.note_round(last_round, (now - start) / cycle, coupling.temperatures)
+        splits_need = 0.0
         if not state.schedule.is_climbing and (last_half := self._mixing(now / 2)):
             state.split_weights = state.split_weights.updated(last_half.keys, last_half.variances)
             state.schedule.balance(last_half)
-            need = max(last_half.splits_need, last_half.parameters_need / 2)
+            splits_need = last_half.splits_need
+            need = max(splits_need, last_half.parameters_need / 2)
             need *= min(MOST_LADDERS / len(self.parallel.sizes), 1)
             self.expected_end = need * now / 2 / 0.75
             if may_go_on and now == state.tuned_by and self.expected_end > _FINAL_GROWTH * now:
@@ -210,5 +212,5 @@ class BurnIn:
             cycle
         )
         if not state.schedule.is_climbing:
-            state.schedule.choose_heating(is_final)
+            state.schedule.choose_heating(is_final, state.tuning.betas.min(), splits_need)
         self._teach()

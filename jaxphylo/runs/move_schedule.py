@@ -23,6 +23,7 @@ from jaxphylo.summaries.diagnostics import LEAST_ESS, LIMITS, Draws, split_frequ
 
 OFTEN, SELDOM = 2, 24  # cycles for each one in which the heated chains move
 LEAST_TIMES = 10
+_NARROW_LADDER = 0.8  # the power of the likelihood in its hottest chain
 _BATCHES = 5
 _WORST_SPLITS = 8  # whose mean variance judges a round: the largest alone is too noisy
 _ROUNDS_COMPARED = 4
@@ -65,6 +66,10 @@ class Mixing(NamedTuple):
         return _WANTED_ESS / self.least_ess
 
 
+def _draws_by_part(cycle: TunedCycle) -> bool:
+    return any(isinstance(move, PartDraws) for move in cycle.moves)
+
+
 @dataclasses.dataclass
 class MoveSchedule:
     """Factors multiply the usual weights, and go by the name of a move's first counter."""
@@ -76,11 +81,12 @@ class MoveSchedule:
     # For the last rounds: `heat_every`, and the worst splits' variance times the work done.
     costs: list[list[float]] = dataclasses.field(default_factory=list)
 
-    def _factor(self, move: Move) -> float:
+    def _factor(self, move: Move, cycle: TunedCycle) -> float:
         if self.is_climbing and isinstance(move, Jumps | JointDraws):
             return _LEAST_FACTOR
-        if isinstance(move, Curvature):  # parameters mix no faster than the lengths let them
-            return max(1.5 * self.parameter_factor, 1)
+        if isinstance(move, Curvature):
+            # Parameters mix no faster than the lengths let them, unless many parts pin those.
+            return 1 if _draws_by_part(cycle) else max(1.5 * self.parameter_factor, 1)
         name = move.counters[0].name
         if move.reach == "model":
             return self.factors.get(name, _MOST_FACTOR) * min(self.parameter_factor, 1)
@@ -95,7 +101,7 @@ class MoveSchedule:
         if not isinstance(cycle, TunedCycle):
             return coupling
         pairs = zip(cycle.moves[1:], cycle.usual[1:], strict=True)
-        wanted = np.array([min(self._factor(m) * usual, m.generations) for m, usual in pairs])
+        wanted = np.array([min(self._factor(m, cycle) * usual, m.generations) for m, usual in pairs])
         spare = (1 - _LEAST_FIRST_SHARE) * cycle.generations - len(wanted)
         is_fixed = np.array([m.reach == "tree" for m in cycle.moves[1:]])
         shrinking = min((spare - wanted[is_fixed].sum()) / wanted[~is_fixed].sum(), 1)
@@ -117,13 +123,15 @@ class MoveSchedule:
                 self.factors[name] = float(
                     np.clip(math.sqrt(rate / _USEFUL_RATE), _LEAST_FACTOR, 1)
                 )
-            elif isinstance(move, JointDraws):  # about one fresh draw a cycle is enough
+            elif isinstance(move, JointDraws):
+                # One fresh draw a cycle is enough, but the slowest of many parts needs more.
                 joint_gain = rate * float(np.mean(tuning.steps[0, own] ** 2))
-                self.factors[name] = float(np.clip(1 / joint_gain / usual, 0.5, _MOST_FACTOR))
-        draws_rates = not any(isinstance(move, PartDraws) for move in cycle.moves)
+                wanted = 1 + math.log(len(move.counters))
+                self.factors[name] = float(np.clip(wanted / joint_gain / usual, 0.5, _MOST_FACTOR))
+        draws_rates = not _draws_by_part(cycle)
         for move in cycle.moves:
             if isinstance(move, PartRateSteps) and not draws_rates:
-                self.factors[move.counters[0].name] = 1.0
+                self.factors[move.counters[0].name] = _MOST_FACTOR
             elif move.reach == "model" and not isinstance(move, JointDraws):
                 is_outdone = joint_gain > _USEFUL_JOINT_GAIN and not self.is_climbing
                 self.factors[move.counters[0].name] = _LEAST_FACTOR if is_outdone else _MOST_FACTOR
@@ -141,8 +149,15 @@ class MoveSchedule:
         worst += 2 * LIMITS["split_standard_error"] ** 2  # below this, only the work matters
         self.costs = [*self.costs, [self.heat_every, float(worst * work)]][-_ROUNDS_COMPARED:]
 
-    def choose_heating(self, is_final: bool) -> None:
-        """Rounds try both in turn. In the end, heating stays frequent only if that clearly paid."""
+    def choose_heating(self, is_final: bool, hottest: float, splits_need: float) -> None:
+        """Rounds try both in turn. In the end, heating stays frequent only if that clearly paid.
+
+        Thousands of parameters leave a ladder so narrow that it finds no new peak. Once the splits
+        are settled, such a ladder is not worth a trial.
+        """
+        if hottest > _NARROW_LADDER and splits_need < 1:
+            self.heat_every = SELDOM
+            return
         if not is_final:
             self.heat_every = SELDOM if self.heat_every == OFTEN else OFTEN
             return

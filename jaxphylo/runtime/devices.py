@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import ArrayLike
 
-from jaxphylo.runtime import native_code, resources
+from jaxphylo.runtime import layout, native_code, resources
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.runtime.exchange import exchange
 from jaxphylo.runtime.layout import Layout, spare_bytes
@@ -42,6 +42,8 @@ def check_fits(count: int, item_bytes: int, what: str, fixed_bytes: int = 0) -> 
     """Refuse, before any work, more items than the devices can hold."""
     holders = jax.process_count() if jax.default_backend() == "cpu" else jax.device_count()
     most = max(spare_bytes() - fixed_bytes, 0) // item_bytes * holders
+    if not most:
+        layout.check_fits(fixed_bytes + -(-count // holders) * item_bytes, f"the {what}")
     if count > most:
         raise InputError(
             f"{count:,} {what} do not fit in the device's memory; at most {most:,} would"

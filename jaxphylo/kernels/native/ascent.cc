@@ -1,4 +1,5 @@
 // The twin of ml/ascent.py. Its own inputs are a screen's five arrays and the ceilings, which it also returns.
+#include "kept_sets.h"
 #include "sweep.h"
 
 namespace jaxphylo {
@@ -19,7 +20,8 @@ class Ascent {
 
  private:
   explicit Ascent(const Call& call)
-      : sweep_(call), w_(sweep_.edges), chain_(sweep_.chain), ceilings_(call.out[kCeilingsOut].template as<T>()), costs_(sweep_.half_edges), sides_(sweep_.half_edges) {
+      : sweep_(call), w_(sweep_.edges), chain_(sweep_.chain), ceilings_(call.out[kCeilingsOut].template as<T>()),
+        costs_(sweep_.half_edges), places_(sweep_.half_edges), kept_(w_, call.in + kOwn) {
     std::copy_n(call.in[kCeilingsIn].template as<T>(), kCeilings * sweep_.half_edges, ceilings_);
   }
 
@@ -110,23 +112,34 @@ class Ascent {
     rejoin(first, target, half), rejoin(second, beyond, half);
   }
 
-  bool regraft(int cut, T choice, int* half_edges) {
-    const Call& call = sweep_.call;
-    const Operand a(costs_.data(), sweep_.half_edges), b(sides_.data(), sweep_.half_edges);
-    const Array *screen = call.in + kOwn, in[] = {call.out[kMate], call.out[kCursor], screen[0], screen[1], screen[2], screen[3]}, out[] = {a, b};
-    if (!insertion_costs({in, out, 6, 2, 0, 0})) return false;
-    const float spread = std::sqrt(costs_[cut] + 1);
-    const T limit = costs_[cut] + spread * sweep_.shares[kReach];
-    EACH(half_edge, sweep_.half_edges) {
+  // Fills `places_` and `costs_` with the places that parsimony likes, and returns how many there are.
+  int shortlist(int cut, T choice) {
+    float spread;
+    T limit;
+    int count = 0;
+    const auto limit_of = [&](float present) { return spread = std::sqrt(present + 1), limit = present + spread * sweep_.shares[kReach]; };
+    const auto take = [&](int half_edge, float cost) {
       const uint32_t mixed = (half_edge + uint32_t(choice * (1 << 20))) * 2654435761u;
-      costs_[half_edge] = half_edge == cut ? INFINITY : costs_[half_edge] + spread * (float((mixed ^ mixed >> 15) * 2246822519u >> 16) / (1 << 16));
-    }
-    int targets[kMostTargets], count = 0;
-    for (const int most = std::min(int(sweep_.shares[kTargets]), +kMostTargets); count < most; ++count) {
+      cost += spread * (float((mixed ^ mixed >> 15) * 2246822519u >> 16) / (1 << 16));
+      if (cost <= limit) places_[count] = half_edge, costs_[count++] = cost;
+    };
+    if (kept_.offer(cut, limit_of, take)) return count;
+    const Call& call = sweep_.call;
+    const Operand a(costs_.data(), sweep_.half_edges), b(places_.data(), sweep_.half_edges);
+    const Array *screen = call.in + kOwn, in[] = {call.out[kMate], call.out[kCursor], screen[0], screen[1], screen[2], screen[3]}, out[] = {a, b};
+    if (!insertion_costs({in, out, 6, 2, 0, 0})) return 0;
+    limit_of(costs_[cut]);
+    EACH(half_edge, sweep_.half_edges) if (half_edge != cut) take(half_edge, costs_[half_edge]);
+    return count;
+  }
+
+  bool regraft(int cut, T choice, int* half_edges) {
+    const int listed = shortlist(cut, choice), count = std::min(listed, std::min(int(sweep_.shares[kTargets]), +kMostTargets));
+    int targets[kMostTargets];
+    EACH(rank, count) {
       int best = 0;
-      EACH(half_edge, sweep_.half_edges) best = costs_[half_edge] < costs_[best] ? half_edge : best;
-      if (!(costs_[best] <= limit)) break;
-      targets[count] = best, costs_[best] = INFINITY;
+      EACH(i, listed) best = costs_[i] < costs_[best] || (costs_[i] == costs_[best] && places_[i] < places_[best]) ? i : best;
+      targets[rank] = places_[best], costs_[best] = INFINITY;
     }
     if (!count) return false;
     int target = targets[0];
@@ -147,7 +160,8 @@ class Ascent {
   Chain<T>& chain_;
   T* const ceilings_;
   std::vector<float> costs_;
-  std::vector<int32_t> sides_, rejoined_;
+  std::vector<int32_t> places_, rejoined_;
+  KeptSets kept_;
 };
 
 }  // namespace

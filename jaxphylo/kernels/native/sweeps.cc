@@ -76,7 +76,8 @@ struct Curvature {
     for (const Score& score : sweep.chain.score(sweep.cursor, true)) slope += sweep.beta * score.slope, curvature -= sweep.beta * score.second_derivative;
     curvature = std::max(curvature, T(0));
     const T shape = 1 + curvature * length * length, spread = 1 / std::sqrt(curvature + 1 / ((length + T(0.1)) * (length + T(0.1))));
-    const T farthest = length + spread * (2 + std::min(std::max(slope, T(0)) * spread, T(10)));
+    const T spreads = std::max(slope, T(0)) * spread;
+    const T farthest = length + spread * (2 + std::min(spreads, std::max(spreads / 4, T(10))));
     const T rate = std::max(curvature * length - slope, shape / farthest);
     return LengthProposal<T>::of_gamma(shape / rate, 1 / rate);
   }

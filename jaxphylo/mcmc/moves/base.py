@@ -49,6 +49,10 @@ class Counter(NamedTuple):
     def starting_at(cls, name: str, step: float, least: float, most: float) -> "Counter":
         return cls(name, math.inf, step, least, most)
 
+    def for_one_of(self, parts: int) -> "Counter":
+        """One part has less of the data, and so a wider posterior."""
+        return self._replace(spreads=self.spreads * math.sqrt(parts))
+
 
 class Context(NamedTuple):
     """What a move may need to know before it is run."""

@@ -23,14 +23,16 @@ def gamma_proposal(length: Array, slope: Array, curvature: Array) -> LengthPropo
 
     It is near the gamma distribution whose log density has the log posterior's `slope` and negated
     second derivative, `curvature`. On a branch that is far too short no gamma fits, so the mean is
-    capped a little beyond one Newton step.
+    capped a little beyond one Newton step. From far away it goes only a quarter of that, since the
+    way back from a longer step would be too unlikely for it to be accepted.
     """
     curvature = jnp.maximum(curvature, 0)
     shape, spread = (
         1 + curvature * length**2,
         1 / jnp.sqrt(curvature + (length + _FLAT_SPREAD) ** -2),
     )
-    farthest = length + spread * (2 + jnp.clip(slope * spread, 0, _MOST_SPREADS))
+    spreads = jnp.maximum(slope, 0) * spread
+    farthest = length + spread * (2 + jnp.minimum(spreads, jnp.maximum(spreads / 4, _MOST_SPREADS)))
     rate = jnp.maximum(curvature * length - slope, shape / farthest)
     return LengthProposal.of_gamma(shape / rate, 1 / rate)
 

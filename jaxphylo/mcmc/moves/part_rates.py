@@ -35,7 +35,7 @@ class PartRateSteps(Move):
 
     @property
     def counters(self) -> tuple[Counter, ...]:
-        return (Counter(PART_RATES),) * self.parts
+        return (Counter(PART_RATES).for_one_of(self.parts),) * self.parts
 
     def width(self, taxa: int) -> int:
         return self.parts + 2 * (self.parts // 2)

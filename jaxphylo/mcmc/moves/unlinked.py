@@ -90,7 +90,7 @@ class PartStretches(Move):
 
     @property
     def counters(self) -> tuple[Counter, ...]:
-        return (Counter("tree_length", 1),) * self.parts
+        return (Counter("tree_length", 1).for_one_of(self.parts),) * self.parts
 
     def width(self, taxa: int) -> int:
         return 2 * self.parts

@@ -100,7 +100,7 @@ class ParameterSteps(Move):
 
     @property
     def counters(self) -> tuple[Counter, ...]:
-        return tuple(map(Counter, self.names))
+        return tuple(Counter(name).for_one_of(self.parts) for name in self.names)
 
     def width(self, taxa: int) -> int:
         return 2 * self.parts + bool(self.circles)
