@@ -41,7 +41,9 @@ for function in map(jax.jit, (total, jax.grad(total))):
 class Job:
     """A command that starts at once, on some cores and with an empty cache."""
 
-    def __init__(self, command: Sequence[Any], cores: int = 1, first: int = 0, root: str = "") -> None:
+    def __init__(
+        self, command: Sequence[Any], cores: int = 1, first: int = 0, root: str = ""
+    ) -> None:
         self.folder = tempfile.TemporaryDirectory()
         self.usage, self.log = (Path(self.folder.name, name) for name in ("usage", "log"))
         places = ",".join(map(str, common.CORES[first : first + cores]))

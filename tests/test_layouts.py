@@ -125,3 +125,10 @@ def test_another_number_of_taxa_compiles_nothing(tmp_path, monkeypatch):
         jp.run_mcmc(own, model, out=tmp_path / "run", chains=4, generations=200, seed=1, force=True)
         counts.append(len(list(programs.folder.iterdir())))
     assert counts[0] == counts[1] > 0
+
+
+def test_a_fit_leaves_the_false_peak_of_a_stretched_long_tree():
+    tree, data = simulated(1500, 300, 0.1)
+    stretched = tree.with_lengths(2.8 * tree.lengths)
+    found = jp.fit(stretched, data, jp.model(MODEL), max_steps=20)
+    assert float(found.trees.lengths.sum() / tree.lengths.sum()) == pytest.approx(1, abs=0.1)

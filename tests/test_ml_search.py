@@ -24,12 +24,18 @@ SIX = jp.simulate(jax.random.key(2), random_trees(2, 6, 1, 0.05)[0], jp.model("K
 
 
 @pytest.mark.parametrize(
-    ("back_end", "taxa"), [("cuda-emulated", 10), ("native", 10), ("native", 100)], indirect=["back_end"]
+    ("back_end", "taxa"),
+    [("cuda-emulated", 10), ("native", 10), ("native", 100)],
+    indirect=["back_end"],
 )
 def test_fused_steps_follow_the_portable_ones(x64, back_end, taxa):
     """On a large tree the native kernel keeps its Fitch sets from one regraft to the next."""
     model = jp.model("K80{4}+G2{1}")
-    data = DATA if taxa == 10 else jp.simulate(jax.random.key(1), random_trees(2, taxa, 1)[0], model, 300)
+    data = (
+        DATA
+        if taxa == 10
+        else jp.simulate(jax.random.key(1), random_trees(2, taxa, 1)[0], model, 300)
+    )
     problem = Problem(data, model)
     edges = half_edges_of(jp.random_trees(jax.random.key(1), data.taxa, 1)[0])
     upward = upward_half_edges(np.asarray(edges.mate), int(edges.mate[0]))

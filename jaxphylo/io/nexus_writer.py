@@ -10,6 +10,13 @@ from jaxphylo.characters.matrix import Matrix, cells, observed_states, states_of
 from jaxphylo.io.spelling import spelled_rows
 from jaxphylo.io.tokens import quote
 
+_LONGEST_WORD = 50_000  # MrBayes reads none of 100,000 letters
+
+
+def _in_words(row: str) -> str:
+    """A space may stand anywhere in a row, even within a set of states."""
+    return " ".join(row[at : at + _LONGEST_WORD] for at in range(0, len(row), _LONGEST_WORD))
+
 
 def format_ranges(characters: Iterable[int]) -> str:
     """Spell sorted indices as NEXUS counts them: "1-3 7"."""
@@ -86,9 +93,8 @@ def format_nexus(data: Matrix) -> str:
         commands.append("charstatelabels" + ",".join(entries))
     names = [quote(name) for name in data.taxa]
     width = min(max(map(len, names)), 40)
-    rows = (
-        f"\t{name:{width}} {row}\n" for name, row in zip(names, spelled_rows(data), strict=True)
-    )
+    cells_of = map(_in_words, spelled_rows(data))
+    rows = (f"\t{name:{width}} {row}\n" for name, row in zip(names, cells_of, strict=True))
     commands.append(f"matrix\n{''.join(rows)}\t")
     blocks = (("data", commands), ("sets", _sets(data)), ("assumptions", _assumptions(data)))
     return "#NEXUS\n" + "".join(_block(*block) for block in blocks)

@@ -18,7 +18,7 @@ from jaxphylo.likelihood.batches import Case, case_of
 from jaxphylo.likelihood.pipeline import total_log
 from jaxphylo.likelihood.quasi_newton import InverseHessian, Point, minimise
 from jaxphylo.models.free import free_size, from_free, part_size, to_free
-from jaxphylo.models.model import AnyModel
+from jaxphylo.models.model import AnyModel, submodels
 from jaxphylo.models.sharing import UNLINKED, sharing_of
 from jaxphylo.models.stacked import StackedModel, stack
 from jaxphylo.patterns.prepared import bind
@@ -31,6 +31,8 @@ from jaxphylo.runtime.programs import Program
 from jaxphylo.trees.padding import with_copies
 from jaxphylo.trees.tree import Tree, on_host
 
+_LONG_TREE = 40  # changes at a site
+_STRETCHES = 2 ** (np.array([-6, -5, -4, -3, -2, 2, 3, 4, 5]) / 3)
 _MOST_DENSE = 1 << 22  # entries in the parts' dense curvatures
 
 
@@ -71,6 +73,23 @@ def _blocks(model: StackedModel, lengths: np.ndarray) -> np.ndarray:
     if model.length_axes and lengths.size * lengths.shape[1] <= _MOST_DENSE:
         return np.hstack([np.arange(lengths.size).reshape(lengths.shape), blocks])
     return blocks
+
+
+def _best_stretch(
+    best: Point, branches: int, evaluate: Callable[[np.ndarray], Point], watch: Callable
+) -> Point:
+    """Try the whole tree longer and shorter, and return the best point.
+
+    On a long tree each site clearly belongs to one rate category. There is then a false peak
+    wherever the tree is stretched by as much as moves most sites to the next category.
+    """
+    roots, others = np.split(best.place, [branches])
+    for factor in _STRETCHES:
+        if not watch(-best.loss):
+            break
+        if (found := evaluate(np.append(roots * factor**0.5, others))).loss < best.loss:
+            best = found
+    return best
 
 
 class OneFit:
@@ -141,14 +160,21 @@ class OneFit:
 
             start = np.append(np.sqrt(first).ravel() * scale, np.zeros(len(scales)))
             reach = np.append(0.2 * scale, scales)
-            best, converged, steps = minimise(
-                evaluate,
-                start,
-                InverseHessian(_blocks(case.model, first)),
-                reach,
-                tolerance,
-                lambda n, loss: n < most_steps and watch(-loss),
-            )
+
+            def climb(place: np.ndarray, most: int) -> tuple[Point, bool, int]:
+                def may_go_on(steps: int, loss: float) -> bool:
+                    return steps < most and watch(-loss)
+
+                inverse = InverseHessian(_blocks(case.model, first))
+                return minimise(evaluate, place, inverse, reach, tolerance, may_go_on)
+
+            best, converged, steps = climb(start, most_steps)
+            has_peaks = best.found[0].sum(axis=-1).max() > _LONG_TREE and lengths != "held"
+            if has_peaks and any(part.categories > 1 for part in submodels(model)):
+                other = _best_stretch(best, branches, evaluate, watch)
+                if other is not best:
+                    best, converged, more = climb(other.place, most_steps)
+                    steps += more
             figures = map(np.array, (-best.loss, converged, steps))
             arrays = (dataclasses.replace(tree, lengths=best.found[0]), best.found[1], *figures)
             return fit.describe_fit(self.data, model, arrays)

@@ -1,12 +1,11 @@
 """What an analysis is about: a matrix and a model, with the target that follows from them."""
 
 import dataclasses
-import itertools
 
 import jax
 import numpy as np
 
-from jaxphylo.characters.alphabets import GAP, MISSING
+from jaxphylo.characters.alphabets import GAP
 from jaxphylo.characters.matrix import Data, Matrix, matrix_of
 from jaxphylo.dating.applying import applied
 from jaxphylo.dating.choice import Dating
@@ -20,12 +19,25 @@ from jaxphylo.posterior.target import OwnPriors, check_reversible, make_posterio
 from jaxphylo.runtime.layout import Job
 from jaxphylo.trees.constraints import Constraints, ResolvedConstraints, resolve_constraints
 
+_TAXA_COMPARED, _SITES_COMPARED = 16, 1000
+
 
 def typical_length(data: Matrix) -> float:
-    """Guess a branch's length from how often consecutive taxa differ."""
-    masks = np.where(data.masks >= np.uint64(GAP), np.uint64(MISSING), data.masks)
-    pairs = itertools.pairwise(masks[row] for row in data.codes[:50])
-    return float(max(np.mean([np.mean(one & other == 0) for one, other in pairs]) / 4, 1e-3))
+    """Guess a branch's length as half of the way from a taxon to its nearest other one.
+
+    It looks at evenly spaced taxa and sites. Identical taxa, and those that hardly overlap, are
+    passed over.
+    """
+    masks = np.where(data.masks >= np.uint64(GAP), np.uint64(0), data.masks)
+    is_plain = np.bitwise_count(masks) == 1
+    codes = data.codes[:, :: -(-data.characters // _SITES_COMPARED)]
+    known, nearest = is_plain[codes], []
+    for row in range(0, len(codes), -(-len(codes) // _TAXA_COMPARED)):
+        shared = np.count_nonzero(both := known & known[row], axis=1)
+        apart = np.count_nonzero(both & (codes != codes[row]), axis=1)
+        if (counts := (apart > 0) & (4 * shared >= shared[row])).any():
+            nearest.append((apart[counts] / shared[counts]).min())
+    return float(max(np.mean(nearest or [0]) / 2, 1e-3))
 
 
 class Problem:

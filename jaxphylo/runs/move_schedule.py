@@ -26,7 +26,7 @@ LEAST_TIMES = 10
 _NARROW_LADDER = 0.8  # the power of the likelihood in its hottest chain
 _BATCHES = 5
 _WORST_SPLITS = 8  # whose mean variance judges a round: the largest alone is too noisy
-_ROUNDS_COMPARED = 4
+_ROUNDS_COMPARED, _FEW_PARAMETERS = 4, 100
 _WANTED_ESS = 2 * LEAST_ESS  # which R-hat needs
 _SLOWEST_PARAMETER = 20  # cycles for an effective sample
 _USEFUL_RATE = 0.03  # of acceptance, below which a move loses weight
@@ -53,7 +53,8 @@ class Mixing(NamedTuple):
         pieces = np.array_split(draws.values.astype(float), _BATCHES, axis=1)
         means = np.concatenate([piece.mean(axis=1) for piece in pieces])
         ratios = means.var(axis=0, ddof=1) / np.maximum(draws.values.var(axis=(0, 1)), 1e-30)
-        ess = len(means) / max(ratios.max(), 1e-30)
+        # Among thousands of noisy estimates, the worst few are mostly noise.
+        ess = len(means) / max(np.sort(ratios)[-1 - len(ratios) // _FEW_PARAMETERS], 1e-30)
         return cls(keys, variances, ess, (count / ess - 2.5) * cycles_apart)
 
     @property
@@ -64,10 +65,6 @@ class Mixing(NamedTuple):
     @property
     def parameters_need(self) -> float:
         return _WANTED_ESS / self.least_ess
-
-
-def _draws_by_part(cycle: TunedCycle) -> bool:
-    return any(isinstance(move, PartDraws) for move in cycle.moves)
 
 
 @dataclasses.dataclass
@@ -81,12 +78,11 @@ class MoveSchedule:
     # For the last rounds: `heat_every`, and the worst splits' variance times the work done.
     costs: list[list[float]] = dataclasses.field(default_factory=list)
 
-    def _factor(self, move: Move, cycle: TunedCycle) -> float:
+    def _factor(self, move: Move) -> float:
         if self.is_climbing and isinstance(move, Jumps | JointDraws):
             return _LEAST_FACTOR
-        if isinstance(move, Curvature):
-            # Parameters mix no faster than the lengths let them, unless many parts pin those.
-            return 1 if _draws_by_part(cycle) else max(1.5 * self.parameter_factor, 1)
+        if isinstance(move, Curvature):  # parameters mix no faster than the lengths let them
+            return max(1.5 * self.parameter_factor, 1)
         name = move.counters[0].name
         if move.reach == "model":
             return self.factors.get(name, _MOST_FACTOR) * min(self.parameter_factor, 1)
@@ -101,7 +97,9 @@ class MoveSchedule:
         if not isinstance(cycle, TunedCycle):
             return coupling
         pairs = zip(cycle.moves[1:], cycle.usual[1:], strict=True)
-        wanted = np.array([min(self._factor(m, cycle) * usual, m.generations) for m, usual in pairs])
+        wanted = np.array(
+            [min(self._factor(m) * usual, m.generations) for m, usual in pairs]
+        )
         spare = (1 - _LEAST_FIRST_SHARE) * cycle.generations - len(wanted)
         is_fixed = np.array([m.reach == "tree" for m in cycle.moves[1:]])
         shrinking = min((spare - wanted[is_fixed].sum()) / wanted[~is_fixed].sum(), 1)
@@ -115,22 +113,23 @@ class MoveSchedule:
         """
         if not isinstance(cycle := coupling.move, TunedCycle):
             return
-        joint_gain = 0.0
+        # A rare jump between peaks is worth its cost, unless many parts leave no such peaks.
+        is_by_part = any(isinstance(move, PartDraws) for move in cycle.moves)
+        joint_gain, may_lose = 0.0, (Walks, GuidedRegrafts, *[Jumps] * is_by_part)
         for move, own, usual in zip(cycle.moves, cycle.counter_spans, cycle.usual, strict=True):
             (tried, accepted), name = tally.counts[0, :, own].sum(axis=1), move.counters[0].name
             rate = (accepted + 1) / (tried + 1 / _USEFUL_RATE)
-            if isinstance(move, Walks | GuidedRegrafts):
+            if isinstance(move, may_lose):
                 self.factors[name] = float(
                     np.clip(math.sqrt(rate / _USEFUL_RATE), _LEAST_FACTOR, 1)
                 )
             elif isinstance(move, JointDraws):
                 # One fresh draw a cycle is enough, but the slowest of many parts needs more.
                 joint_gain = rate * float(np.mean(tuning.steps[0, own] ** 2))
-                wanted = 1 + math.log(len(move.counters))
+                wanted = 1 + math.log10(len(move.counters))
                 self.factors[name] = float(np.clip(wanted / joint_gain / usual, 0.5, _MOST_FACTOR))
-        draws_rates = not _draws_by_part(cycle)
         for move in cycle.moves:
-            if isinstance(move, PartRateSteps) and not draws_rates:
+            if isinstance(move, PartRateSteps) and is_by_part:
                 self.factors[move.counters[0].name] = _MOST_FACTOR
             elif move.reach == "model" and not isinstance(move, JointDraws):
                 is_outdone = joint_gain > _USEFUL_JOINT_GAIN and not self.is_climbing

@@ -78,7 +78,8 @@ struct Curvature {
     const T shape = 1 + curvature * length * length, spread = 1 / std::sqrt(curvature + 1 / ((length + T(0.1)) * (length + T(0.1))));
     const T spreads = std::max(slope, T(0)) * spread;
     const T farthest = length + spread * (2 + std::min(spreads, std::max(spreads / 4, T(10))));
-    const T rate = std::max(curvature * length - slope, shape / farthest);
+    T rate = std::max(curvature * length - slope, shape / farthest);
+    if (const T fall = length - shape / rate; fall > 0 && -slope * fall > 100) rate = shape / (length - fall / 4);
     return LengthProposal<T>::of_gamma(shape / rate, 1 / rate);
   }
 

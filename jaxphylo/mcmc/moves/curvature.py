@@ -23,8 +23,8 @@ def gamma_proposal(length: Array, slope: Array, curvature: Array) -> LengthPropo
 
     It is near the gamma distribution whose log density has the log posterior's `slope` and negated
     second derivative, `curvature`. On a branch that is far too short no gamma fits, so the mean is
-    capped a little beyond one Newton step. From far away it goes only a quarter of that, since the
-    way back from a longer step would be too unlikely for it to be accepted.
+    capped a little beyond one Newton step. From far away on either side it goes a quarter of the
+    way, since the way back from a longer step would be too unlikely for it to be accepted.
     """
     curvature = jnp.maximum(curvature, 0)
     shape, spread = (
@@ -34,6 +34,9 @@ def gamma_proposal(length: Array, slope: Array, curvature: Array) -> LengthPropo
     spreads = jnp.maximum(slope, 0) * spread
     farthest = length + spread * (2 + jnp.minimum(spreads, jnp.maximum(spreads / 4, _MOST_SPREADS)))
     rate = jnp.maximum(curvature * length - slope, shape / farthest)
+    fall = length - shape / rate
+    is_far_too_long = (fall > 0) & (-slope * fall > _MOST_SPREADS**2)
+    rate = jnp.where(is_far_too_long, shape / (length - fall / 4), rate)
     return LengthProposal.of_gamma(shape / rate, 1 / rate)
 
 

@@ -35,7 +35,7 @@ DEFAULT_MOVES = (
 # likelihood's variance comes from branch lengths.
 UNLEARNED_MOVES = "local:0.5,nni:1.5,branch:7,spr:0.1,tbr:0.1,parsimony_spr:0.3,tree_length:0.1"
 _GENERATIONS_PER_TAXON = 3.5
-_JOINT_DRAWS, _PART_DRAWS, _MOST_JOINT_COORDINATES = 4, 10, 80
+_JOINT_DRAWS, _PART_DRAWS, _MOST_JOINT_COORDINATES = 4, 8, 80
 _ROOM, _WITH_ROOM = 3, (Curvature, JointDraws, ParameterSteps, PartRateSteps)  # for tuning to fill
 _LONE_SWEEP = 500  # a sweep starts by turning every partial, so one that is alone runs longer
 
