@@ -48,7 +48,8 @@ class Job:
         self.usage, self.log = (Path(self.folder.name, name) for name in ("usage", "log"))
         places = ",".join(map(str, common.CORES[first : first + cores]))
         wrapped = ["time", "-f", "%e %M", "-o", self.usage, "taskset", "-c", places, *command]
-        variables = os.environ | {"XDG_CACHE_HOME": self.folder.name, "PYTHONPATH": root}
+        checkout = root or str(Path(__file__).resolve().parents[1])
+        variables = os.environ | {"XDG_CACHE_HOME": self.folder.name, "PYTHONPATH": checkout}
         with self.log.open("w") as log:
             self.process = subprocess.Popen(
                 list(map(str, wrapped)), env=variables, stdout=log, stderr=log, cwd=self.folder.name

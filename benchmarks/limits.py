@@ -22,8 +22,9 @@ from jaxphylo.kernels.inputs import CHUNK_WORDS, StepCharacters  # noqa: E402
 from jaxphylo.kernels.native import BACKEND as native  # noqa: E402
 from jaxphylo.kernels.native.planes import fold  # noqa: E402
 from jaxphylo.likelihood.pipeline import chain_inputs  # noqa: E402
-from jaxphylo.models.process import process_of, transition_matrices  # noqa: E402
+from jaxphylo.models.process import process_of  # noqa: E402
 from jaxphylo.models.stacked import stack  # noqa: E402
+from jaxphylo.models.transitions import transition_matrices  # noqa: E402
 from jaxphylo.patterns.packing import pack  # noqa: E402
 from jaxphylo.patterns.screen import plain_screen, screen_columns  # noqa: E402
 from jaxphylo.patterns.treatment import treat  # noqa: E402

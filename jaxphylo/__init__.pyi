@@ -14,9 +14,11 @@ from jaxphylo.io.trees import write_trees as write_trees
 from jaxphylo.likelihood.ancestral import ancestral_probabilities as ancestral_probabilities
 from jaxphylo.likelihood.choose import model as model
 from jaxphylo.likelihood.fitting import fit as fit
+from jaxphylo.likelihood.pruning import prune as prune
 from jaxphylo.likelihood.score import log_likelihood as log_likelihood
 from jaxphylo.likelihood.score import site_log_likelihoods as site_log_likelihoods
 from jaxphylo.likelihood.simulate import simulate as simulate
+from jaxphylo.likelihood.simulate import simulate_states as simulate_states
 from jaxphylo.marginal.evidence import evidence as evidence
 from jaxphylo.mcmc import moves as moves
 from jaxphylo.mcmc.coupling import adapted as adapted
@@ -43,6 +45,7 @@ from jaxphylo.parsimony.smooth import smooth_parsimony as smooth_parsimony
 from jaxphylo.parsimony.support import bremer_support as bremer_support
 from jaxphylo.parsimony.support import resample as resample
 from jaxphylo.patterns.prepared import prepare as prepare
+from jaxphylo.patterns.states import prepare_states as prepare_states
 from jaxphylo.posterior.target import log_posterior as log_posterior
 from jaxphylo.posterior.tree_distribution import TreeDistribution as TreeDistribution
 from jaxphylo.runs.learning import burn_in as burn_in

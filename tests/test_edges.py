@@ -2,7 +2,6 @@
 
 import dataclasses
 import gzip
-import itertools
 import re
 import subprocess
 from pathlib import Path
@@ -25,17 +24,14 @@ TREE = jp.parse_trees("(t1:0.1,t2:0.2,(t3:0.3,t4:0.4):0.2);")[0]
 DATED = jp.dating.TimeTree.of(jp.parse_trees("(((t1:1,t2:1):1,t3:2):1,t4:3);")[0])
 
 
-@pytest.mark.parametrize("score", [jp.log_likelihood, jp.site_log_likelihoods, jp.log_posterior])
-@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
-def test_a_second_derivative_of_the_fast_kernels_is_refused(back_end, score, outer):
-    def value(lengths, kappa):
-        return score(TREE.with_lengths(lengths), DATA, jp.model("K80").replace(rates=kappa)).sum()
+def test_the_posterior_has_the_second_derivatives_of_its_gradient(x64):
+    def value(lengths):
+        return jp.log_posterior(TREE.with_lengths(lengths), DATA, jp.model("K80"))
 
-    for first, second in itertools.product((0, 1), repeat=2):
-        with pytest.raises(jp.InputError, match="autodiff=True"):
-            jax.eval_shape(
-                outer(jax.jit(jax.grad(value, first)), second), TREE.lengths, jnp.ones(1)
-            )
+    lengths, step = np.array(TREE.lengths, float), np.linspace(-1, 1, 5)
+    slopes = jax.jit(lambda x: jax.jvp(jax.grad(value), (x,), (step,)))
+    expected = (slopes(lengths + 1e-6 * step)[0] - slopes(lengths - 1e-6 * step)[0]) / 2e-6
+    np.testing.assert_allclose(slopes(lengths)[1], expected, rtol=1e-6)
 
 
 def test_a_node_that_is_older_than_its_parent_is_impossible():

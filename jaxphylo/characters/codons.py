@@ -2,12 +2,13 @@
 
 import functools
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxphylo.characters.alphabets import GAP
 from jaxphylo.characters.matrix import Matrix, state_flags
+from jaxphylo.runtime.arrays import AnyArray, namespace
 from jaxphylo.runtime.errors import InputError, listing, shorten, warn
 
 _CODONS = ["".join(bases) for bases in itertools.product("ACGT", repeat=3)]
@@ -87,17 +88,23 @@ def codon_cells(data: Matrix, sites: np.ndarray, code: int) -> tuple[np.ndarray,
 
 def counted_codons(data: Matrix, columns: np.ndarray, coding: Coding) -> np.ndarray:
     """Return frequencies from the codons that are not ambiguous."""
-    sites, bases = triplets(data, columns), bases_of(coding.code)
+    sites = triplets(data, columns)
     codes, allowed = codon_cells(data, sites, coding.code)
     weights = np.bincount(
         codes.ravel(), np.tile(data.weights[sites[:, 0]], len(codes)), len(allowed)
     )
-    counts = weights * (allowed.sum(axis=1) == 1) @ allowed + 1e-300
+    return codon_frequencies(weights * (allowed.sum(axis=1) == 1) @ allowed, coding)
+
+
+def codon_frequencies(counts: AnyArray, coding: Coding) -> Any:
+    """Return frequencies from the counts of the sense codons."""
+    xp, bases = namespace(counts), bases_of(coding.code)
+    counts = counts + xp.finfo(counts.dtype).tiny
     if coding.counted != "F":
-        by_place = np.stack([np.bincount(column, counts, 4) for column in bases.T])
-        by_place = np.tile(by_place.sum(axis=0), (3, 1)) if coding.counted == "F1X4" else by_place
-        by_place = np.maximum(by_place / by_place.sum(axis=1, keepdims=True), 1e-3)
+        by_place = (counts[:, None, None] * np.eye(4)[bases]).sum(axis=0)
+        by_place = xp.tile(by_place.sum(axis=0), (3, 1)) if coding.counted == "F1X4" else by_place
+        by_place = xp.maximum(by_place / by_place.sum(axis=1, keepdims=True), 1e-3)
         counts = by_place[np.arange(3), bases].prod(axis=1)
         return counts / counts.sum()
-    shares = np.maximum(counts / counts.sum(), _LEAST_FREQUENCY)
+    shares = xp.maximum(counts / counts.sum(), _LEAST_FREQUENCY)
     return shares / shares.sum()

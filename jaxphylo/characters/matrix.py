@@ -210,6 +210,11 @@ def count_states(data: Matrix, characters: np.ndarray) -> np.ndarray:
     return np.array([max(int(m).bit_length(), data.state_counts.get(i, 2)) for i, m in shown], int)
 
 
+def set_bits(mask: int | np.integer) -> list[int]:
+    """Return the states that a mask holds."""
+    return [bit for bit in range(int(mask).bit_length()) if int(mask) >> bit & 1]
+
+
 def state_flags(masks: np.ndarray, states: Any) -> np.ndarray:
     """Return whether each mask holds each of the given states, on a new last axis."""
     return (masks[..., None] >> np.asarray(states, np.uint64) & np.uint64(1)).astype(bool)

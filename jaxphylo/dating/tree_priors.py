@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Bool
 
+from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.time_tree import TimeTree, if_possible
 
 # Under diversified sampling nothing is sampled in this part of the youngest event's age.
@@ -27,17 +28,61 @@ def _log_if(flags: Array, values: Array) -> Array:
     return jnp.log(jnp.where(flags, values, 1))
 
 
-def coalescent(tree: TimeTree, population: ArrayLike) -> Array:
-    """Two lineages take a mean time of `population` to meet. Tips may be dated.
+def _expm1_over(x: Array) -> Array:
+    """expm1(x) / x, with its derivatives near 0."""
+    is_small = jnp.abs(x) < 0.1
+    small, series = jnp.where(is_small, x, 0), jnp.ones_like(x)
+    for term in range(10, 1, -1):
+        series = 1 + series * small / term
+    large = jnp.where(is_small, 1, x)
+    return jnp.where(is_small, series, jnp.expm1(large) / large)
+
+
+def coalescent(tree: TimeTree, population: ArrayLike, growth: ArrayLike | None = None) -> Array:
+    """Kingman's coalescent. Two lineages take a mean time of `population` to meet.
+
+    Tips may be dated. With `growth`, the population at age t is `population` * exp(-growth * t)
+    (Griffiths & Tavaré 1994).
 
     >>> tree = jp.dating.TimeTree.of(jp.parse_trees("((a:1,b:1):2,c:3);")[0])
     >>> float(jp.dating.coalescent(tree, 1.0))
     -5.0
     """
+    if growth is not None and jnp.ndim(growth):
+        raise InputError(f"`growth` must be of shape (), not {jnp.shape(growth)}")
     order = jnp.argsort(tree.ages)
-    lineages = jnp.cumsum(jnp.where(order < tree.tips, 1, -1))[:-1]
-    exposure = (lineages * (lineages - 1) * jnp.diff(tree.ages[order])).sum() / 2
-    return if_possible(tree, -(tree.tips - 1) * jnp.log(population) - exposure / population)
+    ages, lineages = tree.ages[order], jnp.cumsum(jnp.where(order < tree.tips, 1, -1))[:-1]
+    spans, total = jnp.diff(ages), -(tree.tips - 1) * jnp.log(population)
+    if growth is not None:
+        spans *= jnp.exp(growth * ages[:-1]) * _expm1_over(growth * spans)
+        total += growth * tree.ages[tree.tips :].sum()
+    return if_possible(tree, total - (lineages * (lineages - 1) * spans).sum() / 2 / population)
+
+
+def skygrid(tree: TimeTree, populations: ArrayLike, boundaries: ArrayLike) -> Array:
+    """A coalescent whose population changes at fixed ages (Gill et al. 2013).
+
+    `boundaries` ascend, and `populations` has one more value, from the youngest. Their own prior is
+    left out. The density jumps where a node crosses a boundary, which gradients do not see.
+
+    >>> tree = jp.dating.TimeTree.of(jp.parse_trees("((a:1,b:1):2,c:3);")[0])
+    >>> round(float(jp.dating.skygrid(tree, [1.0, 2.0], [2.0])), 3)
+    -5.193
+    """
+    sizes, cuts = jnp.asarray(populations, float), jnp.asarray(boundaries, float)
+    if cuts.ndim != 1 or sizes.shape != (cuts.size + 1,):
+        raise InputError(
+            f"`boundaries` must have one axis, and `populations` the shape ({cuts.size + 1},); "
+            f"they have {cuts.shape} and {sizes.shape}"
+        )
+    events = jnp.concatenate([tree.ages, cuts])
+    order = jnp.argsort(events)
+    is_cut, is_tip = order >= len(tree.ages), order < tree.tips
+    lineages, own = jnp.cumsum(jnp.where(is_tip, 1, is_cut - 1))[:-1], sizes[jnp.cumsum(is_cut)]
+    exposure = lineages * (lineages - 1) / 2 * jnp.diff(events[order]) / own[:-1]
+    total = -_total(~is_cut & ~is_tip, jnp.log(own)) - exposure.sum()
+    is_valid = (sizes > 0).all() & (jnp.diff(cuts) >= 0).all()
+    return if_possible(tree, total * jnp.where(is_valid, 1, jnp.nan))
 
 
 def uniform(tree: TimeTree, calibrated: Bool[Array, "nodes"] | None = None) -> Array:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxphylo.kernels import cuda, native, portable
 from jaxphylo.kernels.cuda import self_test as self_test
 from jaxphylo.kernels.protocol import Backend
-from jaxphylo.kernels.varying import vary_like
 from jaxphylo.runtime import native_code
 from jaxphylo.runtime.types import PyTree
+from jaxphylo.runtime.varying import vary_like
 from jaxphylo.trees.constraints import is_separating
 from jaxphylo.trees.half_edges import HalfEdges
 from jaxphylo.trees.tree import Tree, flatten, unrooted

@@ -13,7 +13,7 @@ from jaxphylo.trees.half_edges import HalfEdges
 
 SITE_MULTIPLE = 16  # sites are padded to the widest vector
 SITE_GRAIN = 256  # a sum over sites is the same if it is divided at multiples of this
-ALPHABET_MULTIPLE = 32
+ALPHABET_MULTIPLE, MOST_STATES = 32, 64  # the second is for compiled kernels
 CHUNK_WORDS = 8  # a chunk is 256 characters, a bit each
 
 
@@ -137,6 +137,22 @@ class Gradient(NamedTuple):
     root: Float[Array, "categories states"]
     invariant: Float[Array, "sites_or_none"]
     tips: Float[Array, "..."]
+
+
+class Direction(NamedTuple):
+    """Transition matrices, and a change in each branch's length along which to differentiate."""
+
+    matrices: Float[Array, "branches categories states states"]
+    rate_matrices: Float[Array, "categories states states"]
+    steps: Float[Array, "branches"]
+
+
+class Dense(NamedTuple):
+    """A user's own process, in the layout of `prune`. An axis of one site is shared by all."""
+
+    tips: Float[Array, "taxa sites states"]
+    matrices: Float[Array, "branches #sites states states"]
+    root: Float[Array, "#sites states"]
 
 
 class Planes(NamedTuple):

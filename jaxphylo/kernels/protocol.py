@@ -4,12 +4,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Float, Int, UInt8, UInt32
 
 from jaxphylo.kernels.inputs import (
     Climb,
     CostBlock,
     DatedInputs,
+    Dense,
+    Direction,
     Gradient,
     Likelihood,
     Planes,
@@ -60,6 +62,27 @@ class Backend(Protocol):
         self, sites: Sites, children: Array, matrices: Array, rate_matrices: Array, full: bool
     ) -> tuple[Likelihood, Array | Gradient]:
         """Add the derivative by each branch's length, or, if `full`, by all the inputs."""
+
+    def prune_hessian(
+        self, sites: Sites, children: Array, along: Direction, per_site: bool
+    ) -> Array:
+        """Return the derivative, along a direction, of the site logs or else of the gradient."""
+
+    def prune_dense(
+        self, children: Array, arrays: Dense, weights: Array | None, wanted: Sequence[bool]
+    ) -> tuple[Array, Dense]:
+        """Return the site logs, and the `wanted` gradients of their sum under these weights.
+
+        A site is NaN if one of its inputs is negative.
+        """
+
+    def evolve(
+        self, children: Array, cumulative: Array, categories: Array, root: Array, keys: Array
+    ) -> UInt8[Array, "taxa sites"]:
+        """Draw the tips' states from the root's, with a key for each branch.
+
+        `cumulative` holds the running sums of the transition matrices' rows, but for the last.
+        """
 
     # Chains, which keep one partial for each inner node, facing a cursor on a branch
 

@@ -10,7 +10,8 @@ from jaxphylo.likelihood.batches import Case, case_of, map_cases
 from jaxphylo.likelihood.pipeline import on_tree, sites_of
 from jaxphylo.likelihood.validity import check_lengths, is_valid, nan_unless
 from jaxphylo.models.model import AnyModel
-from jaxphylo.models.process import Process, exact_einsum, transition_matrices
+from jaxphylo.models.process import Process, exact_einsum
+from jaxphylo.models.transitions import transition_matrices
 from jaxphylo.patterns.prepared import bind
 from jaxphylo.patterns.sites import Patterns
 from jaxphylo.trees.tree import Tree, node_lengths

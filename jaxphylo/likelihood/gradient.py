@@ -1,108 +1,212 @@
-"""The pruning kernels under custom_vjp.
+"""Every derivative of the pruning kernels.
 
-`matrices` are made from `stop_gradient(lengths)`, and the derivative by length goes to `lengths`.
-JAX then shows whether anything but lengths is being differentiated; if not, a cheaper pass serves.
+With J for the Jacobian of the site logs and H for the Hessian of their weighted sum, three linear
+maps serve both modes: J, its transpose, which is a gradient, and H, which is its own transpose.
+Each is a kernel. Higher derivatives are JAX's own, of the portable kernels.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxphylo import kernels
-from jaxphylo.kernels.inputs import Likelihood, Sites
-from jaxphylo.models.process import exact_einsum
-from jaxphylo.runtime.errors import InputError
+from jaxphylo.kernels import Backend, portable
+from jaxphylo.kernels.inputs import Dense, Direction, Sites
+from jaxphylo.models.process import Process
+from jaxphylo.models.transitions import transition_matrices
+from jaxphylo.runtime import derivatives
+from jaxphylo.runtime.derivatives import added, is_zero, jvp_of
 from jaxphylo.runtime.types import PyTree
 
 
-class Problem(NamedTuple):
+class Pruning(Protocol):
+    """A pytree of all that a likelihood depends on, but for the sites' weights.
+
+    Tangents and gradients are the same pytree, with None for each leaf that is left out.
+    `wanted` is one too, which holds True for the others.
+    """
+
+    def value(self, k: Backend, weights: Array | None) -> Array:
+        """Return the weighted sum of the site logs, or without weights the site logs."""
+
+    def gradient(self, k: Backend, weights: Array, wanted: PyTree) -> tuple[Array, PyTree]:
+        """Return the weighted sum, and its gradient."""
+
+
+def _chosen(found: PyTree, wanted: PyTree) -> PyTree:
+    return jax.tree.map(lambda flag, own: own if flag else None, wanted, found, is_leaf=_is_none)
+
+
+def _is_none(leaf: PyTree) -> bool:
+    return leaf is None
+
+
+def _weighted(sites: Sites, weights: Array | None) -> Sites:
+    return sites if weights is None else dataclasses.replace(sites, weights=weights)
+
+
+class ByMatrices(NamedTuple):
     sites: Sites
     children: Int[Array, "joins 2"]
     matrices: Float[Array, "branches categories states states"]
+
+    def value(self, k: Backend, weights: Array | None) -> Array:
+        found = k.prune(_weighted(self.sites, weights), *self[1:], weights is None)
+        return found.site_logs if weights is None else found.total.sum()
+
+    def gradient(self, k: Backend, weights: Array, wanted: PyTree) -> tuple[Array, PyTree]:
+        unused = jnp.zeros_like(self.matrices[0])
+        value, found = k.prune_gradient(_weighted(self.sites, weights), *self[1:], unused, True)
+        by_site = {name: getattr(found, name) for name in ("tips", "invariant", "root")}
+        whole = ByMatrices(
+            dataclasses.replace(self.sites, **by_site), self.children, found.matrices
+        )  # type: ignore[union-attr]
+        return value.total.sum(), _chosen(whole, wanted)
+
+
+class ByLengths(NamedTuple):
+    """Its kernels are quicker, and serve while nothing but the lengths is differentiated."""
+
+    sites: Sites
+    children: Int[Array, "joins 2"]
+    process: Process
     lengths: Float[Array, "branches"]
-    rate_matrices: Float[Array, "categories states states"]
+
+    def general(self) -> ByMatrices:
+        return ByMatrices(*self[:2], transition_matrices(self.process, self.lengths))
+
+    def _matrices(self) -> tuple[Array, Array]:
+        rates = self.process.rates[:, None, None] * self.process.rate_matrix
+        return self.general().matrices, rates
+
+    def value(self, k: Backend, weights: Array | None) -> Array:
+        return self.general().value(k, weights)
+
+    def gradient(self, k: Backend, weights: Array, wanted: PyTree) -> tuple[Array, PyTree]:
+        sites = _weighted(self.sites, weights)
+        value, found = k.prune_gradient(sites, self.children, *self._matrices(), False)
+        return value.total.sum(), wanted._replace(lengths=found)
+
+    def along(self, k: Backend, weights: Array | None, steps: Array) -> Array:
+        direction = Direction(*self._matrices(), steps)
+        return k.prune_hessian(
+            _weighted(self.sites, weights), self.children, direction, weights is None
+        )
 
 
-@jax.custom_jvp
-def _underived(problem: Problem) -> Problem:
-    """Guard a derivative's inputs. The matrices hide their lengths, so its own would come out 0."""
-    return problem
+class ByArrays(NamedTuple):
+    """A user's own process, which is only ever asked for its site logs."""
+
+    children: Int[Array, "joins 2"]
+    arrays: Dense
+
+    def value(self, k: Backend, weights: Array | None) -> Array:
+        logs = k.prune_dense(*self, None, [False] * 3)[0]
+        return logs if weights is None else (weights * logs).sum()
+
+    def gradient(self, k: Backend, weights: Array, wanted: PyTree) -> tuple[Array, PyTree]:
+        logs, found = k.prune_dense(*self, weights, list(map(bool, wanted.arrays)))
+        return (weights * logs).sum(), _chosen(ByArrays(self.children, found), wanted)
 
 
-@_underived.defjvp
-def _refuse_second_derivative(primals: PyTree, tangents: PyTree) -> PyTree:
-    raise InputError(
-        "the fast kernels give first derivatives only; for a Hessian or any second derivative, "
-        "call the likelihood with autodiff=True"
+def _flags(tangent: PyTree) -> PyTree:
+    return jax.tree.map(lambda _: True, tangent)
+
+
+def _needs_matrices(x: Pruning, tangent: PyTree) -> bool:
+    return isinstance(x, ByLengths) and not is_zero(tangent._replace(lengths=None))
+
+
+def _dot(one: PyTree, other: PyTree) -> Array | None:
+    """Over the leaves that `one` has."""
+    products = jax.tree.map(
+        lambda a, b: a if a is None else (a * b).sum(), one, other, is_leaf=_is_none
     )
+    return added(*jax.tree.leaves(products))
 
 
-def _prune(problem: Problem, per_site: bool) -> Likelihood:
-    return kernels.run(lambda k, p: k.prune(p.sites, p.children, p.matrices, per_site), problem)
+def _linear(apply: Callable, transposed: Callable, point: PyTree, vector: PyTree) -> PyTree:
+    """`apply` takes a back end first."""
+    fast, plain = functools.partial(kernels.run, apply), functools.partial(apply, portable)
+    return derivatives.linear(fast, plain, transposed, point, vector)
 
 
-def _differentiate(problem: Problem, full: bool) -> tuple[Likelihood, Problem]:
-    """Return the value, and its gradient in the shape of the problem, with None for zeros."""
-    problem = _underived(problem)
-    value, found = kernels.run(
-        lambda k, p: k.prune_gradient(p.sites, p.children, p.matrices, p.rate_matrices, full),
-        problem,
+def _jacobian_product(x: Pruning, tangent: PyTree) -> Float[Array, "sites"]:
+    wanted = _flags(tangent)
+
+    def apply(k: Backend, x: Pruning, tangent: PyTree) -> Array:
+        if isinstance(x, ByLengths):
+            return x.along(k, None, tangent.lengths)
+        return jvp_of(lambda own: own.value(portable, None), (x,), (tangent,))[1]
+
+    return _linear(apply, lambda x, weights: _gradient(wanted, x, weights)[1], x, tangent)
+
+
+def _weighted_gradient(wanted: PyTree, x: Pruning, weights: Array) -> PyTree:
+    """The gradient as a linear map of the weights."""
+    return _linear(lambda k, x, w: x.gradient(k, w, wanted)[1], _jacobian_product, x, weights)
+
+
+def _hessian_product(wanted: PyTree, point: tuple[Pruning, Array], tangent: PyTree) -> PyTree:
+    def apply(k: Backend, point: tuple[Pruning, Array], tangent: PyTree) -> PyTree:
+        x, weights = point
+        if isinstance(x, ByLengths):
+            return wanted._replace(lengths=x.along(k, weights, tangent.lengths))
+        return jvp_of(lambda own: own.gradient(portable, weights, wanted)[1], (x,), (tangent,))[1]
+
+    return _linear(apply, functools.partial(_hessian_product, _flags(tangent)), point, tangent)
+
+
+def _gradient(wanted: PyTree, x: Pruning, weights: Array) -> tuple[Array, PyTree]:
+    def by_matrices(x: ByLengths, weights: Array) -> tuple[Array, PyTree]:
+        value, found = jax.value_and_grad(
+            lambda lengths: total(x._replace(lengths=lengths).general(), weights)
+        )(x.lengths)
+        return value, wanted._replace(lengths=found)
+
+    def jvp(arguments: tuple, tangents: tuple) -> tuple:
+        (x, weights), (tangent, by_weights) = arguments, tangents
+        if _needs_matrices(x, tangent):
+            return jvp_of(by_matrices, arguments, tangents)
+        found = _gradient(wanted, x, weights)
+        change = added(
+            None if is_zero(tangent) else _hessian_product(wanted, arguments, tangent),
+            None if by_weights is None else _weighted_gradient(wanted, x, by_weights),
+        )
+        return found, (_total_jvp(arguments, tangents)[1], change)
+
+    function = functools.partial(kernels.run, lambda k, x, w: x.gradient(k, w, wanted))
+    return derivatives.call(function, jvp, x, weights)
+
+
+def _total_jvp(arguments: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (x, weights), (tangent, by_weights) = arguments, tangents
+    if _needs_matrices(x, tangent):
+        return jvp_of(lambda x, weights: total(x.general(), weights), arguments, tangents)
+    value, found = (
+        (total(x, weights), None) if is_zero(tangent) else _gradient(_flags(tangent), x, weights)
     )
-    nothing: Any = jax.tree.map(lambda _: None, problem)
-    if not full:
-        return value, nothing._replace(lengths=found)
-    slopes = exact_einsum("cij,bcjk->bcik", problem.rate_matrices, problem.matrices)
-    sites = dataclasses.replace(
-        nothing.sites,
-        tips=found.tips if problem.sites.soft else None,
-        weights=value.site_logs,
-        invariant=found.invariant,
-        root=found.root,
-    )
-    lengths = (found.matrices * slopes).sum(axis=(1, 2, 3))
-    return value, nothing._replace(sites=sites, matrices=found.matrices, lengths=lengths)
+    by_weights = None if by_weights is None else (by_weights * site_logs(x)).sum()
+    return value, added(found and _dot(tangent, found), by_weights)
 
 
-def _unwrap(primals: Problem) -> tuple[Problem, bool]:
-    full = any(leaf.perturbed for leaf in jax.tree.leaves((primals.sites, primals.matrices)))
-    return jax.tree.map(lambda leaf: leaf.value, primals), full
+def total(x: Pruning, weights: Float[Array, "sites"]) -> Float[Array, ""]:
+    """Return the weighted sum of the sites' log-likelihoods."""
+    function = functools.partial(kernels.run, lambda k, x, weights: x.value(k, weights))
+    return derivatives.call(function, _total_jvp, x, weights)
 
 
-@jax.custom_vjp
-def total(problem: Problem) -> Float[Array, ""]:
-    return _prune(problem, False).total.sum()
+def site_logs(x: Pruning) -> Float[Array, "sites"]:
+    """Return each site's log-likelihood."""
 
+    def jvp(arguments: tuple, tangents: tuple) -> tuple[Array, Array]:
+        if _needs_matrices(*arguments, *tangents):
+            return jvp_of(lambda own: site_logs(own.general()), arguments, tangents)
+        return site_logs(*arguments), _jacobian_product(*arguments, *tangents)
 
-def _total_forward(primals: Problem) -> tuple[Array, Problem]:
-    value, gradient = _differentiate(*_unwrap(primals))
-    return value.total.sum(), gradient
-
-
-def _total_backward(gradient: Problem, cotangent: Array) -> tuple[Problem]:
-    return (jax.tree.map(lambda leaf: cotangent * leaf, gradient),)
-
-
-@jax.custom_vjp
-def site_logs(problem: Problem) -> Float[Array, "sites"]:
-    return _prune(problem, True).site_logs
-
-
-def _sites_forward(primals: Problem) -> tuple[Array, tuple[Problem, tuple[()] | None]]:
-    problem, full = _unwrap(primals)
-    # A residual must be a pytree, so the flag travels as structure.
-    return _prune(_underived(problem), True).site_logs, (problem, () if full else None)
-
-
-def _sites_backward(
-    residuals: tuple[Problem, tuple[()] | None], cotangent: Array
-) -> tuple[Problem]:
-    problem, full = residuals
-    weighted = problem._replace(sites=dataclasses.replace(problem.sites, weights=cotangent))
-    gradient = _differentiate(weighted, full is not None)[1]
-    return (gradient._replace(sites=dataclasses.replace(gradient.sites, weights=None)),)  # type: ignore[arg-type]
-
-
-total.defvjp(_total_forward, _total_backward, symbolic_zeros=True)
-site_logs.defvjp(_sites_forward, _sites_backward, symbolic_zeros=True)
+    return derivatives.call(functools.partial(kernels.run, lambda k, x: x.value(k, None)), jvp, x)

@@ -12,18 +12,11 @@ from jaxtyping import Array, Float
 from jaxphylo.kernels import portable
 from jaxphylo.kernels.inputs import Sites, Spectrum, Stack
 from jaxphylo.kernels.portable.likelihood import log_observable
-from jaxphylo.kernels.varying import vary_like
 from jaxphylo.likelihood import gradient, soft_tips
 from jaxphylo.models.model import Model
-from jaxphylo.models.process import (
-    Process,
-    embedded_process,
-    process_of,
-    short_series,
-    spectrum,
-    transition_matrices,
-)
+from jaxphylo.models.process import Process, embedded_process, process_of
 from jaxphylo.models.stacked import StackedModel
+from jaxphylo.models.transitions import short_series, spectrum, transition_matrices
 from jaxphylo.patterns.prepared import Observed
 from jaxphylo.patterns.sites import Patterns
 from jaxphylo.runtime.arrays import over_rows
@@ -103,14 +96,14 @@ def _evaluate(
     sites, lengths = sites_of(block, process), node_lengths(tree).astype(float)
     wanted = per_site or soft or block.probes.size > 0
     if autodiff:
-        matrices = transition_matrices(process, lengths, any_derivative=True)
+        matrices = transition_matrices(process, lengths, by_series=True)
         value = portable.prune(sites, tree.children, matrices, wanted)
         result = value.site_logs if wanted else value.total.sum()
     else:
-        matrices = transition_matrices(process, jax.lax.stop_gradient(lengths))
-        rates = jax.lax.stop_gradient(process.rates[:, None, None] * process.rate_matrix)
-        problem = vary_like(gradient.Problem(sites, tree.children, matrices, lengths, rates))
-        result = gradient.site_logs(problem) if wanted else gradient.total(problem)
+        # The weights are differentiated apart, and the alphabet never is.
+        fixed = jax.lax.stop_gradient({"weights": sites.weights, "alphabet": sites.alphabet})
+        x = gradient.ByLengths(dataclasses.replace(sites, **fixed), tree.children, process, lengths)
+        result = gradient.site_logs(x) if wanted else gradient.total(x, sites.weights)
     if soft:
         result += taken_out
     if soft and process.invariable is not None:

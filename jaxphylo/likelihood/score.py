@@ -160,8 +160,8 @@ def log_likelihood(
     loci, broadcast with the trees'. A negative length or a parameter out of range is an error,
     or NaN where it is traced. Under unlinked lengths the trees' last axis has one for each part.
 
-    Reverse-mode gradients, by branch lengths, the model, `weights` and `tips`, take one extra pass.
-    For forward mode and Hessians set `autodiff`, which uses plain JAX throughout and is slower.
+    Every derivative works, in either mode, by branch lengths, the model, `weights` and `tips`.
+    `autodiff` uses plain JAX throughout. It is slower, and serves as a check.
 
     >>> data = jp.read_matrix("dna.fasta")
     >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]

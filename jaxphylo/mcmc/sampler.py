@@ -19,7 +19,6 @@ from jaxphylo.dating.time_prior import DatedTree, TimeTreeSettings
 from jaxphylo.kernels import Backend
 from jaxphylo.kernels.inputs import Stack, Totals
 from jaxphylo.kernels.protocol import Partials
-from jaxphylo.kernels.varying import vary_like
 from jaxphylo.likelihood.validity import is_valid, nan_unless
 from jaxphylo.mcmc import moves
 from jaxphylo.mcmc.coupling import CoupledChains, MetropolisCoupling, Span, as_coupling
@@ -44,6 +43,7 @@ from jaxphylo.runtime import native_code
 from jaxphylo.runtime.arrays import repeated, select
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.runtime.types import PyTree
+from jaxphylo.runtime.varying import vary_like
 from jaxphylo.trees.constraints import Constraints, resolve_constraints
 from jaxphylo.trees.half_edges import half_edges_of
 from jaxphylo.trees.time_tree import TimeTree

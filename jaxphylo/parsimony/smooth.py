@@ -14,9 +14,9 @@ from jaxphylo.characters.matrix import (
     state_flags,
     taxon_order,
 )
-from jaxphylo.kernels.varying import vary_like
 from jaxphylo.patterns.treatment import GAP_STATE, Treated, treat
 from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime.varying import vary_like
 from jaxphylo.trees.tree import Tree, any_polytomy, has_polytomy, is_concrete
 
 _FORBIDDEN = 1e6  # stands for an infinite cost, whose gradient would be NaN

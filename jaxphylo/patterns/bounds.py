@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from jaxphylo.characters.matrix import state_flags
+from jaxphylo.characters.matrix import set_bits, state_flags
 from jaxphylo.patterns.treatment import UNORDERED, Treated
 
 _MOST_GROUPS = 10  # the Steiner search is exponential in a character's distinct cells
@@ -42,11 +42,33 @@ def _cheapest_tree(groups: np.ndarray, costs: np.ndarray) -> float:
     return float(best[(1 << len(groups)) - 1].min())
 
 
+def _unordered_bounds(treated: Treated) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same for all characters at once. The flags are where it needs no search."""
+    states, gaps, splittable = treated.states, treated.gaps, treated.splittable
+    is_open = states == treated.universe
+    stated = (states > 0) & ~is_open | ~gaps
+    binding = stated & ~(gaps & splittable)
+    forced = np.bitwise_or.reduce(states * (binding & (np.bitwise_count(states) == 1)), axis=0)
+    # A cell that allows every state is met by any other.
+    is_met = ~binding | (states & forced > 0) | is_open
+    states = states * stated
+    bits = set_bits(np.bitwise_or.reduce(treated.universe))
+    commonest = np.max([np.count_nonzero(states & np.uint64(1 << b), axis=0) for b in bits], axis=0)
+    regions = np.minimum(commonest - 1, np.count_nonzero(gaps & ~is_open, axis=0) - 2)
+    most = np.count_nonzero(stated, axis=0) - commonest + splittable * np.maximum(regions, 0)
+    return (
+        np.maximum(np.bitwise_count(forced), 1) - 1,
+        most,
+        (treated.types == UNORDERED) & is_met.all(axis=0),
+    )
+
+
 @functools.lru_cache(maxsize=8)
 def score_bounds(treated: Treated) -> tuple[np.ndarray, np.ndarray]:
     """Return both for each character, unweighted. docs/morphology.md says where they are exact."""
-    least, most = np.zeros((2, len(treated.types)))
-    for character in np.flatnonzero(treated.alone):
+    least, most, is_settled = _unordered_bounds(treated)
+    least, most = (np.where(treated.alone & is_settled, own, 0.0) for own in (least, most))
+    for character in np.flatnonzero(treated.alone & ~is_settled):
         column, may_be_gap = treated.states[:, character], treated.gaps[:, character]
         splittable = treated.splittable[character]
         stated = column[(column > 0) & (column != treated.universe[character]) | ~may_be_gap]

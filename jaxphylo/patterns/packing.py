@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxphylo.characters.matrix import state_flags
+from jaxphylo.characters.matrix import set_bits, state_flags
 from jaxphylo.kernels.inputs import CHUNK_WORDS, Planes, StepCharacters
 from jaxphylo.patterns.treatment import ORDERED, STEPS, UNORDERED, Treated
 
@@ -62,10 +62,11 @@ def columns_of(
     """An ordered character becomes one binary column for each step of its range (Farris 1970)."""
     packed = np.zeros((len(states), len(unordered)), np.uint64)
     counts = np.zeros(len(unordered), np.uint64)
-    for bit in map(np.uint64, range(63)):
-        if (present := universe[unordered] >> bit & np.uint64(1)).any():
-            packed |= (states[:, unordered] >> bit & present) << counts
-            counts += present
+    own, shown = states[:, unordered], universe[unordered]
+    for bit in map(np.uint64, set_bits(np.bitwise_or.reduce(shown))):
+        present = shown >> bit & np.uint64(1)
+        packed |= (own >> bit & present) << counts
+        counts += present
     groups = [Columns(packed, counts.astype(int), unordered, np.ones(len(unordered), bool))]
     for character in ordered:
         bits = np.flatnonzero(state_flags(universe[character], range(63)))[1:].astype(np.uint64)

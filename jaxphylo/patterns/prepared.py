@@ -151,7 +151,7 @@ def _from(prepared: Prepared, matrices: tuple[Matrix, ...]) -> Prepared:
     return prepared
 
 
-def _layout(model: AnyModel) -> DataShape:
+def layout_of(model: AnyModel) -> DataShape:
     needs = []
     for part, _ in parts_of(model):
         substitution, asc = substitution_of(part), part.variable_only
@@ -290,7 +290,7 @@ def _prepare_for(
     data: Any, model: AnyModel, screened: bool, merged: bool = True, with_cells: bool = False
 ) -> Prepared:
     spellings = tuple(part.spelling for part, _ in parts_of(model))
-    return _prepare(data, _layout(model), spellings, screened, with_cells, merged, kernels.name())
+    return _prepare(data, layout_of(model), spellings, screened, with_cells, merged, kernels.name())
 
 
 def _with_same_taxa(matrices: Sequence[Matrix]) -> tuple[Matrix, ...]:
@@ -361,10 +361,10 @@ def bind(
         raise InputError(f"these are {len(data)} loci, and this takes one; use jax.vmap")
     if isinstance(data, Matrix) or not merged or (data.matrices and not data.shape):
         prepared = _prepare_for(in_taxon_order(data, taxa), model, screened, merged)
-    elif data.matrices and data.layout != _layout(model):
+    elif data.matrices and data.layout != layout_of(model):
         matrices = tuple(in_taxon_order(matrix, taxa) for matrix in data.matrices)
         prepared = _prepare_for(matrices, model, screened)
-    elif data.layout != _layout(model):
+    elif data.layout != layout_of(model):
         raise InputError(
             f"the data were prepared for another kind of model than {model.spelling}, or under "
             "+ASC for another precision"

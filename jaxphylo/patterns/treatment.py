@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxphylo.characters.alphabets import GAP, KINDS, MISSING, SEQUENCE_STATES, STANDARD
-from jaxphylo.characters.matrix import Matrix, active_weights, cells, observed_states
+from jaxphylo.characters.matrix import Matrix, active_weights, cells, observed_states, set_bits
 from jaxphylo.patterns.blocks import BlockStack
 from jaxphylo.runtime import caching
 from jaxphylo.runtime.errors import InputError
@@ -44,7 +44,7 @@ class Treated:
         return (self.weights > 0) & ~np.isin(np.arange(len(self.weights)), list(self.block_steps))
 
     def state_list(self, character: int | np.integer) -> list[int]:
-        return [bit for bit in range(GAP_STATE + 1) if int(self.universe[character]) >> bit & 1]
+        return set_bits(self.universe[character])
 
     def costs(self, character: int | np.integer) -> np.ndarray:
         """Return the step matrix over `state_list`. To or from the gap as a state costs 1."""

@@ -1,167 +1,207 @@
 """A distribution over unrooted topologies: a subsplit Bayesian network (Zhang & Matsen 2018).
 
-Trees are rooted on the first taxon. A subsplit divides a clade in two, and its probability depends
-on the subsplit above it. A *choice* is one subsplit of one clade under one parent. A *group* holds
-the choices for that clade and parent, whose probabilities sum to 1.
+A subsplit divides a clade in two. A rooted tree's probability is that of the split at its root, times
+that of each other subsplit given its clade and the clade's sister. An unrooted tree's is the sum
+over its rootings. A *choice* is one subsplit of one clade beside one sister, and has a logit.
+A *group* holds the choices for that clade and sister, whose probabilities sum to 1.
 """
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from jaxphylo import kernels
-from jaxphylo.kernels import Backend
 from jaxphylo.posterior.clade_table import tip_keys
+from jaxphylo.posterior.subsplits import TREES_AT_ONCE, Clades, Keys, counted_choices, hash_table
 from jaxphylo.runtime.errors import InputError
-from jaxphylo.trees.half_edges import half_edges_of
+from jaxphylo.runtime.threefry import unrolled
 from jaxphylo.trees.tree import Tree, any_polytomy, flatten, has_polytomy, unrooted
 
-_ODD = np.array([0x9E3779B1, 0x85EBCA77], np.uint32)  # they mix three clades' keys into one
-_TREES_AT_ONCE = 256
 
-
-def _choices(backend: Backend, tree: Tree, order: Array) -> tuple[Array, Array, Array]:
-    """Return the keys of each inner node's choice and group, and its two children.
-
-    `order` numbers the tree's tips as the distribution does. The node below the root comes last.
-    """
-    taxa, root = len(order), jnp.argmin(order).astype(jnp.int32)
-    children, _ = backend.postorder(half_edges_of(tree).mate, root)
-    clades = backend.clade_sums(children, jnp.asarray(tip_keys(taxa))[order, :2])
-    parents = taxa + jnp.argsort(children.ravel())[taxa:] // 2
-    halves = clades[children[:-1]]
-    is_turned = halves[:, :1, 0] > halves[:, 1:, 0]
-    groups = clades[taxa:-1] + _ODD[0] * clades[parents]
-    choices = groups + _ODD[1] * jnp.where(is_turned, halves[:, 1], halves[:, 0])
-    return choices, groups, children[:-1]
-
-
-@jax.jit
-def _choices_of(trees: Tree, order: Array) -> tuple[Array, Array, Array]:
-    def of_all(backend: Backend, trees: Tree, order: Array) -> tuple[Array, Array, Array]:
-        return kernels.map_trees(
-            functools.partial(_choices, backend, order=order), trees, _TREES_AT_ONCE
-        )
-
-    return kernels.run(of_all, trees, order)
+def _path_sums(values: Float[Array, "nodes 2"], parents: Array) -> Array:
+    """Add up the values from each node to the root. Each round reaches twice as far."""
+    values, above = jnp.pad(values, ((0, 1), (0, 0))), jnp.append(parents, len(parents))
+    for _ in range((len(parents) // 2).bit_length()):
+        values, above = values + values[above], above[above]
+    return values[:-1]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class TreeDistribution:
-    """A distribution over unrooted topologies. Make one `from_trees`.
+    """A subsplit Bayesian network over unrooted topologies (Zhang & Matsen 2018).
 
-    It also gives a probability to trees that it never saw, if it saw each of their subsplits under
-    the same parent. It is a pytree whose only float leaf is `logits`. `sample` and `log_prob` work
-    under `jit` and `vmap`, and `log_prob` has gradients by the logits.
+    Make one `from_trees`. It also gives a probability to trees that it never saw, if it saw their
+    parts. It is a pytree whose only float leaf is `logits`. Its methods work under `jit` and `vmap`,
+    and `log_prob` has derivatives by the logits.
 
     >>> trees = jp.parse_trees("((a,b),c,(d,e)); ((a,b),c,(d,e)); ((a,c),b,(d,e));")
     >>> q = jp.TreeDistribution.from_trees(trees)
     >>> [round(p, 3) for p in jax.numpy.exp(q.log_prob(trees)).tolist()]
     [0.667, 0.667, 0.333]
-    >>> q.sample(jax.random.key(1), 10).shape
-    (10,)
+    >>> q.split_count, q.split_indices(q.sample(jax.random.key(1), 10)).shape
+    (8, (10, 7))
     """
 
-    logits: Float[Array, "choices"]  # a group's are adjacent, and count relative to each other
+    logits: Float[Array, "choices"]  # a group's are adjacent, and the splits at the root are first
     groups: Int[Array, "choices"]
+    starts: Int[Array, "groups_and_one"]
     halves: Int[Array, "choices 2"]  # a tip's number, or the number of taxa plus a group's
-    top: Int[Array, ""]  # the group of all taxa but the first
-    keys: UInt32[Array, "choices 2"]  # in order of their first word
-    places: Int[Array, "choices"]  # the choice that each key stands for
+    keys: UInt32[Array, "slots 2"]  # a hash table, in which a key lies at or soon after its bucket
+    places: Int[Array, "slots"]  # the choice that each key stands for
     taxa: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    split_count: int = dataclasses.field(metadata={"static": True})
+    """The number of distinct splits that it knows, those of the tips included."""
+    widest_group: int = dataclasses.field(metadata={"static": True})
+    probes: int = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def from_trees(cls, trees: Tree, weights: ArrayLike | None = None) -> "TreeDistribution":
-        """Return the frequencies of the subsplits in these resolved trees, each of some weight."""
+        """Return the frequencies of the subsplits in all rootings of these resolved trees."""
         trees = flatten(trees)
         shares = np.ones(len(trees)) if weights is None else np.asarray(weights, float).ravel()
         if len(trees.taxa) < 3 or not len(trees) or any_polytomy(trees):
             raise InputError("a tree distribution needs trees of three taxa or more, all resolved")
         if len(shares) != len(trees) or not ((shares > 0) & (shares < np.inf)).all():
             raise InputError(f"{len(trees)} trees need as many weights, each above 0")
-        taxa, order = len(trees.taxa), np.arange(len(trees.taxa))
-        keys, group_keys, children = map(np.array, _choices_of(trees, order))
-        groups = np.unique(group_keys.view(np.uint64).ravel(), return_inverse=True)[1]
-        _, first, choices = np.unique(keys.view(np.uint64).ravel(), True, True)
-        nodes = np.hstack([np.tile(order, (len(trees), 1)), taxa + groups.reshape(len(trees), -1)])
-        halves = nodes[np.arange(len(trees))[:, None, None], children].reshape(-1, 2)
-        counts = np.bincount(choices, np.repeat(shares, taxa - 2))
-        by_group = np.argsort(groups[first], kind="stable")
-        first, keys = first[by_group], keys.reshape(-1, 2)[first[by_group]]
-        places = np.argsort(keys[:, 0], kind="stable")
-        arrays = (
-            np.log(counts[by_group]),
-            groups[first],
-            halves[first],
-            groups[taxa - 3],
-            keys[places],
-            places,
+        keys, counts, groups, below, tips = counted_choices(trees, shares)
+        # Counted from the root's key, that group comes first.
+        root = tip_keys(len(trees.taxa))[:, :2].sum(axis=0, dtype=np.uint32).view(np.uint64)
+        order = np.argsort(groups - root, kind="stable")
+        known, starts, groups = np.unique((groups - root)[order], True, True)
+        halves = np.where(tips < 0, len(trees.taxa) + np.searchsorted(known, below - root), tips)
+        counts, words = counts[order], keys[order].view(np.uint32).reshape(-1, 2)
+        logits, starts = (
+            np.log(counts / np.bincount(groups, counts)[groups]),
+            np.append(starts, len(keys)),
         )
-        return cls(*map(jnp.asarray, arrays), taxa=trees.taxa)  # type: ignore[misc, arg-type]
+        *table, probes = hash_table(words)
+        arrays = map(jnp.asarray, (logits, groups, starts, halves[order], *table))
+        widest = int(np.diff(starts[1:]).max())
+        return cls(*arrays, trees.taxa, int(starts[1]), widest, probes)  # type: ignore[call-arg, arg-type]
 
     def replace(self, *, logits: ArrayLike) -> "TreeDistribution":
         """Return the distribution with other logits."""
         if jnp.shape(logits) != self.logits.shape:
-            raise InputError(f"this distribution has {self.logits.size} logits")
+            raise InputError(
+                f"`logits` must be of shape {self.logits.shape}, not {jnp.shape(logits)}"
+            )
         return dataclasses.replace(self, logits=jnp.asarray(logits))
 
     def _log_probabilities(self) -> Float[Array, "choices"]:
-        count, fixed = len(self.groups), jax.lax.stop_gradient(self.logits)
-        logs = self.logits - jax.ops.segment_max(fixed, self.groups, count)[self.groups]
-        return logs - jnp.log(jax.ops.segment_sum(jnp.exp(logs), self.groups, count)[self.groups])
+        count, fixed = len(self.starts) - 1, jax.lax.stop_gradient(self.logits)
+        largest = jax.ops.segment_max(fixed, self.groups, count, indices_are_sorted=True)
+        logs = self.logits - largest[self.groups]
+        sums = jax.ops.segment_sum(jnp.exp(logs), self.groups, count, indices_are_sorted=True)
+        return logs - jnp.log(sums)[self.groups]
 
-    def log_prob(self, trees: Tree) -> Float[Array, "*trees"]:
-        """Return each topology's log probability. It is -inf where a choice is unknown."""
-        if sorted(trees.taxa) != sorted(self.taxa):
-            raise InputError("the trees' taxa are not those of the distribution")
+    def _find(self, keys: Keys) -> Array:
+        """Return the choices' places among the logits, or -1."""
+        first, found = keys[..., 0] % (len(self.keys) - self.probes), -1
+        for slot in (first + i for i in range(self.probes)):
+            is_match = (self.keys[slot, 0] == keys[..., 0]) & (self.keys[slot, 1] == keys[..., 1])
+            found = jnp.where(is_match, slot.astype(jnp.int32), found)
+        return jnp.where(found < 0, -1, self.places[found])
+
+    def _each(self, function: Callable[[Clades], Array], trees: Tree) -> Array:
+        if not isinstance(trees, Tree) or sorted(trees.taxa) != sorted(self.taxa):
+            raise InputError("`trees` must be a Tree on the taxa of the distribution")
         numbers = {name: number for number, name in enumerate(self.taxa)}
-        keys = _choices_of(trees, np.array([numbers[name] for name in trees.taxa]))[0]
-        first = jnp.searchsorted(self.keys[:, 0], keys[..., 0])
-        # Of very many keys, a few share their first word.
-        nearby = jnp.minimum(jnp.stack([first, first + 1, first + 2]), len(self.keys) - 1)
-        is_match = (self.keys[nearby] == keys[None]).all(axis=-1)
-        place = self.places[jnp.where(is_match, nearby, 0).max(axis=0)]
-        total = jnp.where(is_match.any(axis=0), self._log_probabilities()[place], -jnp.inf).sum(
-            axis=-1
+        tips = tip_keys(len(numbers))[[numbers[name] for name in trees.taxa]]
+        return kernels.map_trees(
+            lambda tree: function(Clades.of(tree.children, jnp.asarray(tips))), trees, TREES_AT_ONCE
         )
-        return jnp.where(has_polytomy(trees), -jnp.inf, total)
+
+    @jax.jit
+    def log_prob(self, trees: Tree) -> Float[Array, "*trees"]:
+        """Return each topology's log probability. It is -inf outside the support."""
+        table = self._log_probabilities()
+
+        def looked_up(keys: Keys, counts: Bool[ArrayLike, "..."]) -> Float[Array, "... 2"]:
+            """Impossible terms are counted apart, so that they can be taken out of a sum again."""
+            places = self._find(keys)
+            is_possible = (places >= 0) & (table[places] != -jnp.inf)
+            return jnp.stack(
+                [jnp.where(counts & is_possible, table[places], 0), counts & ~is_possible], -1
+            )
+
+        def of_tree(clades: Clades) -> Array:
+            splits, beside_root, of_halves = clades.terms()
+            ends = jnp.add(*jnp.split(looked_up(beside_root, clades.sizes > 1), 2))
+            down, up = jnp.split(
+                looked_up(of_halves, clades.sizes[clades.halves] > 1).sum(axis=1), 2
+            )
+            # Moving the root down to a node's branch turns its parent around.
+            is_top = clades.parents[:, None] == len(down)
+            turns = _path_sums(jnp.where(is_top, 0, up - down[clades.parents]), clades.parents)
+            logs, impossible = (
+                looked_up(splits, True) + (ends + turns)[:-1] + down.sum(axis=0, keepdims=True)
+            ).T
+            is_known = (impossible == 0).any()
+            total = jax.nn.logsumexp(jnp.where((impossible == 0) | ~is_known, logs, -jnp.inf))
+            return jnp.where(is_known, total, -jnp.inf)
+
+        return jnp.where(has_polytomy(trees), -jnp.inf, self._each(of_tree, trees))
+
+    @jax.jit
+    def split_indices(self, trees: Tree) -> Int[Array, "*trees branches"]:
+        """Return the split of each branch of `Tree.lengths`, as a number below `split_count`.
+
+        A split has the same number in every tree, so it can index parameters. An unknown one has -1.
+        """
+        return self._each(lambda clades: self._find(clades.terms()[0]), trees)
+
+    @jax.jit
+    def subsplit_indices(self, trees: Tree) -> Int[Array, "*trees branches 2"]:
+        """Number each branch's split together with the way that the clade at each end divides.
+
+        These are the primary subsplit pairs of Zhang & Matsen (2019). The numbers run from
+        `split_count` up to that of the logits. A tip's end, or an unknown pair, has -1.
+        """
+
+        def of_tree(clades: Clades) -> Array:
+            places = jnp.where(clades.sizes > 1, self._find(clades.terms()[1]), -1)
+            return places.reshape(2, -1).T[:-1]
+
+        return self._each(of_tree, trees)
 
     @functools.partial(jax.jit, static_argnums=2)
     def sample(self, key: Array, count: int) -> Tree:
         """Return a batch of `count` topologies. Their lengths are NaN: see `Tree.with_lengths`."""
-        taxa, size = len(self.taxa), len(self.groups)
+        taxa = len(self.taxa)
+        logits = jnp.pad(jax.lax.stop_gradient(self.logits), (0, self.widest_group))
 
-        def add_within_groups(one: tuple[Array, Array], other: tuple[Array, Array]) -> tuple:
-            return other[0], other[1] + jnp.where(one[0] == other[0], one[1], 0)
+        def draw(own: Array, u: Array) -> Array:
+            ends = jnp.cumsum(jnp.exp(own - own.max()))
+            return jnp.minimum((ends <= u * ends[-1]).sum(), (ends < ends[-1]).sum())
 
-        chances = jnp.exp(self._log_probabilities())
-        running = jax.lax.associative_scan(add_within_groups, (self.groups, chances))[1]
-        starts = jnp.searchsorted(self.groups, jnp.arange(size + 1))
-
-        def divide(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, Array]:
-            """Draw a node's subsplit by bisection, and number its inner children below the last."""
-            (groups, lowest), (join, u) = carry, row
-            low, high = starts[groups[join]], starts[groups[join] + 1] - 1
-            for _ in range(size.bit_length()):
-                middle = (low + high) // 2
-                is_above = (running[middle] <= u) & (low < high)
-                low, high = jnp.where(is_above, middle + 1, low), jnp.where(is_above, high, middle)
-            halves = self.halves[low]
-            joins = jnp.where(halves >= taxa, lowest - jnp.cumsum(halves >= taxa), taxa)
+        def numbered_below(carry: tuple[Array, Array], choice: Array) -> tuple[tuple, Array]:
+            """Give a node's inner children the highest numbers that are free."""
+            (groups, lowest), halves = carry, self.halves[choice]
+            is_inner = halves >= taxa
+            joins = jnp.where(is_inner, lowest - jnp.stack([1, 1 + is_inner[0]]), taxa)
             groups = groups.at[joins].set(halves - taxa, mode="drop")
             return (groups, jnp.minimum(joins.min(), lowest)), jnp.where(
-                halves >= taxa, taxa + joins, halves
+                is_inner, taxa + joins, halves
             )
 
-        def topology(u: Array) -> Array:
-            start = (jnp.full(taxa - 2, self.top), jnp.asarray(taxa - 3, int))
-            children = jax.lax.scan(divide, start, (jnp.arange(taxa - 2), u), reverse=True)[1]
-            return jnp.vstack([children, jnp.array([[0, 2 * taxa - 3]])]).astype(jnp.int32)
+        def divide(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, Array]:
+            start, end = jax.lax.dynamic_slice(self.starts, (carry[0][row[0]],), (2,))
+            own = jax.lax.dynamic_slice(logits, (start,), (self.widest_group,))
+            own = jnp.where(jnp.arange(self.widest_group) < end - start, own, -jnp.inf)
+            return numbered_below(carry, start + draw(own, row[1]))
 
-        children = jax.vmap(topology)(jax.random.uniform(key, (count, taxa - 2)))
+        def topology(u: Array) -> Array:
+            nothing = jnp.zeros(taxa - 2, self.halves.dtype), jnp.asarray(taxa - 2, int)
+            carry, top = numbered_below(nothing, draw(logits[: self.split_count], u[-1]))
+            children = jax.lax.scan(divide, carry, (jnp.arange(taxa - 2), u[:-1]), reverse=True)[1]
+            return jnp.vstack([children, top]).astype(jnp.int32)
+
+        uniforms = jax.random.uniform(unrolled(key), (count, taxa - 1))
+        children = kernels.map_in_groups(topology, uniforms, TREES_AT_ONCE)
         return unrooted(children, jnp.full((count, 2 * taxa - 3), jnp.nan), self.taxa)

@@ -12,12 +12,12 @@ from jaxphylo import kernels
 from jaxphylo.kernels import Backend
 from jaxphylo.kernels.inputs import Stack, SweepInputs, Totals
 from jaxphylo.kernels.protocol import FusedSweep
-from jaxphylo.kernels.varying import vary_like
 from jaxphylo.models.stacked import StackedModel
 from jaxphylo.posterior.state import Outcome, State, gains
 from jaxphylo.posterior.target import Target
 from jaxphylo.runtime.arrays import select
 from jaxphylo.runtime.types import PyTree
+from jaxphylo.runtime.varying import vary_like
 from jaxphylo.trees.half_edges import HalfEdges, at
 from jaxphylo.trees.tree import Tree
 

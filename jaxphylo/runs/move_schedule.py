@@ -97,9 +97,7 @@ class MoveSchedule:
         if not isinstance(cycle, TunedCycle):
             return coupling
         pairs = zip(cycle.moves[1:], cycle.usual[1:], strict=True)
-        wanted = np.array(
-            [min(self._factor(m) * usual, m.generations) for m, usual in pairs]
-        )
+        wanted = np.array([min(self._factor(m) * usual, m.generations) for m, usual in pairs])
         spare = (1 - _LEAST_FIRST_SHARE) * cycle.generations - len(wanted)
         is_fixed = np.array([m.reach == "tree" for m in cycle.moves[1:]])
         shrinking = min((spare - wanted[is_fixed].sum()) / wanted[~is_fixed].sum(), 1)

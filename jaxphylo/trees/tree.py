@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -63,6 +63,14 @@ class Tree:
 
     def __iter__(self) -> Iterator["Tree"]:
         return (self[i] for i in range(len(self)))
+
+    @property
+    def node_lengths(self) -> Float[Array, "*trees nodes"]:
+        """The length of the branch above each node but the root. The root's two are apart."""
+        function: Callable[[Tree], Array] = node_lengths
+        for _ in self.shape:
+            function = jax.vmap(function)
+        return function(self)
 
     def with_lengths(self, lengths: ArrayLike) -> "Tree":
         """Return the same topologies with other branch lengths, broadcast to `self.lengths`."""

@@ -1,11 +1,21 @@
 """Whole trees."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from jaxtyping import Array
 
+from jaxphylo.kernels import portable
 from jaxphylo.kernels.compiled.calling import Call, typed
-from jaxphylo.kernels.inputs import SITE_MULTIPLE, Gradient, Likelihood, Sites
+from jaxphylo.kernels.inputs import (
+    MOST_STATES,
+    SITE_MULTIPLE,
+    Dense,
+    Direction,
+    Gradient,
+    Likelihood,
+    Sites,
+)
 
 _EQUAL_INPUT, _FULL_GRADIENT = 1, 2
 
@@ -58,3 +68,28 @@ def prune_gradient(
         call, "prune_gradient", sites, full, shapes, *arguments, options=_FULL_GRADIENT * full
     )
     return value, Gradient(*found) if full else found[0]
+
+
+def prune_hessian(
+    call: Call, sites: Sites, children: Array, along: Direction, per_site: bool
+) -> Array:
+    dtype, sizes = sites.root.dtype, (len(sites.weights), len(along.matrices))
+    shapes = [
+        ((size * wanted,), dtype)
+        for size, wanted in zip(sizes, (per_site, not per_site), strict=True)
+    ]
+    arguments = typed(dtype, *site_arrays(sites), children.astype("int32"), *along)
+    options = _EQUAL_INPUT * sites.equal_input
+    return call("prune_hessian", shapes, *arguments, options=options)[not per_site]
+
+
+def prune_dense(
+    call: Call, children: Array, arrays: Dense, weights: Array | None, wanted: Sequence[bool]
+) -> tuple[Array, Dense]:
+    dtype, (_, sites, states) = arrays.tips.dtype, arrays.tips.shape
+    if states > MOST_STATES:
+        return portable.prune_dense(children, arrays, weights, wanted)
+    shapes = [array.shape if own else (0,) for array, own in zip(arrays, wanted, strict=True)]
+    arguments = typed(dtype, children.astype("int32"), *arrays, [] if weights is None else weights)
+    logs, *found = call("prune_dense", [(s, dtype) for s in ((sites,), *shapes)], *arguments)
+    return logs, Dense(*found)

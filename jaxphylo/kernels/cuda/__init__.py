@@ -1,5 +1,6 @@
 """Fused CUDA kernels behind jax.ffi, for a GPU or for an emulator on the CPU."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import jax
@@ -11,7 +12,8 @@ from jaxphylo.kernels import portable
 from jaxphylo.kernels.compiled.backend import CompiledBackend
 from jaxphylo.kernels.cuda import whole_trees
 from jaxphylo.kernels.cuda.launching import call
-from jaxphylo.kernels.inputs import CHUNK_WORDS, Planes, counter_digits
+from jaxphylo.kernels.inputs import CHUNK_WORDS, MOST_STATES, Dense, Planes, counter_digits
+from jaxphylo.kernels.portable.dense import with_shared_process
 from jaxphylo.kernels.portable.parsimony import first_regions
 
 
@@ -22,7 +24,21 @@ class CudaBackend(CompiledBackend):
         self.prune_gradient = partial(whole_trees.prune_gradient, self.call)
         self.best_reconnections = portable.best_reconnections
         self.block_cost, self.fused_climb = portable.block_cost, portable.fused_climb
-        self.fused_dating = portable.fused_dating
+        self.fused_dating, self.prune_hessian = portable.fused_dating, portable.prune_hessian
+        self.evolve = portable.evolve
+
+    def prune_dense(
+        self, children: Array, arrays: Dense, weights: Array | None, wanted: Sequence[bool]
+    ) -> tuple[Array, Dense]:
+        _, sites, states = arrays.tips.shape
+        if (
+            arrays.matrices.shape[1] > 1
+            or len(arrays.root) > 1
+            or sites == 1
+            or states > MOST_STATES
+        ):
+            return portable.prune_dense(children, arrays, weights, wanted)
+        return with_shared_process(self.prune, self.prune_gradient, children, arrays, weights)
 
     def count_changes(self, children: Array, planes: Planes) -> Array:
         shape = (2, counter_digits(len(children) + 1), len(planes.layout), CHUNK_WORDS)

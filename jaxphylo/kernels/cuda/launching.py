@@ -13,9 +13,9 @@ from jaxphylo.kernels.compiled.calling import Function, Results, batchable
 from jaxphylo.kernels.cuda import loading
 from jaxphylo.kernels.cuda.compiling import Variant
 from jaxphylo.kernels.cuda.demands import WORKERS, demand_of
-from jaxphylo.kernels.varying import vary_like
 from jaxphylo.runtime import native_code, programs
 from jaxphylo.runtime.types import PyTree
+from jaxphylo.runtime.varying import vary_like
 
 SHARED_BYTES = 20 << 10  # so that three blocks fit a multiprocessor of any supported GPU
 # Blocks take the items of a batch in turn, so the workspace is bounded.

@@ -5,15 +5,18 @@ from functools import partial
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jaxphylo.kernels.compiled import chain
+from jaxphylo.kernels.compiled import chain, likelihood
 from jaxphylo.kernels.compiled.backend import CompiledBackend
-from jaxphylo.kernels.native import planes
+from jaxphylo.kernels.native import planes, simulation
 from jaxphylo.kernels.native.library import call
 
 
 class NativeBackend(CompiledBackend):
     def __init__(self) -> None:
         super().__init__(call)
+        self.prune_hessian = partial(likelihood.prune_hessian, call)
+        self.prune_dense = partial(likelihood.prune_dense, call)
+        self.evolve = simulation.evolve
         self.count_changes, self.total_changes = planes.count_changes, planes.total_changes
         self.best_reconnections = planes.best_reconnections
         self.block_cost, self.fused_climb = planes.block_cost, lambda: planes.climb

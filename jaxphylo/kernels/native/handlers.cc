@@ -22,7 +22,7 @@ bool runs_backwards(Kernel kernel) {
 
 // Threads share a batch of whole trees, or of parts, if there are enough. Otherwise they share each one's sites.
 bool is_worth_threads(Kernel kernel, const Array* arrays, int64_t items) {
-  const bool is_whole_tree = kernel == prune || kernel == prune_gradient;
+  const bool is_whole_tree = kernel == prune || kernel == prune_gradient || kernel == prune_hessian;
   return is_whole_tree && thread_count() > 1 && items >= 2 * thread_count() && items < 1 << 30 && items * arrays[0].bytes() >= 1 << 16;
 }
 
@@ -102,6 +102,9 @@ ffi::Error over_batch(ffi::RemainingArgs args, ffi::RemainingRets results, int32
 
 HANDLER(prune);
 HANDLER(prune_gradient);
+HANDLER(prune_hessian);
+HANDLER(prune_dense);
+HANDLER(evolve);
 HANDLER(revise);
 HANDLER(whole_tree);
 HANDLER(branch_derivatives);

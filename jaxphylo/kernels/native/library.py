@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxphylo.kernels.compiled.calling import Function, Results, batchable
-from jaxphylo.kernels.varying import vary_like
 from jaxphylo.runtime import devices, native_code, programs
 from jaxphylo.runtime.native_code import instruction_set
 from jaxphylo.runtime.types import PyTree
+from jaxphylo.runtime.varying import vary_like
 
 _KERNELS = (
     *("prune", "prune_gradient", "revise", "count_changes", "total_changes"),
     *("sankoff", "insertion_costs", "best_reconnections", "postorder", "clade_sums"),
     *("whole_tree", "branch_derivatives", "sweep_quartets", "sweep_walks", "sweep_guided"),
     *("sweep_jumps", "sweep_ascent", "sweep_curvature", "room", "block_cost", "climb"),
-    "sweep_dated",
+    *("sweep_dated", "prune_hessian", "prune_dense", "evolve"),
 )
 
 

@@ -270,11 +270,13 @@ class SiteSum {
 
   double total() const { return total_; }
 
-  // After `finish_block`: weight * 2^scale / likelihood, and 0 at a site that is impossible or has no weight.
-  INLINE Vec share(const Sites<T>& sites, int first, int v, Ints scale) const {
-    const Vec weight = S::load(sites.weights + (first + v) * L);
+  // After `finish_block`: x * 2^scale / likelihood, and 0 at a site that is impossible.
+  INLINE Vec over_likelihood(Vec x, int v, Ints scale) const {
     const Ints lift = -S::max(exponent[v] - scale, Ints{} - (S::kBias - 24));
-    return value[v] == 0 ? Vec{} : weight * S::power_or_zero(lift) / value[v];
+    return value[v] == 0 ? Vec{} : x * S::power_or_zero(lift) / value[v];
+  }
+  INLINE Vec share(const Sites<T>& sites, int first, int v, Ints scale) const {
+    return over_likelihood(S::load(sites.weights + (first + v) * L), v, scale);
   }
 
  private:

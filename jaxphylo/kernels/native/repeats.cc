@@ -1,5 +1,5 @@
-// Pruning and its gradient over classes of sites, for four states in four rate categories.
-// Classes are scattered, so vectors hold one class's sixteen values, state by state, and not sites.
+// Pruning and its derivatives over classes of sites, for four states in four rate categories.
+#include "class_vectors.h"
 #include "pool.h"
 #include "scratch.h"
 #include "site_classes.h"
@@ -8,91 +8,19 @@
 namespace jaxphylo {
 namespace {
 
-template <class T>
-struct Partial {
-  using S = Simd<T>;
-  using Vec = typename S::Vec;
-  using Ints = typename S::Ints;
-  // The registers of a partial, and those that hold one number for each category.
-  static constexpr int L = S::kLanes, R = 16 / L, C = L < 4 ? 4 / L : 1;
-  Vec v[R];
-
-  static INLINE Partial load(const T* from) {
-    Partial x;
-    EACH(r, R) x.v[r] = S::load(from + r * L);
-    return x;
-  }
-  INLINE void store(T* to) const { EACH(r, R) S::store(to + r * L, v[r]); }
-  INLINE void add_product(const Partial& a, const Partial& b) { EACH(r, R) v[r] += a.v[r] * b.v[r]; }
-  INLINE Partial operator*(const Partial& other) const {
-    Partial x;
-    EACH(r, R) x.v[r] = v[r] * other.v[r];
-    return x;
-  }
-
-  // State s gets the values of state s ^ kBy.
-  template <int kBy>
-  INLINE Partial flipped() const {
-    Partial x;
-    EACH(r, R) x.v[r] = S::template exchanged<4 * kBy % L>(v[r ^ 4 * kBy / L]);
-    return x;
-  }
-
-  // Each category's power of two that brings its largest state into [1, 2). `exponents` undo it.
-  INLINE Partial scale(Ints* exponents) const {
-    Vec factors[C];
-    EACH(i, C) {
-      Vec largest = v[i];
-      for (int r = i + C; r < R; r += C) largest = S::max(largest, v[r]);
-      if constexpr (L > 8) largest = S::max(largest, S::template exchanged<8>(largest));
-      if constexpr (L > 4) largest = S::max(largest, S::template exchanged<4>(largest));
-      exponents[i] = Messages<T, 4>::scale_of(largest, factors[i]);
-    }
-    Partial x;
-    EACH(r, R) x.v[r] = factors[r % C];
-    return x;
-  }
-};
-
-// Four categories' matrices. Entry (s, s ^ d) is at state s of rows[d], so a product needs no sum across lanes.
-template <class T>
-struct Matrices {
-  using P = Partial<T>;
-  P rows[4];
-
-  static constexpr int entry(int d, int s, int c) { return 16 * c + 4 * s + (s ^ d); }
-  static void arrange(const T* matrices, T* to) {
-#pragma GCC unroll 64
-    EACH(i, 64) to[i] = matrices[entry(i / 16, i / 4 % 4, i % 4)];
-  }
-  static INLINE Matrices load(const T* from) { return {{P::load(from), P::load(from + 16), P::load(from + 32), P::load(from + 48)}}; }
-
-  INLINE Matrices transposed() const {
-    return {{rows[0], rows[1].template flipped<1>(), rows[2].template flipped<2>(), rows[3].template flipped<3>()}};
-  }
-  INLINE P times(const P& x) const {
-    const P once = x.template flipped<1>();
-    P y = rows[0] * x;
-    y.add_product(rows[2], x.template flipped<2>()), y.add_product(rows[1], once), y.add_product(rows[3], once.template flipped<2>());
-    return y;
-  }
-  INLINE void add_outer_product(const P& a, const P& x) {
-    const P once = x.template flipped<1>();
-    rows[0].add_product(a, x), rows[1].add_product(a, once);
-    rows[2].add_product(a, x.template flipped<2>()), rows[3].add_product(a, once.template flipped<2>());
-  }
-};
-
-template <class T>
+// With kDual, the results are derivatives along `Branches::direction`.
+template <class T, bool kDual>
 class Repeats {
   using S = Simd<T>;
-  using P = Partial<T>;
-  using M = Matrices<T>;
+  using Plain = by_class::Partial<T>;
+  using PlainMatrices = by_class::Matrices<T>;
+  using P = std::conditional_t<kDual, by_class::DualPartial<T>, Plain>;
+  using M = std::conditional_t<kDual, by_class::DualMatrices<T>, PlainMatrices>;
   using Vec = typename S::Vec;
   using Ints = typename S::Ints;
   using Int = typename S::Int;
   typedef Int Exponents __attribute__((vector_size(4 * sizeof(T)), aligned(sizeof(T))));
-  static constexpr int L = S::kLanes;
+  static constexpr int L = S::kLanes, W = kDual ? 32 : 16;  // the numbers in a partial
 
  public:
   Repeats(const Sites<T>& sites, const Branches<T>& tree, const SiteClasses& classes, const SpanResults<T>& out)
@@ -101,21 +29,21 @@ class Repeats {
     // Depth first, few nodes wait to be read. So they take turns in a few rooms, which stay in cache.
     const int rooms = 36 - __builtin_clz(taxa_);
     size_t kept = 0;
-    EACH(node, descends_ ? top_ + 1 : 0) kept += 16 * classes.count(node) + 64;
-    rooms_ = space_->values.reserve(16 * (rooms * room_ + sites.width) + kept);
-    alphabet_ = rooms_ + 16 * rooms * room_, next_kept_ = alphabet_ + 16 * sites.width;
+    EACH(node, descends_ ? top_ + 1 : 0) kept += W * (classes.count(node) + 4);
+    rooms_ = space_->values.reserve(W * (rooms * room_ + sites.width) + kept);
+    alphabet_ = rooms_ + W * rooms * room_, next_kept_ = alphabet_ + 16 * sites.width;
     exponents_ = space_->exponents.reserve(4 * (rooms + 1) * room_), none_ = exponents_ + 4 * rooms * room_;
     nodes_ = space_->nodes.reserve(top_ + 1);
     std::fill_n(none_, 4 * sites.width, 0);
     EACH(room, rooms) free_[free_count_++] = rooms - 1 - room;
     EACH(code, sites.width) EACH(i, 16) alphabet_[16 * code + i] = sites.alphabet[i / 4 * sites.width + code];
     EACH(i, 16) root_[i] = sites.root[i % 4 * 4 + i / 4];
+    if (tree.rates) PlainMatrices::arrange(tree.rates, rates_);
   }
 
   double run() {
     EACH(i, taxa_ - 1) ascend(tree_.order[i]);
     const double total = finish_sites();
-    if (out_.by_length) M::arrange(tree_.rates, rates_);
     for (int i = taxa_ - 1; descends_ && i--;) descend(tree_.order[i]);
     return total;
   }
@@ -134,17 +62,25 @@ class Repeats {
   };
 
   int child(int node, int side) const { return tree_.children[2 * (node - taxa_) + side]; }
-  T* take_room(int node) { return rooms_ + 16 * room_ * (nodes_[node].room = free_[--free_count_]); }
+  T* take_room(int node) { return rooms_ + W * room_ * (nodes_[node].room = free_[--free_count_]); }
   void free_room(int node) { free_[free_count_++] = nodes_[node].room; }
+
+  // The derivative of P is Q P.
+  INLINE PlainMatrices by_length(const PlainMatrices& p) const { return PlainMatrices::load(rates_).times(p); }
 
   // Gives a node room for its messages, and returns the matrices of its branch.
   INLINE M begin(int node) {
     Node& own = nodes_[node];
     T *matrices = spare_, *const room = take_room(node);
-    own.messages = descends_ ? next_kept_ + 64 : room;
-    if (descends_) own.matrices = matrices = next_kept_, next_kept_ += 16 * classes_.count(node) + 64;
+    own.messages = descends_ ? next_kept_ + 4 * W : room;
+    if (descends_) own.matrices = matrices = next_kept_, next_kept_ += W * (classes_.count(node) + 4);
     if (node == top_) EACH(i, 64) matrices[i] = i < 16;
-    else M::arrange(tree_.matrices + 64 * size_t(node), matrices);
+    else PlainMatrices::arrange(tree_.matrices + 64 * size_t(node), matrices);
+    if constexpr (kDual) {
+      by_length(PlainMatrices::load(matrices)).store(matrices + 64);
+      const T step = node == top_ ? 0 : tree_.direction[node];
+      EACH(i, 64) matrices[64 + i] *= step;
+    }
     return M::load(matrices);
   }
 
@@ -152,7 +88,7 @@ class Repeats {
     const M matrices = begin(tip);
     T* const messages = nodes_[tip].messages;
     nodes_[tip].exponents = none_;
-    EACH(code, classes_.count(tip)) matrices.times(P::load(alphabet_ + 16 * code)).store(messages + 16 * code);
+    EACH(code, classes_.count(tip)) matrices.times(Plain::load(alphabet_ + 16 * code)).store(messages + W * code);
   }
 
   void ascend(int node) {
@@ -163,21 +99,21 @@ class Repeats {
     Int* exponents = exponents_ + 4 * room_ * nodes_[node].room;
     nodes_[node].exponents = exponents;
     for (const SiteClasses::Pair pair : classes_.clade(node).pairs) {
-      const P x = P::load(left.messages + 16 * pair.left) * P::load(right.messages + 16 * pair.right);
-      Ints shifts[P::C];
+      const P x = P::load(left.messages + W * pair.left) * P::load(right.messages + W * pair.right);
+      Ints shifts[Plain::C];
       (matrices.times(x) * x.scale(shifts)).store(message);
       Exponents sum;
       std::memcpy(&sum, shifts, sizeof sum);
       sum += *reinterpret_cast<const Exponents*>(left.exponents + 4 * pair.left) + *reinterpret_cast<const Exponents*>(right.exponents + 4 * pair.right);
       *reinterpret_cast<Exponents*>(exponents) = sum;
-      message += 16, exponents += 4;
+      message += W, exponents += 4;
     }
     EACH(side, 2) free_room(child(node, side));
   }
 
   T* begin_adjoints(int node) {
     T* const adjoints = nodes_[node].adjoints = take_room(node);
-    return std::fill_n(adjoints, 16 * classes_.count(node), T(0)), adjoints;
+    return std::fill_n(adjoints, W * classes_.count(node), T(0)), adjoints;
   }
 
   // Turns the root's classes back into vectors of sites.
@@ -188,28 +124,35 @@ class Repeats {
     SiteSum<T> sum;
     for (int first = 0, vectors = sites_.count / L; first < vectors; first += kLongestBlock) {
       const int count = std::min(kLongestBlock, vectors - first);
-      T terms[4][kLongestBlock * L];
+      T terms[W / 4][kLongestBlock * L];
       Int scales[4][kLongestBlock * L];
       const auto scale_at = [&](int c, int v) { return (Ints)S::load(reinterpret_cast<const T*>(scales[c] + v * L)); };
       EACH(i, count * L) {
         const int own = of_site[first * L + i];
-        (P::load(top.messages + 16 * own) * P::load(root_)).store(spare_);
-        EACH(c, 4) terms[c][i] = (spare_[c] + spare_[4 + c]) + (spare_[8 + c] + spare_[12 + c]), scales[c][i] = top.exponents[4 * own + c];
+        (P::load(top.messages + W * own) * Plain::load(root_)).store(spare_);
+        const auto over_states = [](const T* x) { return (x[0] + x[4]) + (x[8] + x[12]); };
+        EACH(c, 4) terms[c][i] = over_states(spare_ + c), scales[c][i] = top.exponents[4 * own + c];
+        if constexpr (kDual) EACH(c, 4) terms[4 + c][i] = over_states(spare_ + 16 + c);
       }
       EACH(c, 4) EACH(v, count) sum.add(v, S::load(terms[c] + v * L), scale_at(c, v), c == 0);
-      sum.finish_block(sites_, first, count, out_.site_logs);
-      if (!descends_) continue;
-      EACH(v, count) {
+      sum.finish_block(sites_, first, count, kDual ? nullptr : out_.site_logs);
+      EACH(v, descends_ || kDual ? count : 0) {
         if (out_.by_invariant) S::store(out_.by_invariant + (first + v) * L, sum.share(sites_, first, v, Ints{}));
         EACH(c, 4) S::store(terms[c] + v * L, sum.share(sites_, first, v, scale_at(c, v)));
+        if constexpr (kDual) {
+          Vec slope = {};
+          EACH(c, 4) slope += sum.over_likelihood(S::load(terms[4 + c] + v * L), v, scale_at(c, v));
+          if (out_.site_logs) S::store(out_.site_logs + (first + v) * L, slope);
+          EACH(c, 4) S::store(terms[4 + c] + v * L, -slope * S::load(terms[c] + v * L));
+        }
       }
-      EACH(i, count * L) EACH(at, 16) adjoints[16 * of_site[first * L + i] + at] += terms[at % 4][i];
+      EACH(i, descends_ ? count * L : 0) EACH(at, W) adjoints[W * of_site[first * L + i] + at] += terms[at / 16 * 4 + at % 4][i];
     }
     if (!descends_) return sum.total();
     P by_root{};
     EACH(own, classes_.count(top_)) {
-      const P shares = P::load(adjoints + 16 * own);
-      by_root.add_product(shares, P::load(top.messages + 16 * own)), (shares * P::load(root_)).store(adjoints + 16 * own);
+      const P shares = P::load(adjoints + W * own);
+      by_root.add_product(shares, P::load(top.messages + W * own)), (shares * Plain::load(root_)).store(adjoints + W * own);
     }
     by_root.store(spare_);
     EACH(i, out_.by_root ? 16 : 0) out_.by_root[i % 4 * 4 + i / 4] += spare_[i];
@@ -220,23 +163,17 @@ class Repeats {
   INLINE void finish_branch(int node, const M& by_matrix) {
     free_room(node);
     if (node == top_) return;
-    if (out_.by_matrix) {
-      EACH(d, 4) by_matrix.rows[d].store(spare_ + 16 * d);
+    const M p = M::load(nodes_[node].matrices);
+    if constexpr (kDual) {
+      out_.by_length[node] += by_length(p.value).dot(by_matrix.change) + by_length(p.change).dot(by_matrix.value);
+    } else if (out_.by_length) {
+      out_.by_length[node] += by_length(p).dot(by_matrix);
+    } else {
+      by_matrix.store(spare_);
       T* const out = out_.by_matrix + 64 * size_t(node);
 #pragma GCC unroll 64
       EACH(i, 64) out[M::entry(i / 16, i / 4 % 4, i % 4)] += spare_[i];
-      return;
     }
-    // The derivative of P is Q P.
-    const M q = M::load(rates_), p = M::load(nodes_[node].matrices);
-    P slopes{};
-    EACH(d, 4) {
-      P change = q.rows[0] * p.rows[d];
-      change.add_product(q.rows[1], p.rows[d ^ 1].template flipped<1>()), change.add_product(q.rows[2], p.rows[d ^ 2].template flipped<2>());
-      change.add_product(q.rows[3], p.rows[d ^ 3].template flipped<3>()), slopes.add_product(change, by_matrix.rows[d]);
-    }
-    EACH(r, P::R - 1) slopes.v[0] += slopes.v[r + 1];
-    out_.by_length[node] += S::sum(slopes.v[0]);
   }
 
   void descend(int node) {
@@ -246,23 +183,23 @@ class Repeats {
     const T* adjoint = nodes_[node].adjoints;
     M by_matrix{};
     for (const SiteClasses::Pair pair : classes_.clade(node).pairs) {
-      const P one = P::load(left.messages + 16 * pair.left), other = P::load(right.messages + 16 * pair.right), x = one * other;
-      Ints unused[P::C];
+      const P one = P::load(left.messages + W * pair.left), other = P::load(right.messages + W * pair.right), x = one * other;
+      Ints unused[Plain::C];
       const P above = P::load(adjoint) * x.scale(unused), below = back.times(above);
       by_matrix.add_outer_product(above, x);
       const auto add = [&](T* to, const P& sibling) INLINE_LAMBDA {
         P sum = P::load(to);
         sum.add_product(below, sibling), sum.store(to);
       };
-      add(left.adjoints + 16 * pair.left, other), add(right.adjoints + 16 * pair.right, one);
-      adjoint += 16;
+      add(left.adjoints + W * pair.left, other), add(right.adjoints + W * pair.right, one);
+      adjoint += W;
     }
     finish_branch(node, by_matrix);
     EACH(side, 2) {
       const int tip = child(node, side);
       if (tip >= taxa_) continue;
       M by_own{};
-      EACH(code, classes_.count(tip)) by_own.add_outer_product(P::load(nodes_[tip].adjoints + 16 * code), P::load(alphabet_ + 16 * code));
+      EACH(code, classes_.count(tip)) by_own.add_outer_product(P::load(nodes_[tip].adjoints + W * code), Plain::load(alphabet_ + 16 * code));
       finish_branch(tip, by_own);
     }
   }
@@ -279,7 +216,7 @@ class Repeats {
   Int *exponents_, *none_;
   Node* nodes_;
   int free_[40], free_count_ = 0;
-  alignas(64) T spare_[64], rates_[64], root_[16];
+  alignas(64) T spare_[4 * W], rates_[64], root_[16];
 };
 
 // Whether sister tips are much more alike than tips at random. Only then do many sites repeat, and
@@ -311,8 +248,8 @@ bool prune_with_repeats(const Sites<T>& sites, const Branches<T>& tree, const Sp
   if (sites.states != 4 || sites.categories != 4 || sites.soft || sites.count < 64) return false;
   if (sites.taxa < (out.by_matrix ? 8 : 48) || !(out.by_matrix || fits_its_data(sites, tree.children))) return false;
   const auto classes = SiteClasses::of(sites.codes, sites.taxa, sites.stride, sites.count);
-  if (const size_t count = classes->classify(tree.children); descends && 16 * sizeof(T) * count > kMostBytes) return false;
-  total = Repeats<T>(sites, tree, *classes, out).run();
+  if (const size_t count = classes->classify(tree.children); descends && (tree.direction ? 32 : 16) * sizeof(T) * count > kMostBytes) return false;
+  total = tree.direction ? Repeats<T, true>(sites, tree, *classes, out).run() : Repeats<T, false>(sites, tree, *classes, out).run();
   return true;
 }
 

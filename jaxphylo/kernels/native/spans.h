@@ -35,6 +35,7 @@ struct Branches {
   const int* order;
   const T* matrices;  // [branches, categories, states, states]
   const T* rates;     // each category's rate matrix, for derivatives by length
+  const T* direction;  // if given, each result is replaced by its derivative along these changes of length
 };
 
 // Where a span's results go. Null is for those that are not wanted, and the sums start at 0.

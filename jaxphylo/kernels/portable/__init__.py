@@ -14,7 +14,8 @@ from jaxphylo.kernels.portable.chain import (
     revise,
     whole_tree,
 )
-from jaxphylo.kernels.portable.likelihood import padded_sites, prune, prune_gradient
+from jaxphylo.kernels.portable.dense import prune_dense
+from jaxphylo.kernels.portable.likelihood import padded_sites, prune, prune_gradient, prune_hessian
 from jaxphylo.kernels.portable.parsimony import clade_sums, count_changes, sankoff, total_changes
 from jaxphylo.kernels.portable.rearrange import (
     best_reconnections,
@@ -22,6 +23,7 @@ from jaxphylo.kernels.portable.rearrange import (
     insertion_costs,
     postorder,
 )
+from jaxphylo.kernels.portable.simulation import evolve
 
 __all__ = [
     "KEEPS_PARTIALS",
@@ -30,6 +32,7 @@ __all__ = [
     "branch_derivatives",
     "clade_sums",
     "count_changes",
+    "evolve",
     "face_cursor",
     "forget",
     "fused_ascent",
@@ -41,7 +44,9 @@ __all__ = [
     "padded_sites",
     "postorder",
     "prune",
+    "prune_dense",
     "prune_gradient",
+    "prune_hessian",
     "quartet",
     "revise",
     "sankoff",

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxphylo.kernels.inputs import CostBlock
-from jaxphylo.kernels.varying import vary_like
+from jaxphylo.runtime.varying import vary_like
 from jaxphylo.trees.half_edges import at, set_row
 
 MOST_TERMS = 12  # for each setting

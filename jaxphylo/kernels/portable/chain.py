@@ -21,9 +21,9 @@ from jaxphylo.kernels.portable.likelihood import (
 )
 from jaxphylo.kernels.portable.rearrange import postorder
 from jaxphylo.kernels.protocol import Partials
-from jaxphylo.kernels.varying import vary_like
-from jaxphylo.models.process import from_spectrum, with_short_series
+from jaxphylo.models.transitions import from_spectrum, with_short_series
 from jaxphylo.runtime.arrays import over_rows_keeping
+from jaxphylo.runtime.varying import vary_like
 from jaxphylo.trees.half_edges import HalfEdges, at, node_of, put, taxa_of
 
 KEEPS_PARTIALS = False

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxphylo.kernels.inputs import SITE_MULTIPLE, Gradient, Likelihood, Sites
-from jaxphylo.kernels.varying import vary_like
+from jaxphylo.kernels.inputs import SITE_MULTIPLE, Direction, Gradient, Likelihood, Sites
 from jaxphylo.models.process import exact_einsum
+from jaxphylo.runtime.varying import vary_like
 from jaxphylo.trees.half_edges import at, set_row
 
 Partial = Float[Array, "categories states sites"]
@@ -208,3 +208,13 @@ def prune_gradient(
         by_invariant[: sites.invariant.size],
         by_tip[:taxa] if sites.soft else by_tip.ravel(),
     )
+
+
+def prune_hessian(sites: Sites, children: Array, along: Direction, per_site: bool) -> Array:
+    def result(matrices: Array) -> Array | Gradient:
+        if per_site:
+            return prune(sites, children, matrices, True).site_logs
+        return prune_gradient(sites, children, matrices, along.rate_matrices, False)[1]
+
+    slopes = exact_einsum("b,cij,bcjk->bcik", along.steps, along.rate_matrices, along.matrices)
+    return jax.jvp(result, (along.matrices,), (slopes,))[1]

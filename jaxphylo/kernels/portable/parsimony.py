@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from jaxphylo.kernels.inputs import CHUNK_WORDS, Planes, StepCharacters, counter_digits
-from jaxphylo.kernels.varying import vary_like
 from jaxphylo.runtime.arrays import AnyArray
+from jaxphylo.runtime.varying import vary_like
 from jaxphylo.trees.half_edges import at, set_row
 
 _TINY_WORDS = 32

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxphylo.kernels.inputs import Screen
 from jaxphylo.kernels.portable.parsimony import any_state, fitch, pass_down
-from jaxphylo.kernels.varying import vary_like
+from jaxphylo.runtime.varying import vary_like
 from jaxphylo.trees.half_edges import at, next_half_edge, put, taxa_of
 
 

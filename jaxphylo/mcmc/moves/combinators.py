@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxphylo.kernels.varying import vary_like
 from jaxphylo.mcmc.moves.base import Context, Counter, Move, pytree
 from jaxphylo.posterior.state import Outcome, State
 from jaxphylo.posterior.turn import Turn
 from jaxphylo.runtime.arrays import AnyArray, namespace
+from jaxphylo.runtime.varying import vary_like
 
 
 def _spans(sizes: Sequence[int]) -> list[slice]:
