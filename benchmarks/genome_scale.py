@@ -158,12 +158,24 @@ def many_parts(folder: Path) -> None:
 
 
 def turtles(folder: Path) -> None:
-    options = ["--partition", TURTLES[1], "--model", "GTR+G4", "--seed", 1, "--max-seconds", 1800]
-    ended, found = (
-        ours(folder, "mcmc", unpacked(folder, TURTLES[0]), *options).end(),
-        results(folder),
+    import jaxphylo as jp
+
+    path, options = unpacked(folder, TURTLES[0]), ["--model", "GTR+G4", "--max-seconds", 2400]
+    ranges = re.findall(r"(?i)charset\s+\S+\s*=\s*([^;]+);", TURTLES[1].read_text())
+    commands = "".join(f"charset p{i} = {own};\n" for i, own in enumerate(ranges))
+    commands += f"partition p={len(ranges)}:{','.join(f'p{i}' for i in range(len(ranges)))};"
+    commands += "set partition=p; lset applyto=(all) nst=6 rates=gamma; prset applyto=(all) "
+    commands += "ratepr=variable; unlink statefreq=(all) revmat=(all) shape=(all);"
+    short, long = (
+        common.mrbayes(folder, jp.read_matrix(path), f"{commands} mcmc ngen={count};")[0]
+        for count in (1000, 9000)
     )
-    print(f"{found['generations']:,} generations, stopped by {found['stopped_by']}, in {ended}")
+    print(f"MrBayes' million generations would take {125 * (long - short):.0f} s", flush=True)
+    ended = ours(folder, "mcmc", path, "--partition", TURTLES[1], *options, "--seed", 1).end()
+    print(
+        ended.log[-700:],
+        f"{ended}: {ended.seconds / 125 / (long - short):.3f} of that (target 0.1)",
+    )
 
 
 def _one_tree(folder: Path) -> dict[str, list]:

@@ -20,6 +20,9 @@ TREE, DATA = (
 )
 
 
+LENGTHS = np.asarray(TREE.lengths, float)
+
+
 def along(x):
     return jnp.cos(jnp.arange(len(x), dtype=x.dtype)) * 0.1
 
@@ -66,7 +69,7 @@ def by_all(x, autodiff):
     return jnp.sin(logs).sum()
 
 
-def assert_as_plain(transformed, function, x=TREE.lengths):
+def assert_as_plain(transformed, function, x=LENGTHS):
     fast, plain = (
         jax.jit(transformed(functools.partial(function, autodiff=a)))(x) for a in (False, True)
     )

@@ -176,3 +176,11 @@ def test_like_machines_share_compiled_programs(monkeypatch):
     before = processor()
     monkeypatch.setattr("platform.node", lambda: "another-node")
     assert processor() == before
+
+
+def test_the_library_searches_and_samples_when_no_back_end_is_named(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAXPHYLO_BACKEND", raising=False)
+    data, model = jp.read_matrix(DNA), jp.model("JC69")
+    best = jp.ml_search(data, model, fast=True, seed=1)
+    assert best.log_likelihood == pytest.approx(float(jp.log_likelihood(best.tree, data, model)))
+    assert jp.run_mcmc(data, model, out=tmp_path / "run", generations=200, seed=1)["generations"]

@@ -13,7 +13,7 @@ from test_moves import FIVE, LEAST_P, topology_p
 
 import jaxphylo as jp
 from jaxphylo.mcmc.coupling import MetropolisCoupling
-from jaxphylo.mcmc.moves.joint import PartDraws
+from jaxphylo.mcmc.moves.part_draws import PartDraws
 from jaxphylo.posterior.problem import Problem
 from jaxphylo.runs.parallel_chains import ParallelChains
 from jaxphylo.runs.starts import starting_chains
@@ -69,16 +69,19 @@ def test_unlinked_chains_sample_the_exact_posterior():
 def test_each_parts_own_draws_keep_the_priors_under_a_crude_distribution():
     thirds = {"a": np.arange(2), "b": np.arange(2, 5), "c": np.arange(5, 8)}
     data = dataclasses.replace(matrix(["ACGTACGT"] * 5, "dna"), partitions={"p": thirds})
-    problem = Problem(data, jp.model("a=K80+G4,b=JC69+I,c=K80+G4", data), prior_only=True)
+    model = jp.model("a=HKY+G4,b=JC69+I,c=HKY+G4", data)
+    problem = Problem(data, model, "exp:10", prior_only=True)
     parallel = ParallelChains(problem, "local", np.ones(32, int), 1)
-    move = PartDraws.of(parallel.cycle, problem.stacked)
-    lesson = move.lesson(1.5 * np.random.default_rng(1).normal(size=(20, 8)), np.ones(20))
+    move = PartDraws.of(parallel.cycle, problem.stacked, may_stretch=True)
+    lesson = move.lesson(np.random.default_rng(1).normal(0, 1.2, (40, 14)), np.ones(40), np.ones(3))
     parallel.coupling = MetropolisCoupling(dataclasses.replace(move, distribution=lesson))
     tuning = parallel.first_tuning()._replace(steps=np.array([[0.4, 1.0, 0.7]]))
     values = parallel.advance(starting_chains(parallel), tuning, 0, 32 * 300, 300)[1].values
     columns = columns_of(parallel, values[:, 1:])
     priors = {"kappa{1}": stats.betaprime(1, 1), "alpha{3}": stats.expon()}
-    for name, prior in (priors | {"pinvar{2}": stats.uniform()}).items():
+    priors |= {"pinvar{2}": stats.uniform(), "pi(T){3}": stats.beta(1, 3)}
+    priors |= {"m{1}": stats.beta(1, 2, scale=4), "TL": stats.gamma(7, scale=0.1)}
+    for name, prior in priors.items():
         assert stats.kstest(columns[name], prior.cdf).pvalue > LEAST_P, name
 
 

@@ -40,6 +40,11 @@ def run(function: Callable[..., Result], *arguments: PyTree) -> Result:
     return jax.lax.platform_dependent(*arguments, default=on(portable), **fused)
 
 
+def run_on_default(function: Callable[..., Result], *arguments: PyTree) -> Result:
+    """The same for our own programs, which run on the default devices and trace one back end."""
+    return function(default(), *arguments)
+
+
 def name() -> str:
     chosen = native_code.chosen(jax.default_backend())
     if chosen != "cuda" or native_code.requested() == "cuda":

@@ -85,7 +85,9 @@ class Climbs:
         self.watch: Callable[[str], bool] = lambda _: True
         room = functools.partial(climbing.new_partials, layout.kept)
         self._room, self._do, self._grow = (
-            devices.Spread(functools.partial(kernels.run, own), layout, True, own != climbing.grow)
+            devices.Spread(
+                functools.partial(kernels.run_on_default, own), layout, True, own != climbing.grow
+            )
             for own in (room, climbing.do_stages, climbing.grow)
         )
         each = 1 if jax.default_backend() == "cpu" else min(_PER_ACCELERATOR, layout.at_once, most)

@@ -170,27 +170,36 @@ def _in_eigenbasis(point: tuple, vector: tuple) -> Array:
     """
     (matrix, frequencies, times), (by_matrix, by_time) = point, vector
     values, right, left = _eigensystem(matrix, frequencies)
-    exponents = times[..., None] * values[None, None]
-    decayed, t = jnp.exp(exponents), times[..., None, None]
-    one, other = decayed[..., :, None], decayed[..., None, :]
-    gap = (values[:, None] - values[None, :])[None, None] * t
-    # Near a tie the difference cancels, so the series of expm1(gap) / gap takes over.
-    is_near = jnp.abs(gap) < 0.1
-    series, small = jnp.ones_like(gap), jnp.where(is_near, gap, 0)
-    for term in range(5 if gap.dtype == jnp.float32 else 9, 1, -1):
-        series = 1 + series * small * (1 / term)
-    divided = t * jnp.where(is_near, other * series, (one - other) / jnp.where(is_near, 1, gap))
-    if by_matrix is not None:
-        by_matrix = exact_einsum("ia,ab,bj->ij", left, by_matrix, right)[None, None] * divided
+    # Branches are the last axis here, since XLA's vectors run along that.
+    t, states = times.T[None], len(values)
+    decayed = jnp.exp(values[:, None, None] * t)
     if by_time is not None:
-        by_time = (values[None, None] * decayed * by_time[..., None])[..., None]
-        by_time *= np.eye(len(values), dtype=gap.dtype)[None, None]
-    inner = derivatives.added(by_matrix, by_time)
-    if len(values) > 4:
-        return exact_einsum("ai,...ij,jb->...ab", right, inner, left)
-    # One product of flattened matrices is far quicker than many tiny ones.
-    flat = exact_einsum("...i,ij->...j", inner.reshape(*times.shape, -1), jnp.kron(right.T, left))
-    return flat.reshape(inner.shape)
+        slopes = values[:, None, None] * decayed * by_time.T[None]
+        projectors = (right.T[:, :, None] * left[:, None, :]).reshape(states, -1)
+        by_time = exact_einsum("mcb,mi->cbi", slopes, projectors)
+    if by_matrix is not None:
+        one, other = decayed[:, None], decayed[None, :]
+        gap = (values[:, None] - values[None, :])[..., None, None] * t[None]
+        # Near a tie the difference cancels, so the series of expm1(gap) / gap takes over.
+        is_near = jnp.abs(gap) < 0.1
+        series, small = jnp.ones_like(gap), jnp.where(is_near, gap, 0)
+        for term in range(5 if gap.dtype == jnp.float32 else 9, 1, -1):
+            series = 1 + series * small * (1 / term)
+        divided = jnp.where(is_near, other * series, (one - other) / jnp.where(is_near, 1, gap))
+        inner = exact_einsum("ia,ab,bj->ij", left, by_matrix, right)[..., None, None] * (
+            t[None] * divided
+        )
+        if states > 4:
+            by_matrix = exact_einsum("xi,ijcb,jy->cbxy", right, inner, left).reshape(
+                *t.shape[1:], -1
+            )
+        else:  # one product of flattened matrices is far quicker than many tiny ones
+            by_matrix = exact_einsum(
+                "icb,ij->cbj", inner.reshape(-1, *t.shape[1:]), jnp.kron(right.T, left)
+            )
+    return (
+        derivatives.added(by_matrix, by_time).swapaxes(0, 1).reshape(*times.shape, states, states)
+    )
 
 
 def _series_exp(matrix: Array, times: Array) -> Array:

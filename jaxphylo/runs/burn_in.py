@@ -173,7 +173,8 @@ class BurnIn:
             for move in coupling.move.leaves():
                 if isinstance(move, JointDraws) and recent.sum() > 1:
                     points = history.points[recent].astype(float)
-                    coupling = taught(coupling, move.lesson(points, history.betas[recent]))
+                    sizes = np.asarray(self.parallel.target.observed.part_sizes)
+                    coupling = taught(coupling, move.lesson(points, history.betas[recent], sizes))
         self.parallel.coupling = coupling
 
     def _mixing(self, since: float) -> Mixing | None:

@@ -13,8 +13,9 @@ from jaxphylo.mcmc.coupling import Heating, MetropolisCoupling
 from jaxphylo.mcmc.moves.base import Move, taught
 from jaxphylo.mcmc.moves.combinators import Sweeps, TunedCycle
 from jaxphylo.mcmc.moves.curvature import Curvature
-from jaxphylo.mcmc.moves.joint import JointDraws, PartDraws
+from jaxphylo.mcmc.moves.joint import JointDraws
 from jaxphylo.mcmc.moves.jump import Jumps
+from jaxphylo.mcmc.moves.part_draws import PartDraws
 from jaxphylo.mcmc.moves.part_rates import PartRateSteps
 from jaxphylo.mcmc.moves.regraft import GuidedRegrafts, Walks
 from jaxphylo.mcmc.tuning import Tally, Tuning
@@ -126,8 +127,9 @@ class MoveSchedule:
                 joint_gain = rate * float(np.mean(tuning.steps[0, own] ** 2))
                 wanted = 1 + math.log10(len(move.counters))
                 self.factors[name] = float(np.clip(wanted / joint_gain / usual, 0.5, _MOST_FACTOR))
+        lacks_rates = any(isinstance(m, PartDraws) and not m.with_rates for m in cycle.moves)
         for move in cycle.moves:
-            if isinstance(move, PartRateSteps) and is_by_part:
+            if isinstance(move, PartRateSteps) and lacks_rates:
                 self.factors[move.counters[0].name] = _MOST_FACTOR
             elif move.reach == "model" and not isinstance(move, JointDraws):
                 is_outdone = joint_gain > _USEFUL_JOINT_GAIN and not self.is_climbing

@@ -47,3 +47,11 @@ def unrolled(key: Array) -> Array:
     if is_usual and jax.default_backend() == "cpu":
         return jax.random.wrap_key_data(jax.random.key_data(key), impl=_UNROLLED)
     return key
+
+
+def is_unrolled(key: Array) -> bool:
+    """If so, a longer array of its numbers begins with the shorter one."""
+    return (
+        jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+        and jax.random.key_impl(key) == _UNROLLED
+    )

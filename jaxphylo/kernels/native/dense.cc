@@ -20,13 +20,14 @@ class Dense {
   using R = Records<T>;
   using Vec = typename S::Vec;
   using Ints = typename S::Ints;
-  static constexpr int L = S::kLanes, kBlock = 8;
+  static constexpr int L = S::kLanes, kBlock = K ? 32 : 8, kFetchBytes = 2048;
 
  public:
   // `sums` takes the derivatives by the matrices and then the root, where sites share them.
   Dense(const Call& call, const int* order, T* sums)
       : call_(call), children_(call.in[0].as<int32_t>()), order_(order), taxa_(call.in[1].dim(0)), sites_(call.in[1].dim(1)),
-        states_(call.in[1].dim(2)), top_(2 * taxa_ - 2), by_site_(call.in[2].dim(1) > 1), descends_(call.in[4].dim(0)), sums_(sums) {
+        states_(call.in[1].dim(2)), top_(2 * taxa_ - 2), by_site_(call.in[2].dim(1) > 1), descends_(call.in[4].dim(0)),
+        block_(descends_ ? 8 : kBlock), sums_(sums) {
     static thread_local Scratch<Vec> vectors;
     static thread_local Scratch<int> rooms;
     // Without a gradient, only the few nodes that wait on the depth-first stack need room.
@@ -41,8 +42,8 @@ class Dense {
   }
 
   void run(int from, int to) {
-    for (first_ = from; first_ < to; first_ += kBlock * L) {
-      count_ = std::min(kBlock, (to - first_ + L - 1) / L);
+    for (first_ = from; first_ < to; first_ += block_ * L) {
+      count_ = std::min(block_, (to - first_ + L - 1) / L);
       std::fill_n(scales_, kBlock, Ints{}), std::fill_n(least_, kBlock, Vec{});
       EACH(i, taxa_ - 1) ascend(order_[i]);
       finish_sites();
@@ -53,13 +54,20 @@ class Dense {
  private:
   int k() const { return M::states(states_); }
   int child(int node, int side) const { return children_[2 * (node - taxa_) + side]; }
-  size_t room_size() const { return kBlock * (2 * k() + 1); }
+  size_t room_size() const { return block_ * (2 * k() + 1); }
   // On the way down, the derivative by a node's partial takes the place of its message.
   Vec* message(int node) const { return rooms_ + room_[node] * room_size(); }
-  Vec* partial(int node) const { return message(node) + kBlock * k(); }
-  Vec* factors(int node) const { return partial(node) + kBlock * k(); }
+  Vec* partial(int node) const { return message(node) + block_ * k(); }
+  Vec* factors(int node) const { return partial(node) + block_ * k(); }
   int site(int v) const { return first_ + v * L; }
   T* wanted(int result) const { return call_.out[result].bytes() ? call_.out[result].template as<T>() : nullptr; }
+
+  // The hardware does not fetch ahead across pages.
+  template <int N>
+  INLINE void read(const T* from, int size, int v, Vec* to) const {
+    EACH(line, N * kVectorBytes / 64) __builtin_prefetch((const char*)from + kFetchBytes + 64 * line);
+    R::template read<N>(from, size, sites_ - site(v), to);
+  }
 
   // Calls sink(v, P x), or sink(v, P' x), for each vector of sites.
   template <bool kTransposed, class Sink>
@@ -69,7 +77,7 @@ class Dense {
     if (!by_site_) return M::template through<kTransposed>(all + size_t(node) * k * k, false, M::packed((const T*)x, k), count_, k, sink);
     for (int v = 0; v < count_; ++v, x += k) {
       Vec local[K ? K * K : 1], *const p = K ? local : matrix_, y[M::kRoom], least = least_[v];
-      R::template read<K * K>(all + (size_t(node) * sites_ + site(v)) * k * k, k * k, sites_ - site(v), p);
+      read<K * K>(all + (size_t(node) * sites_ + site(v)) * k * k, k * k, v, p);
       EACH(s, k) {
         y[s] = Vec{};
         EACH(j, k) y[s] += p[kTransposed ? j * k + s : s * k + j] * x[j], least = S::min(least, p[s * k + j]);
@@ -98,7 +106,7 @@ class Dense {
     EACH(side, 2) {
       if (const int tip = child(node, side); tip < taxa_)
         send(tip, [&, tips = call_.in[1].template as<T>() + size_t(tip) * sites_ * k](int v, Vec* x) INLINE_LAMBDA {
-          R::template read<K>(tips + size_t(site(v)) * k, k, sites_ - site(v), x);
+          read<K>(tips + size_t(site(v)) * k, k, v, x);
           EACH(s, k) least_[v] = S::min(least_[v], x[s]);
         });
     }
@@ -170,6 +178,7 @@ class Dense {
   const int* order_;
   const int taxa_, sites_, states_, top_;
   const bool by_site_, descends_;
+  const int block_;
   T* sums_;
   int *room_, first_ = 0, count_ = 0;
   Vec *matrix_, *rooms_, least_[kBlock];

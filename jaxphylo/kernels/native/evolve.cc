@@ -1,7 +1,7 @@
 // Drawing states down a tree.
 //
 // Inputs: children, cumulative transition probabilities [branches, categories, from, states - 1], each site's
-// category and root state, and uniform numbers [branches, sites]. Result: the tips' states.
+// category and root state, and uniform numbers [branches, sites or more]. Result: the tips' states.
 #include "call.h"
 #include "scratch.h"
 #include "simd.h"
@@ -29,7 +29,7 @@ struct Evolve {
       const uint8_t* const above = of(taxa + join);
       EACH(site, sites) row[site] = std::min<unsigned>(categories[site] * states + above[site], rows - 1);
       for (const int child : {children[2 * join], children[2 * join + 1]})
-        draw(call.in[1].as<T>() + size_t(child) * rows * (states - 1), rows, states - 1, row, call.in[4].as<T>() + size_t(child) * sites, sites, of(child));
+        draw(call.in[1].as<T>() + size_t(child) * rows * (states - 1), rows, states - 1, row, call.in[4].as<T>() + size_t(child) * call.in[4].dim(1), sites, of(child));
     }
     return true;
   }

@@ -221,6 +221,7 @@ class Repeats {
 
 // Whether sister tips are much more alike than tips at random. Only then do many sites repeat, and
 // only such trees share their clades, which a likelihood alone needs to pay for finding the classes.
+// A gradient is usually taken again and again on one tree.
 template <class T>
 bool fits_its_data(const Sites<T>& sites, const int32_t* children) {
   constexpr int kPairs = 16;
@@ -246,7 +247,7 @@ bool prune_with_repeats(const Sites<T>& sites, const Branches<T>& tree, const Sp
   constexpr size_t kMostBytes = 256 << 20;  // of the messages that a gradient keeps
   const bool descends = out.by_length || out.by_matrix;
   if (sites.states != 4 || sites.categories != 4 || sites.soft || sites.count < 64) return false;
-  if (sites.taxa < (out.by_matrix ? 8 : 48) || !(out.by_matrix || fits_its_data(sites, tree.children))) return false;
+  if (sites.taxa < (out.by_matrix ? 8 : 48) || !(descends || fits_its_data(sites, tree.children))) return false;
   const auto classes = SiteClasses::of(sites.codes, sites.taxa, sites.stride, sites.count);
   if (const size_t count = classes->classify(tree.children); descends && (tree.direction ? 32 : 16) * sizeof(T) * count > kMostBytes) return false;
   total = tree.direction ? Repeats<T, true>(sites, tree, *classes, out).run() : Repeats<T, false>(sites, tree, *classes, out).run();

@@ -1,7 +1,5 @@
 """Moves of many parameters at once, by distributions that burn-in learns."""
 
-import dataclasses
-import itertools
 from typing import NamedTuple
 
 import jax
@@ -11,17 +9,15 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from jaxphylo.mcmc.moves.base import Counter, Move, pytree
-from jaxphylo.mcmc.moves.whole import part_at
-from jaxphylo.models.free import from_free, part_size, part_to_free, to_free
-from jaxphylo.models.model import Model
+from jaxphylo.models.free import from_free, to_free
 from jaxphylo.models.process import exact_einsum
 from jaxphylo.models.stacked import StackedModel
-from jaxphylo.posterior.state import Outcome, State, gains
-from jaxphylo.posterior.turn import Proposal, Turn, metropolis_hastings
-from jaxphylo.runtime.arrays import AnyArray, over_rows, select
+from jaxphylo.posterior.state import State
+from jaxphylo.posterior.turn import Proposal, Turn
+from jaxphylo.runtime.arrays import AnyArray
 from jaxphylo.trees.half_edges import HalfEdges
 
-_FREEDOM = 8  # of the t distribution, whose heavy tails keep a chain from sticking far out
+FREEDOM = 8  # of the t distribution, whose heavy tails keep a chain from sticking far out
 _LEAST_BETA = 0.01
 
 
@@ -50,7 +46,7 @@ class MultivariateT(NamedTuple):
         return cls(centre, root, np.linalg.inv(root))
 
     def step(self, here: Array, u: Array, stride: Array, beta: Array) -> tuple[Array, Array]:
-        """Return a point, and the log Hastings ratio. `u` has `_FREEDOM` more numbers than `here`.
+        """Return a point, and the log Hastings ratio. `u` has `FREEDOM` more numbers than `here`.
 
         It is a Crank-Nicolson step that keeps the distribution, by first drawing the scale of which
         a t is a mixture. At a `stride` of 1 it is an independent draw.
@@ -58,11 +54,11 @@ class MultivariateT(NamedTuple):
         size, sharpness = len(here), jnp.sqrt(jnp.maximum(beta, _LEAST_BETA))
         normals = ndtri(u + 2.0**-24 * (u == 0))
         z = exact_einsum("ij,j->i", self.inverse_root, here - self.centre) * sharpness
-        scale = jnp.sqrt((_FREEDOM + (z**2).sum()) / (normals[size:] ** 2).sum())
+        scale = jnp.sqrt((FREEDOM + (z**2).sum()) / (normals[size:] ** 2).sum())
         moved = jnp.sqrt(1 - stride**2) * z + stride * scale * normals[:size]
         there = exact_einsum("ij,j->i", self.root, moved) / sharpness + self.centre
-        logs = [jnp.log1p((own**2).sum() / _FREEDOM) for own in (z, moved)]
-        return there, (_FREEDOM + size) / 2 * (logs[1] - logs[0])
+        logs = [jnp.log1p((own**2).sum() / FREEDOM) for own in (z, moved)]
+        return there, (FREEDOM + size) / 2 * (logs[1] - logs[0])
 
 
 def joint_coordinates(chain: State) -> Float[Array, "coordinates"]:
@@ -87,9 +83,11 @@ class JointDraws(Move):
         return (Counter.starting_at("joint", 0.3, 1e-3, 1.0),)
 
     def width(self, taxa: int) -> int:
-        return 2 * len(self.distribution.centre) + _FREEDOM + 1
+        return 2 * len(self.distribution.centre) + FREEDOM + 1
 
-    def lesson(self, points: np.ndarray, betas: np.ndarray) -> MultivariateT:
+    def lesson(
+        self, points: np.ndarray, betas: np.ndarray, part_sizes: np.ndarray
+    ) -> MultivariateT:
         """Return the distribution that some chains' `joint_coordinates` suggest."""
         return MultivariateT.fitted(points[:, -len(self.distribution.centre) :], betas)
 
@@ -112,75 +110,3 @@ class JointDraws(Move):
             log_ratio += turn.log_prior_ratio(edges, chain.edges)
         totals = turn.totals(edges, target.stacks(model))
         return Proposal(chain._replace(edges=edges, model=model, totals=totals), log_ratio)
-
-
-@pytree("distribution")
-class PartDraws(JointDraws):
-    """A step of each part's own parameters by a distribution of its own, accepted part by part.
-
-    With many parts, one step of them all would seldom be accepted, and cost their number squared.
-    """
-
-    sizes: tuple[int, ...]  # of the parts that have free parameters, by group
-
-    @classmethod
-    def of(cls, generations: int, model: StackedModel) -> "PartDraws":
-        pairs = zip(model.groups, model.members, strict=True)
-        sizes = tuple(size for g, own in pairs for size in [part_size(g)] * len(own) if size)
-        return cls(generations, MultivariateT.blank(len(sizes), max(sizes)), sizes)
-
-    @property
-    def counters(self) -> tuple[Counter, ...]:
-        return super().counters * len(self.sizes)
-
-    def width(self, taxa: int) -> int:
-        return len(self.sizes) * (2 * max(self.sizes) + _FREEDOM + 1)
-
-    def lesson(self, points: np.ndarray, betas: np.ndarray) -> MultivariateT:
-        by_part = np.zeros((len(points), len(self.sizes), max(self.sizes)))
-        is_used = np.arange(max(self.sizes)) < np.array(self.sizes)[:, None]
-        by_part[:, is_used] = points[:, 1 : 1 + sum(self.sizes)]
-        return MultivariateT.fitted(by_part, betas)
-
-    def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
-        moving = [number for number, group in enumerate(chain.model.groups) if part_size(group)]
-        members = [np.array(chain.model.members[number]) for number in moving]
-        ends, parts = np.cumsum([0, *map(len, members)]), np.concatenate(members)
-
-        def drawn(part: Model, own: MultivariateT, u: Array, stride: Array) -> tuple[Model, Array]:
-            size = len(here := part_to_free(part))
-            own = MultivariateT(own.centre[:size], *(matrix[:size, :size] for matrix in own[1:]))
-            there, log_hastings = own.step(here, u[: 2 * size + _FREEDOM], stride, turn.beta)
-            moved, log_ratio = part_at(turn.target, part, here, there)
-            return moved, log_ratio + log_hastings
-
-        def step(i: Array, u: Array, state: tuple) -> tuple:
-            (model, old, outcome), u = state, u.reshape(len(parts), -1)
-            groups, ratios = list(model.groups), []
-            for number, span in zip(
-                moving, itertools.starmap(slice, itertools.pairwise(ends)), strict=True
-            ):
-                rows = jax.tree.map(
-                    lambda x, span=span: x[span], (self.distribution, u, turn.steps)
-                )
-                groups[number], log_ratios = over_rows(drawn, groups[number], *rows)
-                ratios.append(log_ratios)
-            stacks = turn.target.stacks(dataclasses.replace(model, groups=tuple(groups)))
-            gain = gains(totals := turn.totals(chain.edges, stacks), old)[parts]
-            accepted, log_ratios = metropolis_hastings(
-                jnp.concatenate(ratios), gain, turn.beta, u[:, -1]
-            )
-            is_new = jnp.zeros(model.parts, bool).at[parts].set(accepted)
-            for number, own in zip(moving, members, strict=True):
-                groups[number] = select(is_new[own], groups[number], model.groups[number])
-            outcome = outcome.noting(i, jnp.ones(len(parts), bool), accepted, log_ratios.max())
-            return (
-                dataclasses.replace(model, groups=tuple(groups)),
-                select(is_new, totals, old),
-                outcome,
-            )
-
-        start = (chain.model, chain.totals, self.blank())
-        model, totals, outcome = turn.loop(step, self.rows(turn), start, is_short=True)
-        partials = turn.backend.forget(chain.partials, outcome.accepted.any())
-        return chain._replace(model=model, totals=totals, partials=partials), outcome

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxphylo.kernels.inputs import Stack
 from jaxphylo.mcmc.moves.base import Counter, Move, pytree
 from jaxphylo.mcmc.moves.quartet import bactrian
 from jaxphylo.models.priors import PART_RATES
@@ -15,6 +16,16 @@ from jaxphylo.posterior.turn import Turn, metropolis_hastings
 from jaxphylo.runtime.arrays import select
 
 _MOST_GENERATIONS = 6
+
+
+def sped_up(stacks: list[Stack], factors: Float[Array, "parts"]) -> list[Stack]:
+    """Multiply each part's rate, which spares finding its eigenvectors again."""
+    return [
+        s._replace(
+            spectrum=s.spectrum._replace(decay=s.spectrum.decay * factors[s.part, None, None])
+        )
+        for s in stacks
+    ]
 
 
 @pytree()
@@ -57,7 +68,6 @@ class PartRateSteps(Move):
         return jax.lax.scan(one, old, (pairs, *ratios))[1]
 
     def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
-        """The turn's stacks are sped up, which spares their eigenvectors."""
         target, sizes, count = turn.target, turn.target.observed.part_sizes, self.parts // 2
         speeds = chain.model.speeds(sizes)
 
@@ -82,12 +92,8 @@ class PartRateSteps(Move):
             moved = tilted * (old[pairs].sum(axis=1) / tilted.sum(axis=1))[:, None]
             is_paired = places < 2 * count
             new = jnp.where(is_paired, by_part(moved), old)
-            faster = (with_shares(new).speeds(sizes) / speeds)[:, None, None]
-            stacks = [
-                s._replace(spectrum=s.spectrum._replace(decay=s.spectrum.decay * faster[s.part]))
-                for s in turn.stacks
-            ]
-            totals = turn.totals(chain.edges, stacks)
+            faster = with_shares(new).speeds(sizes) / speeds
+            totals = turn.totals(chain.edges, sped_up(turn.stacks, faster))
             gain = chain.model.of_varying(gains(totals, old_totals))[pairs].sum(axis=1)
             log_jacobian = jnp.log(moved / old[pairs]).sum(axis=1)
             accepted, log_ratios = self._decide(

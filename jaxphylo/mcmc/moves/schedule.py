@@ -9,10 +9,11 @@ from jaxphylo.mcmc.moves.base import Context, Move, pytree
 from jaxphylo.mcmc.moves.combinators import Cycle, Sweeps, TunedCycle
 from jaxphylo.mcmc.moves.curvature import Curvature
 from jaxphylo.mcmc.moves.dated import DatedSteps
-from jaxphylo.mcmc.moves.joint import JointDraws, MultivariateT, PartDraws
+from jaxphylo.mcmc.moves.joint import JointDraws, MultivariateT
 from jaxphylo.mcmc.moves.jump import Jumps
 from jaxphylo.mcmc.moves.learned import Learned
 from jaxphylo.mcmc.moves.own import OwnMove, TreeFunction
+from jaxphylo.mcmc.moves.part_draws import PartDraws
 from jaxphylo.mcmc.moves.part_rates import PartRateSteps
 from jaxphylo.mcmc.moves.quartet import Quartets
 from jaxphylo.mcmc.moves.regraft import GuidedRegrafts, Walks
@@ -84,7 +85,8 @@ def _with_joint_draws(estimating: Sequence[Move], context: Context) -> list[Move
         return [*rates_halved, *walks, JointDraws(_JOINT_DRAWS, MultivariateT.blank(coordinates))]
     if not others or len(set(model.circles())) < model.parts:
         return list(estimating)
-    return [*rates, *walks, PartDraws.of(_PART_DRAWS, model)]
+    draws = PartDraws.of(_PART_DRAWS, model, not context.settings and not model.length_axes)
+    return [*(move.resized(1) if draws.with_rates else move for move in rates), *walks, draws]
 
 
 def _dated_cycle(
