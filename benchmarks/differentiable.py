@@ -1,4 +1,4 @@
-"""The kit for differentiable models: derivatives, `prune`, simulation, and the examples' targets."""
+"""The kit for differentiable models: derivatives, `prune`, simulation, and the examples."""
 
 import functools
 import re
@@ -102,9 +102,8 @@ def _simulation(keys: jax.Array, tree: jp.Tree, model: jp.Model) -> None:
         )
 
     common.compare(f"{name}: vmap, then a loop", batch, loop, "15", rounds=3)
-    print(
-        f"{name}: {5 * common.cpu_seconds(lambda: jp.prepare(loci, model)):.1f} ms to prepare a locus"
-    )
+    seconds = common.cpu_seconds(lambda: jp.prepare(loci, model)) / len(loci)
+    print(f"{name}: {1000 * seconds:.1f} ms to prepare a locus")
 
 
 def _example(folder: Path, name: str, *arguments: Path) -> tuple[float, str]:

@@ -18,6 +18,7 @@ FIGURES = {
     "likelihood_search": "ml.html",
     "million_trees": "scores.png",
     "own_model": "surface.png",
+    "differentiable": "checks.png",
 }
 
 

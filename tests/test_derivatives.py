@@ -116,11 +116,7 @@ def test_the_hessian_by_lengths_and_parameters():
     ],
 )
 def test_second_derivatives_by_every_input(back_end, spelling, kind, alphabet):
-    data = matrix(
-        [alphabet * 2, alphabet[::-1] * 2, *random_cells(2, 2, 2 * len(alphabet), alphabet)][:3]
-        + [alphabet[1:] + alphabet + alphabet[0]],
-        kind,
-    )
+    data = matrix([(alphabet * 3)[shift : shift + 6] for shift in (0, 0, 1, 2)], kind)
     model, random = jp.model(spelling, data), np.random.default_rng(1)
     tips = random.random((4, data.characters, 20 if kind == "protein" else len(alphabet)))
     point, unravel = ravel_pytree((TREE.lengths, model, random.random(data.characters), tips))

@@ -15,8 +15,32 @@ from sphinx.cmd.build import build_main
 
 import jaxphylo as jp
 
-SLOW_EXAMPLES = ("many_loci", "own_dated_move", "nuts_with_blackjax")
+SLOW_EXAMPLES = (
+    "many_loci",
+    "own_dated_move",
+    "nuts_with_blackjax",
+    "laplace",
+    "phylodynamics",
+    "amortized_inference",
+)
 CHECKS = {
+    "amortized_inference": lambda g: (
+        g["spreads"].mean() < 0.5
+        and all(abs(found - level).max() < 0.04 for level, found in g["coverage"].items())
+    ),
+    "laplace": lambda g: all(
+        abs(mean - g["mcmc"][name][0]) < 0.3 * error
+        and error == pytest.approx(g["mcmc"][name][1], rel=0.15)
+        for name, (mean, error) in g["laplace"].items()
+    ),
+    "phylodynamics": lambda g: (
+        Path("phylodynamics.png").exists()
+        and all(
+            abs(draws[name].mean() - true) < 2 * draws[name].std() < true
+            for draws in g["results"].values()
+            for name, true in {"clock rate": 0.001, "population": 25}.items()
+        )
+    ),
     "fit_with_optax": lambda g: abs(g["kappa"] - 4) < 0.6,
     "nuts_with_blackjax": lambda g: (
         abs(g["total"].mean() - g["truth"].lengths.sum()) < 3 * g["total"].std() < 0.15
@@ -41,9 +65,21 @@ CHECKS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore::jaxphylo.InputWarning")
 @pytest.mark.parametrize("name", [slow(n) if n in SLOW_EXAMPLES else n for n in CHECKS])
-def test_an_example_recovers_what_it_simulated(name):
+def test_an_example_recovers_what_it_simulated(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", [name])
     assert CHECKS[name](runpy.run_path(str(ROOT / f"examples/{name}.py")))
+
+
+def test_variational_trees_reach_the_published_evidence(shared, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(
+        "sys.argv", ["", str(shared / "sequences/DS2.fasta"), "--steps", "300", "--draws", "2000"]
+    )
+    runpy.run_path(str(ROOT / "examples/variational_trees.py"))
+    assert float(capsys.readouterr().out.split()[-1]) == pytest.approx(-26367.72, abs=1)
 
 
 @pytest.fixture

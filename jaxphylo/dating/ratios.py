@@ -103,7 +103,7 @@ def from_ratios(
 ) -> tuple[TimeTree, Float[Array, ""]]:
     """Return the tree with the inner ages that these give, and log |d ages / d (ratios, root_age)|.
 
-    The topology and the tips' ages are kept. Time grows in step with the tips, also for derivatives.
+    The topology and the tips' ages are kept. It takes linear time, as do its derivatives.
     The log-Jacobian is NaN if a ratio is outside 0 to 1, or the root is younger than a tip.
 
     >>> tree = jp.dating.TimeTree.of(jp.parse_trees("((a:2,b:1):3,c:5);")[0])

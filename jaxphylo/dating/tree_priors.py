@@ -54,6 +54,7 @@ def coalescent(tree: TimeTree, population: ArrayLike, growth: ArrayLike | None =
     ages, lineages = tree.ages[order], jnp.cumsum(jnp.where(order < tree.tips, 1, -1))[:-1]
     spans, total = jnp.diff(ages), -(tree.tips - 1) * jnp.log(population)
     if growth is not None:
+        growth = jnp.asarray(growth)
         spans *= jnp.exp(growth * ages[:-1]) * _expm1_over(growth * spans)
         total += growth * tree.ages[tree.tips :].sum()
     return if_possible(tree, total - (lineages * (lineages - 1) * spans).sum() / 2 / population)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxphylo import kernels
 from jaxphylo.kernels import Backend, portable
-from jaxphylo.kernels.inputs import Dense, Direction, Sites
+from jaxphylo.kernels.inputs import Dense, Direction, Gradient, Sites
 from jaxphylo.models.process import Process
 from jaxphylo.models.transitions import transition_matrices
 from jaxphylo.runtime import derivatives
@@ -62,10 +62,11 @@ class ByMatrices(NamedTuple):
     def gradient(self, k: Backend, weights: Array, wanted: PyTree) -> tuple[Array, PyTree]:
         unused = jnp.zeros_like(self.matrices[0])
         value, found = k.prune_gradient(_weighted(self.sites, weights), *self[1:], unused, True)
-        by_site = {name: getattr(found, name) for name in ("tips", "invariant", "root")}
-        whole = ByMatrices(
-            dataclasses.replace(self.sites, **by_site), self.children, found.matrices
-        )  # type: ignore[union-attr]
+        assert isinstance(found, Gradient)
+        sites = dataclasses.replace(
+            self.sites, tips=found.tips, invariant=found.invariant, root=found.root
+        )
+        whole = ByMatrices(sites, self.children, found.matrices)
         return value.total.sum(), _chosen(whole, wanted)
 
 

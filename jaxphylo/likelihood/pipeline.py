@@ -101,8 +101,9 @@ def _evaluate(
         result = value.site_logs if wanted else value.total.sum()
     else:
         # The weights are differentiated apart, and the alphabet never is.
-        fixed = jax.lax.stop_gradient({"weights": sites.weights, "alphabet": sites.alphabet})
-        x = gradient.ByLengths(dataclasses.replace(sites, **fixed), tree.children, process, lengths)
+        weights, alphabet = jax.lax.stop_gradient((sites.weights, sites.alphabet))
+        fixed = dataclasses.replace(sites, weights=weights, alphabet=alphabet)
+        x = gradient.ByLengths(fixed, tree.children, process, lengths)
         result = gradient.site_logs(x) if wanted else gradient.total(x, sites.weights)
     if soft:
         result += taken_out

@@ -16,21 +16,21 @@ from jaxphylo.kernels.inputs import ALPHABET_MULTIPLE, MOST_STATES, Dense, Sites
 from jaxphylo.likelihood import gradient
 from jaxphylo.likelihood.validity import nan_unless
 from jaxphylo.runtime import native_code
+from jaxphylo.runtime.arrays import AnyArray
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.tree import Tree, is_concrete
 
 _MOST_CODES = 256
-_ROUNDING = 1e-6  # by which a computed probability may fall below 0
 
 
 class _Coded(NamedTuple):
     """Tips of zeros and ones, as the distinct patterns of `Sites`."""
 
-    codes: Array
-    alphabet: Array
-    spans: Array
-    used: Array
-    places: Array  # each site's pattern
+    codes: AnyArray
+    alphabet: AnyArray
+    spans: AnyArray
+    used: AnyArray
+    places: AnyArray  # each site's pattern
 
 
 def _coded(tips: np.ndarray, padded: Callable[[int], int]) -> _Coded | None:
@@ -39,18 +39,20 @@ def _coded(tips: np.ndarray, padded: Callable[[int], int]) -> _Coded | None:
     if states > MOST_STATES or not (flags | (tips == 0)).all():
         return None
     words = (flags << np.arange(states, dtype=np.uint64)).sum(axis=2, dtype=np.uint64)
-    masks, codes, counts = np.unique(words, return_inverse=True, return_counts=True)
+    masks, cells, counts = np.unique(words, return_inverse=True, return_counts=True)
     if len(masks) > _MOST_CODES:
         return None
     order = np.argsort(-counts)  # as in `patterns/sites.py`, the commonest first
-    codes = np.argsort(order).astype(np.uint8)[codes.reshape(taxa, -1)]
+    codes = np.argsort(order).astype(np.uint8)[cells.reshape(taxa, -1)]
     first, places = unique_columns(codes)
     codes = np.pad(codes[:, first], ((0, 0), (0, padded(len(first)) - len(first))), "edge")
     alphabet = masks[order] >> np.arange(states, dtype=np.uint64)[:, None] & 1
     alphabet = np.pad(alphabet.astype(float), ((0, 0), (0, -len(masks) % ALPHABET_MULTIPLE)))
     with jax.ensure_compile_time_eval():
         spans = codes.max(axis=1).astype(np.int32) + 1
-        return jax.device_put(_Coded(codes, alphabet, spans, np.int32(len(first)), places))
+        return jax.device_put(
+            _Coded(codes, alphabet, spans, np.array(len(first), np.int32), places)
+        )
 
 
 _known: dict[tuple, _Coded | None] = {}
@@ -77,8 +79,9 @@ def _prune(
         arrays = Dense(jnp.asarray(tips, float), matrices, root)
         return gradient.site_logs(gradient.ByArrays(children, arrays))
     weights = jnp.zeros(tips.codes.shape[1])
-    sites = Sites(*tips[:3], weights, jnp.zeros(0), root, tips.used, equal_input=False)
-    logs = gradient.site_logs(gradient.ByMatrices(sites, children, matrices))[tips.places]
+    codes, alphabet, spans, used, places = map(jnp.asarray, tips)
+    sites = Sites(codes, alphabet, spans, weights, jnp.zeros(0), root, used, equal_input=False)
+    logs = gradient.site_logs(gradient.ByMatrices(sites, children, matrices))[places]
     return nan_unless((matrices >= 0).all() & (root >= 0).all(), logs)
 
 

@@ -140,7 +140,7 @@ def _reversible_exp(matrix: Array, frequencies: Array, times: Array) -> Array:
 
 
 def _change(point: tuple, vector: tuple) -> Array:
-    """Return the change in P(t) for changes in Q and t. Its own derivatives come from the series."""
+    """Return the change in P(t) for changes in Q and t. The series gives its own derivatives."""
 
     def by_series(point: tuple, vector: tuple) -> Array:
         return derivatives.jvp_of(_series_exp, point[::2], vector)[1]

@@ -116,7 +116,7 @@ def prepare_states(
     *,
     state_count: int | None = None,
 ) -> Prepared:
-    """Return data as `prepare` does, from states such as `simulate_states` gives. It works in `jit`.
+    """Return data as `prepare` does, from states such as `simulate_states` gives, also in `jit`.
 
     `state_count` is for MK and ORDERED. It holds for every character, and defaults to 2.
     A traced state that is out of range makes the likelihood NaN. There is none for missing data.
@@ -134,7 +134,8 @@ def prepare_states(
     states, taxa = states if isinstance(states, jax.Array) else np.asarray(states), tuple(taxa)
     if states.ndim < 2 or states.shape[-2] != len(taxa) or not states.shape[-1]:
         raise InputError(
-            f"`states` must be of shape ({len(taxa)}, sites), with a row for each taxon, not {states.shape}"
+            f"`states` must be of shape ({len(taxa)}, sites), a row for each taxon, "
+            f"not {states.shape}"
         )
     if not jnp.issubdtype(states.dtype, jnp.integer):
         raise InputError(f"`states` must be whole numbers, not {states.dtype}")

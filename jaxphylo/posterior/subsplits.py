@@ -121,7 +121,7 @@ def counted_choices(trees: Tree, weights: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def hash_table(words: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-    """Return each slot's key and its place in `words`, and the most slots that a search must try."""
+    """Return each slot's key and its place in `words`, and the most slots that a search tries."""
     size = _BUCKETS_FOR_A_KEY * len(words) + 1
     order = np.argsort(words[:, 0] % size, kind="stable")
     buckets, ranks = (words[order, 0] % size).astype(int), np.arange(len(words))

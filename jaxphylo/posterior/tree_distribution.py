@@ -1,8 +1,8 @@
 """A distribution over unrooted topologies: a subsplit Bayesian network (Zhang & Matsen 2018).
 
-A subsplit divides a clade in two. A rooted tree's probability is that of the split at its root, times
-that of each other subsplit given its clade and the clade's sister. An unrooted tree's is the sum
-over its rootings. A *choice* is one subsplit of one clade beside one sister, and has a logit.
+A subsplit divides a clade in two. A rooted tree's probability is that of the split at its root,
+times that of each other subsplit given its clade and the clade's sister. An unrooted tree's is the
+sum over its rootings. A *choice* is one subsplit of one clade beside one sister, and has a logit.
 A *group* holds the choices for that clade and sister, whose probabilities sum to 1.
 """
 
@@ -37,8 +37,8 @@ class TreeDistribution:
     """A subsplit Bayesian network over unrooted topologies (Zhang & Matsen 2018).
 
     Make one `from_trees`. It also gives a probability to trees that it never saw, if it saw their
-    parts. It is a pytree whose only float leaf is `logits`. Its methods work under `jit` and `vmap`,
-    and `log_prob` has derivatives by the logits.
+    parts. It is a pytree whose only float leaf is `logits`. Its methods work under `jit` and
+    `vmap`, and `log_prob` has derivatives by the logits.
 
     >>> trees = jp.parse_trees("((a,b),c,(d,e)); ((a,b),c,(d,e)); ((a,c),b,(d,e));")
     >>> q = jp.TreeDistribution.from_trees(trees)
@@ -102,7 +102,7 @@ class TreeDistribution:
 
     def _find(self, keys: Keys) -> Array:
         """Return the choices' places among the logits, or -1."""
-        first, found = keys[..., 0] % (len(self.keys) - self.probes), -1
+        first, found = keys[..., 0] % (len(self.keys) - self.probes), jnp.int32(-1)
         for slot in (first + i for i in range(self.probes)):
             is_match = (self.keys[slot, 0] == keys[..., 0]) & (self.keys[slot, 1] == keys[..., 1])
             found = jnp.where(is_match, slot.astype(jnp.int32), found)
@@ -152,7 +152,7 @@ class TreeDistribution:
     def split_indices(self, trees: Tree) -> Int[Array, "*trees branches"]:
         """Return the split of each branch of `Tree.lengths`, as a number below `split_count`.
 
-        A split has the same number in every tree, so it can index parameters. An unknown one has -1.
+        A split has one number in every tree, so it can index parameters. An unknown one has -1.
         """
         return self._each(lambda clades: self._find(clades.terms()[0]), trees)
 

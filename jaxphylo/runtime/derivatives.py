@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -81,6 +82,11 @@ ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _batch
 
 
+def _flattened(tree: PyTree) -> tuple[list, Any]:
+    """JAX's type for the structure is hidden from type checkers."""
+    return jax.tree.flatten(tree)
+
+
 def call(
     function: Callable, jvp: Callable, *arguments: PyTree, transposed: Linear | None = None
 ) -> PyTree:
@@ -88,12 +94,12 @@ def call(
 
     A `Linear` function also has a `transposed` one.
     """
-    leaves, given = jax.tree.flatten(arguments)
+    leaves, given = _flattened(arguments)
     leaves = vary_like([jnp.asarray(leaf) for leaf in leaves])
     jaxpr, shapes = jax.make_jaxpr(
         lambda *own: vary_like(function(*given.unflatten(own)), own), return_shape=True
     )(*leaves)
-    returned = jax.tree.structure(shapes)
+    returned = _flattened(shapes)[1]
 
     def flat_jvp(primals: Leaves, tangents: Leaves) -> tuple[Leaves, Leaves]:
         result, change = jvp(given.unflatten(primals), given.unflatten(tangents))
@@ -121,7 +127,7 @@ def added(*terms: PyTree) -> PyTree:
 
 def jvp_of(function: Callable, arguments: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     """`jax.jvp`, by only those leaves whose tangent is not None."""
-    leaves, structure = jax.tree.flatten(arguments)
+    leaves, structure = _flattened(arguments)
     changes = {i: t for i, t in enumerate(structure.flatten_up_to(tangents)) if t is not None}
 
     def of_moved(moved: dict[int, Array]) -> PyTree:
@@ -133,7 +139,7 @@ def jvp_of(function: Callable, arguments: tuple, tangents: tuple) -> tuple[PyTre
 def linear(
     apply: Linear, plain: Linear, transposed: Linear, point: PyTree, vector: PyTree
 ) -> PyTree:
-    """Return `apply(point, vector)`. `plain` is the same in JAX that has derivatives by the point."""
+    """Return `apply(point, vector)`. `plain` is the same, but has derivatives by the point."""
     again = functools.partial(linear, apply, plain, transposed)
 
     def jvp(arguments: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:

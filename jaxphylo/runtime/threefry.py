@@ -43,7 +43,7 @@ _UNROLLED = define_prng_impl(
 
 def unrolled(key: Array) -> Array:
     """Return a key that gives the same numbers as this one."""
-    is_usual = jax.random.key_impl(key) == usual.name and jax.config.jax_threefry_partitionable
+    is_usual = jax.random.key_impl(key) == usual.name and jax.threefry_partitionable.value
     if is_usual and jax.default_backend() == "cpu":
         return jax.random.wrap_key_data(jax.random.key_data(key), impl=_UNROLLED)
     return key

@@ -90,6 +90,7 @@ def prune_dense(
     if states > MOST_STATES:
         return portable.prune_dense(children, arrays, weights, wanted)
     shapes = [array.shape if own else (0,) for array, own in zip(arrays, wanted, strict=True)]
-    arguments = typed(dtype, children.astype("int32"), *arrays, [] if weights is None else weights)
+    weights = arrays.root[0, :0] if weights is None else weights
+    arguments = typed(dtype, children.astype("int32"), *arrays, weights)
     logs, *found = call("prune_dense", [(s, dtype) for s in ((sites,), *shapes)], *arguments)
     return logs, Dense(*found)

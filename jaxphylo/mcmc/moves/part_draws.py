@@ -192,6 +192,7 @@ class PartDraws(JointDraws):
         model, factors, totals, outcome = turn.loop(step, self.rows(turn), start, is_short=True)
         edges, has_moved = chain.edges, outcome.accepted.any()
         if self.with_rates:
+            assert model.rates is not None
             rates, stretch = model.rates * factors, (shares * factors[parts]).sum()
             rates, stretch = select(
                 has_moved, (rates / rates.mean(), stretch), (model.rates, jnp.ones(()))
