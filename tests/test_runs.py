@@ -295,3 +295,27 @@ def test_chains_begin_at_their_starting_tree(command):
     assert "start from the same tree" in outcome.err
     first = jp.read_trees("out.run2.t")[0]
     assert jp.robinson_foulds(first, jp.read_trees(TRUE_TREE, first.taxa)[0]) == 0
+
+
+def test_a_looser_split_error_stops_sooner_and_says_so(command):
+    common = [
+        "mcmc",
+        DNA,
+        "--model",
+        "JC69",
+        "--exclude",
+        "61-500",
+        "--seed",
+        1,
+        "--out",
+        "out",
+        "--no-report",
+    ]
+    done = command(*common, "--split-error", 0.05)
+    loose = done.results()
+    assert loose["converged"] and "allowed to be 0.05" in done.out
+    assert 0.012 < loose["split_standard_error"] < loose["limits"]["split_standard_error"] == 0.05
+    strict = command(*common, "--resume", "--split-error", 0.012).results()
+    assert strict["converged"] and strict["split_standard_error"] < 0.012
+    assert loose["generations"] < strict["generations"] >= strict["usual_limits_met_at"]
+    assert strict["usual"]["psrf"] == pytest.approx(1, abs=0.02) and strict["usual"]["ess"] > 100

@@ -41,6 +41,7 @@ def mcmc(
         int | None, Option(help="Generations between samples. Default: more as a run grows long.")
     ] = None,
     max_seconds: options.MaxSeconds = None,
+    split_error: options.SplitError = None,
     seed: options.Seed = None,
     prior_only: Annotated[bool, Option("--prior-only", help="Ignore the characters.")] = False,
     outgroup: Annotated[
@@ -92,6 +93,7 @@ def mcmc(
         dating=dating,
         resume=resume,
         force=output.force,
+        split_error=split_error,
         start_tree=inputs.start_trees(matrix, start_tree, reading),
     )
     if 1 < len(request.outgroup) < len(matrix.taxa) - 1:

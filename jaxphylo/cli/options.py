@@ -45,6 +45,12 @@ BranchPrior = Annotated[
 ]
 Seed = Annotated[int | None, Option(help="Default: a random one, recorded in the results.")]
 MaxSeconds = Annotated[float | None, Option(help="Stop this long after the start at the latest.")]
+SplitError = Annotated[
+    float | None,
+    Option(
+        help=f"The standard error of a split's frequency to reach. Default: {defaults.SPLIT_ERROR}."
+    ),
+]
 Outgroup = Annotated[
     str | None, Option(metavar="A,B", help="The taxa on which to root the trees written.")
 ]
@@ -189,6 +195,20 @@ def _prior(text: str, metavar: str = "PRIOR") -> Any:
     return Option(metavar=metavar, help=text)
 
 
+TIP_DATES = "A table of taxa with an age, a range of ages or a date."
+Years = Annotated[
+    bool | None,
+    Option(help="Whether tip dates run forwards, as calendar years do. Default: as they show."),
+]
+DateColumn = Annotated[
+    str | None,
+    _prior("The tip dates' column, or two such as min,max. Default: by heading.", "NAME"),
+]
+DateOrder = Annotated[
+    Literal["dmy", "mdy"] | None, Option(help="Whether 04/03/2019 is in March or in April.")
+]
+
+
 @dataclasses.dataclass
 class Clocks:
     """Any of these makes the trees time trees."""
@@ -201,20 +221,10 @@ class Clocks:
         Literal["uniform", "birth-death", "fossilized", "coalescent"] | None,
         Option(help="Of time trees. Default: uniform."),
     ] = None
-    tip_dates: Annotated[
-        str | None, _prior("A table of taxa with an age, a range of ages or a date.", "FILE")
-    ] = None
-    years: Annotated[
-        bool | None,
-        Option(help="Whether tip dates run forwards, as calendar years do. Default: as they show."),
-    ] = None
-    date_column: Annotated[
-        str | None,
-        _prior("The tip dates' column, or two such as min,max. Default: by heading.", "NAME"),
-    ] = None
-    date_order: Annotated[
-        Literal["dmy", "mdy"] | None, Option(help="Whether 04/03/2019 is in March or in April.")
-    ] = None
+    tip_dates: Annotated[str | None, _prior(TIP_DATES, "FILE")] = None
+    years: Years = None
+    date_column: DateColumn = None
+    date_order: DateOrder = None
     calibrate: Annotated[
         list[str] | None,
         _prior("A clade and its age, such as 'A,B=offsetexp(10,15)'. Repeatable.", "A,B=AGE"),

@@ -23,6 +23,7 @@ def run(
         int | None, Option(help="Run exactly this many. Default: until converged, at most ngen.")
     ] = None,
     max_seconds: options.MaxSeconds = None,
+    split_error: options.SplitError = None,
     seed: options.Seed = None,
     resume: Annotated[bool, Option("--resume", help="Carry on from P.ckpt.")] = False,
     report: Annotated[bool, Option(help="Write P.html.")] = True,
@@ -37,7 +38,11 @@ def run(
     from jaxphylo.runtime.control import Timer
 
     timer, patterns = Timer(max_seconds, runtime.started_at()), (".json", ".html")
-    jobs = plan(data, Overrides(out, generations, seed, resume, force), None if check else patterns)
+    jobs = plan(
+        data,
+        Overrides(out, generations, seed, resume, force, split_error),
+        None if check else patterns,
+    )
     for job in () if check else jobs:
         results.hold(job.prefix)
     for job in jobs:

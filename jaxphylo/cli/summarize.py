@@ -26,6 +26,16 @@ def verdict(found: Json) -> str:
             f"{min(row['ess'] for row in rows):.0f}; largest R-hat "
             f"{max(row['rhat'] for row in rows):.3f}."
         )
+    if met := found.get("usual_limits_met_at"):
+        lines.append(
+            f"The usual limits of ASDSF, PSRF and ESS were first seen met at generation {met:,}."
+        )
+    if (
+        wanted := found.get("limits", {}).get("split_standard_error", defaults.SPLIT_ERROR)
+    ) != defaults.SPLIT_ERROR:
+        lines.append(
+            f"The splits' standard error was allowed to be {wanted:g}, not {defaults.SPLIT_ERROR}."
+        )
     return "\n".join([*lines, *found.get("advice", ())])
 
 

@@ -8,6 +8,7 @@ from jaxphylo.dating.choice import Clade, Dating
 from jaxphylo.dating.clocks import clock_density, effective_lengths, rate_density
 from jaxphylo.dating.ratios import from_ratios, to_ratios
 from jaxphylo.dating.starts import random_tree
+from jaxphylo.dating.tip_dating import least_squares
 from jaxphylo.dating.tree_priors import (
     birth_death,
     coalescent,
@@ -30,6 +31,7 @@ __all__ = [
     "effective_lengths",
     "fossilized_birth_death",
     "from_ratios",
+    "least_squares",
     "prior",
     "random_tree",
     "rate_density",

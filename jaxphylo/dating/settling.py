@@ -71,7 +71,7 @@ def _named(what: str, read: Callable[[Prior], Distribution], given: Prior) -> Di
         raise InputError(f"{what}: {error}") from None
 
 
-def _tip_ages(dating: Dating, taxa: tuple[str, ...]) -> list[Distribution]:
+def tip_ages(dating: Dating, taxa: tuple[str, ...]) -> list[Distribution]:
     ages = [age_prior(0)] * len(taxa)
     tips = find_taxa(taxa, dating.tip_dates, "the list of tip dates")
     if len(tips) < len(dating.tip_dates):
@@ -214,7 +214,7 @@ def settle(
 ) -> Settled:
     """Fill in the defaults. `part_clocks` number each part's clock; `own` are a user's priors."""
     own = own or {}
-    tips, (sides, kinds, clade_ages) = _tip_ages(dating, taxa), _clades(dating, taxa)
+    tips, (sides, kinds, clade_ages) = tip_ages(dating, taxa), _clades(dating, taxa)
     root = ANY_AGE if dating.root_age is None else _named("the root", age_prior, dating.root_age)
     kept = [i for i, kind in enumerate(kinds) if kind != FORBIDDEN]
     _check_nesting(taxa, sides[:, kept], [*tips, *(clade_ages[i] for i in kept), root])

@@ -41,7 +41,7 @@ def run(function: Callable[..., Result], *arguments: PyTree) -> Result:
 
 
 def run_on_default(function: Callable[..., Result], *arguments: PyTree) -> Result:
-    """The same for our own programs, which run on the default devices and trace one back end."""
+    """The same on the default device alone, for a function that returns a back end's partials."""
     return function(default(), *arguments)
 
 

@@ -108,7 +108,7 @@ class Bridge(Estimator):
         joint = functools.partial(
             _log_joint, kernels.group_size(problem.job("trees", 1).partials_bytes, 1)
         )
-        self._joint = devices.Spread(functools.partial(kernels.run_on_default, joint))
+        self._joint = devices.Spread(functools.partial(kernels.run, joint))
 
     def _sample(self, end: int, deadline: float, timer: Timer, report: Reporter) -> Iterator[None]:
         """Keep the unheated chains after each cycle, up to a generation or a time."""

@@ -53,9 +53,7 @@ class Neighbours:
         self.climbs, self.taxa, target = climbs, numbered(climbs.taxa), climbs.problem.target
         self.patterns = Patterns.of(target.observed)
         self._logs = devices.Spread(logs_at, is_glue=True)
-        self._moves = devices.Spread(
-            functools.partial(kernels.run_on_default, _interchanged), is_glue=True
-        )
+        self._moves = devices.Spread(functools.partial(kernels.run, _interchanged), is_glue=True)
         free = dataclasses.replace(target, constraints=target.constraints[:, :0], taxa=self.taxa)
         with precision_for(climbs.model):
             self._free, self._kept, self._model = climbs.typed(

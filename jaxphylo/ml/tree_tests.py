@@ -250,7 +250,7 @@ def run_tests(
         patterns = Patterns.of(problem.target.observed)
         spool, program = (
             Spool(file, len(patterns.places)),
-            devices.Spread(functools.partial(kernels.run_on_default, _fitted_logs), is_glue=True),
+            devices.Spread(functools.partial(kernels.run, _fitted_logs), is_glue=True),
         )
         places: dict[int, int] = {}  # by topology, its row in the spool
         rows, totals, first, size = list[int](), list[float](), None, 0

@@ -40,6 +40,7 @@ class Overrides(NamedTuple):
     seed: int | None = None
     resume: bool = False
     force: bool = False
+    split_error: float | None = None
 
 
 class Job(NamedTuple):
@@ -162,7 +163,13 @@ def _job(analysis: Analysis, overrides: Overrides, prefix: str) -> Job:
     if len(summaries := list(dict.fromkeys(summaries))) > 1:
         state.notes.append(f"each later sumt has files of its own: {prefix}.sumt2.* and so on")
     script = Script(lines, arrange, most, summaries)
-    request = Request(**arguments, **trees.arguments, priors=built.priors or None, script=script)
+    request = Request(
+        **arguments,
+        **trees.arguments,
+        priors=built.priors or None,
+        script=script,
+        split_error=overrides.split_error,
+    )
 
     given = dict.fromkeys(name for own in (*state.settings, state.chain) for name in own)
     if idle := [name for name in given if name not in state.used]:
@@ -251,6 +258,7 @@ def run_mrbayes(
     seed: int | None = None,
     resume: bool = False,
     force: bool = False,
+    split_error: float | None = None,
 ) -> list[Json]:
     """Do what `jaxphylo run` does, but for P.json and the report.
 
@@ -262,7 +270,9 @@ def run_mrbayes(
     >>> jp.run_mrbayes("job.nex", check=True)[0]["understood"][1]
     'part 1: 15 standard characters: MK+ASC'
     """
-    overrides = Overrides(None if out is None else os.fspath(out), generations, seed, resume, force)
+    overrides = Overrides(
+        None if out is None else os.fspath(out), generations, seed, resume, force, split_error
+    )
     results, timer = list[Json](), Timer(max_seconds)
     for job in plan(path, overrides, None if check else ()):
         with contextlib.nullcontext() if check else locked(job.prefix):

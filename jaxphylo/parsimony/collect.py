@@ -68,13 +68,13 @@ class Collector:
         self.unexplored: deque[np.ndarray] = deque()
         self._rankers: dict[int, Program] = {}
         self._apply = Program(
-            functools.partial(kernels.run_on_default, functools.partial(_applied, criterion))
+            functools.partial(kernels.run, functools.partial(_applied, criterion))
         )
 
     def _rank(self, mate: np.ndarray, count: int) -> tuple[Array, Array, Array]:
         if count not in self._rankers:
             function = functools.partial(
-                kernels.run_on_default, functools.partial(_ranked, self.criterion, count)
+                kernels.run, functools.partial(_ranked, self.criterion, count)
             )
             self._rankers[count] = Program(function)
         return self._rankers[count](mate)

@@ -61,7 +61,7 @@ class Replicates:
         self.round = WITH_SECTORS if len(criterion.treated.states) >= TAXA_FOR_SECTORS else COOLING
         self.patience = _PATIENCE[self.round]  # rounds without a better tree that end one, at first
         share = functools.partial(_advance_share, criterion)
-        self.spread = devices.Spread(functools.partial(kernels.run_on_default, share))
+        self.spread = devices.Spread(functools.partial(kernels.run, share))
         each = _PER_CPU_DEVICE if jax.default_backend() == "cpu" else _PER_ACCELERATOR
         self.count = each * self.spread.count
         self.numbers, self.rounds = np.arange(self.count), np.zeros(self.count, int)

@@ -181,7 +181,8 @@ class BurnIn:
         draws = self.state.history.draws_after(since)
         if draws.splits.shape[1] < schedule.LEAST_TIMES:
             return None
-        return Mixing.of(draws, self._spacing(self.state.generation) / self.parallel.cycle)
+        cycles_apart = self._spacing(self.state.generation) / self.parallel.cycle
+        return Mixing.of(draws, cycles_apart, self.state.settings.get("split_error"))
 
     def _end_round(self, may_go_on: bool) -> None:
         state, coupling, cycle = self.state, self.parallel.coupling, self.parallel.cycle

@@ -60,11 +60,11 @@ class Monitor:
         return Draws(splits, values, self.columns, self.runs).with_root_age()
 
 
-def _was_an_excursion(draws: Draws, error: float) -> bool:
+def _was_an_excursion(draws: Draws, error: float, limit: float) -> bool:
     """Whether a large split error is gone from the last third of the draws, so needs no tuning."""
     recent = dataclasses.replace(draws, splits=draws.splits[:, 2 * draws.splits.shape[1] // 3 :])
     lately = diagnostics.split_agreement(recent)["split_standard_error"] / math.sqrt(3)
-    return lately < diagnostics.LIMITS["split_standard_error"] * math.sqrt(_RETUNING_GROWTH) < error
+    return lately < limit * math.sqrt(_RETUNING_GROWTH) < error
 
 
 class Driver:
@@ -197,18 +197,28 @@ class Driver:
     def _check(self) -> bool:
         """Return whether the run has converged. If it is far from that, tune again."""
         converged, error, growth, is_stuck, state = False, 0.0, 1.0, False, self.state
+        shown = ""
         if self.writers:
-            draws = self.monitor.draws()
+            draws, limits = (
+                self.monitor.draws(),
+                diagnostics.limits_for(state.settings.get("split_error")),
+            )
             figures: Json = diagnostics.split_agreement(draws)
+            if usual := diagnostics.usual_figures(draws, figures):
+                shown = ", ASDSF {asdsf:.3f}, PSRF {psrf:.3f}, ESS {ess:.0f}".format(**usual)
+            if diagnostics.meets_usual_limits(usual):
+                state.settings.setdefault("usual_limits_met_at", state.generation)
             error = figures["split_standard_error"]
-            if not diagnostics.agreement_problems(figures):  # the other figures are slow to find
-                figures = diagnostics.diagnose(draws)
+            if not diagnostics.agreement_problems(figures, limits):  # the rest is slow to find
+                figures = diagnostics.diagnose(draws, limits)
                 converged = figures["converged"]
-            growth = growth_needed(figures, draws.values.shape[1])
-            is_stuck = growth > _RETUNING_GROWTH and not _was_an_excursion(draws, error)
+            growth = growth_needed(figures | {"limits": limits}, draws.values.shape[1])
+            is_stuck = growth > _RETUNING_GROWTH and not _was_an_excursion(
+                draws, error, limits["split_standard_error"]
+            )
         shared, error, growth, retunes = devices.as_leader_says(converged, error, growth, is_stuck)
         self.agreement, self.burn_in.expected_end = (
-            f", split error {error:.3f}",
+            f"{shown}, split error {error:.3f}",
             state.generation * growth,
         )
         if retunes and self.timer.limit > 8 * self.timer.elapsed and self.burn_in.reopen():

@@ -43,9 +43,10 @@ class Mixing(NamedTuple):
     variances: np.ndarray  # of the splits' frequencies, as they would be with no thinning
     least_ess: float  # of the parameters
     slowest: float  # the cycles that such an effective sample takes, beyond what thinning explains
+    split_error: float = LIMITS["split_standard_error"]  # at which the run will stop
 
     @classmethod
-    def of(cls, draws: Draws, cycles_apart: float) -> "Mixing":
+    def of(cls, draws: Draws, cycles_apart: float, split_error: float | None = None) -> "Mixing":
         keys, batches = split_frequencies_by_batch(draws)
         batches, count = np.concatenate(batches), draws.values[..., 0].size
         shares, skipped = batches.mean(axis=0), max(1 - 1 / cycles_apart, 0)
@@ -56,12 +57,13 @@ class Mixing(NamedTuple):
         ratios = means.var(axis=0, ddof=1) / np.maximum(draws.values.var(axis=(0, 1)), 1e-30)
         # Among thousands of noisy estimates, the worst few are mostly noise.
         ess = len(means) / max(np.sort(ratios)[-1 - len(ratios) // _FEW_PARAMETERS], 1e-30)
-        return cls(keys, variances, ess, (count / ess - 2.5) * cycles_apart)
+        wanted = split_error or LIMITS["split_standard_error"]
+        return cls(keys, variances, ess, (count / ess - 2.5) * cycles_apart, wanted)
 
     @property
     def splits_need(self) -> float:
         """How many times as many samples the verdict needs."""
-        return float(self.variances.max(initial=0) / LIMITS["split_standard_error"] ** 2)
+        return float(self.variances.max(initial=0) / self.split_error**2)
 
     @property
     def parameters_need(self) -> float:
@@ -145,7 +147,7 @@ class MoveSchedule:
     def note_round(self, mixing: Mixing, cycles: float, temperatures: int) -> None:
         work = cycles * (1 + (temperatures - 1) / self.heat_every)
         worst = np.sort(mixing.variances)[-_WORST_SPLITS:].mean() if len(mixing.keys) else 0.0
-        worst += 2 * LIMITS["split_standard_error"] ** 2  # below this, only the work matters
+        worst += 2 * mixing.split_error**2  # below this, only the work matters
         self.costs = [*self.costs, [self.heat_every, float(worst * work)]][-_ROUNDS_COMPARED:]
 
     def choose_heating(self, is_final: bool, hottest: float, splits_need: float) -> None:

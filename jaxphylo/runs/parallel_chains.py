@@ -254,9 +254,7 @@ class ParallelChains:
             not (is_own or (time_prior and time_prior.functions))
             and problem.target.prior_table is not None
         )
-        self.spread = devices.Spread(
-            functools.partial(kernels.run_on_default, advance), layout, is_fused
-        )
+        self.spread = devices.Spread(functools.partial(kernels.run, advance), layout, is_fused)
 
     def first_tuning(self) -> Tuning:
         return self.coupling.first_tuning(self.target, self.problem.stacked)

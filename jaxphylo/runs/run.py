@@ -87,6 +87,7 @@ class Request:
     resume: bool = False
     force: bool = False
     start_tree: Tree | None = None
+    split_error: float | None = None
     script: "Script | None" = None
 
 
@@ -267,7 +268,8 @@ def _parallel_chains(
 
 def _summarized(driver: Driver, prefix: str, wanted: Sequence[Sumt]) -> tuple[Summary, Json]:
     """Write each summary's files, and return the first with its figures."""
-    judged, found = summary_of(driver.files(), driver.whole_seconds), []
+    split_error = driver.state.settings.get("split_error")
+    judged, found = summary_of(driver.files(), driver.whole_seconds, split_error), []
     for number, (burn_in, threshold, without) in enumerate(wanted, 1):
         summary = judged
         if burn_in != 0.25 or without:
@@ -299,6 +301,8 @@ def analyse(
     """
     counted = ("chains", "temperatures", "runs", "generations", "sample_every")
     check_positive(**{name: getattr(request, name) for name in counted})
+    if request.split_error is not None and not 0 < request.split_error < 0.5:
+        raise InputError(f"{option('--split-error')} must lie between 0 and 0.5, such as 0.02")
     path = prefix + checkpoint.SUFFIX
     stored = checkpoint.read(path) if request.resume and os.path.exists(path) else None
     data, model, request = _dated(data, model, request, stored, prefix)
@@ -322,6 +326,7 @@ def analyse(
         settings["thins"] = not request.sample_every
     settings["most_generations"] = script and script.most_generations
     settings["generations"] = request.generations or settings.get("generations")
+    settings["split_error"] = request.split_error or settings.get("split_error")
     last = settings["generations"] or settings["most_generations"] or np.inf
     if stored and last < (reached := stored.header["generation"]):
         asked_by = option("--generations") if settings["generations"] else "ngen"
@@ -370,6 +375,7 @@ def analyse(
         "generations": state.generation,
         "tuning_generations": state.tuned_by,
         "sampling_seconds": driver.seconds,
+        "usual_limits_met_at": settings.get("usual_limits_met_at"),
     }
     results |= _rates(parallel, state) | {"seed": settings["seed"], "settings": settings}
     if not devices.is_leader():
@@ -408,14 +414,15 @@ def run_mcmc(
     resume: bool = False,
     force: bool = False,
     start_tree: Tree | None = None,
+    split_error: float | None = None,
 ) -> Json:
     """Do what `jaxphylo mcmc` does, but for P.json and the report, and return P.json's results.
 
     The arguments are that command's options. `moves` may be any move of `jaxphylo.moves`, and
     `extra_moves` join its cycle: a function is tried four times, and a `cycle` as often as it says.
     Priors are as for `log_posterior`. With a `jaxphylo.dating.Dating`, the trees are time trees.
-    `start_tree` is one tree or a batch, which the ladders of chains take in turn. `read_samples`
-    loads the sample files.
+    `start_tree` is one tree or a batch, which the ladders of chains take in turn. `split_error` is
+    the standard error of the splits at which to stop. `read_samples` loads the sample files.
 
     >>> found = jp.run_mcmc(jp.read_matrix("dna.fasta"), jp.model("K80"), out="run", seed=1)
     >>> found["converged"], round(found["parameters"]["kappa"]["mean"])

@@ -107,7 +107,7 @@ def starting_chains(parallel: ParallelChains, given: Sequence[HalfEdges] = ()) -
 
     share = functools.partial(_start_share, parallel.group * shape[1])
     spread = devices.Spread(
-        functools.partial(kernels.run_on_default, share), len(parallel.sizes), is_glue=True
+        functools.partial(kernels.run, share), len(parallel.sizes), is_glue=True
     )
     mates, models = spread(_Draws(*draws), target.screen, target.present, problem.stacked)
     mates, lengths = mates[:, : 4 * taxa - 6], np.full(jitter.shape, np.nan)
@@ -117,7 +117,7 @@ def starting_chains(parallel: ParallelChains, given: Sequence[HalfEdges] = ()) -
     if problem.settled:
         randoms = (np.random.default_rng(own.view(np.uint64)) for own in jitter)
         dates = _stacked([*map(functools.partial(first_dates, problem.settled), mates, randoms)])
-        wire = functools.partial(kernels.run_on_default, _dated_edges)
+        wire = functools.partial(kernels.run, _dated_edges)
         graphs = devices.Spread(wire, len(parallel.sizes), is_glue=True)(
             dates, problem.target.time_prior
         )

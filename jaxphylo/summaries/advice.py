@@ -22,7 +22,8 @@ _SPREADS_BEHIND = 2  # by which a run's mean log-likelihood lies below the best,
 def growth_needed(figures: Json, times: int) -> float:
     """Return how many times as long a run must be, if its errors fall as the root of its length."""
     errors = ("split_standard_error", "mean_split_deviation")
-    factors = [(figures.get(name, 0) / LIMITS[name]) ** 2 for name in errors]
+    limits = figures.get("limits", LIMITS)
+    factors = [(figures.get(name, 0) / limits[name]) ** 2 for name in errors]
     rows = figures.get("parameters", {}).values()
     sizes = (figures.get("topology_ess"), *(row["ess"] for row in rows))
     factors += [LEAST_ESS / size for size in sizes if size]
@@ -86,7 +87,7 @@ def find_blame(draws: Draws, counts: SplitCounts, figures: Json) -> Json:
     """Return the splits, taxa, parameters and runs that miss their limits by most."""
     keys, errors, by_run = split_errors(draws)
     worst = np.argsort(-errors, kind="stable")[:_MOST_COMPARED]
-    worst = worst[errors[worst] > LIMITS["split_standard_error"]]
+    worst = worst[errors[worst] > figures["limits"]["split_standard_error"]]
     sides = [counts.sides[key] for key in keys[worst].tolist()]
     splits = [
         {

@@ -7,6 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from jaxphylo.runtime.defaults import SPLIT_ERROR
 from jaxphylo.runtime.types import Json
 from jaxphylo.summaries.autocorrelation import effective_size, r_hat
 from jaxphylo.trees.splits import topology_keys
@@ -17,7 +18,8 @@ CREDIBILITY = 0.95
 # The standard error decides most runs. It is the largest of many noisy estimates, so the worst
 # split's real error is usually about as large, not twice that.
 _SPELLED = {"split_standard_error": "split standard error", "mean_split_deviation": "ASDSF"}
-LIMITS = {"split_standard_error": 0.012, "mean_split_deviation": 0.01, "rhat": 1.02}
+LIMITS = {"split_standard_error": SPLIT_ERROR, "mean_split_deviation": 0.01, "rhat": 1.02}
+USUAL_LIMITS = {"asdsf": 0.01, "psrf": 1.02, "ess": 100}  # by which MrBayes' users judge a run
 LEAST_ESS = 200
 _BATCHES = 5
 _FOCAL_TREES = 5
@@ -144,18 +146,52 @@ def _parameters(draws: Draws) -> dict[str, Json]:
     return table
 
 
-def agreement_problems(agreement: dict[str, float]) -> list[str]:
+def limits_for(split_error: float | None) -> dict[str, float]:
+    """Return `LIMITS` for another standard error of the splits. That of the ASDSF goes with it."""
+    if split_error is None:
+        return LIMITS
+    deviation = LIMITS["mean_split_deviation"] * split_error / SPLIT_ERROR
+    return LIMITS | {
+        "split_standard_error": split_error,
+        "mean_split_deviation": round(deviation, 6),
+    }
+
+
+def usual_figures(draws: Draws, agreement: dict[str, float]) -> dict[str, float]:
+    """Return the ASDSF, the largest PSRF (Gelman & Rubin 1992) between runs, and the least ESS."""
+    values = draws.values[..., np.ptp(draws.values, axis=(0, 1)) > 0].astype(float)
+    if not agreement or not values.size or values.shape[1] < 8:
+        return {}
+    runs = [np.concatenate(values[draws.runs == run]) for run in np.unique(draws.runs)]
+    within = np.mean([run.var(axis=0, ddof=1) for run in runs], axis=0)
+    between, count = np.var([run.mean(axis=0) for run in runs], axis=0, ddof=1), min(map(len, runs))
+    ratios = (count - 1) / count + (1 + 1 / len(runs)) * between / np.maximum(within, 1e-300)
+    sizes = (effective_size(series, of_ranks=False) for series in np.moveaxis(values, -1, 0))
+    return {
+        "asdsf": agreement["mean_split_deviation"],
+        "psrf": float(ratios.max() ** 0.5),
+        "ess": min(sizes),
+    }
+
+
+def meets_usual_limits(usual: dict[str, float]) -> bool:
+    """They are looser than the verdict's, since a mean over splits hides the worst one."""
+    is_close = all(usual.get(name, math.inf) < USUAL_LIMITS[name] for name in ("asdsf", "psrf"))
+    return is_close and usual["ess"] > USUAL_LIMITS["ess"]
+
+
+def agreement_problems(agreement: dict[str, float], limits: dict[str, float] = LIMITS) -> list[str]:
     """Return a sentence for each figure of `split_agreement` that is above its limit."""
     if not agreement:
         return ["there is one run only, so no other to compare it with"]
     return [
         f"the {_SPELLED[name]} is {agreement[name]:.4f}, above {limit}"
-        for name, limit in LIMITS.items()
+        for name, limit in limits.items()
         if agreement.get(name, 0) > limit
     ]
 
 
-def diagnose(draws: Draws) -> Json:
+def diagnose(draws: Draws, limits: dict[str, float] = LIMITS) -> Json:
     """Return the figures, `converged`, and the `problems` that stand against it."""
     times = draws.splits.shape[1]
     agreement = split_agreement(draws)
@@ -163,7 +199,7 @@ def diagnose(draws: Draws) -> Json:
         warnings.simplefilter("ignore")
         parameters = _parameters(draws)
         topology_ess = _topology_ess(draws) if times >= 8 else None
-    problems = agreement_problems(agreement)
+    problems = agreement_problems(agreement, limits)
     if times < LEAST_TIMES:
         problems.append(f"each chain has only {times} samples after burn-in")
     if topology_ess is not None and not topology_ess >= LEAST_ESS:
@@ -183,4 +219,5 @@ def diagnose(draws: Draws) -> Json:
         elif row["rhat"] is not None and not row["rhat"] <= LIMITS["rhat"]:
             problems.append(f"R-hat of {name} is {row['rhat']:.3f}, above {LIMITS['rhat']}")
     figures = {**agreement, "topology_ess": topology_ess, "parameters": parameters}
+    figures |= {"limits": limits}
     return {"converged": not problems, "problems": problems, **figures}

@@ -13,7 +13,15 @@ from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.types import Json
 from jaxphylo.summaries.advice import advise, find_blame
 from jaxphylo.summaries.ages import Ages
-from jaxphylo.summaries.diagnostics import Draws, diagnose, kept_times, share_of
+from jaxphylo.summaries.diagnostics import (
+    Draws,
+    diagnose,
+    kept_times,
+    limits_for,
+    share_of,
+    split_agreement,
+    usual_figures,
+)
 from jaxphylo.summaries.sample_files import SampleFiles
 from jaxphylo.trees.splits import SplitCounts, split_keys, topology_keys
 from jaxphylo.trees.tree import Tree, concatenate, on_device
@@ -75,7 +83,9 @@ def read_samples(paths: Sequence[PathLike], *, burn_in: float | None = None) -> 
     )
 
 
-def summary_of(files: SampleFiles, seconds: float | None = None) -> Summary:
+def summary_of(
+    files: SampleFiles, seconds: float | None = None, split_error: float | None = None
+) -> Summary:
     """Split frequencies use every tree after burn-in; the rest uses an even subsample.
 
     `seconds` is how long the whole run took, from which the advice says how long more will.
@@ -102,7 +112,8 @@ def summary_of(files: SampleFiles, seconds: float | None = None) -> Summary:
         picked.append(concatenate(parts))
     trees, keys = files.by_chain(picked), files.by_chain([split_keys(part) for part in picked])
     draws = files.draws(chosen, trees, keys)
-    figures = diagnose(draws)
+    figures = diagnose(draws, limits_for(split_error))
+    figures["usual"] = usual_figures(draws, split_agreement(draws)) if not files.weights else {}
     if figures["problems"] and not files.weights:
         blame = find_blame(draws, pooled, figures)
         figures |= {"blame": blame, "advice": advise(blame, len(runs), seconds)}
