@@ -36,6 +36,7 @@ from jaxphylo.runtime.arrays import Index, namespace
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.trees.names import name_key
 
+_FEW_BLOCKS = 8
 _SIZE_RATIO = 4  # blocks share a stack if the largest is at most this many times the smallest
 
 
@@ -189,6 +190,10 @@ def _arrange(loci: list[dict[tuple, Block]], members: Members) -> list[list[tupl
         if alike[-1] and sizes[alike[-1][0]] > _SIZE_RATIO * max(sizes[key], 64):
             alike.append([])
         alike[-1].append(key)
+    for alike in stacks.values():
+        # Each stack is compiled, which costs more than padding a few small blocks.
+        while len(alike) > 1 and _FEW_BLOCKS * len(alike[-1]) <= len(alike[-2]):
+            alike[-2:] = [alike[-2] + alike[-1]]
     return [sorted(keys) for kind in sorted(stacks) for keys in stacks[kind]]
 
 
