@@ -230,7 +230,43 @@ def many_taxa(folder: Path) -> None:
     print(f"progress after {time.monotonic() - began:.1f} s (target 5); {job.end()} (target 300 s)")
 
 
+def small_data(folder: Path) -> None:
+    """Whole commands of a fixed amount of work, beside the release."""
+    ds1, whales = common.SEQUENCES / "DS1.fasta", common.SEQUENCES / "whales.fasta"
+    seeded, canids = ["--seed", 1], common.SHARED / "data/dated/canids_mrbayes.nex"
+    commands = {
+        "start-up": ["mcmc", common.SEQUENCES / "DS4.fasta", "--generations", 100, *seeded],
+        "LOCAL": [
+            "mcmc",
+            ds1,
+            *common.REFERENCE_MODEL,
+            "--moves",
+            "local",
+            "--generations",
+            300_000,
+            *seeded,
+        ],
+        "whales": ["mcmc", whales, "--generations", 30_000, *seeded],
+        "dated": ["run", canids, "--generations", 200_000, *seeded],
+        "likelihood search": [
+            "search",
+            common.SEQUENCES / "dna_59x6951.phy",
+            "--model",
+            MODEL,
+            *seeded,
+        ],
+        "parsimony search": ["search", canids.with_name("canids.nex"), *seeded],
+        "fit": ["fit", common.SEQUENCES / "turtle.fasta", common.SEQUENCES / "turtle_4trees.nwk"],
+    }
+    for name, command in commands.items():
+        own, earlier = (
+            lambda root=root, command=command: ours(folder, *command, root=root).end().seconds
+            for root in ("", release())
+        )
+        common.compare(name, own, earlier, "1", rounds=3)
+
+
 PARTS = (fast, full, whole_trees, many_parts, turtles, two_cores, two_processes, memory, many_taxa)
 with tempfile.TemporaryDirectory() as scratch:
-    for part in common.chosen(*PARTS):
+    for part in common.chosen(*PARTS, small_data):
         part(Path(scratch))

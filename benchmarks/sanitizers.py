@@ -52,7 +52,8 @@ def exercise(folder: Path) -> None:
     jp.parsimony_score(trees, jp.prepare([morphology], jp.model("MK"))).block_until_ready()
     jp.log_likelihood(trees, dna, model).block_until_ready()
     jax.block_until_ready(jax.grad(lambda m: jp.log_likelihood(trees, dna, m).sum())(model))
-    init, step = jp.sampler(dna, model, "curvature,spr", branch_prior=lambda lengths: -lengths)
+    # No fused sweep knows this prior, so each proposal is scored by a kernel of its own.
+    init, step = jp.sampler(dna, model, "curvature,spr", branch_prior=lambda b: -(b.sum() ** 2))
     jax.block_until_ready(step(jax.random.key(2), init(trees[0])))
     kernels.default().clade_sums(trees.children[0], np.ones((8, 2), np.uint32)).block_until_ready()
     constraints = [dna.taxa[:3]]

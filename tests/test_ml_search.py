@@ -7,7 +7,17 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import DNA, ROOT, TRUE_TREE, all_trees, keys_of, matrix, random_cells, random_trees
+from helpers import (
+    DNA,
+    ROOT,
+    TRUE_TREE,
+    all_trees,
+    keys_of,
+    matrix,
+    random_cells,
+    random_trees,
+    slow,
+)
 
 import jaxphylo as jp
 from jaxphylo.kernels import BACKENDS
@@ -25,7 +35,7 @@ SIX = jp.simulate(jax.random.key(2), random_trees(2, 6, 1, 0.05)[0], jp.model("K
 
 @pytest.mark.parametrize(
     ("back_end", "taxa"),
-    [("cuda-emulated", 10), ("native", 10), ("native", 100)],
+    [("cuda-emulated", 10), ("native", 10), slow("native", 100)],
     indirect=["back_end"],
 )
 def test_fused_steps_follow_the_portable_ones(x64, back_end, taxa):
