@@ -7,8 +7,11 @@ cannot be called. So the processes that `jax.distributed` has joined also connec
 import contextlib
 import ctypes
 import functools
+import os
 import secrets
+import select
 import socket
+import time
 from collections.abc import Iterator
 from multiprocessing import connection
 
@@ -24,6 +27,15 @@ _OUT_OF_STEP = (
     "kind of processor"
 )
 _NAME_BYTES, _KEY_BYTES = 256, 32
+_PATIENCE = 0.002  # seconds
+
+
+def _received(source: connection.Connection) -> np.ndarray:
+    """Wait awake at first, since waking a core can take longer than a whole step."""
+    deadline = time.perf_counter() + _PATIENCE * hasattr(os, "sched_yield")
+    while time.perf_counter() < deadline and not select.select([source], [], [], 0)[0]:
+        os.sched_yield()
+    return np.frombuffer(source.recv_bytes())
 
 
 class Exchange:
@@ -51,7 +63,7 @@ class Exchange:
         """Return the sums over all processes, each of which must give the same `check`."""
         total = np.append(np.asarray(numbers, np.float64), check)
         try:
-            parts = [np.frombuffer(own.recv_bytes()) for own in self.children if not self.fault]
+            parts = [_received(own) for own in self.children if not self.fault]
             if any(
                 p.shape != total.shape or p[-1:].tobytes() != total[-1:].tobytes() for p in parts
             ):
@@ -62,7 +74,7 @@ class Exchange:
                 total[:-1] += parts[0][:-1] if parts else 0
                 if self.parent:
                     self.parent.send_bytes(total.tobytes())
-                    total = np.frombuffer(self.parent.recv_bytes())
+                    total = _received(self.parent)
                 for child in self.children:
                     child.send_bytes(total.tobytes())
         except (OSError, EOFError):
