@@ -181,7 +181,7 @@ def turtles(folder: Path) -> None:
 def _one_tree(folder: Path) -> dict[str, list]:
     given = [unpacked(folder, LONG), "--model", MODEL, "--seed", 1, "--no-report"]
     return {
-        "chain": ["mcmc", *given, "--chains", 1, "--generations", 100_000],
+        "chain": ["mcmc", *given, "--chains", 1, "--generations", 50_000],
         "search": ["search", *given],
     }
 
