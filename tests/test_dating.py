@@ -19,6 +19,7 @@ from jaxphylo.dating import Clade, Dating, TimeTree, applying
 from jaxphylo.dating.starts import first_dates
 from jaxphylo.kernels import BACKENDS, portable
 from jaxphylo.mcmc.moves.dated import DatedSteps
+from jaxphylo.mcmc.moves.dated_schedule import Schedule
 from jaxphylo.posterior.problem import Problem
 from jaxphylo.posterior.turn import Turn
 from jaxphylo.runs.driver import Driver
@@ -215,6 +216,8 @@ STEPPED = {
     "clades": Dating("iln", "uniform", tip_dates=FOSSILS, clades=CLADES),
     "living": Dating("strict", "birth-death", sampled=0.5, root_age=(1, 5)),
     "coalescent": Dating("gamma", "coalescent", tip_dates=FOSSILS),
+    "skygrid": Dating("strict", "skygrid", tip_dates=FOSSILS, grid_points=4, copies=2),
+    "growing": Dating("igr", "exponential", tip_dates=FOSSILS),
     "diverse": Dating("brownian", "birth-death", sampled=0.5, diversified=True),
 }
 
@@ -222,14 +225,14 @@ STEPPED = {
 @pytest.mark.parametrize("name", STEPPED)
 def test_the_native_sweep_follows_the_portable_one_step_for_step(x64, read, name):
     rows = ["".join(row) for row in random_cells(1, 7, 12, "ACGT")]
+    rows[:3] = [row[:6] + "?" * 6 for row in rows[:3]]  # so that one part has a smaller tree
     text = nexus(rows, "dna") + "begin sets; charpartition p = a: 1-6, b: 7-12; end;"
     data, native, random = read(text), BACKENDS["native"], np.random.default_rng(1)
     model = applying.with_clocks(jp.model("a=JC69,b=JC69+G4", data), STEPPED[name])
     problem = Problem(data, model, dating=STEPPED[name])
-    target, move = (
-        jax.tree.map(jnp.asarray, problem.target),
-        DatedSteps(2000, problem.target.time_prior.settings, 7),
-    )
+    target = jax.tree.map(jnp.asarray, problem.target)
+    schedule = Schedule(target.time_prior.settings, 7)
+    move = DatedSteps(500, schedule, schedule.table(900, None, np.arange(7) / 70))
     stacks, steps = target.stacks(problem.stacked), jnp.full(len(move.counters), 0.4)
 
     @functools.partial(jax.jit, static_argnums=0)

@@ -218,7 +218,8 @@ class Clocks:
         Option(help="Sample time trees under this clock. Default, with dates: strict."),
     ] = None
     tree_prior: Annotated[
-        Literal["uniform", "birth-death", "fossilized", "coalescent"] | None,
+        Literal["uniform", "birth-death", "fossilized", "coalescent", "exponential", "skygrid"]
+        | None,
         Option(help="Of time trees. Default: uniform."),
     ] = None
     tip_dates: Annotated[str | None, _prior(TIP_DATES, "FILE")] = None
@@ -247,6 +248,18 @@ class Clocks:
         bool | None, Option(help="Whether fossils may be ancestors. Default: yes.")
     ] = None
     population: Annotated[str | None, _prior("The mean time for two lineages to meet.")] = None
+    growth: Annotated[
+        str | None, _prior("Of an exponential population, such as 'normal(0,2)'.")
+    ] = None
+    grid_points: Annotated[
+        int | None, Option(help="How often a skygrid's population changes. Default: 20.")
+    ] = None
+    grid_end: Annotated[
+        float | None, Option(help="The age of its earliest change. Default: the oldest date.")
+    ] = None
+    grid_precision: Annotated[str | None, _prior("How smooth it is, such as 'gamma(1,0.1)'.")] = (
+        None
+    )
 
 
 @dataclasses.dataclass

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxphylo.dating.clocks import check_clock
 from jaxphylo.dating.time_prior import (
+    COALESCENTS,
     TREE_PRIORS,
 )
 from jaxphylo.models.distributions import Distribution
@@ -16,12 +17,15 @@ from jaxphylo.models.parameters import Parameter
 from jaxphylo.runtime.errors import InputError
 
 Prior = str | float | Sequence[float] | Distribution
+_MOST_POINTS = 500
 # Which tree priors take each setting.
 TAKEN_BY = {
     **dict.fromkeys(("diversification", "turnover", "sampled", "diversified"), TREE_PRIORS[1:3]),
     **dict.fromkeys(("fossilization", "shifts", "ancestors", "removal"), ("fossilized",)),
     **dict.fromkeys(("origin", "conditioned"), ("fossilized",)),
-    **dict.fromkeys(("population", "copies"), ("coalescent",)),
+    **dict.fromkeys(("population", "copies"), COALESCENTS),
+    **dict.fromkeys(("grid_points", "grid_end", "grid_precision"), ("skygrid",)),
+    "growth": ("exponential",),
 }
 
 
@@ -52,7 +56,7 @@ class Dating:
     | Argument | Meaning |
     |---|---|
     | `clock` | "strict", or a relaxed clock of `rate_density` |
-    | `tree_prior` | "uniform", "birth-death", "fossilized" or "coalescent" |
+    | `tree_prior` | "uniform", "birth-death", "fossilized", "coalescent", "exponential" or "skygrid" |
     | `tip_dates` | Ages by taxon, as from `read_tip_dates`. Taxa that the data lack are added. |
     | `clades`, `root_age` | Constraints and calibrations |
     | `clock_rate`, `variance` | Changes for a unit of time, and a relaxed clock's variance |
@@ -63,6 +67,9 @@ class Dating:
     | `ancestors` | Whether fossils may be ancestors; if not, it is MrBayes' `fossiltip` |
     | `removal`, `origin`, `conditioned` | As for `fossilized_birth_death` |
     | `population`, `copies` | Two lineages meet after a mean time of their product |
+    | `growth` | The rate at which an exponential population has grown to its present size |
+    | `grid_points`, `grid_end` | A skygrid changes at so many even steps, up to that age |
+    | `grid_precision` | One over the variance of a change in its logarithm |
     | `parameters` | Further `Parameter`s, for a tree prior of your own: see `log_posterior` |
 
     >>> dating = jp.dating.Dating("iln", "fossilized", tip_dates={"Parictis": (33.9, 37.2)})
@@ -91,6 +98,10 @@ class Dating:
     conditioned: bool = True
     population: Prior | None = None
     copies: float = 1.0
+    growth: Prior | None = None
+    grid_points: int | None = None
+    grid_end: float | None = None
+    grid_precision: Prior | None = None
     parameters: Sequence[Parameter] = ()
 
     def __post_init__(self) -> None:
@@ -109,6 +120,10 @@ class Dating:
             raise InputError(f"the share that is sampled cannot be {self.sampled}")
         if not 0 <= self.removal <= 1 or (self.removal and not self.ancestors):
             raise InputError("removal is a chance from 0 to 1, and needs ancestors")
+        if self.grid_points is not None and self.grid_points not in range(1, _MOST_POINTS + 1):
+            raise InputError(f"a skygrid has 1 to {_MOST_POINTS} points, not {self.grid_points}")
+        if self.grid_end is not None and not 0 < self.grid_end < math.inf:
+            raise InputError(f"a skygrid must end at an age above 0, not {self.grid_end}")
         if not self.copies > 0:
             raise InputError(f"copies must be above 0, not {self.copies}")
 

@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike
 from jaxphylo.dating.choice import TAKEN_BY, Dating, Prior, shift_lists
 from jaxphylo.dating.time_prior import (
     CALIBRATED,
+    COALESCENTS,
     FORBIDDEN,
     PLAIN,
     RATES,
@@ -19,7 +20,7 @@ from jaxphylo.dating.time_prior import (
     TimeTreeSettings,
 )
 from jaxphylo.models.columns import marked
-from jaxphylo.models.distributions import Distribution, age_prior, flat, prior
+from jaxphylo.models.distributions import Distribution, age_prior, flat, prior, signed_prior
 from jaxphylo.models.parameters import Parameter
 from jaxphylo.models.priors import TREE, LogDensity
 from jaxphylo.runtime.errors import InputError, listing, option, shorten, warn
@@ -31,6 +32,7 @@ ANY_AGE = Distribution("any", (0, math.inf, *[0] * 7), 0)
 _EPOCH_NAMES = ("net_speciation", "relative_extinction", "relative_fossilization")
 _EPOCH_ARGUMENTS = ("diversification", "turnover", "fossilization")
 _VAGUE = 2.3  # the spread of a log that may be ten times off
+_GRID_POINTS, _GROWTH = 20, 5  # the second is the spread of the growth up to the oldest date
 _TYPICAL_DEPTH = 0.1  # in expected changes
 
 
@@ -151,21 +153,49 @@ class _Values:
 
         Return its place among the values.
         """
-        given, read = (
-            getattr(self.dating, argument, None),
-            age_prior if argument == "origin" else prior,
-        )
+        given = getattr(self.dating, argument, None)
+        read = {"origin": age_prior, "growth": signed_prior}.get(argument, prior)
         if isinstance(own := self.own.get(argument), Distribution):
             given, own = own, None
         found = _named(label, read, default if given is None else given)
+        if argument == "growth":
+            return self._add(Parameter(argument, found.typical, "real", own or found), found)
         may_be_zero = most == 1
         if found.bounds[1] > most or not (may_be_zero or found.typical) or found.typical >= most:
             wanted = "from 0 to below 1" if may_be_zero else "above 0"
             raise InputError(f"{label} must lie {wanted}, so it cannot be {found.spelling}")
-        self.priors.append(flat(most, found.typical) if own else found)
         support = "unit_interval" if may_be_zero else "positive"
-        self.parameters.append(Parameter(argument, found.typical, support, own or found, [label]))
+        parameter = Parameter(argument, found.typical, support, own or found, [label])
+        return self._add(parameter, flat(most, found.typical) if own else found)
+
+    def _add(self, parameter: Parameter, row: Distribution) -> int:
+        self.parameters.append(parameter)
+        self.priors.append(row)
         return len(self.priors) - 1
+
+    def add_population(self, default: Prior, scale: float) -> tuple[float, ...]:
+        """Declare a coalescent's parameters, and return the points of any skygrid."""
+        dating = self.dating
+        is_grid = dating.tree_prior == "skygrid"
+        first = self.add("population", "popsize" + "_1" * is_grid, default)
+        if dating.tree_prior == "exponential":
+            if callable(self.own.get("growth")) and not isinstance(
+                self.own["growth"], Distribution
+            ):
+                raise InputError("the prior on growth must be spelled, such as normal(0,1)")
+            self.add("growth", "growth", f"normal(0,{_GROWTH / (scale or _TYPICAL_DEPTH):.2g})")
+        if not is_grid:
+            return ()
+        if "population" in self.own or self.priors[first].is_fixed:
+            raise InputError("a skygrid's first population needs a spelled prior, not a fixed one")
+        if not (end := dating.grid_end or scale):
+            raise InputError(f"without dates, a skygrid needs {option('--grid-end')}")
+        points, start = dating.grid_points or _GRID_POINTS, self.priors[first].typical
+        for number in range(2, points + 2):
+            label, row = f"popsize_{number}", flat(math.inf, start)
+            self._add(Parameter("population", start, labels=[label]), row)
+        self.add("grid_precision", "grid_precision", "gamma(1,0.1)")
+        return tuple(float(f"{end * (i + 1) / points:.6g}") for i in range(points))
 
     def add_own(self, parameter: Parameter) -> None:
         most = {"positive": math.inf, "unit_interval": 1}.get(parameter.support)
@@ -223,7 +253,7 @@ def settle(
     scale = max(age.typical for age in (*tips, *clade_ages, root))
     if (
         root is ANY_AGE
-        and dating.tree_prior != "coalescent"
+        and dating.tree_prior not in COALESCENTS
         and dating.origin is None
         and TREE not in own
     ):
@@ -244,8 +274,8 @@ def settle(
     shifts, epochs = (), ()
     if dating.tree_prior in TAKEN_BY["turnover"]:
         shifts, epochs = values.add_epochs(scale)
-    if dating.tree_prior == "coalescent":
-        values.add("population", "popsize", around(scale or 1, "gamma(1,10)"))
+    if dating.tree_prior in COALESCENTS:
+        shifts = values.add_population(around(scale or 1, "gamma(1,10)"), scale)
     if dating.origin is not None:
         values.add("origin", "origin", "")
 
@@ -280,15 +310,17 @@ def settle(
         for i, age in enumerate(clade_ages)
     ]
     taken = (name for name, own in TAKEN_BY.items() if dating.tree_prior in own)
+    walking = labels[settings.first_population + 1 : -1] if dating.tree_prior == "skygrid" else ()
     description = {
         "clock": dating.clock,
         "tree_prior": "custom" if TREE in own else dating.tree_prior,
         "priors": {"root_age": root.spelling}
-        | {n: p.spelling for n, p in zip(labels, priors, strict=True)},
+        | {n: p.spelling for n, p in zip(labels, priors, strict=True) if n not in walking},
         "options": {
             n: getattr(dating, n) for n in taken if n in (*TimeTreeSettings._fields, "ancestors")
         }
-        | ({"shifts": shift_lists(dating)} if dating.tree_prior == "fossilized" else {}),
+        | ({"shifts": shift_lists(dating)} if dating.tree_prior == "fossilized" else {})
+        | ({"grid_points": len(shifts), "grid_end": shifts[-1]} if walking else {}),
         "tip_dates": {n: a.spelling for n, a in zip(taxa, tips, strict=True) if a.bounds[1]},
         "clades": clades,
     }

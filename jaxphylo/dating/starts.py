@@ -157,6 +157,7 @@ def first_dates(
     low, high = time_prior.value_rows[:, :2].T
     typical = np.array([value.start for value in settled.values])
     room = np.minimum(typical - low, high - typical)
+    room[room == np.inf] = 0
     values = typical + room * random.uniform(-0.5, 0.5, len(room))
     if time_prior.settings.has_origin and values[-1] <= ages[-1]:
         values[-1] = min(1.5 * ages[-1], (ages[-1] + high[-1]) / 2)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxphylo.dating import clocks, tree_priors
@@ -15,7 +16,8 @@ from jaxphylo.models.priors import TREE, LogDensity
 from jaxphylo.trees.half_edges import HalfEdges
 from jaxphylo.trees.time_tree import TimeTree, sums_below, unrooted_half_edges
 
-TREE_PRIORS = ("uniform", "birth-death", "fossilized", "coalescent")
+TREE_PRIORS = ("uniform", "birth-death", "fossilized", "coalescent", "skygrid", "exponential")
+COALESCENTS = TREE_PRIORS[3:]
 PLAIN, CALIBRATED, FORBIDDEN = range(3)  # kinds of clade
 RATES = "branch_rates"
 
@@ -62,7 +64,7 @@ class TimeTreeSettings(NamedTuple):
     has_origin: bool = False  # the last value
     conditioned: bool = True
     copies: float = 1.0  # of a gene, for each member of the population
-    shifts: tuple[float, ...] = ()
+    shifts: tuple[float, ...] = ()  # or the points of a skygrid
     # For each epoch, the places of its diversification, turnover and fossilization in the values.
     epochs: tuple[tuple[int, ...], ...] = ()
     has_fossils: bool = False
@@ -74,6 +76,11 @@ class TimeTreeSettings(NamedTuple):
     @property
     def has_ancestors(self) -> bool:
         return self.tree_prior == "fossilized" and self.has_fossils and self.removal < 1
+
+    @property
+    def first_population(self) -> int:
+        """Its place among the values, or 0. Then come any others, and a growth or a precision."""
+        return self.arguments.index("population") if self.tree_prior in COALESCENTS else 0
 
     def log_rates(self, dates: DatedTree) -> Float[Array, "relaxed_clocks nodes"]:
         """Return the logarithm of each branch's rate, relative to the clock's."""
@@ -110,6 +117,9 @@ class TimeTreePrior:
     kinds: Int[Array, "clades"]
     settings: TimeTreeSettings = dataclasses.field(metadata={"static": True})
     stack_clocks: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+    # Stacks whose likelihood is kept together: their clock, and whether they have each taxon.
+    groups: Int[Array, "groups tips_and_one"] | None = None
+    stack_groups: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
     # A user's priors, on the tree or by `Dating`'s names. With any, sweeps take the JAX loop.
     functions: tuple[tuple[str, LogDensity], ...] = dataclasses.field(
         default=(), metadata={"static": True}
@@ -158,6 +168,15 @@ class TimeTreePrior:
         terms = clocks.log_density_of_log(self.settings.clock, logs, *given)
         return jnp.where(expected > 0, terms, 0).sum()
 
+    def _log_coalescent(self, tree: TimeTree, values: Array) -> Array:
+        """A skygrid's sizes follow a random walk on their logarithms (Gill et al. 2013)."""
+        sizes = self.settings.copies * values
+        if self.settings.tree_prior != "skygrid":
+            return tree_priors.coalescent(tree, sizes[0], *values[1:])
+        logs = jnp.log(values[:-1])
+        walk = norm.logpdf(jnp.diff(logs), 0, values[-1] ** -0.5) - logs[1:]
+        return tree_priors.skygrid(tree, sizes[:-1], self.settings.shifts) + walk.sum()
+
     def _log_tree_prior(self, dates: DatedTree, nodes: Array) -> Array:
         settings, tree, values = self.settings, dates.tree, dates.values
         if own := dict(self.functions).get(TREE):
@@ -165,8 +184,8 @@ class TimeTreePrior:
             return jnp.sum(
                 own(tree, parameters=settings.parameters(dates)) if wants_parameters else own(tree)
             )
-        if settings.tree_prior == "coalescent":
-            return tree_priors.coalescent(tree, settings.copies * values[-1])
+        if settings.tree_prior in COALESCENTS:
+            return self._log_coalescent(tree, values[settings.first_population :])
         if settings.tree_prior == "uniform":
             tops = jnp.where(self.kinds == CALIBRATED, nodes[self.tips : -1], tree.root)
             return tree_priors.uniform(tree, jnp.zeros(len(tree.ages), bool).at[tops].set(True))

@@ -98,6 +98,17 @@ class SweepResult(NamedTuple):
     log_ratios: Float[Array, "generations"]
 
 
+class Quadratic(NamedTuple):
+    """A log-likelihood near some branch lengths, as a function of their square roots.
+
+    A node stands for the branch above it, and the root's first child for both of the root's.
+    """
+
+    centre: Float[AnyArray, "clocks nodes"]
+    slope: Float[AnyArray, "clocks nodes"]
+    curvature: Float[AnyArray, "clocks nodes nodes"]  # the negative of the Hessian
+
+
 class DatedInputs(NamedTuple):
     """For a sweep over a time tree. It returns the first eight, and then as `SweepResult` does."""
 
@@ -109,16 +120,18 @@ class DatedInputs(NamedTuple):
     lengths: Float[Array, "clocks half_edges"]
     cursor: Int[Array, ""]
     totals: Totals
-    uniforms: Float[Array, "generations width"]
-    span: Int[Array, "2"]
+    uniforms: Float[Array, "proposals width"]
+    span: Int[Array, "3"]  # the first proposal, the one after the last, and the table's first row
     powers: Float[Array, "2"]  # the likelihood's, and that times the characters' weight
     steps: Float[Array, "counters"]
-    table: Int[AnyArray, "generations 5"]
-    codes: Int[
-        AnyArray, "codes"
-    ]  # the clock, the tree prior, its five flags, and each stack's clock
+    table: Int[AnyArray, "rows 5"]
+    codes: Int[AnyArray, "codes"]  # as native/dated_tree.h lists them
     numbers: Float[AnyArray, "numbers"]  # the share sampled, removal, copies, and the shifts
     epochs: Int[AnyArray, "epochs 3"]
+    groups: Int[AnyArray, "groups tips_and_one"]
+    centre: Float[AnyArray, "..."]  # the fields of a `Quadratic`, or empty
+    slope: Float[AnyArray, "..."]
+    curvature: Float[AnyArray, "..."]
     age_rows: Float[Array, "ages 9"]
     value_rows: Float[Array, "values 9"]
     sides: Int[Array, "tips clades 2"]

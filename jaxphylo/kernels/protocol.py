@@ -36,7 +36,9 @@ FusedAscent = Callable[
     [SweepInputs, Screen, Array, Sequence[Stack], Partials], tuple[SweepResult, Array, Partials]
 ]
 """It also takes and returns the `Climb.ceilings` of a likelihood search."""
-FusedDating = Callable[[DatedInputs, Sequence[Stack], Partials], tuple[Sequence[Array], Partials]]
+FusedDating = Callable[
+    [DatedInputs, Screen, Sequence[Stack], Partials], tuple[Sequence[Array], Partials]
+]
 FusedClimb = Callable[[Climb, Screen, Planes, Array, Array], Array]
 """It returns the half-edges.
 

@@ -23,6 +23,7 @@ from jaxphylo.likelihood.validity import is_valid, nan_unless
 from jaxphylo.mcmc import moves
 from jaxphylo.mcmc.coupling import CoupledChains, MetropolisCoupling, Span, as_coupling
 from jaxphylo.mcmc.moves.base import Context
+from jaxphylo.mcmc.moves.dated import DatedSteps
 from jaxphylo.mcmc.moves.quartet import Quartets
 from jaxphylo.mcmc.moves.regraft import GuidedRegrafts
 from jaxphylo.mcmc.moves.schedule import AnyMove, complete_move
@@ -314,7 +315,7 @@ def sampler(
             estimates=estimate,
         )
         chosen = complete_move(asked.move, context)
-        if any(isinstance(leaf, GuidedRegrafts) for leaf in chosen.leaves()):
+        if any(isinstance(leaf, GuidedRegrafts | DatedSteps) for leaf in chosen.leaves()):
             posterior = make_posterior(*arguments, screened=True)
         chosen = chosen.resized(generations) if generations else chosen
         return dataclasses.replace(asked, move=chosen), posterior, context

@@ -101,10 +101,13 @@ def _normal(mean: float, spread: float, low: float = 0) -> tuple[tuple[float, ..
     return (low, math.inf, mean, constant, 0, -(spread**-2) / 2, 0, 0, 0), median
 
 
-def _row(family: str, values: list[float], of_ages: bool) -> tuple[tuple[float, ...], float]:
+def _row(
+    family: str, values: list[float], of_ages: bool, is_signed: bool
+) -> tuple[tuple[float, ...], float]:
     """Impossible values raise ValueError or ZeroDivisionError."""
     first, last = values[0], values[-1]
-    if first < 0 and (of_ages or family not in ("lognormal", "normal")):
+    signed = ("lognormal", "normal", *("fixed", "uniform") * is_signed)
+    if first < 0 and (of_ages or family not in signed):
         raise ValueError
     if family == "fixed" or (family == "uniform" and first == last):
         return (first, first, *[0] * 7), first
@@ -117,6 +120,8 @@ def _row(family: str, values: list[float], of_ages: bool) -> tuple[tuple[float, 
         return (0, 1, 0, constant, 0, 0, first - 1, 0, last - 1), first / (first + last)
     if family == "exponential":
         return _gamma(1, first)
+    if is_signed and family == "normal":
+        return _normal(first, last, -math.inf)
     if not of_ages:
         return {"gamma": _gamma, "lognormal": _lognormal, "normal": _normal}[family](first, last)
     if family == "offsetexponential":
@@ -130,7 +135,7 @@ def _row(family: str, values: list[float], of_ages: bool) -> tuple[tuple[float, 
     return _lognormal(math.log(mean - low) - variance / 2, math.sqrt(variance), low)
 
 
-def _parse(given: object, of_ages: bool) -> Distribution:
+def _parse(given: object, of_ages: bool, is_signed: bool = False) -> Distribution:
     if isinstance(given, Distribution):
         return given
     if isinstance(given, Sequence) and not isinstance(given, str):
@@ -146,7 +151,7 @@ def _parse(given: object, of_ages: bool) -> Distribution:
         values = list(family_and_values(found[0])[1])
         if len(values) != families[family].count(",") + 1 or not np.isfinite(values).all():
             raise ValueError
-        row, typical = _row(family, values, of_ages)
+        row, typical = _row(family, values, of_ages, is_signed)
     except (ValueError, ZeroDivisionError, OverflowError):
         raise InputError(
             f"the prior {shorten(str(given))} is impossible; write {family}({families[family]})"
@@ -166,6 +171,11 @@ def prior(spelling: str | float | Sequence[float] | Distribution) -> Distributio
     'exponential(10)'
     """
     return _parse(spelling, False)
+
+
+def signed_prior(spelling: str | float | Sequence[float] | Distribution) -> Distribution:
+    """Like `prior`, for a number that may be negative. A normal distribution is then whole."""
+    return _parse(spelling, False, True)
 
 
 def age_prior(spelling: str | float | Sequence[float] | Distribution) -> Distribution:

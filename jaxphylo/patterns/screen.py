@@ -164,6 +164,12 @@ def plain_screen(columns: ScreenColumns, constraints: ResolvedConstraints = ()) 
     return make_screen(columns, np.round(columns.weights / unit), unit, bits, constraints)
 
 
+def blank_screen(taxa: int) -> Screen:
+    """Return one on which all trees cost the same."""
+    tips, levels = (np.zeros((*shape, CHUNK_WORDS), np.uint32) for shape in ((taxa, 2), (1, 1)))
+    return Screen(tips, np.array([2], np.int32), levels, np.zeros(1), 2)  # type: ignore[arg-type]
+
+
 def weighted_screen(
     columns: ScreenColumns, repeats: np.ndarray, constraints: ResolvedConstraints
 ) -> Screen:

@@ -38,6 +38,7 @@ from jaxphylo.models.priors import branch_prior as prior_named
 from jaxphylo.models.sharing import UNLINKED, refuse_unlinked, sharing_of
 from jaxphylo.models.stacked import StackedModel, stack
 from jaxphylo.models.supports import SUPPORTS
+from jaxphylo.patterns.absence import stack_groups
 from jaxphylo.patterns.prepared import Observed, bind
 from jaxphylo.patterns.shares import share_of, with_taxon_rows
 from jaxphylo.posterior.state import State
@@ -312,7 +313,10 @@ def make_posterior(
         clocks = [part.role.clock for part in parts]
         settled = settle(dating, taxa, clocks, own_priors(priors))
         of_stacks = tuple(clocks[stack.parts[0]] for stack in observed.stacks)
-        time_prior = dataclasses.replace(settled.time_prior, stack_clocks=of_stacks)
+        groups, numbers = stack_groups(observed.stacks, of_stacks, len(taxa))
+        time_prior = dataclasses.replace(
+            settled.time_prior, stack_clocks=of_stacks, groups=groups, stack_groups=numbers
+        )
         names |= set(time_prior.settings.arguments)
     tables: list = [
         sides(constraints, len(taxa)).astype(np.uint32),

@@ -10,14 +10,16 @@ from jaxtyping import ArrayLike
 
 from jaxphylo.mcmc import tuning
 from jaxphylo.mcmc.moves.base import taught
+from jaxphylo.mcmc.moves.dated import DatedSteps
 from jaxphylo.mcmc.moves.joint import JointDraws
 from jaxphylo.mcmc.moves.jump import Jumps
+from jaxphylo.mcmc.wanderers import wanderers
 from jaxphylo.models.free import free_size
 from jaxphylo.posterior import clade_learning
 from jaxphylo.posterior.history import MOST_LADDERS, History, most_in_history, spacing
 from jaxphylo.runs import move_schedule as schedule
 from jaxphylo.runs.checkpoint import Checkpoint
-from jaxphylo.runs.move_schedule import Mixing
+from jaxphylo.runs.move_schedule import AIMED, Mixing
 from jaxphylo.runs.parallel_chains import ParallelChains, Progress
 from jaxphylo.runs.starts import starting_chains
 from jaxphylo.runtime.types import Json
@@ -94,7 +96,8 @@ class BurnIn:
         state, start, every = self.state, self.state.generation, self.every
         next_look, next_round = self._next_stops()
         full = (start // every + self.parallel.most_samples) * every
-        end = int(min(end, full, next_look))
+        switch = self.parallel.optimised_from
+        end = int(min(end, full, next_look, switch if start < switch else end))
         state.ladders, progress = self.parallel.advance(
             state.ladders, state.tuning, start, end - start, every
         )
@@ -168,6 +171,13 @@ class BurnIn:
             if self.learns_clades:
                 worth, room = self.state.split_weights.between_subsplits, self.parallel.context.taxa
                 coupling = taught(coupling, clade_learning.learn(history, worth, room=room))
+            for move in coupling.move.leaves():
+                if isinstance(move, DatedSteps):
+                    factors = self.state.schedule.factors
+                    blame = wanderers(history, self.state.split_weights) * factors.get(AIMED, 0)
+                    coupling = taught(
+                        coupling, move.schedule.table(len(move.table.rows), factors, blame)
+                    )
             recent = history.generations >= history.generations.max(initial=0) / 2
             recent &= np.isfinite(history.points).all(axis=1)
             for move in coupling.move.leaves():
@@ -203,6 +213,7 @@ class BurnIn:
         if not state.schedule.is_climbing and (last_half := self._mixing(now / 2)):
             state.split_weights = state.split_weights.updated(last_half.keys, last_half.variances)
             state.schedule.balance(last_half)
+            state.schedule.aim(last_half, self.taxa)
             splits_need = last_half.splits_need
             need = max(splits_need, last_half.parameters_need / 2)
             need *= min(MOST_LADDERS / len(self.parallel.sizes), 1)

@@ -5,6 +5,7 @@ Work is counted in chains and generations, never by the clock, so a seed still f
 
 import dataclasses
 import math
+import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from jaxphylo.mcmc.coupling import Heating, MetropolisCoupling
 from jaxphylo.mcmc.moves.base import Move, taught
 from jaxphylo.mcmc.moves.combinators import Sweeps, TunedCycle
 from jaxphylo.mcmc.moves.curvature import Curvature
+from jaxphylo.mcmc.moves.dated import DatedSteps
+from jaxphylo.mcmc.moves.dated_schedule import REGRAFT_NAMES
 from jaxphylo.mcmc.moves.joint import JointDraws
 from jaxphylo.mcmc.moves.jump import Jumps
 from jaxphylo.mcmc.moves.part_draws import PartDraws
@@ -22,7 +25,7 @@ from jaxphylo.mcmc.tuning import Tally, Tuning
 from jaxphylo.runtime.types import Json
 from jaxphylo.summaries.diagnostics import LEAST_ESS, LIMITS, Draws, split_frequencies_by_batch
 
-OFTEN, SELDOM = 2, 24  # cycles for each one in which the heated chains move
+OFTEN, SELDOM = int(os.environ.get("XO", 2)), int(os.environ.get("XS", 24))  # cycles for each one in which the heated chains move
 LEAST_TIMES = 10
 _NARROW_LADDER = 0.8  # the power of the likelihood in its hottest chain
 _BATCHES = 5
@@ -34,6 +37,8 @@ _USEFUL_RATE = 0.03  # of acceptance, below which a move loses weight
 _USEFUL_JOINT_GAIN = 0.1  # the part of a fresh draw that one proposal makes
 _LEAST_FACTOR, _LEAST_PARAMETER_FACTOR, _MOST_FACTOR = 0.25, 0.05, 3.0
 _LEAST_FIRST_SHARE = 0.15
+AIMED = "wanderers"  # among the factors, the share of the proposals that go to wandering taxa
+_MOST_AIMED, _FULL_LAG = float(os.environ.get("XA", 0.6)), 4
 
 
 class Mixing(NamedTuple):
@@ -68,6 +73,11 @@ class Mixing(NamedTuple):
     @property
     def parameters_need(self) -> float:
         return _WANTED_ESS / self.least_ess
+
+
+def _by_acceptance(tried: int, accepted: int) -> float:
+    rate = (accepted + 1) / (tried + 1 / _USEFUL_RATE)
+    return float(np.clip(math.sqrt(rate / _USEFUL_RATE), _LEAST_FACTOR, 1))
 
 
 @dataclasses.dataclass
@@ -112,6 +122,12 @@ class MoveSchedule:
         """A move that is seldom accepted loses weight, as do walks that the joint distribution
         outdoes.
         """
+        if any(isinstance(move, DatedSteps) for move in coupling.move.leaves()):
+            for counter, (tried, accepted) in zip(
+                coupling.move.counters, tally.counts[0].T, strict=True
+            ):
+                if counter.name in REGRAFT_NAMES:
+                    self.factors[counter.name] = _by_acceptance(tried, accepted)
         if not isinstance(cycle := coupling.move, TunedCycle):
             return
         # A rare jump between peaks is worth its cost, unless many parts leave no such peaks.
@@ -121,9 +137,7 @@ class MoveSchedule:
             (tried, accepted), name = tally.counts[0, :, own].sum(axis=1), move.counters[0].name
             rate = (accepted + 1) / (tried + 1 / _USEFUL_RATE)
             if isinstance(move, may_lose):
-                self.factors[name] = float(
-                    np.clip(math.sqrt(rate / _USEFUL_RATE), _LEAST_FACTOR, 1)
-                )
+                self.factors[name] = _by_acceptance(tried, accepted)
             elif isinstance(move, JointDraws):
                 # One fresh draw a cycle is enough, but the slowest of many parts needs more.
                 joint_gain = rate * float(np.mean(tuning.steps[0, own] ** 2))
@@ -143,6 +157,18 @@ class MoveSchedule:
         change = np.clip(math.sqrt(max(behind, mixing.slowest / _SLOWEST_PARAMETER)), 0.6, 2)
         factor = np.clip(self.parameter_factor * change, _LEAST_PARAMETER_FACTOR, _MOST_FACTOR)
         self.parameter_factor = float(factor)
+
+    def aim(self, mixing: Mixing, taxa: int) -> None:
+        """The further a few splits lag behind the others and the parameters, the more they get."""
+        ranked = np.sort(mixing.variances)[::-1]
+        if ranked.any():
+            others = max(
+                ranked[: 2 * taxa].sum() / taxa / 2,
+                mixing.parameters_need * mixing.split_error**2 / 2,
+            )
+            lag = ranked[:_WORST_SPLITS].mean() / others
+            share = _MOST_AIMED * float(np.clip((lag - 1) / _FULL_LAG, 0, 1))
+            self.factors[AIMED] = (share + self.factors.get(AIMED, share)) / 2
 
     def note_round(self, mixing: Mixing, cycles: float, temperatures: int) -> None:
         work = cycles * (1 + (temperatures - 1) / self.heat_every)

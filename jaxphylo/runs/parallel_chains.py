@@ -35,6 +35,9 @@ from jaxphylo.trees.tree import Tree, numbered
 # Chains in lockstep on a CPU: enough to share XLA's overhead, few enough for the cache.
 _LEAST_PORTABLE_GROUP, _MOST_CPU_GROUP, _CPU_GROUP_BYTES = 8, 64, 1 << 20
 _MOST_SAMPLES = 128
+# After so many random numbers, a program that is not optimised has lost as long as it takes to
+# compile one that is.
+_LONG_RUN_DRAWS = 60_000_000
 Arrangement = Callable[[list[str]], tuple[list[int], list[str]]]
 """From the columns' names to the places of those that are logged, and their names there."""
 
@@ -254,7 +257,12 @@ class ParallelChains:
             not (is_own or (time_prior and time_prior.functions))
             and problem.target.prior_table is not None
         )
-        self.spread = devices.Spread(functools.partial(kernels.run, advance), layout, is_fused)
+        program = functools.partial(kernels.run, advance)
+        self.spread = self._optimised = devices.Spread(program, layout, is_fused)
+        if is_fused and kernels.default() is kernels.BACKENDS.get("native"):
+            self._optimised = devices.Spread(program, layout)
+        cycles = _LONG_RUN_DRAWS // (ladders * self.coupling.move.uniforms(context.taxa))
+        self.optimised_from = max(cycles, 1) * self.cycle
 
     def first_tuning(self) -> Tuning:
         return self.coupling.first_tuning(self.target, self.problem.stacked)
@@ -279,9 +287,11 @@ class ParallelChains:
     ) -> tuple[CoupledChains, Progress]:
         """Run `count` generations, sampling at multiples of `every`; at most `most_samples` fit.
 
-        With a count of 0, the one sample is the present state.
+        With a count of 0, the one sample is the present state. Rounding differs from generation
+        `optimised_from` on, so a call should not cross that.
         """
-        ladders, progress = self.spread(*self.arguments(ladders, tuning, generation, count, every))
+        spread = self.spread if generation < self.optimised_from else self._optimised
+        ladders, progress = spread(*self.arguments(ladders, tuning, generation, count, every))
         taken = (generation + count) // every - generation // every if count else 1
         trees, *numbers = jax.tree.map(lambda leaf: leaf[:, :taken], progress[:4])
         numbers[0] = numbers[0][..., self.column_order]

@@ -137,14 +137,17 @@ def next_in_tour(tree: TimeTree, node: Array) -> Array:
     return jnp.where(node < tree.tips, beyond, tree.children[node - tree.tips, 0])
 
 
-def unrooted_half_edges(tree: TimeTree, lengths: Float[Array, "clocks nodes"]) -> HalfEdges:
-    """Its lengths have an axis of clocks.
+def upward_half_edges(tree: TimeTree) -> Int[Array, "nodes"]:
+    """Return each node's half-edge to its parent. The last node takes those that the root leaves."""
+    nodes = jnp.arange(len(tree.ages), dtype=jnp.int32)
+    places = jnp.where(nodes == nodes[-1], tree.root, nodes)
+    return jnp.where(nodes < tree.tips, nodes, 3 * places - 2 * tree.tips)
 
-    The last node takes the half-edges that the root leaves.
-    """
+
+def unrooted_half_edges(tree: TimeTree, lengths: Float[Array, "clocks nodes"]) -> HalfEdges:
+    """Its lengths have an axis of clocks."""
     tips, root, nodes = tree.tips, tree.root, jnp.arange(len(tree.ages), dtype=jnp.int32)
-    places = jnp.where(nodes == nodes[-1], root, nodes)
-    up = jnp.where(nodes < tips, nodes, 3 * places - 2 * tips)
+    up = upward_half_edges(tree)
     below, above = tree.children.ravel(), jnp.repeat(nodes[tips:], 2)
     siblings, at_root = tree.children[:, ::-1].ravel(), above == root
     across = jnp.where(at_root, up[siblings], up[above] + 1 + nodes[: len(below)] % 2)

@@ -143,10 +143,11 @@ def _sweep_results(
 
 
 def sweep_dated(
-    call: Call, inputs: DatedInputs, stacks: Sequence[Stack], partials: Partials
+    call: Call, inputs: DatedInputs, screen: Screen, stacks: Sequence[Stack], partials: Partials
 ) -> tuple[Sequence[Array], Partials]:
     arguments = typed(dtype := inputs.lengths.dtype, *inputs)
     results = _sweep_results(arguments[:8], inputs)
+    arguments += _own_arrays(screen)
     return _call(call, "sweep_dated", results, arguments, stacks, partials, dtype)
 
 

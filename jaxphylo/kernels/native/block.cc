@@ -26,7 +26,7 @@ class Scorer {
  public:
   Scorer(const Block<T>& block, const Plan<T>& plan)
       : block_(block), plan_(plan), sites_(block.sites), categories_(sites_.categories),
-        chunk_(block.chunk()), chunk_size_(size_t(chunk_) * categories_ * (k() + 1) * L) {}
+        chunk_(block.chunk), chunk_size_(size_t(chunk_) * categories_ * (k() + 1) * L) {}
 
   void prepare(bool with_derivatives, T* matrices) const {
     const size_t size = block_.matrices_size(), steps = plan_.steps.size();
@@ -36,13 +36,13 @@ class Scorer {
       for (Place from : plan_.steps[i].from) tabulate(from, spare);
     }
     for (Place from : plan_.root) tabulate(from, spare);
-    if (with_derivatives) block_.rate_matrices(spare);
+    if (with_derivatives) block_.need_rates();
   }
 
   void run(bool with_derivatives, const T* matrices, int first, int last, Sums& sums) {
     static thread_local Scratch<T> work_space;
     const size_t size = block_.matrices_size(), steps = plan_.steps.size();
-    const T* const rates = with_derivatives ? matrices + steps * size : nullptr;
+    const T* const rates = with_derivatives ? block_.rates : nullptr;
     work_ = work_space.reserve((plan_.temporaries + kSpares) * chunk_size_), last_ = last;
     Score chance{1, 0, 0};
     for (first_ = first / L; first_ < last / L; first_ += chunk_) {
@@ -52,7 +52,9 @@ class Scorer {
       else meet<1>(nullptr, sums, chance);
     }
     if (!block_.factors) return;
-    const Score variable = block_.variable_only ? log_of<double>(ConstantPatterns<T, K>(block_, plan_).variable(matrices, rates)) : log_of<T>(chance);
+    const Score variable = !block_.variable_only ? log_of<T>(chance)
+                           : block_.is_uniform() ? log_of<double>(uniformly_variable(block_, plan_, matrices))
+                                                 : log_of<double>(ConstantPatterns<T, K>(block_, plan_).variable(matrices, rates));
     sums[0] += -block_.weight * variable.value;
     if (with_derivatives) sums[1] += -block_.weight * variable.slope, sums[2] += -block_.weight * variable.second_derivative;
   }
@@ -73,7 +75,26 @@ class Scorer {
     if (block_.variable_only) matrices = block_.tip_matrices + tip * block_.matrices_size();
     block_.template transitions<K>(block_.tabulated_lengths[tip] = plan_.tip_lengths[tip], matrices);
     if (sites_.soft) std::copy_n(matrices, block_.matrices_size(), table(tip, 0));
+    else if (sites_.uniform) tabulate_uniformly(tip, matrices);
     else EACH(c, categories_) M::tabulate(matrices + c * k() * k(), sites_, tip, table(tip, c));
+  }
+
+  INLINE void tabulate_uniformly(int tip, const T* changes) const {
+    const int k = this->k(), span = sites_.spans[tip], width = M::table_width(span);
+    for (int first = 0; first < span; first += L) {
+      Vec allowed[M::kRoom], mean = {};
+      EACH(s, M::states(k)) mean += allowed[s] = S::load(sites_.alphabet + s * sites_.width + first);
+      mean *= T(1) / k;
+      EACH(c, categories_) {
+        T* const to = table(tip, c);
+        const Vec stay = S::all(1 + changes[c]), mixed = -changes[c] * mean;
+        EACH(s, M::states(k)) {
+          const Vec message = stay * allowed[s] + mixed;
+          if constexpr (M::kByCode) EACH(lane, std::min(L, span - first)) to[4 * (first + lane) + s] = message[lane];
+          else S::store(to + s * width + first, message);
+        }
+      }
+    }
   }
 
   T* held(Place place) const {
@@ -150,33 +171,41 @@ class Scorer {
 
   static INLINE void times(const T* p, const Vec* x, Vec* y, int states) {
     const int k = M::states(states);
+#pragma GCC unroll 6
     EACH(s, k) {
       Vec sum = p[s * k] * x[0];
+#pragma GCC unroll 6
       EACH(j, k - 1) sum += p[s * k + j + 1] * x[j + 1];
       y[s] = sum;
     }
   }
 
-  template <bool kUniform>
+  // The product needs the states' sum, so that sets the scale, which then goes into the matrix.
+  void send_uniformly(const typename Plan<T>::Step& step, const T* changes) const {
+    each_category(step.from[0], step.from[1], [=, message = held(step.to), count = count_, states = k()](int c, auto product) INLINE_LAMBDA {
+      const int k = M::states(states);
+      const T stay = 1 + changes[c], change = changes[c] * (T(-1) / k);
+      T* to = message + c * count * (k + 1) * L;
+      for (int v = 0; v < count; ++v, to += (k + 1) * L) {
+        Vec x[M::kRoom], factor;
+        const Ints exponent = product(v, x);
+        Vec sum = x[0] + x[1];
+        if constexpr (K == 4) sum += x[2] + x[3];
+        else for (int s = 2; s < k; ++s) sum += x[s];
+        S::store(to + k * L, (Vec)(exponent + M::scale_of(sum, factor)));
+        const Vec mixed = change * (sum * factor), kept = stay * factor;
+        EACH(s, k) S::store(to + s * L, kept * x[s] + mixed);
+      }
+    });
+  }
+
   void send_in_registers(const typename Plan<T>::Step& step, const T* matrices) const {
     each_category(step.from[0], step.from[1], [=, message = held(step.to), count = count_](int c, auto product) INLINE_LAMBDA {
-      T p[K * K], *to = message + c * count * (K + 1) * L;
-      std::memcpy(p, matrices + c * K * K, sizeof p);
+      T local[K * K], *to = message + c * count * (K + 1) * L;
+      const T* p = matrices + c * K * K;
+      if constexpr (K <= 4) p = static_cast<const T*>(std::memcpy(local, p, sizeof local));
       // Each vector is sent while the next is normalised; in sequence, the two would wait on each other.
       Vec x[K], y[K];
-      if constexpr (kUniform) {
-        // The product needs the states' sum, so that sets the scale, which then goes into the matrix.
-        const T stay = p[0] - p[1], change = p[1];
-        for (int v = 0; v < count; ++v, to += (K + 1) * L) {
-          const Ints exponent = product(v, x);
-          Vec sum = x[0] + x[1], factor;
-          if constexpr (K > 2) sum += K == 4 ? x[2] + x[K - 1] : x[2];
-          S::store(to + K * L, (Vec)(exponent + M::scale_of(sum, factor)));
-          const Vec mixed = change * (sum * factor), kept = stay * factor;
-          EACH(s, K) S::store(to + s * L, kept * x[s] + mixed);
-        }
-        return;
-      }
       const auto prepare = [&](int v) INLINE_LAMBDA {
         const Ints exponent = product(v, x);
         S::store(to + (v * (K + 1) + K) * L, (Vec)(exponent + M::normalise(x, K)));
@@ -196,8 +225,9 @@ class Scorer {
   }
 
   void send(const typename Plan<T>::Step& step, const T* matrices) const {
+    if (block_.is_uniform()) return send_uniformly(step, matrices);
     if constexpr (M::kInRegisters) {
-      return sites_.uniform ? send_in_registers<true>(step, matrices) : send_in_registers<false>(step, matrices);
+      send_in_registers(step, matrices);
     } else {
       const int k = this->k();
       T* const partial = work_ + 2 * chunk_size_;
@@ -319,6 +349,7 @@ void with_scorer(const Block<T>& block, const Plan<T>& plan, Body body) {
     case 3: return body(Scorer<T, 3>(block, plan));
     case 4: return body(Scorer<T, 4>(block, plan));
     case 5: return body(Scorer<T, 5>(block, plan));
+    case 6: return body(Scorer<T, 6>(block, plan));
     case 20: return body(Scorer<T, 20>(block, plan));
     default: return body(Scorer<T, 0>(block, plan));
   }

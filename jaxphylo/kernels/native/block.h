@@ -16,6 +16,7 @@ struct Block {
       : sites(in, in[kDecay].dim(1) == 1), projectors(in[kProjectors].as<T>()), series(in[kSeries].as<T>()),
         messages(stored ? stored->as<T>() : nullptr), room(stored ? stored->dims[1] : 0), modes(in[kDecay].dim(1)),
         terms(in[kSeries].dim(0)), part(*in[kPart].as<int32_t>()), given_decay_(in[kDecay].as<T>()) {
+    chunk = 1 << (31 - __builtin_clz(std::max(450 / ((sites.states + 1) * sites.categories), 2)));
     const int probes = in[kProbes].dim(0);
     if (!probes) return;
     factors = in[kProbes].as<T>();
@@ -24,14 +25,14 @@ struct Block {
     EACH(site, sites.count) weight += sites.weights[site];
   }
 
-  // The vectors of sites that go through a plan together: about 320 of a message, and a power of two.
-  int chunk() const { return 1 << (31 - __builtin_clz(std::max(450 / ((sites.states + 1) * sites.categories), 2))); }
-
   size_t table_size() const { return size_t(sites.categories) * sites.states * sites.width; }
-  size_t matrices_size() const { return size_t(sites.categories) * sites.states * sites.states; }
+  size_t rates_size() const { return size_t(sites.categories) * sites.states * sites.states; }
+  // Under a uniform model one number for each category stands for its matrix: see `changes`.
+  size_t matrices_size() const { return is_uniform() ? whole_lines(sites.categories) : rates_size(); }
+  bool is_uniform() const { return sites.uniform && !sites.soft; }
   size_t workspace_size() const {
     return whole_lines(sites.taxa * table_size()) + whole_lines(sites.categories * modes) + whole_lines(sites.taxa) +
-           whole_lines(variable_only * sites.taxa * matrices_size());
+           whole_lines(variable_only * sites.taxa * matrices_size()) + whole_lines(rates_size());
   }
 
   // Returns the end of what it takes.
@@ -41,25 +42,55 @@ struct Block {
     std::fill(std::copy_n(given_decay_, sites.categories * modes, decay), space, T(0));
     tabulated_lengths = take(sites.taxa), tip_matrices = take(variable_only * sites.taxa * matrices_size());
     std::fill_n(tabulated_lengths, sites.taxa, NAN);
+    *(rates = take(rates_size())) = NAN;
     return space;
+  }
+
+  // Gives expm1(decay t) for each category and mode. Under a uniform model, P x = x + that (x - the mean of x).
+  INLINE void changes(T length, T* to) const {
+    for (int i = 0; i < sites.categories * modes; i += L) S::store(to + i, S::expm1(S::load(decay + i) * length));
+  }
+
+  // P(t) by its series, for one category.
+  template <int K>
+  INLINE void by_series(T x, T reach, T* __restrict p) const {
+    const int size = K ? K * K : sites.states * sites.states;
+    const T damping = std::exp(-x), y = x / reach, square = y * y;
+    if (size < L / 2 + 1) {
+      std::fill_n(p, size, T(0));
+      for (int m = terms; m--;) EACH(i, size) p[i] = p[i] * y + series[m * size + i];
+      EACH(i, size) p[i] *= damping;
+      return;
+    }
+    // Even and odd terms go side by side. A vector may reach into the next term, but not beyond the last.
+    for (int next = 0; next < size; next += L) {
+      const int i = std::max(std::min(next, size - L), 0);
+      typename S::Vec even = {}, odd = {};
+      if (size >= L) even = S::load(series + (terms - 1) * size + i);
+      else EACH(j, size) even[j] = series[(terms - 1) * size + j];
+      int m = terms - 1;
+      if (m % 2) odd = even, even = S::load(series + --m * size + i);
+      for (; m; m -= 2) odd = odd * square + S::load(series + (m - 1) * size + i), even = even * square + S::load(series + (m - 2) * size + i);
+      even = (odd * y + even) * damping;
+      std::memcpy(p + i, &even, std::min(size, L) * sizeof(T));
+    }
   }
 
   // P(t), for each category.
   template <int K>
   void transitions(T length, T* __restrict p) const {
+    if (is_uniform()) return changes(length, p);
     const int k = K ? K : sites.states;
-    T changes[kMostCategories * (K ? K : kMostStates) + L];
-    for (int i = 0; i < sites.categories * modes; i += L) S::store(changes + i, S::expm1(S::load(decay + i) * length));
+    const T reach = std::min(T(k * k) / 8, T(32));
+    T by_mode[kMostCategories * (K ? K : kMostStates) + L];
+    bool has_modes = false;
     for (int c = 0; c < sites.categories; ++c, p += k * k) {
-      const T x = -decay[c * modes] * length, reach = std::min(T(k * k) / 8, T(32));
-      if (terms && x < reach) {
-        std::fill_n(p, k * k, T(0));
-        for (int m = terms; m--;) EACH(i, k * k) p[i] = p[i] * (x / reach) + series[m * k * k + i];
-        const T damping = std::exp(-x);
-        EACH(i, k * k) p[i] *= damping;
+      if (const T x = -decay[c * modes] * length; terms && x < reach) {
+        by_series<K>(x, reach, p);
         continue;
       }
-      const T* const own = changes + c * modes;
+      if (!std::exchange(has_modes, true)) changes(length, by_mode);
+      const T* const own = by_mode + c * modes;
       if (k * k < L) {
         EACH(i, k * k) p[i] = own[0] * projectors[i];
         EACH(m, modes - 1) EACH(i, k * k) p[i] += own[m + 1] * projectors[(m + 1) * k * k + i];
@@ -75,18 +106,20 @@ struct Block {
     }
   }
 
-  // Q, for each category.
-  void rate_matrices(T* __restrict q) const {
+  // Fills `rates` with Q for each category, the first time that it is needed.
+  void need_rates() const {
+    if (!std::isnan(*rates)) return;
     const int size = sites.states * sites.states;
-    std::fill_n(q, matrices_size(), T(0));
-    EACH(c, sites.categories) EACH(m, modes) EACH(i, size) q[c * size + i] += decay[c * modes + m] * projectors[m * size + i];
+    std::fill_n(rates, rates_size(), T(0));
+    EACH(c, sites.categories) EACH(m, modes) EACH(i, size) rates[c * size + i] += decay[c * modes + m] * projectors[m * size + i];
   }
 
   Sites<T> sites;
   const T *projectors, *series;
-  T *messages, *decay, *tip_tables, *tip_matrices, *tabulated_lengths;
+  T *messages, *decay, *tip_tables, *tip_matrices, *tabulated_lengths, *rates;
   size_t room;
   int modes, terms, part;
+  int chunk;  // the vectors of sites that go through a plan together: about 320 of a message, and a power of two
   // Under +ASC the first sites are constant patterns, to be taken from 1 with these factors.
   const T* factors = nullptr;
   int constant_sites = 0;
@@ -105,7 +138,7 @@ struct Block {
 constexpr int grain_of(int states) { return states > 4 ? 64 : 256; }
 using Sums = std::array<ExactSum, 3>;  // as in a Score
 
-// Fills the tips' tables, and `matrices` with those of each step and then the rate matrices.
+// Fills the tips' tables, and `matrices` with those of each step. It needs room for one more.
 template <class T>
 void prepare_block(const Block<T>&, const Plan<T>&, bool with_derivatives, T* matrices);
 

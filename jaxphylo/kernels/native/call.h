@@ -18,6 +18,15 @@ struct Array {
   Array item(int index) const { return {data + bytes() / dims[0] * index, dims + 1, item_bytes, rank - 1}; }
 };
 
+// An array of our own, on which to call another kernel.
+struct Operand : Array {
+  template <class Item>
+  Operand(const Item* items, int rows, int columns = 0)
+      : Array{(char*)items, shape, sizeof(Item), 2}, shape{rows, columns} {}
+  Operand(const Operand&) = delete;
+  int64_t shape[2];
+};
+
 struct Call {
   const Array* in;
   const Array* out;

@@ -36,6 +36,9 @@ class Chain {
     plan_.tip_lengths = lengths;
   }
 
+  // For a tree of only some of the `taxa`: each of its tips' rows in the data.
+  void take_rows(const int* rows, int taxa) { rows_ = rows, row_lengths_.resize(taxa), plan_.tip_lengths = row_lengths_.data(); }
+
   // Call this first. It returns false if the arrays are no tree.
   bool open() {
     for (const Block<T>& block : blocks_)
@@ -194,7 +197,11 @@ class Chain {
       for (int child : children(at)) stack_.push_back(child);
     }
 
-    const auto place_of = [&](int at) { return edges.is_tip(at) ? Place{Place::kTip, at} : node_at(at).place; };
+    const auto place_of = [&](int at) {
+      if (!edges.is_tip(at)) return node_at(at).place;
+      if (rows_) row_lengths_[rows_[at]] = lengths_[at];
+      return Place{Place::kTip, rows_ ? rows_[at] : at};
+    };
     plan_.temporaries = 0;
     for (int i = order_.size(); i--;) {
       const int at = order_[i];
@@ -223,6 +230,8 @@ class Chain {
   int32_t* const mate_;
   T* const lengths_;
   Record* records_;
+  const int* rows_ = nullptr;
+  std::vector<T> row_lengths_;
   std::vector<Block<T>> blocks_;
   std::vector<Node> nodes_;
   std::vector<Edit> edits_;  // with the values that they replaced

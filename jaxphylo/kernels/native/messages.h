@@ -50,7 +50,7 @@ struct Messages {
   using Vec = typename S::Vec;
   using Ints = typename S::Ints;
   static constexpr int L = S::kLanes, kRoom = K ? K : kMostStates;
-  static constexpr bool kInRegisters = K > 0 && K <= 4;
+  static constexpr bool kInRegisters = K > 0 && K <= 6;
 
   struct View {
     const T* data;

@@ -50,7 +50,7 @@ void score_on_threads(const std::vector<Block<T>>& blocks, const Plan<T>& plan, 
       continue;
     }
     prepare_block(block, plan, with_derivatives, matrices);
-    const int count = block.sites.count, unit = std::max(block.chunk() * Block<T>::L, grain_of(block.sites.states));
+    const int count = block.sites.count, unit = std::max(block.chunk * Block<T>::L, grain_of(block.sites.states));
     const int units = (count + unit - 1) / unit, pieces = std::min(pieces_of(block), units);
     EACH(i, pieces) tasks.push_back({&block, matrices, units * i / pieces * unit, std::min(units * (i + 1) / pieces * unit, count)});
     matrices += size_of(block);

@@ -8,15 +8,6 @@
 
 namespace jaxphylo {
 
-// Calls another kernel on arrays of our own.
-struct Operand : Array {
-  template <class Item>
-  Operand(const Item* items, int rows, int columns = 0)
-      : Array{(char*)items, shape, sizeof(Item), 2}, shape{rows, columns} {}
-  Operand(const Operand&) = delete;
-  int64_t shape[2];
-};
-
 // The inputs and results are the fields of SweepInputs and SweepResult in kernels/inputs.py.
 enum { kMate, kLengths, kCursor, kTotals, kStart, kUniforms, kSpan, kBeta, kSteps, kPrior, kShares, kConstraints, kOwn };
 enum { kCounts = kTotals + 1, kAccepted, kLogRatios };

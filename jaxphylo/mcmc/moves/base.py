@@ -64,6 +64,7 @@ class Context(NamedTuple):
     reweighs: bool = False  # whether it may also change the default moves' weights
     settings: TimeTreeSettings | None = None  # of a time tree
     estimates: bool = True  # whether the model's parameters may change
+    has_fixed_topology: bool = False
 
 
 class Move:

@@ -1,9 +1,7 @@
-"""The move of a time tree: a fixed schedule of proposals, along a tour of its nodes."""
+"""The move of a time tree: a table of proposals, made along a tour of its nodes."""
 
+import dataclasses
 import functools
-import itertools
-from collections.abc import Iterator
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,186 +9,172 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxphylo.dating import clocks
-from jaxphylo.dating.time_prior import TREE_PRIORS, DatedTree, TimeTreeSettings
-from jaxphylo.kernels.inputs import DatedInputs
+from jaxphylo.dating.time_prior import TREE_PRIORS, DatedTree
+from jaxphylo.kernels.inputs import DatedInputs, Quadratic, Screen, Stack
 from jaxphylo.mcmc.moves.base import Counter, Move, pytree
-from jaxphylo.mcmc.moves.dated_proposals import KINDS, SHARED, DatedProposal, Proposer
+from jaxphylo.mcmc.moves.dated_proposals import AIM, SHARED, DatedProposal
+from jaxphylo.mcmc.moves.dated_regrafts import REGRAFTS, Regrafter
+from jaxphylo.mcmc.moves.dated_schedule import ANYWHERE, AT_TIP, KINDS, STEP_ON, Schedule, Table
+from jaxphylo.patterns.screen import blank_screen
 from jaxphylo.posterior.state import Outcome, State
 from jaxphylo.posterior.turn import Proposal, Turn
-from jaxphylo.runtime.arrays import AnyArray, select
+from jaxphylo.runtime.arrays import select
 from jaxphylo.trees.half_edges import HalfEdges, at
-from jaxphylo.trees.time_tree import next_in_tour
+from jaxphylo.trees.time_tree import TimeTree, next_in_tour
 
-# Those that score the whole tree are made about this often in a tour, whatever its size.
-_WHOLE_TREE_ROUNDS = 3
-
-
-class Entry(NamedTuple):
-    kind: str
-    name: str
-    place: int = 0  # of a value or a clock
-    holds_rates: bool = False
+# Many of them need no likelihood, so a generation is this many proposals.
+PROPOSALS = 4
+# In log units. A new topology whose prior and parsimony score are worse by more is likely to be
+# turned down before its likelihood is computed (Christen & Fox 2005).
+_TOLERANCE = 3.0
+_MOST_LEVELS = 6
 
 
-def _visits(settings: TimeTreeSettings) -> Iterator[list[Entry]]:
-    """Yield what is proposed at each node in turn."""
-    is_independent = settings.clock in clocks.INDEPENDENT
-    for visit in itertools.count():
-        entries = [Entry("age", "age")]
-        if is_independent:
-            entries.append(Entry("age", "age_with_lengths", holds_rates=True))
-        if settings.relaxed_clocks:
-            clock = 1 + visit % settings.clocks
-            kinds = ("rate", "fresh_rate", "shift")[: 2 + is_independent]
-            entries += [Entry(kind, kind, clock) for kind in kinds]
-        entries += [Entry(kind, kind) for kind in ("exchange", "near", "near")]
-        entries.append(Entry("level", "level") if visit % 2 else Entry("far", "far"))
-        if is_independent or visit % 3 == 0:
-            entries += [Entry("stretch", "stretch_clade"), *entries[:is_independent]]
-        yield entries
+def _node_for(tree: TimeTree, where: Array, cursor: Array, u: Array) -> Array:
+    """A proposal keeps its node's subtree, so the way from a tip up to it is the same back."""
+    node = jnp.maximum(where - AT_TIP, 0)
+    for level in range(_MOST_LEVELS):
+        node = jnp.where(u < 0.5 ** (level + 1), tree.parents[node], node)
+    anywhere = jnp.minimum(u * len(tree.ages), len(tree.ages) - 1).astype(jnp.int32)
+    return jnp.where(where < ANYWHERE, cursor, jnp.where(where == ANYWHERE, anywhere, node))
 
 
-def _global_entries(settings: TimeTreeSettings) -> tuple[list[Entry], list[Entry]]:
-    """Return those that leave the likelihood alone, and those that change all of it."""
-    is_independent, has_rate = settings.clock in clocks.INDEPENDENT, 0 in settings.free
-    values = [Entry("value", settings.names[i], i) for i in settings.free]
-    stretches = [
-        Entry("stretch", "stretch", 1),
-        *[Entry("stretch", "stretch_and_rate", 2)] * has_rate,
-    ]
-    spreads = [
-        Entry("spread", f"{settings.names[i]}_with_rates", i)
-        for i in settings.free
-        if 0 < i <= settings.relaxed_clocks
-    ]
-    if not is_independent:
-        return values[has_rate:], [*values[:has_rate], *stretches, *stretches[1:], *spreads]
-    scaling = (values if has_rate else stretches)[0]
-    scaling = scaling._replace(name=f"{scaling.name}_with_lengths", holds_rates=True)
-    return [*values, *stretches, *stretches[1:]], [scaling, *spreads]
+def _screen(turn: Turn) -> Screen:
+    return turn.target.screen or blank_screen(len(turn.target.taxa))
 
 
-@functools.cache
-def _schedule(settings: TimeTreeSettings, tips: int) -> tuple[tuple[Entry, bool], ...]:
-    """Return a tour's entries, each with whether the cursor steps first."""
-    (cheap, costly), nodes = map(itertools.cycle, _global_entries(settings)), 2 * tips - 1
-    count = _WHOLE_TREE_ROUNDS * len(_global_entries(settings)[1])
-    rows = []
-    for visit, entries in zip(range(nodes), _visits(settings), strict=False):
-        due = (visit + 1) * count // nodes - visit * count // nodes
-        entries = [*entries, *itertools.islice(cheap, 2), *itertools.islice(costly, due)]
-        rows += [(entry, not i) for i, entry in enumerate(entries)]
-    return tuple(rows)
-
-
-@pytree()
+@pytree("table")
 class DatedSteps(Move):
-    """The cursor's step only permutes the nodes, and at a fixed node a proposal is reversible."""
+    """The cursor's step only permutes the nodes, and at a fixed node a proposal is reversible.
+
+    A generation counts as accepted if any of its proposals is, and has the largest of their ratios.
+    """
 
     generations: int
-    settings: TimeTreeSettings
-    tips: int
+    schedule: Schedule
+    table: Table
     reach = "path"
 
     @classmethod
-    def of(cls, settings: TimeTreeSettings, tips: int) -> "DatedSteps":
-        return cls(len(_schedule(settings, tips)), settings, tips)
-
-    def _names(self) -> list[str]:
-        return list(dict.fromkeys(entry.name for entry, _ in _schedule(self.settings, self.tips)))
+    def of(cls, schedule: Schedule, generations: int) -> "DatedSteps":
+        return cls(generations, schedule, schedule.table(PROPOSALS * generations))
 
     @property
     def counters(self) -> tuple[Counter, ...]:
-        first = (0.1 if "stretch" in name or "with" in name else 0.5 for name in self._names())
-        return tuple(
-            map(functools.partial(Counter.starting_at, least=1e-4, most=4), self._names(), first)
-        )
+        names = self.schedule.names
+        first = (0.1 if "stretch" in name or "with" in name else 0.5 for name in names)
+        return tuple(map(functools.partial(Counter.starting_at, least=1e-4, most=4), names, first))
 
     def width(self, taxa: int) -> int:
-        return SHARED + 2 * self.settings.relaxed_clocks + 1
+        return PROPOSALS * (SHARED + 2 * self.schedule.settings.relaxed_clocks + 1)
 
     def uniforms(self, taxa: int) -> int:
-        return super().uniforms(taxa) + (self.generations < len(self.table()))
+        return super().uniforms(taxa) + 1
 
-    def table(self) -> np.ndarray:
-        """Return a tour's rows: kind, counter, index, and whether it holds rates and steps."""
-        names = self._names()
-        rows = [
-            (KINDS.index(entry.kind), names.index(entry.name), *entry[2:], steps)
-            for entry, steps in _schedule(self.settings, self.tips)
-        ]
-        return np.array(rows, np.int32)
-
-    def _propose(self, proposer: Proposer, kind: Array, holds_rates: Array) -> DatedProposal:
-        used = {entry.kind for entry, _ in _schedule(self.settings, self.tips)}
-        branches = [getattr(proposer, name if name in used else "value") for name in KINDS]
-        (dates, log_hastings, moved), old = jax.lax.switch(kind, branches), proposer.dates
+    def _drawn(self, proposer: Regrafter, kind: Array, holds_rates: Array) -> DatedProposal:
+        used = {entry.kind for entries in self.schedule.entries for entry in entries}
+        names = [name if name in used else "value" for name in KINDS[: -len(REGRAFTS)]]
+        names.append("regraft" if used & set(REGRAFTS) else "value")
+        branches = [getattr(proposer, name) for name in names]
+        found, old = jax.lax.switch(jnp.minimum(kind, len(names) - 1), branches), proposer.dates
+        dates = found.dates
         if proposer.is_independent:
             change = jnp.log(
                 jnp.where(holds_rates & (old.expected > 0), dates.expected / old.expected, 1)
             )
             dates = dates._replace(logs=dates.logs + change[None])
-        same = (dates.tree.ancestors == old.tree.ancestors).all() | (kind >= KINDS.index("near"))
-        return DatedProposal(dates, jnp.where(same & moved, log_hastings, -jnp.inf), moved)
+        same = (dates.tree.ancestors == old.tree.ancestors).all() | (kind >= KINDS.index("slide"))
+        log_hastings = jnp.where(same & found.moved, found.log_hastings, -jnp.inf)
+        return found._replace(dates=dates, log_hastings=log_hastings)
 
-    def _rows_of_table(self, turn: Turn) -> AnyArray:
-        """A sweep that is shorter than the tour starts anywhere in it, so nothing is left out."""
-        table = self.table()
-        if self.generations >= len(table):
-            return np.resize(table, (self.generations, 5))
-        first = (turn.uniforms[1] * len(table)).astype(jnp.int32)
-        return jnp.asarray(table)[(first + jnp.arange(self.generations)) % len(table)]
-
-    def propose(self, chain: State, turn: Turn, generation: Array, u: Array) -> Proposal:
+    def unscored(self, chain: State, turn: Turn, place: Array, u: Array) -> Proposal:
+        """Return the proposal of a row of the table, with the old edges and totals."""
         prior, old = turn.target.time_prior, chain.dates
         assert prior is not None and old is not None and chain.log_prior is not None
-        row = at(jnp.asarray(self._rows_of_table(turn)), generation)
-        kind, counter, index, holds_rates, steps = row
-        node = jnp.where(steps, next_in_tour(old.tree, chain.cursor), chain.cursor)
-        weight = turn.target.weight * turn.beta
-        proposer = Proposer(prior, old, node, index, turn.steps[counter], weight, u)
-        new, log_ratio, moved = self._propose(proposer, kind, holds_rates > 0)
+        kind, counter, index, holds_rates, where = at(jnp.asarray(self.table.rows), place)
+        cursor = jnp.where(where == STEP_ON, next_in_tour(old.tree, chain.cursor), chain.cursor)
+        node, mate = _node_for(old.tree, where, cursor, u[AIM]), chain.edges.mate
+        proposer = Regrafter(
+            *(prior, old, node, index, turn.steps[counter], turn.target.weight * turn.beta, u),
+            *(kind - KINDS.index(REGRAFTS[0]), turn.beta, mate),
+            lambda cut: turn.backend.insertion_costs(_screen(turn), mate, cut)[0].astype(u.dtype),
+        )
+        new, log_ratio, moved, guess = self._drawn(proposer, kind, holds_rates > 0)
         new = select(log_ratio > -jnp.inf, new, old)
         log_prior = prior.log_prior(new)
         log_ratio = jnp.where(
             log_ratio > -jnp.inf, log_ratio + (log_prior - chain.log_prior), -jnp.inf
         )
-        state = turn.target.state_of(turn.backend, new, chain.model, turn.stacks)
-        return Proposal(state._replace(cursor=node, log_prior=log_prior), log_ratio, counter, moved)
+        guess = jnp.where(kind >= KINDS.index("exchange"), guess + log_ratio, 0)
+        passes = (log_ratio > -jnp.inf) & (jnp.log(u[-1]) < guess + _TOLERANCE)
+        log_ratio = jnp.where(passes, log_ratio - jnp.maximum(guess - _TOLERANCE, 0), -jnp.inf)
+        state = chain._replace(cursor=cursor, dates=new, log_prior=log_prior)
+        return Proposal(state, log_ratio, counter, moved)
 
-    def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
-        time_prior, settings, dates = turn.target.time_prior, self.settings, chain.dates
-        assert time_prior is not None and dates is not None
-        anywhere = (turn.uniforms[0] * (2 * self.tips - 1)).astype(jnp.int32)
-        chain = chain._replace(cursor=jnp.where(turn.begins(), anywhere, chain.cursor))
-        if (fused := turn.backend.fused_dating()) is None or time_prior.functions:
-            start = chain._replace(partials=(), log_prior=time_prior.log_prior(dates))
-            moved, outcome = turn.sweep(self.propose, self.rows(turn), start)
-            return moved._replace(partials=chain.partials, log_prior=None), outcome
-        codes = (clocks.CLOCKS.index(settings.clock), TREE_PRIORS.index(settings.tree_prior))
-        flags = (
-            settings.diversified,
-            settings.all_are_tips,
-            settings.has_origin,
-            settings.conditioned,
+    def _start(self, turn: Turn) -> Array:
+        """A sweep starts anywhere in the table, so that a short one leaves nothing out."""
+        return (turn.uniforms[1] * len(self.table.rows)).astype(jnp.int32)
+
+    def propose(self, chain: State, turn: Turn, generation: Array, u: Array) -> Proposal:
+        """Here `generation` counts proposals."""
+        place = (self._start(turn) + generation) % len(self.table.rows)
+        found = self.unscored(chain, turn, place, u)
+        assert found.state.dates is not None
+        scored = turn.target.state_of(turn.backend, found.state.dates, chain.model, turn.stacks)
+        return found._replace(state=found.state._replace(edges=scored.edges, totals=scored.totals))
+
+    def fused(
+        self,
+        chain: State,
+        turn: Turn,
+        rows: Array,
+        stacks: list[Stack],
+        quadratic: Quadratic | None = None,
+    ) -> tuple[State, Outcome] | None:
+        """Make the turn's proposals in one call of the back end, if it can.
+
+        With a `quadratic` in place of the stacks, it takes the table's rows at random.
+        """
+        prior, settings = turn.target.time_prior, self.schedule.settings
+        assert prior is not None and chain.dates is not None
+        if (kernel := turn.backend.fused_dating()) is None or prior.functions:
+            return None
+        codes = (
+            *(clocks.CLOCKS.index(settings.clock), TREE_PRIORS.index(settings.tree_prior)),
+            *(settings.diversified, settings.all_are_tips, settings.has_origin),
+            *(settings.conditioned, settings.has_ancestors, settings.first_population),
         )
         inputs: tuple = (
-            *dates,
-            *chain.edges,
-            chain.cursor,
-            chain.totals,
-            self.rows(turn),
-            jnp.array([turn.first, turn.last], jnp.int32),
+            *(*chain.dates, *chain.edges, chain.cursor, chain.totals, rows),
+            jnp.array([turn.first, turn.last, -1 if quadratic else self._start(turn)], jnp.int32),
             jnp.stack([turn.beta, turn.target.weight * turn.beta]),
             turn.steps,
-            self._rows_of_table(turn),
-            np.array([*codes, *flags, settings.has_ancestors, *time_prior.stack_clocks], np.int32),
+            self.table.rows,
+            np.array([*codes, *prior.stack_groups], np.int32),
             np.array([settings.sampled, settings.removal, settings.copies, *settings.shifts]),
             np.array(settings.epochs, np.int32).reshape(-1, 3),
-            *jax.tree.leaves(time_prior),
+            prior.groups[: len(prior.groups) * bool(stacks)],
+            *(quadratic or [np.zeros(0)] * 3),
+            *(prior.age_rows, prior.value_rows, prior.sides, prior.kinds),
         )
-        found, partials = fused(DatedInputs(*inputs), turn.stacks, chain.partials)
+        partials = chain.partials if stacks else []
+        found, partials = kernel(DatedInputs(*inputs), _screen(turn), stacks, partials)
         edges, dates = HalfEdges(*found[4:6]), DatedTree(*found[:4])
-        return State(edges, found[6], chain.model, found[7], partials, None, dates), Outcome(
-            *found[8:]
-        )
+        partials = partials if stacks else chain.partials
+        state = State(edges, found[6], chain.model, found[7], partials, None, dates)
+        return state, Outcome(*found[8:])
+
+    def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
+        assert turn.target.time_prior is not None and chain.dates is not None
+        anywhere = (turn.uniforms[0] * len(chain.dates.ages)).astype(jnp.int32)
+        chain = chain._replace(cursor=jnp.where(turn.begins(), anywhere, chain.cursor))
+        rows = self.rows(turn).reshape(PROPOSALS * self.generations, -1)
+        turn = dataclasses.replace(turn, first=PROPOSALS * turn.first, last=PROPOSALS * turn.last)
+        if not (found := self.fused(chain, turn, rows, turn.stacks)):
+            log_prior = turn.target.time_prior.log_prior(chain.dates)
+            moved, outcome = turn.sweep(
+                self.propose, rows, chain._replace(partials=(), log_prior=log_prior)
+            )
+            found = moved._replace(partials=chain.partials, log_prior=None), outcome
+        counts, *traces = found[1]
+        return found[0], Outcome(counts, *(own.reshape(-1, PROPOSALS).max(1) for own in traces))

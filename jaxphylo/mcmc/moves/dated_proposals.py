@@ -1,26 +1,24 @@
-"""Proposals for a time tree, each at the cursor's node. native/dated.cc is their twin.
+"""Proposals that keep a time tree's topology. native/dated_proposals.h is their twin.
 
 Under an independent clock a change of ages holds the effective lengths, and so the likelihood,
 unless it is told to hold the rates (Zhang & Drummond 2020).
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxphylo.dating import clocks
 from jaxphylo.dating.time_prior import DatedTree, TimeTreePrior
 from jaxphylo.mcmc.moves.quartet import bactrian
-from jaxphylo.trees.time_tree import TimeTree, oldest_tips
+from jaxphylo.runtime.arrays import select
+from jaxphylo.trees.time_tree import TimeTree
 
-# Of a generation's uniform numbers. Two for each relaxed clock follow, and then the last.
-STEP, MIX, PLACE, CHOICE, SHARED = range(5)
-_WALK_LENGTHS = (0, 0, 1, 1, 1, 2, 2, 3)
-_ROOT_REACH = 0.2  # a new root's mean distance, as a part of the age below it
-_REDRAWS = 0.3  # the chance that a regrafted branch gets a new rate
+# Of a proposal's uniform numbers. Two for each relaxed clock follow, and then the last.
+STEP, MIX, PLACE, CHOICE, DATE, AIM, SHARED = range(7)
 _SPLIT_WIDTH = 1.1
 
 
@@ -28,6 +26,7 @@ class DatedProposal(NamedTuple):
     dates: DatedTree
     log_hastings: Array | float
     moved: Array
+    guessed_gain: Array | float = 0.0  # in log-likelihood, by parsimony
 
 
 class AsymmetricLaplace(NamedTuple):
@@ -54,20 +53,12 @@ def walk(value: Array, low: Array, high: Array, step: Array) -> tuple[Array, Arr
     return low + (value - low) * factor / divisor, step - 2 * jnp.log(divisor)
 
 
-def _pick(flags: Array, u: Array) -> Array:
-    return jnp.argmax(jnp.cumsum(flags) > (u * flags.sum()).astype(jnp.int32)).astype(jnp.int32)
-
-
-def _replaced(children: Array, old: Array, new: Array) -> Array:
-    return jnp.where(children == old, new, children)
-
-
-def _sibling(tree: TimeTree, node: Array) -> Array:
+def sibling_of(tree: TimeTree, node: Array) -> Array:
     pair = tree.children[tree.parents[node] - tree.tips]
     return jnp.where(pair[0] == node, pair[1], pair[0])
 
 
-def _is_below(tree: TimeTree, node: Array) -> Array:
+def is_below(tree: TimeTree, node: Array) -> Array:
     flags, above = jnp.arange(len(tree.ages)) == node, tree.parents
     for _ in range((tree.tips - 1).bit_length()):
         flags, above = flags | flags[above], above[above]
@@ -94,7 +85,7 @@ class Proposer:
         return self.size * bactrian(self.u[STEP]) * jnp.exp(2 * self.u[MIX] - 1)
 
     def draws(self, which: int) -> Array:
-        return self.u[SHARED + which : -1 : 2]
+        return self.u[SHARED + which : SHARED + 2 * len(self.dates.logs) : 2]
 
     def distribution(
         self, duration: Array, parent_logs: Array | int = 0, dates: DatedTree | None = None
@@ -129,7 +120,7 @@ class Proposer:
         is_ancestor = is_tip & (tree.durations[node] == 0)
         top = jnp.where(is_ancestor, parent, node)
         low, high = self.time_prior.age_rows[jnp.minimum(node, tree.tips - 1), :2]
-        low = jnp.where(is_ancestor, jnp.maximum(low, ages[_sibling(tree, node)]), low)
+        low = jnp.where(is_ancestor, jnp.maximum(low, ages[sibling_of(tree, node)]), low)
         low = jnp.where(is_tip, low, ages[tree.children[node - tree.tips]].max())
         above = jnp.where(tree.is_root[top], jnp.inf, ages[tree.parents[top]])
         high = jnp.where(is_tip, jnp.minimum(high, above), above)
@@ -139,31 +130,66 @@ class Proposer:
         return DatedProposal(dates, log_hastings, moved)
 
     def stretch(self) -> DatedProposal:
-        """Multiply the forks' heights above their oldest tips, below the cursor or everywhere.
+        """Multiply each fork's height above its older child, below the cursor or everywhere.
 
-        With an index of 2 the clock's rate makes up for it, so that the total length stays.
+        That respects dated tips (Bouckaert et al. 2025). With an index of 2 the clock's rate makes
+        up for it, so that the total length stays, and a population grows along.
         """
-        tree, dates = self.dates.tree, self.dates
+        tree, dates, settings = self.dates.tree, self.dates, self.time_prior.settings
         nodes, rows = self.time_prior.calibrated_nodes(tree)[0], self.time_prior.age_rows
         is_held = jnp.zeros(len(dates.ages), bool).at[nodes].max(rows[:, 0] == rows[:, 1])
-        moving = tree.forks & ~is_held & ((self.index > 0) | _is_below(tree, self.node))
-        floors = oldest_tips(tree)
-        ages = jnp.where(moving, floors + (dates.ages - floors) * jnp.exp(self.step), dates.ages)
+        moving = tree.forks & ~is_held & ((self.index > 0) | is_below(tree, self.node))
+
+        def lift(ages: Array, join: Array) -> tuple[Array, None]:
+            node, pair = tree.tips + join, tree.children[join]
+            age = ages[pair].max() + (tree.ages[node] - tree.ages[pair].max()) * jnp.exp(self.step)
+            return ages.at[node].set(jnp.where(moving[node], age, ages[node])), None
+
+        ages = jax.lax.scan(lift, dates.ages + 0 * self.step, jnp.argsort(dates.ages[tree.tips :]))[
+            0
+        ]
         factor = tree.durations.sum() / tree.with_ages(ages).durations.sum()
         factor = jnp.where(self.index == 2, factor, 1)
-        dates = dates._replace(ages=ages, values=dates.values.at[0].multiply(factor))
-        log_hastings = self.step * moving.sum() + jnp.log(factor)
+        values, log_hastings = dates.values.at[0].multiply(factor), self.step * moving.sum()
+        if settings.first_population in set(settings.free) - {0} and not settings.shifts:
+            values = values.at[settings.first_population].divide(factor)
+        else:
+            log_hastings += jnp.log(factor)
+        dates = dates._replace(ages=ages, values=values)
         return DatedProposal(dates, log_hastings, moving.sum() > (self.index == 0))
 
     def value(self) -> DatedProposal:
-        values, (low, high) = self.dates.values, self.time_prior.value_rows[self.index, :2]
-        value, log_hastings = walk(values[self.index], low, high, self.step)
+        """One that may be negative has a normal prior, whose spread scales its steps."""
+        values, row = self.dates.values, self.time_prior.value_rows[self.index]
+        value, log_hastings = select(
+            row[0] > -jnp.inf,
+            walk(values[self.index], row[0], row[1], self.step),
+            (values[self.index] + self.step / jnp.sqrt(-2 * row[5]), 0 * self.step),
+        )
         dates = self.dates._replace(values=values.at[self.index].set(value))
         return DatedProposal(dates, log_hastings, jnp.array(True))
 
+    def sizes(self) -> DatedProposal:
+        """Multiply a run of a skygrid's sizes; or change its precision, and their spread too."""
+        own = slice(self.time_prior.settings.first_population, -1)
+        logs = jnp.log(self.dates.values[own])
+        length = 1 + jnp.floor(self.u[CHOICE] * self.u[CHOICE] * self.u[CHOICE] * len(logs))
+        ends = jnp.floor(self.u[PLACE] * (len(logs) + length - 1)) - jnp.arange(len(logs))
+        shifts = jnp.where((ends >= 0) & (ends < length), self.step / length**0.25, 0)
+
+        (*_, values), log_hastings, *_ = self.value()
+        factor = jnp.sqrt(self.dates.values[-1] / values[-1])
+        spread = values.at[own].set(jnp.exp(logs.mean() + (logs - logs.mean()) * factor))
+        values, log_hastings = select(
+            self.index > 0,
+            (spread, log_hastings + (len(logs) - 1) * jnp.log(factor)),
+            (self.dates.values.at[own].multiply(jnp.exp(shifts)), shifts.sum()),
+        )
+        return DatedProposal(self.dates._replace(values=values), log_hastings, jnp.array(True))
+
     def spread(self) -> DatedProposal:
         """Change a variance, and its clock's rates with it, as far from their centre as before."""
-        dates, log_hastings, moved = self.value()
+        dates, log_hastings, moved, _ = self.value()
         has_rate, logs = (dates.tree.durations > 0)[None], dates.logs
         if self.is_independent:
             old, new = self._all_distributions(self.dates), self._all_distributions(dates)
@@ -210,7 +236,7 @@ class Proposer:
         """Pass length to the branch above, or across the root. The data may know just the sum."""
         tree, node, logs = self.dates.tree, self.node, self.dates.logs[self.index - 1]
         parent = tree.parents[node]
-        other = jnp.where(tree.is_root[parent], _sibling(tree, node), parent)
+        other = jnp.where(tree.is_root[parent], sibling_of(tree, node), parent)
         distribution = self.split_distribution(tree.durations[node], tree.durations[other])
         gap = (
             logs[node]
@@ -221,170 +247,3 @@ class Proposer:
         changed = self.dates.logs.at[self.index - 1, jnp.stack([node, other])].set(pair)
         moved = (tree.durations[node] > 0) & (tree.durations[other] > 0)
         return DatedProposal(self.dates._replace(logs=changed), jnp.zeros(()), moved)
-
-    def _split(self, whole: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-        distribution = self.split_distribution(lower, upper)
-        gap = distribution.draw(self.draws(0))
-        return (
-            whole - jnp.logaddexp(0, -gap),
-            whole - jnp.logaddexp(0, gap),
-            distribution.log_density(gap),
-        )
-
-    def exchange(self) -> DatedProposal:
-        """Swap the cursor's sibling and uncle, and draw its parent's age. Unrooted lengths stay.
-
-        The cursor's own node must stay, for the same proposal there to lead back.
-        """
-        tree, sibling, (_, ages, logs, _) = self.dates.tree, self.node, self.dates
-        parent, node = tree.parents[sibling], _sibling(tree, sibling)
-        top, uncle = tree.parents[parent], _sibling(tree, parent)
-        old_low, low = (jnp.maximum(ages[sibling], ages[own]) for own in (node, uncle))
-        age = low + self.u[STEP] * (ages[top] - low)
-        log_hastings = jnp.log((ages[top] - low) / (ages[top] - old_low))
-        if self.is_independent:  # at the root, that is a new place for it
-            own, above, density = self._split(
-                logs[:, node], ages[top] - ages[node], ages[top] - age
-            )
-            distribution = self.split_distribution(tree.durations[uncle], tree.durations[parent])
-            merged = jnp.logaddexp(logs[:, uncle], logs[:, parent])
-            density = distribution.log_density(logs[:, uncle] - logs[:, parent]) - density
-            changed = logs.at[:, node].set(own).at[:, parent].set(above).at[:, uncle].set(merged)
-            logs = jnp.where(tree.is_root[top], changed, logs)
-            log_hastings += jnp.where(tree.is_root[top], density, 0)
-        children = jnp.where(tree.children == uncle, node, _replaced(tree.children, node, uncle))
-        dates = DatedTree(children, ages.at[parent].set(age), logs, self.dates.values)
-        return DatedProposal(
-            dates, log_hastings, (top != parent) & tree.forks[parent] & tree.forks[top]
-        )
-
-    def regraft(self, choose: Callable[..., tuple[Array, Array]], keeps_age: bool) -> DatedProposal:
-        """Move the node's parent to another branch, or along its own.
-
-        It may land on the older of the two nodes below it, which makes that a sampled ancestor.
-        """
-        tree, node, ages = self.dates.tree, self.node, self.dates.ages
-        parent, sibling = tree.parents[node], _sibling(tree, node)
-        above = jnp.where(tree.is_root[parent], sibling, tree.parents[parent])
-        parents = tree.parents.at[sibling].set(above)
-        children = _replaced(tree.children, parent, sibling)
-        tops = jnp.where(parents == jnp.arange(len(ages)), jnp.inf, ages[parents])
-        lows = jnp.maximum(ages, ages[node])
-        is_open = (lows < tops) & ~_is_below(tree, node) & (jnp.arange(len(ages)) != parent)
-        target, moved = choose(sibling, parents, children, is_open, tops)
-        fossils = jnp.pad(self.time_prior.are_fossils, (0, tree.tips - 1))
-
-        def may_join(branch: Array) -> Array:
-            older = jnp.where(ages[branch] > ages[node], branch, node)
-            return (
-                fossils[older]
-                & (ages[branch] != ages[node])
-                & self.time_prior.settings.has_ancestors
-            )
-
-        def log_density(branch: Array, age: Array) -> Array:
-            low, reach = lows[branch], _ROOT_REACH * lows[branch]
-            spread = -jnp.log(tops[branch] - low)
-            spread = jnp.where(tops[branch] < jnp.inf, spread, (low - age) / reach - jnp.log(reach))
-            return jnp.where(age == low, 0, spread) - jnp.log(1.0 + may_join(branch))
-
-        age, log_hastings, low = ages[parent], jnp.zeros(()), lows[target]
-        if not keeps_age:
-            beyond = -_ROOT_REACH * low * jnp.log1p(-self.u[STEP])
-            age = low + jnp.where(
-                tops[target] < jnp.inf, self.u[STEP] * (tops[target] - low), beyond
-            )
-            moved &= (low < age) & (age < tops[target])
-            age = jnp.where(may_join(target) & (self.u[MIX] < 0.5), low, age)
-            log_hastings = log_density(sibling, ages[parent]) - log_density(target, age)
-
-        logs = self.dates.logs
-        if len(logs):
-            logs, density = self._carried(sibling, target, age, parents, tops)
-            log_hastings += density
-        own = _replaced(tree.children[parent - tree.tips], sibling, target)
-        children = _replaced(children, target, parent).at[parent - tree.tips].set(own)
-        dates = DatedTree(children, ages.at[parent].set(age), logs, self.dates.values)
-        return DatedProposal(dates, log_hastings, moved & is_open[target] & (parent != node))
-
-    def _carried(
-        self, sibling: Array, target: Array, age: Array, parents: Array, tops: Array
-    ) -> tuple[Array, Array]:
-        """Merge the two branches that the parent leaves, and split the one that it joins."""
-        node, ages, logs = self.node, self.dates.ages, self.dates.logs
-        parent = self.dates.tree.parents[node]
-        lower, upper = ages[parent] - ages[sibling], tops[sibling] - ages[parent]
-        below, above = logs[:, sibling], logs[:, parent]
-        if self.is_independent:
-            whole, back = (
-                jnp.logaddexp(below, above),
-                self.split_distribution(lower, upper).log_density(below - above),
-            )
-        else:
-            whole, back = (
-                below,
-                self.distribution(upper, logs[:, parents[sibling]]).log_density(above),
-            )
-        back = jnp.where(upper < jnp.inf, back, self.distribution(lower).log_density(below))
-        whole = jnp.where(upper < jnp.inf, jnp.where(lower > 0, whole, above), 0)
-        total = jnp.where(lower > 0, back, 0)
-        old_distribution = self.distribution(ages[parent] - ages[node], above)
-        logs = logs.at[:, sibling].set(whole)
-
-        lower, upper, whole = age - ages[target], tops[target] - age, logs[:, target]
-        if self.is_independent:
-            below, above, forth = self._split(whole, lower, upper)
-        else:
-            distribution = self.distribution(upper, logs[:, parents[target]])
-            below, above = whole, distribution.draw(self.draws(0))
-            forth = distribution.log_density(above)
-        fresh = self.distribution(lower).draw(self.draws(0))
-        forth = jnp.where(upper < jnp.inf, forth, self.distribution(lower).log_density(fresh))
-        below = jnp.where(lower > 0, jnp.where(upper < jnp.inf, below, fresh), 0)
-        above = jnp.where(upper < jnp.inf, jnp.where(lower > 0, above, whole), 0)
-        total -= jnp.where(lower > 0, forth, 0)
-
-        had, has, distribution = (
-            ages[parent] > ages[node],
-            age > ages[node],
-            self.distribution(age - ages[node], above),
-        )
-        redraws, own = ~(had & has) | (self.u[CHOICE] < _REDRAWS), distribution.draw(self.draws(1))
-        total += jnp.where(redraws & had, old_distribution.log_density(logs[:, node]), 0)
-        total -= jnp.where(redraws & has, distribution.log_density(own), 0)
-        own = jnp.where(redraws, jnp.where(has, own, 0), logs[:, node])
-        return logs.at[:, target].set(below).at[:, parent].set(above).at[:, node].set(own), total
-
-    def near(self) -> DatedProposal:
-        def choose(sibling: Array, parents: Array, children: Array, *_: Array) -> tuple:
-            code, at, moved = (self.u[PLACE] * 512).astype(jnp.int32), sibling, jnp.array(True)
-            length, tips = jnp.array(_WALK_LENGTHS)[code % 8], len(children) + 1
-            for i in range(max(_WALK_LENGTHS)):
-                way, pair = code >> (3 + 2 * i) & 3, children[parents[at] - tips]
-                ways = jnp.array([parents[at], pair.sum() - at, *children[at - tips]], jnp.int32)
-                moved &= (i >= length) | jnp.where(way < 2, parents[at] != at, at >= tips)
-                at = jnp.where((i < length) & moved, ways[way], at)
-            return at, moved
-
-        return self.regraft(choose, False)
-
-    def far(self) -> DatedProposal:
-        return self.regraft(lambda *found: (_pick(found[3], self.u[PLACE]), jnp.array(True)), False)
-
-    def level(self) -> DatedProposal:
-        """Move to any other branch of the same age."""
-        ages = self.dates.ages
-        age = ages[self.dates.tree.parents[self.node]]
-
-        def choose(sibling: Array, _: Array, __: Array, is_open: Array, tops: Array) -> tuple:
-            spans = is_open & (ages < age) & (age < tops) & (jnp.arange(len(ages)) != sibling)
-            return _pick(spans, self.u[PLACE]), spans.any() & (ages[sibling] < age)
-
-        return self.regraft(choose, True)
-
-
-# In the order of the native kernel's kinds. Only the last two may make or unmake an ancestor.
-KINDS = (
-    *("age", "stretch", "value", "spread", "rate", "fresh_rate", "shift", "exchange"),
-    *("level", "near", "far"),
-)

@@ -8,7 +8,8 @@ import numpy as np
 from jaxphylo.mcmc.moves.base import Context, Move, pytree
 from jaxphylo.mcmc.moves.combinators import Cycle, Sweeps, TunedCycle
 from jaxphylo.mcmc.moves.curvature import Curvature
-from jaxphylo.mcmc.moves.dated import DatedSteps
+from jaxphylo.mcmc.moves.dated import PROPOSALS, DatedSteps
+from jaxphylo.mcmc.moves.dated_schedule import Schedule
 from jaxphylo.mcmc.moves.joint import JointDraws, MultivariateT
 from jaxphylo.mcmc.moves.jump import Jumps
 from jaxphylo.mcmc.moves.learned import Learned
@@ -35,7 +36,7 @@ DEFAULT_MOVES = (
 # For ladders that reach the prior. Nothing learned of the posterior helps there, and most of the
 # likelihood's variance comes from branch lengths.
 UNLEARNED_MOVES = "local:0.5,nni:1.5,branch:7,spr:0.1,tbr:0.1,parsimony_spr:0.3,tree_length:0.1"
-_GENERATIONS_PER_TAXON = 3.5
+_GENERATIONS_PER_TAXON, _TOURS = 3.5, 2
 _JOINT_DRAWS, _PART_DRAWS, _MOST_JOINT_COORDINATES = 4, 8, 80
 _ROOM, _WITH_ROOM = 3, (Curvature, JointDraws, ParameterSteps, PartRateSteps)  # for tuning to fill
 _LONE_SWEEP = 500  # a sweep starts by turning every partial, so one that is alone runs longer
@@ -89,14 +90,15 @@ def _with_joint_draws(estimating: Sequence[Move], context: Context) -> list[Move
     return [*(move.resized(1) if draws.with_rates else move for move in rates), *walks, draws]
 
 
-def _dated_cycle(
-    steps: DatedSteps, context: Context, extras: Sequence[Move], estimating: Sequence[Move]
-) -> Cycle:
-    """The tour fills the cycle up to a multiple of 100 generations, so that a sample ends it."""
+def _dated_cycle(context: Context, extras: Sequence[Move], estimating: Sequence[Move]) -> Cycle:
+    """Two tours fill the cycle up to a multiple of 100 generations, so that a sample ends it."""
+    assert context.settings
     if estimating and context.learns:
         estimating = _with_joint_draws(estimating, context)
-    taken = steps.generations + sum(move.generations for move in (*extras, *estimating))
-    cycle = Cycle((steps.resized(steps.generations + -taken % 100), *extras, *estimating))
+    schedule = Schedule(context.settings, context.taxa, context.has_fixed_topology)
+    count = -(-_TOURS * schedule.tour // PROPOSALS)
+    count += -(count + sum(move.generations for move in (*extras, *estimating))) % 100
+    cycle = Cycle((DatedSteps.of(schedule, count), *extras, *estimating))
     return _with_room(cycle) if context.reweighs and estimating else cycle
 
 
@@ -122,9 +124,7 @@ def _named_cycle(
     if context.settings:
         if spelling != "default":
             raise InputError(f"a time tree's only named moves are 'default', not {spelling!r}")
-        return _dated_cycle(
-            DatedSteps.of(context.settings, context.taxa), context, extras, estimating
-        )
+        return _dated_cycle(context, extras, estimating)
     if context.model.length_axes:
         return _unlinked_cycle(context, estimating)
     shares, taxa = parse_moves(spelling), context.taxa
