@@ -15,6 +15,7 @@ from hypothesis import HealthCheck, settings
 
 import jaxphylo as jp
 from jaxphylo.io.matrices import parse_matrix
+from jaxphylo.kernels.inputs import Rogues
 from jaxphylo.trees.splits import split_keys, topology_keys
 from jaxphylo.trees.tree import flatten, on_host
 
@@ -154,3 +155,12 @@ def output(*processes):
     texts = [process.communicate(timeout=300) for process in processes]
     assert not any(process.returncode for process in processes), texts
     return "".join(line for out, _ in texts for line in out.splitlines(True))
+
+
+# Two tips and a clade, with places that are tips, clades, and at times within the rogue itself.
+ROGUES = Rogues(
+    np.array([[1, 1], [2, 3], [4, 4]], np.int32),
+    np.array([0.4, 0.7, 1]),
+    np.array([[[2, 2], [3, 4]], [[1, 1], [0, 4]], [[1, 2], [3, 3]]], np.int32),
+    np.array([[0.7, 0.3], [0.5, 0.5], [0.2, 0.8]]),
+)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import DNA, matrix, names, nexus, random_cells, slow
+from helpers import DNA, ROGUES, matrix, names, nexus, random_cells, slow
 from jax.test_util import check_grads
 from scipy import stats
 
@@ -232,7 +232,7 @@ def test_the_native_sweep_follows_the_portable_one_step_for_step(x64, read, name
     problem = Problem(data, model, dating=STEPPED[name])
     target = jax.tree.map(jnp.asarray, problem.target)
     schedule = Schedule(target.time_prior.settings, 7)
-    move = DatedSteps(500, schedule, schedule.table(900, None, np.arange(7) / 70))
+    move = DatedSteps(600, schedule, schedule.table(900, None, 0.3 * ROGUES.shares), ROGUES)
     stacks, steps = target.stacks(problem.stacked), jnp.full(len(move.counters), 0.4)
 
     @functools.partial(jax.jit, static_argnums=0)

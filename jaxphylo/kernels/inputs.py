@@ -98,6 +98,18 @@ class SweepResult(NamedTuple):
     log_ratios: Float[Array, "generations"]
 
 
+class Rogues(NamedTuple):
+    """Subtrees that burn-in has seen in several places.
+
+    Two tips name their common ancestor, and with it a subtree or the branch above it.
+    """
+
+    rogues: Int[AnyArray, "rogues 2"]
+    shares: Float[AnyArray, "rogues"]  # of the proposals, as a running sum
+    places: Int[AnyArray, "rogues places 2"]
+    odds: Float[AnyArray, "rogues places"]
+
+
 class Quadratic(NamedTuple):
     """A log-likelihood near some branch lengths, as a function of their square roots.
 
@@ -132,6 +144,10 @@ class DatedInputs(NamedTuple):
     centre: Float[AnyArray, "..."]  # the fields of a `Quadratic`, or empty
     slope: Float[AnyArray, "..."]
     curvature: Float[AnyArray, "..."]
+    rogues: Int[AnyArray, "rogues 2"]  # the fields of `Rogues`
+    shares: Float[AnyArray, "rogues"]
+    places: Int[AnyArray, "rogues places 2"]
+    odds: Float[AnyArray, "rogues places"]
     age_rows: Float[Array, "ages 9"]
     value_rows: Float[Array, "values 9"]
     sides: Int[Array, "tips clades 2"]

@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxphylo.mcmc import tuning
+from jaxphylo.mcmc.coupling import MetropolisCoupling
 from jaxphylo.mcmc.moves.base import taught
 from jaxphylo.mcmc.moves.dated import DatedSteps
 from jaxphylo.mcmc.moves.joint import JointDraws
 from jaxphylo.mcmc.moves.jump import Jumps
-from jaxphylo.mcmc.wanderers import wanderers
+from jaxphylo.mcmc.rogue_learning import learn_rogues, no_rogues
 from jaxphylo.models.free import free_size
 from jaxphylo.posterior import clade_learning
 from jaxphylo.posterior.history import MOST_LADDERS, History, most_in_history, spacing
@@ -171,13 +172,7 @@ class BurnIn:
             if self.learns_clades:
                 worth, room = self.state.split_weights.between_subsplits, self.parallel.context.taxa
                 coupling = taught(coupling, clade_learning.learn(history, worth, room=room))
-            for move in coupling.move.leaves():
-                if isinstance(move, DatedSteps):
-                    factors = self.state.schedule.factors
-                    blame = wanderers(history, self.state.split_weights) * factors.get(AIMED, 0)
-                    coupling = taught(
-                        coupling, move.schedule.table(len(move.table.rows), factors, blame)
-                    )
+            coupling = self._with_rogues(coupling, history)
             recent = history.generations >= history.generations.max(initial=0) / 2
             recent &= np.isfinite(history.points).all(axis=1)
             for move in coupling.move.leaves():
@@ -186,6 +181,16 @@ class BurnIn:
                     sizes = np.asarray(self.parallel.target.observed.part_sizes)
                     coupling = taught(coupling, move.lesson(points, history.betas[recent], sizes))
         self.parallel.coupling = coupling
+
+    def _with_rogues(self, coupling: MetropolisCoupling, history: History) -> MetropolisCoupling:
+        factors = self.state.schedule.factors
+        share = factors.get(AIMED, 0)
+        rogues = learn_rogues(history, self.state.split_weights) if share else no_rogues()
+        for move in coupling.move.leaves():
+            if isinstance(move, DatedSteps):
+                table = move.schedule.table(len(move.table.rows), factors, share * rogues.shares)
+                coupling = taught(coupling, table)
+        return taught(coupling, rogues)
 
     def _mixing(self, since: float) -> Mixing | None:
         draws = self.state.history.draws_after(since)

@@ -21,11 +21,15 @@ from jaxphylo.mcmc.moves.jump import Jumps
 from jaxphylo.mcmc.moves.part_draws import PartDraws
 from jaxphylo.mcmc.moves.part_rates import PartRateSteps
 from jaxphylo.mcmc.moves.regraft import GuidedRegrafts, Walks
+from jaxphylo.mcmc.moves.rogue_regraft import RogueRegrafts
 from jaxphylo.mcmc.tuning import Tally, Tuning
 from jaxphylo.runtime.types import Json
 from jaxphylo.summaries.diagnostics import LEAST_ESS, LIMITS, Draws, split_frequencies_by_batch
 
-OFTEN, SELDOM = int(os.environ.get("XO", 2)), int(os.environ.get("XS", 24))  # cycles for each one in which the heated chains move
+OFTEN, SELDOM = (
+    int(os.environ.get("XO", 2)),
+    int(os.environ.get("XS", 24)),
+)  # cycles for each one in which the heated chains move
 LEAST_TIMES = 10
 _NARROW_LADDER = 0.8  # the power of the likelihood in its hottest chain
 _BATCHES = 5
@@ -37,8 +41,9 @@ _USEFUL_RATE = 0.03  # of acceptance, below which a move loses weight
 _USEFUL_JOINT_GAIN = 0.1  # the part of a fresh draw that one proposal makes
 _LEAST_FACTOR, _LEAST_PARAMETER_FACTOR, _MOST_FACTOR = 0.25, 0.05, 3.0
 _LEAST_FIRST_SHARE = 0.15
-AIMED = "wanderers"  # among the factors, the share of the proposals that go to wandering taxa
-_MOST_AIMED, _FULL_LAG = float(os.environ.get("XA", 0.6)), 4
+AIMED = "rogues"  # among the factors, the share of the proposals that go to rogues
+_ROGUE_FACTOR = float(os.environ.get("XR", 10))
+_MOST_AIMED, _FULL_LAG = float(os.environ.get("XA", 0.8)), 4
 
 
 class Mixing(NamedTuple):
@@ -96,6 +101,8 @@ class MoveSchedule:
             return _LEAST_FACTOR
         if isinstance(move, Curvature):  # parameters mix no faster than the lengths let them
             return max(1.5 * self.parameter_factor, 1)
+        if isinstance(move, RogueRegrafts):
+            return _ROGUE_FACTOR * self.factors.get(AIMED, 0)
         name = move.counters[0].name
         if move.reach == "model":
             return self.factors.get(name, _MOST_FACTOR) * min(self.parameter_factor, 1)

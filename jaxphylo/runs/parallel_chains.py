@@ -37,7 +37,7 @@ _LEAST_PORTABLE_GROUP, _MOST_CPU_GROUP, _CPU_GROUP_BYTES = 8, 64, 1 << 20
 _MOST_SAMPLES = 128
 # After so many random numbers, a program that is not optimised has lost as long as it takes to
 # compile one that is.
-_LONG_RUN_DRAWS = 60_000_000
+_LONG_RUN_DRAWS = 120_000_000
 Arrangement = Callable[[list[str]], tuple[list[int], list[str]]]
 """From the columns' names to the places of those that are logged, and their names there."""
 
@@ -194,6 +194,7 @@ class ParallelChains:
     Partials last for one call and one group, so memory does not grow with the number of chains.
     Burn-in may change the default moves' weights if it `reweighs`, and how often the heated chains
     move if it `rests`. If it `pads`, its program serves other numbers of taxa, where that can be.
+    A run that `is_long` is worth optimising from the start.
     """
 
     def __init__(
@@ -207,6 +208,7 @@ class ParallelChains:
         rests: bool = False,
         arrange: Arrangement | None = None,
         pads: bool = False,
+        is_long: bool = False,
     ) -> None:
         self.problem, self.sizes = problem, sizes
         taxa, rungs, ladders = len(problem.data.taxa), int(sizes.max()), len(sizes)
@@ -262,7 +264,7 @@ class ParallelChains:
         if is_fused and kernels.default() is kernels.BACKENDS.get("native"):
             self._optimised = devices.Spread(program, layout)
         cycles = _LONG_RUN_DRAWS // (ladders * self.coupling.move.uniforms(context.taxa))
-        self.optimised_from = max(cycles, 1) * self.cycle
+        self.optimised_from = 0 if is_long else max(cycles, 1) * self.cycle
 
     def first_tuning(self) -> Tuning:
         return self.coupling.first_tuning(self.target, self.problem.stacked)

@@ -62,6 +62,7 @@ from jaxphylo.trees.tree import Tree
 
 _OWN = "custom"  # stands in the settings for a user's function, which cannot be stored
 _TRIES_OF_A_FUNCTION = 4
+_SLOW_TIPS = 30  # a time tree of so many seldom converges within a minute
 _SAMPLES = (".run[0-9]*.[tp]", ".run[0-9]*.[tp].thinned[0-9]*")
 PATTERNS = (*_SAMPLES, checkpoint.SUFFIX, *summary_files.PATTERNS, ".sumt[0-9]*")
 
@@ -263,6 +264,11 @@ def _parallel_chains(
         bool(settings.get("heating_is_tuned")),
         request.script.arrange if request.script else None,
         pads=True,
+        is_long=bool(
+            request.dating
+            and len(data.taxa) >= _SLOW_TIPS
+            and (os.environ.get("XL") or not settings["generations"])
+        ),
     )
 
 

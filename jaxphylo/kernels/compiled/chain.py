@@ -26,7 +26,7 @@ from jaxphylo.trees.half_edges import HalfEdges
 
 KEEPS_PARTIALS = True
 Partials = list[Array]  # a record of what each node's came from, then each stack's; or nothing
-_FUSED = ("quartets", "curvature", "walks", "guided", "jumps")
+_FUSED = ("quartets", "curvature", "walks", "guided", "rogues", "jumps")
 
 
 def new_partials(

@@ -15,14 +15,14 @@ HERE = Path(__file__).parent
 EMULATOR = HERE / "lib_emulator.so"
 _BORROWED = (
     *("acceptance.h", "call.h", "plan.h", "topology.h", "chain.h", "sweep.h", "traversal.cc"),
-    *("exact_sum.h", "slots.h"),
+    *("exact_sum.h", "slots.h", "rogues.h"),
 )
 # The kernels that a leader runs, each with the native file that has it.
 _LED = {
     **dict.fromkeys(("postorder", "clade_sums", "insertion_costs")),
     **dict.fromkeys(("revise", "whole_tree", "branch_derivatives"), "chain.cc"),
     **dict.fromkeys(("sweep_quartets", "sweep_curvature", "sweep_walks"), "sweeps.cc"),
-    "sweep_guided": "sweeps.cc",
+    **dict.fromkeys(("sweep_guided", "sweep_rogues"), "sweeps.cc"),
     "sweep_jumps": "jumps.cc",
     "sweep_ascent": "ascent.cc",
 }

@@ -38,7 +38,7 @@ class Cut {
     spare_ = down + taxa * rows, order_ = visits.reserve(taxa + 2), half_edges_ = table.reserve(edges.half_edges());
     open_ = indices.reserve(6 * taxa);
     all_ = {0, open_ + 2 * taxa, open_ + 4 * taxa, spare_ + (taxa + 1) * rows};
-    EACH(tip, edges.taxa) half_edges_[tip] = {const_cast<Plane*>(screen.tips) + tip * rows, spare_, {tip, tip}};
+    EACH(tip, edges.taxa) half_edges_[tip] = {const_cast<Plane*>(screen.tips) + tip * size_t(screen.tip_rows), spare_, {tip, tip}};
     for (int node = 0, first = taxa; node < edges.taxa - 2; ++node, first += 3)
       EACH(i, 3) half_edges_[first + i] = {down + node * rows, spare_ + (node + 1) * rows, {first + (i + 1) % 3, first + (i + 2) % 3}};
   }

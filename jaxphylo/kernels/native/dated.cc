@@ -7,9 +7,9 @@ namespace jaxphylo::dated {
 namespace {
 
 enum { kCounts = kTotals + 1, kAccepted, kLogRatios };
-// The columns of the table, and what its last one may say. From kAtTip on, that names a tip.
+// The columns of the table, and what its last one may say. From kAtRogue on, that names a rogue.
 enum { kKind, kCounter, kIndex, kHoldsRates, kWhere, kColumns };
-enum { kStay, kStepOn, kAnywhere, kAtTip };
+enum { kStay, kStepOn, kAnywhere, kAtRogue };
 constexpr double kTolerance = 3;
 
 template <class T>
@@ -57,12 +57,12 @@ class DatedSweep {
     return node;
   }
 
-  int node_for(int where, T u) {
+  int node_for(int kind, int where, T u) {
     if (where == kStepOn) cursor_ = next_in_tour(cursor_);
     if (where < kAnywhere) return cursor_;
     if (where == kAnywhere) return std::min(int(u * tree_.count), tree_.count - 1);
-    int node = where - kAtTip;
-    for (T chance = 0.5; u < chance && chance > T(0.01); chance /= 2) node = tree_.now.parent(node);
+    int node = Rogues<T>{call_.in + kRogues}.node(where - kAtRogue, [&](int one, int other) { return tree_.now.ancestor(one, other); });
+    for (T chance = 0.5; kind != kLearned && u < chance && chance > T(0.01); chance /= 2) node = tree_.now.parent(node);
     return node;
   }
 
@@ -82,7 +82,7 @@ class DatedSweep {
       const T* u = call_.in[kUniforms].as<T>() + size_t(i) * width;
       if (start < 0) place = std::min(int(u[width - 2] * rows), rows - 1);
       const int32_t* row = call_.in[kTable].as<int32_t>() + kColumns * place;
-      const int kind = row[kKind], node = node_for(row[kWhere], u[kAim]);
+      const int kind = row[kKind], node = node_for(kind, row[kWhere], u[kAim]);
       const bool moved = proposer_.propose(kind, node, row[kIndex], call_.in[kSteps].as<T>()[row[kCounter]], u);
       double log_ratio = moved ? proposer_.log_hastings + prior_.follow(kind >= kSlide, row[kHoldsRates]) : -INFINITY;
       if (kind >= kExchange && log_ratio > -INFINITY) {  // the first stage of delayed acceptance

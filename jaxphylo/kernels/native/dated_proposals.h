@@ -1,10 +1,11 @@
 // The twin of mcmc/moves/dated_proposals.py and dated_regrafts.py, which say why each proposal is right.
 #pragma once
 #include "dated_prior.h"
+#include "rogues.h"
 
 namespace jaxphylo::dated {
 
-enum Kind { kAge, kStretch, kValue, kSpread, kSizes, kRate, kFreshRate, kShift, kExchange, kLevel, kSlide, kNear, kGuided };
+enum Kind { kAge, kStretch, kValue, kSpread, kSizes, kRidge, kRate, kFreshRate, kShift, kExchange, kLevel, kSlide, kNear, kGuided, kLearned };
 enum { kStep, kMix, kPlace, kChoice, kDate, kAim, kShared };
 constexpr double kRootReach = 0.2, kRedraws = 0.25, kWalks = 0.65, kWalkReach = 0.8, kSplitWidth = 1.1;
 
@@ -35,6 +36,7 @@ class Proposer {
       case kValue: return value();
       case kSpread: return spread();
       case kSizes: return sizes();
+      case kRidge: return ridge();
       case kRate: case kFreshRate: return rate(kind == kFreshRate);
       case kShift: return shift();
       case kExchange: return exchange();
@@ -157,6 +159,19 @@ class Proposer {
     EACH(i, count) mean += std::log(double(now_.values[first + i])) / count;
     EACH(i, count) tree_.value(first + i) = std::exp(mean + (std::log(double(now_.values[first + i])) - mean) * factor);
     log_hastings += (count - 1) * std::log(factor);
+    return true;
+  }
+
+  bool ridge() {
+    const int32_t* const places = call_.in[kEpochs].as<int32_t>() + 3 * (index_ / 2);
+    const double net = now_.values[places[0]], turnover = now_.values[places[1]], found = now_.values[places[2]], factor = std::exp(step());
+    double birth = net / (1 - turnover), fossil = birth * turnover * found / (1 - found), new_net = net;
+    if (index_ % 2) new_net *= factor;
+    else birth *= factor, fossil /= factor;
+    if (!(new_net < birth)) return false;
+    const double new_found = fossil / (birth - new_net + fossil);
+    tree_.value(places[0]) = new_net, tree_.value(places[1]) = 1 - new_net / birth, tree_.value(places[2]) = new_found;
+    log_hastings = std::log(new_net * new_net / birth * new_found * (1 - new_found) / (net * (1 - turnover) * found * (1 - found)));
     return true;
   }
 
@@ -284,13 +299,27 @@ class Proposer {
     return target;
   }
 
+  int learned_target(T own) {
+    mark_the_rest(), steps_.resize(count_);
+    T* const usual = steps_.data();
+    Rogues<T>{call_.in + kRogues}.weigh(index_, [&](int one, int other) { return now_.ancestor(one, other); }, is_left_.data(), count_, usual);
+    double total = 0, back = 0;
+    EACH(branch, count_) total += odds_[branch] = branch != left_ && room(branch, own) > 0 ? usual[branch] : 0;
+    const int target = pick(total);
+    if (target < 0) return -1;
+    EACH(branch, count_) back += branch != target && room(branch, age(node_)) > 0 ? usual[branch] : 0;
+    log_hastings = std::log(usual[left_] / back * total / usual[target]), guessed_gain = std::log(usual[target] / usual[left_]);
+    return target;
+  }
+
   bool regraft(int kind) {
     if (node_ == now_.root) return false;
     joint_ = parent(node_), left_ = now_.sibling(node_);
     const T* const row = prior_.age_rows + kRowSize * std::min(node_, tips_);
     const bool redates = kind != kLevel && node_ < tips_ && row[1] < INFINITY && u_[kDate] < T(0.5);
     const T own = redates ? row[0] + 2 * u_[kDate] * (row[1] - row[0]) : age(node_);
-    const int target = kind == kSlide ? left_ : kind == kNear ? near_target() : kind == kLevel ? level_target() : guided_target(own);
+    const int target = kind == kSlide ? left_ : kind == kNear ? near_target() : kind == kLevel ? level_target()
+                       : kind == kGuided ? guided_target(own) : learned_target(own);
     if (target < 0 || !(low(target, own) < top(target))) return false;
     T at = age(joint_);
     if (kind != kLevel) {

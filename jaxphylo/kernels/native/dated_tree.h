@@ -6,7 +6,7 @@ namespace jaxphylo::dated {
 
 // The inputs are the fields of DatedInputs in kernels/inputs.py.
 enum { kChildren, kAges, kLogs, kValues, kMate, kLengths, kCursor, kTotals, kUniforms, kSpan, kPowers, kSteps, kTable, kCodes,
-       kNumbers, kEpochs, kPresent, kCentre, kSlope, kCurvature, kAgeRows, kValueRows, kSides, kKinds, kScreen };
+       kNumbers, kEpochs, kPresent, kCentre, kSlope, kCurvature, kRogues, kAgeRows = kRogues + 4, kValueRows, kSides, kKinds, kScreen };
 enum Clock { kStrict, kIgr, kIln, kTk02, kGamma, kBrownian };
 enum TreePrior { kUniform, kBirthDeath, kFossilized, kCoalescent, kSkygrid, kExponential };
 // The places of the codes and of the numbers. Each stack's group follows the first, and the shifts the second.
@@ -32,6 +32,12 @@ struct State {
   int parent(int node) const { return nodes[node].parent; }
   T duration(int node) const { return age(parent(node)) - age(node); }
   int sibling(int node) const { return nodes[parent(node)].child[0] + nodes[parent(node)].child[1] - node; }
+  int ancestor(int one, int other) const {
+    while (one != other)
+      if (age(one) < age(other) || (age(one) == age(other) && one < other)) one = parent(one);
+      else other = parent(other);
+    return one;
+  }
   Branch& branch(int clock, int node) const { return branches[node * clocks + clock]; }
 
   Node* nodes;

@@ -113,6 +113,7 @@ HANDLER(sweep_curvature);
 HANDLER(sweep_quartets);
 HANDLER(sweep_walks);
 HANDLER(sweep_guided);
+HANDLER(sweep_rogues);
 HANDLER(sweep_jumps);
 HANDLER(sweep_ascent);
 HANDLER(sweep_dated);

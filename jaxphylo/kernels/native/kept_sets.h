@@ -45,7 +45,7 @@ class KeptSets {
   // The set of the subtree that holds this half-edge's node, and that of a branch taken as the root.
   template <class Screen>
   const Plane* behind(const Screen& screen, int half_edge) const {
-    return edges_.is_tip(half_edge) ? screen.tips + size_t(half_edge) * screen.rows : inner(half_edge);
+    return edges_.is_tip(half_edge) ? screen.tips + size_t(half_edge) * screen.tip_rows : inner(half_edge);
   }
   Plane* inner(int half_edge) const { return sets_ + size_t(half_edge - edges_.taxa) * rows_; }
   int name_of(int half_edge) const { return std::min(half_edge, edges_.mate[half_edge]); }

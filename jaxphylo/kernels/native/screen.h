@@ -14,20 +14,22 @@ template <int K, bool kFolded = false>
 struct Screen {
   // The arrays are tip planes [taxa, rows]; states of each chunk; weight planes [chunks, levels]; each level's value.
   explicit Screen(const Array* in)
-      : tips(reinterpret_cast<const Plane*>(in[0].data)), rows(in[0].dim(1)), states_(in[1].as<int32_t>()),
+      : tips(reinterpret_cast<const Plane*>(in[0].data)), rows(0), tip_rows(in[0].dim(1)), states_(in[1].as<int32_t>()),
         weights_(reinterpret_cast<const Plane*>(in[2].data)), values_(in[3].as<float>()), chunks_(in[1].dim(0)), levels_(in[3].dim(0)) {
+    while (chunks_ > 1 && !states_[chunks_ - 1]) --chunks_;  // padding
+    EACH(chunk, chunks_) rows += states_[chunk];
     if (!kFolded) return;
     static thread_local Scratch<PlaneBox> space;
     const int first = states_[0], rest = rows - first;
     Plane *const folded = &space.reserve(size_t(in[0].dim(0)) * (K + 1 + rest))->bits, *to = folded;
-    for (int tip = 0; tip < in[0].dim(0); ++tip, tips += rows) {
+    for (int tip = 0; tip < in[0].dim(0); ++tip, tips += tip_rows) {
       for (int s = 0; s < K; ++s) *to++ = tips[s];
       Plane row = {};
       for (int s = 0; s < first - K; ++s) row[s / 2] |= (tips[K + s][0] & 0xffffffff) << 32 * (s % 2);
       *to++ = row;
       for (int s = first; s < rows; ++s) *to++ = tips[s];
     }
-    tips = folded, rows = K + 1 + rest;
+    tips = folded, tip_rows = rows = K + 1 + rest;
   }
 
   INLINE void join(const Plane* a, const Plane* b, Plane* out) const {
@@ -64,7 +66,7 @@ struct Screen {
   }
 
   const Plane* tips;
-  int rows;
+  int rows, tip_rows;  // the second counts the padding
 
  private:
   INLINE int first_rows() const { return K ? K + kFolded : states_[0]; }
@@ -93,6 +95,7 @@ template <class Body>
 bool with_screen(const Array* in, Body body) {
   switch (*in[1].as<int32_t>()) {
     case 2: return body(Screen<2>(in));
+    case 3: return body(Screen<3>(in));
     case 4: return body(Screen<4>(in));
     default: return body(Screen<0>(in));
   }
@@ -112,7 +115,7 @@ bool with_folded_screen(const Array* in, Body body) {
     case 2: return body(Screen<2, true>(in));
     case 3: return body(Screen<3, true>(in));
     case 4: return body(Screen<4, true>(in));
-    default: return states == 3 ? body(Screen<3>(in)) : with_screen(in, body);
+    default: return with_screen(in, body);
   }
 }
 

@@ -1,4 +1,5 @@
-// The twins of mcmc/moves/quartet.py, curvature.py and regraft.py.
+// The twins of mcmc/moves/quartet.py, curvature.py, regraft.py and rogue_regraft.py.
+#include "rogues.h"
 #include "sweep.h"
 
 namespace jaxphylo {
@@ -179,8 +180,62 @@ struct GuidedRegrafts {
   }
 };
 
+template <class T>
+struct RogueRegrafts {
+  static constexpr int kTries = 4;
+
+  static bool run(const Call& call) {
+    Sweep<T> sweep(call);
+    const Rogues<T> rogues{call.in + kOwn};
+    const int taxa = sweep.taxa, count = 2 * taxa - 1;
+    const int32_t* const mate = sweep.mate;
+    std::vector<int> parents(count, count - 1);
+    std::vector<uint8_t> is_left(count);
+    std::vector<T> odds(count);
+    const auto ancestor = [&](int one, int other) {
+      while (one != other) one < other ? one = parents[one] : other = parents[other];
+      return one;
+    };
+    int generation = sweep.first, weighed = -1;
+    return sweep.run([](T) { return 0; }, [&](const T* u) -> typename Sweep<T>::Proposal {
+      const T turn = generation++ / kTries * T(0.625 - 1. / 128), phase = *call.in[kStart].template as<T>() + (turn - int(turn));
+      if (sweep.has_passed) {
+        if (!sweep.order()) return {};
+        EACH(i, count - 1) parents[sweep.children[i]] = taxa + i / 2;
+        weighed = -1;
+      }
+      const int rogue = rogues.chosen(phase - int(phase)), node = rogues.node(rogue, ancestor), joint = parents[node];
+      sweep.cursor = mate[0];
+      if (joint == count - 1 || !(u[1] > 0)) return {};
+      if (std::exchange(weighed, rogue) != rogue) {
+        is_left[count - 1] = true;
+        for (int i = count - 1; i--;) is_left[i] = i != node && is_left[parents[i]];
+        is_left[0] = is_left[joint] = is_left[count - 1] = false;
+        rogues.weigh(rogue, ancestor, is_left.data(), count, odds.data());
+      }
+      const int sibling = sweep.children[2 * (joint - taxa)] + sweep.children[2 * (joint - taxa) + 1] - node;
+      const T here = std::exchange(odds[sibling], T(0));
+      const int target = sweep.pick(odds.data(), count, u[0]);
+      T others = 0;
+      EACH(i, count) others += i == target ? 0 : odds[i];
+      const T there = odds[target];
+      odds[sibling] = here;
+      if (!(there > 0)) return {};
+
+      const int own = sweep.facing[node], left = sweep.facing[sibling], upper = sweep.facing[joint], below = sweep.facing[target];
+      const int ends[2] = {mate[left], upper}, flips = !(u[3] < T(0.5)), beyond = mate[below];
+      const T merged = sweep.lengths[left] + sweep.lengths[upper], whole = sweep.lengths[below];
+      const T step = 4 * u[3] - int(4 * u[3]) < T(0.75) ? T(0.8) * (2 * u[2] - 1) : 0;
+      sweep.chain.join(left, mate[upper], merged), sweep.chain.join(own, mate[own], sweep.lengths[own] * std::exp(step));
+      sweep.chain.join(ends[flips], below, u[1] * whole), sweep.chain.join(ends[!flips], beyond, (1 - u[1]) * whole);
+      return {0, true, std::log(here / (others + here) * (others + there) / there * whole / merged) + step, sweep.cursor = mate[own]};
+    });
+  }
+};
+
 }  // namespace
 
+bool sweep_rogues(const Call& call) { return by_type<RogueRegrafts>(call, call.in[1]); }
 bool sweep_quartets(const Call& call) { return by_type<Quartets>(call, call.in[1]); }
 bool sweep_curvature(const Call& call) { return by_type<Curvature>(call, call.in[1]); }
 bool sweep_walks(const Call& call) { return by_type<Walks>(call, call.in[1]); }

@@ -10,11 +10,13 @@ from jaxtyping import Array
 
 from jaxphylo.dating import clocks
 from jaxphylo.dating.time_prior import TREE_PRIORS, DatedTree
-from jaxphylo.kernels.inputs import DatedInputs, Quadratic, Screen, Stack
+from jaxphylo.kernels.inputs import DatedInputs, Quadratic, Rogues, Screen, Stack
 from jaxphylo.mcmc.moves.base import Counter, Move, pytree
 from jaxphylo.mcmc.moves.dated_proposals import AIM, SHARED, DatedProposal
 from jaxphylo.mcmc.moves.dated_regrafts import REGRAFTS, Regrafter
-from jaxphylo.mcmc.moves.dated_schedule import ANYWHERE, AT_TIP, KINDS, STEP_ON, Schedule, Table
+from jaxphylo.mcmc.moves.dated_schedule import ANYWHERE, AT_ROGUE, KINDS, STEP_ON, Schedule, Table
+from jaxphylo.mcmc.moves.rogue_places import common_ancestors
+from jaxphylo.mcmc.rogue_learning import no_rogues
 from jaxphylo.patterns.screen import blank_screen
 from jaxphylo.posterior.state import Outcome, State
 from jaxphylo.posterior.turn import Proposal, Turn
@@ -23,18 +25,20 @@ from jaxphylo.trees.half_edges import HalfEdges, at
 from jaxphylo.trees.time_tree import TimeTree, next_in_tour
 
 # Many of them need no likelihood, so a generation is this many proposals.
-PROPOSALS = 4
+PROPOSALS = 3
 # In log units. A new topology whose prior and parsimony score are worse by more is likely to be
 # turned down before its likelihood is computed (Christen & Fox 2005).
 _TOLERANCE = 3.0
 _MOST_LEVELS = 6
 
 
-def _node_for(tree: TimeTree, where: Array, cursor: Array, u: Array) -> Array:
-    """A proposal keeps its node's subtree, so the way from a tip up to it is the same back."""
-    node = jnp.maximum(where - AT_TIP, 0)
+def _node_for(tree: TimeTree, rogues: Rogues, row: Array, cursor: Array, u: Array) -> Array:
+    """A proposal keeps its node's subtree, so the way from a rogue up to it is the same back."""
+    where, climbs = row[-1], row[0] != KINDS.index("learned")
+    pair = at(jnp.asarray(rogues.rogues), jnp.maximum(where - AT_ROGUE, 0))
+    node = common_ancestors(tree.parents, pair)
     for level in range(_MOST_LEVELS):
-        node = jnp.where(u < 0.5 ** (level + 1), tree.parents[node], node)
+        node = jnp.where(climbs & (u < 0.5 ** (level + 1)), tree.parents[node], node)
     anywhere = jnp.minimum(u * len(tree.ages), len(tree.ages) - 1).astype(jnp.int32)
     return jnp.where(where < ANYWHERE, cursor, jnp.where(where == ANYWHERE, anywhere, node))
 
@@ -43,7 +47,7 @@ def _screen(turn: Turn) -> Screen:
     return turn.target.screen or blank_screen(len(turn.target.taxa))
 
 
-@pytree("table")
+@pytree("table", "rogues")
 class DatedSteps(Move):
     """The cursor's step only permutes the nodes, and at a fixed node a proposal is reversible.
 
@@ -53,11 +57,12 @@ class DatedSteps(Move):
     generations: int
     schedule: Schedule
     table: Table
+    rogues: Rogues
     reach = "path"
 
     @classmethod
     def of(cls, schedule: Schedule, generations: int) -> "DatedSteps":
-        return cls(generations, schedule, schedule.table(PROPOSALS * generations))
+        return cls(generations, schedule, schedule.table(PROPOSALS * generations), no_rogues())
 
     @property
     def counters(self) -> tuple[Counter, ...]:
@@ -91,12 +96,12 @@ class DatedSteps(Move):
         """Return the proposal of a row of the table, with the old edges and totals."""
         prior, old = turn.target.time_prior, chain.dates
         assert prior is not None and old is not None and chain.log_prior is not None
-        kind, counter, index, holds_rates, where = at(jnp.asarray(self.table.rows), place)
+        kind, counter, index, holds_rates, where = row = at(jnp.asarray(self.table.rows), place)
         cursor = jnp.where(where == STEP_ON, next_in_tour(old.tree, chain.cursor), chain.cursor)
-        node, mate = _node_for(old.tree, where, cursor, u[AIM]), chain.edges.mate
+        node, mate = _node_for(old.tree, self.rogues, row, cursor, u[AIM]), chain.edges.mate
         proposer = Regrafter(
             *(prior, old, node, index, turn.steps[counter], turn.target.weight * turn.beta, u),
-            *(kind - KINDS.index(REGRAFTS[0]), turn.beta, mate),
+            *(kind - KINDS.index(REGRAFTS[0]), turn.beta, mate, self.rogues),
             lambda cut: turn.backend.insertion_costs(_screen(turn), mate, cut)[0].astype(u.dtype),
         )
         new, log_ratio, moved, guess = self._drawn(proposer, kind, holds_rates > 0)
@@ -155,7 +160,7 @@ class DatedSteps(Move):
             np.array(settings.epochs, np.int32).reshape(-1, 3),
             prior.groups[: len(prior.groups) * bool(stacks)],
             *(quadratic or [np.zeros(0)] * 3),
-            *(prior.age_rows, prior.value_rows, prior.sides, prior.kinds),
+            *(*self.rogues, prior.age_rows, prior.value_rows, prior.sides, prior.kinds),
         )
         partials = chain.partials if stacks else []
         found, partials = kernel(DatedInputs(*inputs), _screen(turn), stacks, partials)

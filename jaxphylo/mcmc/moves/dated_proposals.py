@@ -187,6 +187,23 @@ class Proposer:
         )
         return DatedProposal(self.dates._replace(values=values), log_hastings, jnp.array(True))
 
+    def ridge(self) -> DatedProposal:
+        """Trade births against finds of fossils, or change the deaths alone, in one epoch.
+
+        A tree tells the product of the first two far better than either (Stadler 2010).
+        """
+        places = jnp.array(self.time_prior.settings.epochs)[self.index // 2]
+        (net, turnover, found), factor = self.dates.values[places], jnp.exp(self.step)
+        birth = net / (1 - turnover)
+        fossil, trades = birth * turnover * found / (1 - found), self.index % 2 == 0
+        birth, fossil, new_net = select(
+            trades, (birth * factor, fossil / factor, net), (birth, fossil, net * factor)
+        )
+        new = jnp.stack([new_net, 1 - new_net / birth, fossil / (birth - new_net + fossil)])
+        sizes = [d * (1 - r) * s * (1 - s) for d, r, s in (new, (net, turnover, found))]
+        dates = self.dates._replace(values=self.dates.values.at[places].set(new))
+        return DatedProposal(dates, jnp.log(sizes[0] / sizes[1]), new_net < birth)
+
     def spread(self) -> DatedProposal:
         """Change a variance, and its clock's rates with it, as far from their centre as before."""
         dates, log_hastings, moved, _ = self.value()

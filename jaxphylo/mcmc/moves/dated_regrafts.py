@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxphylo.dating.time_prior import DatedTree
+from jaxphylo.kernels.inputs import Rogues
 from jaxphylo.mcmc.moves.dated_proposals import (
     CHOICE,
     DATE,
@@ -24,12 +25,13 @@ from jaxphylo.mcmc.moves.dated_proposals import (
     sibling_of,
 )
 from jaxphylo.mcmc.moves.regraft import weighted_choice
+from jaxphylo.mcmc.moves.rogue_places import place_odds
 from jaxphylo.trees.time_tree import upward_half_edges
 
-REGRAFTS = ("level", "slide", "near", "guided")
+REGRAFTS = ("level", "slide", "near", "guided", "learned")
 _WALK_LENGTHS = (1, 1, 1, 1, 2, 2, 2, 3)
 _ROOT_REACH = 0.2  # a new root's mean distance, as a part of the age below it
-# A regrafted branch gets a new rate below the first chance, and a step from its own below the second.
+# Below the first chance a regrafted branch gets a new rate, and below the second a nearby one.
 _REDRAWS, _WALKS, _WALK_REACH = 0.25, 0.65, 0.8
 _TRUSTS = (0.25, 0.75, 2.25)  # in log units for a parsimony step, times up to 2
 
@@ -60,6 +62,7 @@ class Regrafter(Proposer):
     kind: Array  # a place among `REGRAFTS`
     beta: Array
     mate: Array
+    rogues: Rogues
     insertion_costs: Callable[[Array], Array]  # from a cut, to the steps at each half-edge
 
     def _split(self, whole: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
@@ -151,18 +154,30 @@ class Regrafter(Proposer):
         costs = self.insertion_costs(jnp.maximum(cut, tree.tips))
         own = up[jnp.where(tree.is_root, tree.children[tree.root - tree.tips, 0], nodes)]
         extra = jnp.minimum(costs[own], costs[self.mate[own]]) - costs[cut]
-        trust = self.beta * jnp.array(_TRUSTS)[self.index] * (1 + 64 * self.u[MIX] % 1)
+        trust = (
+            self.beta * jnp.array(_TRUSTS)[jnp.minimum(self.index, 2)] * (1 + 64 * self.u[MIX] % 1)
+        )
         steps = jnp.where((extra < jnp.inf) & (cut >= tree.tips), trust * extra, 0)
+
+        return self._weighed(rest, own_age, -steps, 0.5)
+
+    def _learned(self, rest: _Rest, own_age: Array) -> _Target:
+        """Weigh them by how often burn-in saw this rogue there."""
+        odds = place_odds(self.rogues, self.index, self.dates.tree.parents, rest.is_left)
+        return self._weighed(rest, own_age, jnp.log(odds / odds[rest.sibling]), 0)
+
+    def _weighed(self, rest: _Rest, own_age: Array, gains: Array, power: float) -> _Target:
+        """Choose another branch by its guessed gain, times its room to a power."""
 
         def log_chances(age: Array, but: Array) -> Array:
             rooms = self._rooms(rest, age)
-            is_open = rest.is_left & (nodes != but) & (rooms > 0)
-            return jax.nn.log_softmax(jnp.where(is_open, jnp.log(rooms) / 2 - steps, -jnp.inf))
+            is_open = rest.is_left & (jnp.arange(len(rooms)) != but) & (rooms > 0)
+            return jax.nn.log_softmax(jnp.where(is_open, power * jnp.log(rooms) + gains, -jnp.inf))
 
         forth = log_chances(own_age, rest.sibling)
         target = weighted_choice(jnp.exp(forth), self.u[PLACE])
-        log_hastings = log_chances(tree.ages[self.node], target)[rest.sibling] - forth[target]
-        return _Target(target, forth[target] > -jnp.inf, log_hastings, -steps[target])
+        back = log_chances(self.dates.ages[self.node], target)[rest.sibling]
+        return _Target(target, forth[target] > -jnp.inf, back - forth[target], gains[target])
 
     def regraft(self) -> DatedProposal:
         """Move the node's parent to another branch, or along its own.

@@ -12,14 +12,14 @@ from jaxphylo.dating import clocks
 from jaxphylo.dating.time_prior import TimeTreeSettings
 from jaxphylo.runtime.arrays import AnyArray
 
-# In the order of the native kernel's. The last five change the topology; the last three may make
-# or unmake an ancestor.
+# In the order of the native kernel's. From "exchange" on they change the topology, and from
+# "slide" on they may make or unmake an ancestor.
 KINDS = (
-    *("age", "stretch", "value", "spread", "sizes", "rate", "fresh_rate", "shift"),
-    *("exchange", "level", "slide", "near", "guided"),
+    *("age", "stretch", "value", "spread", "sizes", "ridge", "rate", "fresh_rate", "shift"),
+    *("exchange", "level", "slide", "near", "guided", "learned"),
 )
-# Where a proposal is made: at the cursor, after its next step, at any node, or above a tip.
-STAY, STEP_ON, ANYWHERE, AT_TIP = range(4)
+# Where a proposal is made: at the cursor, after its next step, at any node, or at or above a rogue.
+STAY, STEP_ON, ANYWHERE, AT_ROGUE = range(4)
 REGRAFT_NAMES = ("exchange", "level", "near", "far", "guided", "closely_guided")
 
 
@@ -44,26 +44,33 @@ def _local_entries(settings: TimeTreeSettings, is_fixed: bool) -> list[Entry]:
     is_independent = settings.clock in clocks.INDEPENDENT
     entries = [Entry("age", "age", 1, is_scored=not is_independent)]
     if is_independent:
-        entries.append(Entry("age_with_lengths", "age", 0.3, holds_rates=True))
+        entries.append(Entry("age_with_lengths", "age", 0.1, holds_rates=True))
     for clock in range(1, 1 + settings.relaxed_clocks):
-        shares = {"rate": 0.5, "fresh_rate": 0.3, "shift": 0.3 * is_independent}
+        shares = {"rate": 0.3, "fresh_rate": 0.2, "shift": 0.1 * is_independent}
         entries += [Entry(n, n, x / settings.clocks**0.5, clock) for n, x in shares.items() if x]
     entries += [Entry("slide", "slide", 0.5)] * settings.has_ancestors
     if not is_fixed:
         entries += [Entry("exchange", "exchange", 0.5), Entry("level", "level", 0.1)]
-        entries += [Entry("near", "near", 1), Entry("near", "near", 1)]
-        entries += [Entry(name, "guided", 0.25, i) for i, name in enumerate(REGRAFT_NAMES[3:])]
-    entries.append(Entry("stretch_clade", "stretch", 0.1, is_scored=not is_independent))
+        entries += [Entry("near", "near", 2.5)]
+        entries += [
+            Entry(name, "guided", 0.6 if i == 1 else 0.2, i)
+            for i, name in enumerate(REGRAFT_NAMES[3:])
+        ]
+    entries.append(Entry("stretch_clade", "stretch", 0.06, is_scored=not is_independent))
     return entries + entries[:is_independent]
 
 
 def _global_entries(settings: TimeTreeSettings, nodes: int) -> list[Entry]:
     """Each of these passes over the whole tree, so a tour of any size makes about as many."""
     is_independent, has_rate = settings.clock in clocks.INDEPENDENT, 0 in settings.free
-    cheap, costly = min(8 / nodes, 0.5), min(2 / nodes, 0.25)
+    cheap, costly = min(5 / nodes, 0.5), min(2 / nodes, 0.25)
     sizes = settings.places("population").tolist() if settings.tree_prior == "skygrid" else []
     values = [i for i in settings.free if i and i not in sizes]
     entries = [Entry(settings.names[i], "value", cheap, i, is_scored=False) for i in values]
+    for number, places in enumerate(settings.epochs * (settings.tree_prior == "fossilized")):
+        if set(places) <= set(values):
+            entries.append(Entry("births_and_finds", "ridge", cheap, 2 * number, False, False))
+            entries.append(Entry("deaths", "ridge", cheap, 2 * number + 1, False, False))
     if sizes:
         entries += [Entry("popsizes", "sizes", cheap, is_scored=False)] * len(sizes)
     if sizes and len(settings.names) - 1 in values:
@@ -82,9 +89,9 @@ def _global_entries(settings: TimeTreeSettings, nodes: int) -> list[Entry]:
 
 
 def _aimed_entries(local: list[Entry]) -> list[Entry]:
-    """Above a wandering tip, most of the proposals are regrafts."""
-    near = [own._replace(name="aimed") for own in local if own.kind == "near"]
-    return [*local, *near, *near]
+    """At a rogue, most of the proposals are regrafts."""
+    is_free = any(own.kind == "near" for own in local)
+    return [*local, *[Entry("rogue_spr", "learned", 8)] * is_free]
 
 
 class Schedule(NamedTuple):
@@ -117,32 +124,39 @@ class Schedule(NamedTuple):
         for first, later in places:
             for i, own in enumerate(entries):
                 dues[i] += own.often
-                if dues[i] >= 1:
+                while dues[i] >= 1:
                     dues[i] -= 1
-                    yield KINDS.index(own.kind), counters[own.name], *own[3:5], first
+                    index = later - AT_ROGUE if own.kind == "learned" else own.index_
+                    yield KINDS.index(own.kind), counters[own.name], index, own.holds_rates, first
                     first = later
 
     def table(
         self,
         count: int,
         factors: Mapping[str, float] | None = None,
-        wanderers: Float[np.ndarray, "tips"] | None = None,
+        shares: Float[np.ndarray, "rogues"] | None = None,
     ) -> Table:
         """Return so many rows. `factors` multiply how often the proposals of a name are made.
 
-        `wanderers` are the shares of the rows that go to each tip, in place of the tour.
+        `shares` are the running sum of the rows' shares that go to each rogue, in place of the tour.
         """
-        if not factors and wanderers is None:
+        if not factors and shares is None:
             return _untuned(self, count)
+        import json
+        import os
+
+        XF = json.loads(os.environ.get("XF", "{}"))
+        factors = {k: (factors or {}).get(k, 1) * XF.get(k, 1) for k in {*(factors or ()), *XF}}
         local, whole = (
             [own._replace(often=own.often * (factors or {}).get(own.name, 1)) for own in entries]
             for entries in self.entries
         )
         aimed, rows = _aimed_entries(local), list[tuple]()
-        if wanderers is not None and wanderers.any():
-            visits = np.cumsum(wanderers) * count / sum(own.often for own in aimed)
-            tips = AT_TIP + np.searchsorted(visits, np.arange(0.5, visits[-1]))
-            rows += self._rows(aimed, zip(tips.tolist(), tips.tolist(), strict=True))
+        aimed[-1] = aimed[-1]._replace(often=aimed[-1].often * XF.get("rogue_spr", 1))
+        if shares is not None:
+            visits = shares * count / sum(own.often for own in aimed)
+            places = (AT_ROGUE + np.searchsorted(visits, np.arange(0.5, visits[-1]))).tolist()
+            rows += itertools.islice(self._rows(aimed, zip(places, places, strict=True)), count)
         touring = self._rows([*local, *whole], itertools.repeat((STEP_ON, STAY)))
         rows += itertools.islice(touring, count - len(rows))
         return Table(np.array(rows, np.int32))

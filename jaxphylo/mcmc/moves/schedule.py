@@ -18,8 +18,10 @@ from jaxphylo.mcmc.moves.part_draws import PartDraws
 from jaxphylo.mcmc.moves.part_rates import PartRateSteps
 from jaxphylo.mcmc.moves.quartet import Quartets
 from jaxphylo.mcmc.moves.regraft import GuidedRegrafts, Walks
+from jaxphylo.mcmc.moves.rogue_regraft import RogueRegrafts
 from jaxphylo.mcmc.moves.unlinked import FittedInterchanges, PartLengths, PartStretches
 from jaxphylo.mcmc.moves.whole import ParameterSteps, Stretches, parameter_moves
+from jaxphylo.mcmc.rogue_learning import no_rogues
 from jaxphylo.models.free import free_size
 from jaxphylo.posterior.clade_table import empty_table
 from jaxphylo.runtime.errors import InputError
@@ -27,18 +29,21 @@ from jaxphylo.runtime.errors import InputError
 AnyMove = str | TreeFunction | Move
 KINDS = (
     *("local", "nni", "branch", "curvature", "spr", "tbr", "parsimony_spr"),
-    *("learned", "aimed", "tree_length"),
+    *("learned", "aimed", "rogue_spr", "tree_length"),
 )
 DEFAULT_MOVES = (
     "local:0.3,nni:1.5,branch:1.2,curvature:1.5,spr:0.4,tbr:0.4,parsimony_spr:1.2,learned:2.2,"
-    "aimed:1.2,tree_length:0.02"
+    "aimed:1.2,rogue_spr:1,tree_length:0.02"
 )
 # For ladders that reach the prior. Nothing learned of the posterior helps there, and most of the
 # likelihood's variance comes from branch lengths.
 UNLEARNED_MOVES = "local:0.5,nni:1.5,branch:7,spr:0.1,tbr:0.1,parsimony_spr:0.3,tree_length:0.1"
 _GENERATIONS_PER_TAXON, _TOURS = 3.5, 2
 _JOINT_DRAWS, _PART_DRAWS, _MOST_JOINT_COORDINATES = 4, 8, 80
-_ROOM, _WITH_ROOM = 3, (Curvature, JointDraws, ParameterSteps, PartRateSteps)  # for tuning to fill
+# How many times its usual length a move may get from tuning.
+_ROOMS = dict.fromkeys((Curvature, JointDraws, ParameterSteps, PartRateSteps), 3) | {
+    RogueRegrafts: 8
+}
 _LONE_SWEEP = 500  # a sweep starts by turning every partial, so one that is alone runs longer
 
 
@@ -128,7 +133,7 @@ def _named_cycle(
     if context.model.length_axes:
         return _unlinked_cycle(context, estimating)
     shares, taxa = parse_moves(spelling), context.taxa
-    learns = bool(shares["learned"] or shares["aimed"])
+    learns = bool(shares["learned"] or shares["aimed"] or shares["rogue_spr"])
     if learns and not context.learns and spelling != "default":
         raise InputError("the learned moves need the burn-in of run_mcmc, or `burn_in`")
     if taxa < 3:
@@ -151,6 +156,7 @@ def _named_cycle(
             Jumps(generations(kind), empty_table(taxa), taxa, kind == "aimed")
             for kind in ("learned", "aimed") * context.learns
         ),
+        RogueRegrafts(generations("rogue_spr") * context.learns, no_rogues()),
         *extras,
         Stretches(generations("tree_length")),
         *estimating,
@@ -166,9 +172,12 @@ def _named_cycle(
 def _with_room(cycle: Cycle) -> TunedCycle:
     """The first move takes whatever generations the others leave."""
     usual = tuple(move.generations for move in cycle.moves)
+    rooms = (
+        next((n for kind, n in _ROOMS.items() if isinstance(m, kind)), 0) for m in cycle.moves[1:]
+    )
     others = (
-        move.resized(_ROOM * move.generations) if isinstance(move, _WITH_ROOM) else move
-        for move in cycle.moves[1:]
+        m.resized(n * m.generations) if n else m
+        for m, n in zip(cycle.moves[1:], rooms, strict=True)
     )
     moves = (cycle.moves[0].resized(cycle.generations), *others)
     return TunedCycle(moves, Sweeps(np.array(usual, np.int32)), usual)
