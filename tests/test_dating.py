@@ -223,7 +223,7 @@ STEPPED = {
 
 
 @pytest.mark.parametrize("name", STEPPED)
-def test_the_native_sweep_follows_the_portable_one_step_for_step(x64, read, name):
+def test_the_fused_sweeps_follow_the_portable_one_step_for_step(x64, read, name):
     rows = ["".join(row) for row in random_cells(1, 7, 12, "ACGT")]
     rows[:3] = [row[:6] + "?" * 6 for row in rows[:3]]  # so that one part has a smaller tree
     text = nexus(rows, "dna") + "begin sets; charpartition p = a: 1-6, b: 7-12; end;"
@@ -250,6 +250,9 @@ def test_the_native_sweep_follows_the_portable_one_step_for_step(x64, read, name
     close = functools.partial(np.testing.assert_allclose, atol=1e-5)
     assert expected[-1].counts[1].astype(bool).mean() > 0.8
     jax.tree.map(functools.partial(close, rtol=1e-5), found, expected)
+    if name in ("fossils", "clades", "skygrid"):
+        found = sweep(BACKENDS["cuda-emulated"], before, uniforms)
+        jax.tree.map(functools.partial(close, rtol=1e-5), found, expected)
 
 
 TAXA = jp.read_matrix(DNA).taxa

@@ -226,6 +226,7 @@ def test_fused_sweeps_follow_the_portable_moves_step_for_step(x64, name):
         "guided",
         "jumps",
         "jumps",
+        "rogues",
     ]
     for move in fused:
         uniforms = np.random.default_rng(1).random(move.uniforms(9))

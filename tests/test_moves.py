@@ -17,6 +17,7 @@ from jaxphylo.mcmc.moves import quartet
 from jaxphylo.mcmc.moves.base import taught
 from jaxphylo.mcmc.moves.joint import JointDraws, MultivariateT
 from jaxphylo.mcmc.moves.schedule import as_move
+from jaxphylo.mcmc.rogue_learning import learn_rogues
 from jaxphylo.mcmc.split_weights import SplitWeights
 from jaxphylo.posterior import clade_learning as clades
 from jaxphylo.posterior.history import History
@@ -81,8 +82,9 @@ def learn_from(parallel, trees):
     split_weights = SplitWeights.nowhere().updated(
         keys, np.random.default_rng(1).random(len(keys)) ** 4
     )
+    table = clades.learn(history, split_weights.between_subsplits)
     parallel.coupling = taught(
-        parallel.coupling, clades.learn(history, split_weights.between_subsplits)
+        taught(parallel.coupling, table), learn_rogues(history, split_weights)
     )
 
 
@@ -139,7 +141,15 @@ def test_both_back_ends_sample_the_exact_posterior(back_end, spelling, rungs):
 
 
 @pytest.mark.parametrize(
-    ("kind", "taxa"), [("learned", 5), ("aimed", 7), slow("aimed", 5), slow("learned", 7)]
+    ("kind", "taxa"),
+    [
+        ("learned", 5),
+        ("aimed", 7),
+        slow("aimed", 5),
+        slow("learned", 7),
+        ("rogue_spr", 5),
+        slow("rogue_spr", 7),
+    ],
 )
 def test_learned_jumps_are_exact_with_a_crude_table(kind, taxa):
     """Learned from a few trees, the table lacks many forks. Seven taxa allow deep regions."""

@@ -265,7 +265,7 @@ def start_trees(data: Matrix, path: str | None, reading: Reading) -> Tree | None
 def choose_device_for_chains(
     data: Matrix, chains: int | None = None, generations: int | None = None, is_fused: bool = True
 ) -> None:
-    """A time tree's sweeps are not fused on a GPU, nor are those of unlinked lengths."""
+    """The sweeps of unlinked lengths are not fused on a GPU."""
     taxa = len(data.taxa)
     runtime.choose_device(
         lambda: Effort.of_mcmc(taxa, rough_sizes(data)[1], chains, generations, is_fused)

@@ -51,6 +51,7 @@ def mcmc(
         ),
     ] = None,
     start_tree: options.StartTree = None,
+    fixed_tree: options.FixedTree = None,
     constraints: options.Constraints,
     clocks: options.Clocks,
     resume: Annotated[bool, Option("--resume", help="Carry on from P.ckpt.")] = False,
@@ -64,6 +65,7 @@ def mcmc(
     runtime.start(hardware, precision, chooses_later=True)
     from jaxphylo.cli import inputs, models, results
     from jaxphylo.io.files import write_text
+    from jaxphylo.posterior.starting_trees import read_fixed_tree
     from jaxphylo.runs import checkpoint
     from jaxphylo.runs.run import Request, analyse
     from jaxphylo.runtime.control import Timer
@@ -71,9 +73,7 @@ def mcmc(
     timer = Timer(max_seconds, runtime.started_at())
     results.hold(output.out)
     matrix, dating = inputs.load_dated(data, reading, partition, clocks)
-    inputs.choose_device_for_chains(
-        matrix, chains, generations, not dating and lengths != "unlinked"
-    )
+    inputs.choose_device_for_chains(matrix, chains, generations, lengths != "unlinked")
     if resume:
         model = model or models.model_to_resume(matrix, output.out + checkpoint.SUFFIX)
         lengths = lengths or models.lengths_to_resume(output.out + checkpoint.SUFFIX)  # type: ignore[assignment]
@@ -95,6 +95,7 @@ def mcmc(
         force=output.force,
         split_error=split_error,
         start_tree=inputs.start_trees(matrix, start_tree, reading),
+        fixed_tree=read_fixed_tree(fixed_tree, matrix, dating, bool(reading.drop_taxa)),
     )
     if 1 < len(request.outgroup) < len(matrix.taxa) - 1:
         terminal.say(

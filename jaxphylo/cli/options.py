@@ -195,6 +195,9 @@ def _prior(text: str, metavar: str = "PRIOR") -> Any:
     return Option(metavar=metavar, help=text)
 
 
+FixedTree = Annotated[
+    str | None, _prior("Hold this tree's topology; with a clock, its root too.", "FILE")
+]
 TIP_DATES = "A table of taxa with an age, a range of ages or a date."
 Years = Annotated[
     bool | None,

@@ -24,6 +24,7 @@ def run(
     ] = None,
     max_seconds: options.MaxSeconds = None,
     split_error: options.SplitError = None,
+    fixed_tree: options.FixedTree = None,
     seed: options.Seed = None,
     resume: Annotated[bool, Option("--resume", help="Carry on from P.ckpt.")] = False,
     report: Annotated[bool, Option(help="Write P.html.")] = True,
@@ -40,7 +41,7 @@ def run(
     timer, patterns = Timer(max_seconds, runtime.started_at()), (".json", ".html")
     jobs = plan(
         data,
-        Overrides(out, generations, seed, resume, force, split_error),
+        Overrides(out, generations, seed, resume, force, split_error, fixed_tree),
         None if check else patterns,
     )
     for job in () if check else jobs:

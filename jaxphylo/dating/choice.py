@@ -56,7 +56,8 @@ class Dating:
     | Argument | Meaning |
     |---|---|
     | `clock` | "strict", or a relaxed clock of `rate_density` |
-    | `tree_prior` | "uniform", "birth-death", "fossilized", "coalescent", "exponential" or "skygrid" |
+    | `tree_prior` | "uniform", "birth-death", "fossilized", or one of the next row |
+    | | "coalescent", of a constant population; "exponential"; "skygrid" |
     | `tip_dates` | Ages by taxon, as from `read_tip_dates`. Taxa that the data lack are added. |
     | `clades`, `root_age` | Constraints and calibrations |
     | `clock_rate`, `variance` | Changes for a unit of time, and a relaxed clock's variance |

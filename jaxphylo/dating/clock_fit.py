@@ -143,6 +143,16 @@ def signal_at_root(
     return _signal(Belief(*_beliefs(levels, lengths, dates, are_known, weights)[0][:, -1]))
 
 
+def rough_fit(
+    levels: Levels, lengths: np.ndarray, dates: np.ndarray, are_known: np.ndarray, weights: Weights
+) -> tuple[float, Float[np.ndarray, "nodes"], float]:
+    """Return the rate, the nodes' dates and `Scan.signal`, without the constraint on durations."""
+    below, own, variances = _beliefs(levels, lengths, dates[:, None], are_known, weights)
+    rate = np.maximum((whole := Belief(*below[:, -1])).rate, LEAST_RATE)
+    found = levels.positions(below, rate, own, variances)[0][:, 0]
+    return rate.item(), found / rate, _signal(whole).item()
+
+
 def scan_roots(
     levels: Levels, lengths: np.ndarray, dates: np.ndarray, are_known: np.ndarray, weights: Weights
 ) -> Scan:

@@ -1,6 +1,6 @@
 """A first time tree that keeps every clade and calibration, and is near a guide. On the host."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jaxphylo.dating.applying import dated_taxa
 from jaxphylo.dating.choice import Dating
 from jaxphylo.dating.clocks import INDEPENDENT
+from jaxphylo.dating.fitted_starts import Fitted, StartFitter
 from jaxphylo.dating.settling import Settled, settle
 from jaxphylo.dating.time_prior import FORBIDDEN, DatedTree
 from jaxphylo.runtime.errors import InputError
@@ -17,6 +18,7 @@ from jaxphylo.trees.time_tree import TimeTree
 from jaxphylo.trees.tree import is_concrete
 
 _TRIES = 60
+_APART = 1 + 1e-6  # the least ratio of two ages that float32 is sure to tell apart
 
 
 def _walk(mate: list[int], start: int) -> tuple[list[int], list[int], dict[int, int]]:
@@ -57,6 +59,21 @@ def _from_the_middle(mate: list[int]) -> tuple[np.ndarray, np.ndarray]:
     return np.array(tips), np.array(partings, float)
 
 
+def _from_the_root(joins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the like of `_walk`'s tips and partings for a rooted tree."""
+    count, found = len(joins) + 1, []
+    waiting = [(2 * count - 2, 0, 0)]
+    while waiting:
+        node, depth, parting = waiting.pop()
+        if node < count:
+            found.append((node, parting))
+        else:
+            one, other = joins[node - count].tolist()
+            waiting += [(other, depth + 1, depth), (one, depth + 1, parting)]
+    tips, partings = np.array(found).T
+    return tips, partings.astype(float)
+
+
 def _joins(order: np.ndarray, partings: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """Aho et al. (1981): a clade stays together for as long as a taxon outside it is there.
 
@@ -93,8 +110,10 @@ def _joins(order: np.ndarray, partings: np.ndarray, sides: np.ndarray) -> np.nda
     return np.array(joins, np.int32)
 
 
-def _ages(settled: Settled, joins: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
-    """Return None if the topology allows none."""
+def _ages(
+    settled: Settled, joins: np.ndarray, random: np.random.Generator, fitted: Fitted | None
+) -> np.ndarray | None:
+    """Return None if the topology allows none. A `fitted` age is kept wherever it is allowed."""
     tips, time_prior = len(joins) + 1, settled.time_prior
     counts, levels = list(time_prior.sides), [0] * tips
     for one, other in joins:
@@ -102,7 +121,7 @@ def _ages(settled: Settled, joins: np.ndarray, random: np.random.Generator) -> n
         levels.append(1 + max(levels[one], levels[other]))
     table = np.array(counts)
     tops = np.argmax(table[..., 0] == table[-1, :, 0], axis=0)
-    if ((table[tops, np.arange(len(tops)), 1] == 0) & (time_prior.kinds == FORBIDDEN)).any():
+    if ((table[tops, np.arange(len(tops)), 1] == 0) == (time_prior.kinds == FORBIDDEN)).any():
         return None
     low, high, typical = np.zeros(len(table)), np.full(len(table), np.inf), np.zeros(len(table))
     for node, age in zip([*range(tips), *tops, -1], settled.ages, strict=True):
@@ -122,6 +141,8 @@ def _ages(settled: Settled, joins: np.ndarray, random: np.random.Generator) -> n
     ages, shares = np.zeros(len(table)), random.uniform(0.3, 0.7, len(table))
     wanted = max(typical[-1], 1.2 * low[-1]) or 0.2 / settled.values[0].start
     ages[-1] = low[-1] + shares[-1] * min(2 * (wanted - low[-1]), high[-1] - low[-1])
+    if fitted and low[-1] < fitted.ages[-1] < high[-1]:
+        ages[-1] = fitted.ages[-1]
     for node in range(len(table) - 1, tips - 1, -1):
         for child in joins[node - tips]:
             room = min(ages[node], high[child]) - low[child]
@@ -129,36 +150,73 @@ def _ages(settled: Settled, joins: np.ndarray, random: np.random.Generator) -> n
                 room = min(room, 2 * (typical[child] - low[child]))
             share = (levels[child] + shares[child]) / (levels[child] + 1)
             ages[child] = low[child] + room * share * (not is_fixed[child])
+            if (
+                fitted
+                and low[child] * _APART < fitted.ages[child] < min(ages[node], high[child]) / _APART
+            ):
+                ages[child] = fitted.ages[child]
     return ages
 
 
-def first_dates(
-    settled: Settled, mate: np.ndarray | None, random: np.random.Generator
-) -> DatedTree:
-    """Return a start whose topology is near the unrooted guide `mate`, or else is random.
-
-    The guide's hold loosens with each topology that cannot be dated.
-    """
+def _topologies(
+    settled: Settled,
+    mate: np.ndarray | None,
+    random: np.random.Generator,
+    fitter: StartFitter | None,
+) -> Iterator[np.ndarray]:
+    """Yield joins that keep the clades. The guide's hold on them loosens as they go."""
     time_prior = settled.time_prior
     order, partings = random.permutation(count := time_prior.tips), np.zeros(count)
     if mate is not None:
-        order, partings = _from_the_middle(mate.tolist())
+        rooted = fitter.rooted(mate) if fitter else None
+        order, partings = (
+            _from_the_middle(mate.tolist()) if rooted is None else _from_the_root(rooted)
+        )
     sides = np.asarray(time_prior.sides[:, time_prior.kinds != FORBIDDEN])
     for attempt in range(_TRIES):
         noise = random.random((2, count)) * 0.01 * 2 ** min(attempt, 30)
-        joins = _joins(order[np.argsort(np.arange(count) + noise[0])], partings + noise[1], sides)
-        if (ages := _ages(settled, joins, random)) is not None:
+        yield _joins(order[np.argsort(np.arange(count) + noise[0])], partings + noise[1], sides)
+
+
+def _values(
+    settled: Settled, ages: np.ndarray, random: np.random.Generator, fitted: Fitted | None
+) -> np.ndarray:
+    """Return the parameters near their typical values, or those that a fitted tree suggests."""
+    low, high = settled.time_prior.value_rows[:, :2].T
+    typical = np.array([value.start for value in settled.values], float)
+    room = np.minimum(typical - low, high - typical)
+    values = typical + np.where(room < np.inf, room, 0) * random.uniform(-0.5, 0.5, len(room))
+    if not fitted:
+        return values
+    order, settings = np.argsort(ages), settled.time_prior.settings
+    lineages = np.where(order <= len(ages) // 2, 1, -1).cumsum()[:-1]
+    size = (lineages * (lineages - 1) * np.diff(ages[order])).sum() / len(ages) / settings.copies
+    suggested = {"clock_rate": fitted.rate, "population": size}
+    wanted = np.array([suggested.get(name, np.nan) for name in settings.arguments])
+    return np.where((low < wanted) & (wanted < high), wanted, values)
+
+
+def first_dates(
+    settled: Settled,
+    mate: np.ndarray | None,
+    random: np.random.Generator,
+    fitter: StartFitter | None = None,
+    fixed: np.ndarray | None = None,
+) -> DatedTree:
+    """Return a start with `fixed` joins, or else near the unrooted guide `mate`, or else random."""
+    time_prior = settled.time_prior
+    for joins in _topologies(settled, mate, random, fitter) if fixed is None else [fixed]:
+        fitted = fitter.dated(joins, random) if fitter else None
+        if (ages := _ages(settled, joins, random, fitted)) is not None:
             break
     else:
         raise InputError(
-            "no tree was found that fits the clades and the ages: each clade, and the root, must "
-            "be allowed to be older than all that it holds"
+            ("no tree was found that fits" if fixed is None else "the fixed tree does not fit")
+            + " the clades and the ages: each clade, and the root, must be allowed to be older "
+            "than all that it holds"
         )
-    low, high = time_prior.value_rows[:, :2].T
-    typical = np.array([value.start for value in settled.values])
-    room = np.minimum(typical - low, high - typical)
-    room[room == np.inf] = 0
-    values = typical + room * random.uniform(-0.5, 0.5, len(room))
+    values = _values(settled, ages, random, fitted)
+    high = time_prior.value_rows[:, 1]
     if time_prior.settings.has_origin and values[-1] <= ages[-1]:
         values[-1] = min(1.5 * ages[-1], (ages[-1] + high[-1]) / 2)
     logs = np.zeros((time_prior.settings.relaxed_clocks, len(ages)))

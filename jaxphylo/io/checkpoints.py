@@ -75,7 +75,14 @@ def merged(asked: Json, stored: Json, path: str) -> Json:
         if name == "lengths" and name not in stored:  # an earlier release offered no choice
             stored[name] = "proportional" if not stored.get("commands") else value
         if value is not None and value != stored.get(name):
-            is_long = name in ("data", "parameters", "dating", "commands", "starting_trees")
+            is_long = name in (
+                "data",
+                "parameters",
+                "dating",
+                "commands",
+                "starting_trees",
+                "fixed_tree",
+            )
             detail = "" if is_long else f" ({stored.get(name)!r}, not {value!r})"
             raise InputError(
                 f"cannot resume: {path} was made with other {name.replace('_', ' ')}{detail}"

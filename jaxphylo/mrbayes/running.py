@@ -21,6 +21,7 @@ from jaxphylo.mrbayes.reading import read_analyses
 from jaxphylo.mrbayes.state import Analysis
 from jaxphylo.mrbayes.substitution import build_model, matrix_in_use
 from jaxphylo.mrbayes.trees import build_tree_prior
+from jaxphylo.posterior.starting_trees import read_fixed_tree
 from jaxphylo.runs import checkpoint
 from jaxphylo.runs.checkpoint import SUFFIX
 from jaxphylo.runs.run import PATTERNS, Request, Script, Sumt, analyse
@@ -41,6 +42,7 @@ class Overrides(NamedTuple):
     resume: bool = False
     force: bool = False
     split_error: float | None = None
+    fixed_tree: PathLike | None = None
 
 
 class Job(NamedTuple):
@@ -151,7 +153,7 @@ def _prefix(analysis: Analysis, path: PathLike, overrides: Overrides) -> str:
 def _job(analysis: Analysis, overrides: Overrides, prefix: str) -> Job:
     state = analysis.state
     data = matrix_in_use(state, analysis.data, analysis.whole)
-    trees = build_tree_prior(state, data.taxa)
+    trees = build_tree_prior(state, data.taxa, overrides.fixed_tree is not None)
     built = build_model(state, data, trees.clocks)
     lines = [*built.lines, *trees.lines]
     if dating := trees.arguments.get("dating"):
@@ -169,6 +171,9 @@ def _job(analysis: Analysis, overrides: Overrides, prefix: str) -> Job:
         priors=built.priors or None,
         script=script,
         split_error=overrides.split_error,
+        fixed_tree=read_fixed_tree(
+            overrides.fixed_tree, data, dating, data.taxa != analysis.whole.taxa
+        ),
     )
 
     given = dict.fromkeys(name for own in (*state.settings, state.chain) for name in own)
@@ -259,6 +264,7 @@ def run_mrbayes(
     resume: bool = False,
     force: bool = False,
     split_error: float | None = None,
+    fixed_tree: PathLike | None = None,
 ) -> list[Json]:
     """Do what `jaxphylo run` does, but for P.json and the report.
 
@@ -271,7 +277,13 @@ def run_mrbayes(
     'part 1: 15 standard characters: MK+ASC'
     """
     overrides = Overrides(
-        None if out is None else os.fspath(out), generations, seed, resume, force, split_error
+        None if out is None else os.fspath(out),
+        generations,
+        seed,
+        resume,
+        force,
+        split_error,
+        fixed_tree,
     )
     results, timer = list[Json](), Timer(max_seconds)
     for job in plan(path, overrides, None if check else ()):

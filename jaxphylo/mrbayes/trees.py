@@ -12,7 +12,7 @@ from jaxphylo.models.distributions import LengthsByKind, age_prior, prior
 from jaxphylo.models.priors import branch_prior
 from jaxphylo.mrbayes.options import Value
 from jaxphylo.mrbayes.state import Constraint, State
-from jaxphylo.runtime.errors import listing, shorten
+from jaxphylo.runtime.errors import listing, option, shorten
 from jaxphylo.runtime.types import Json
 from jaxphylo.trees.constraints import Constraint as SplitConstraint
 from jaxphylo.trees.constraints import resolve_constraints
@@ -39,8 +39,6 @@ class TreePrior(NamedTuple):
 def _constraints(state: State, taxa: tuple[str, ...]) -> Iterator[tuple[str, Constraint]]:
     """Yield those in force, without the taxa that were deleted."""
     value, defined = state.common("topologypr"), list(state.constraints)
-    if value.name == "fixed":
-        state.lacks("a fixed topology", value)
     for given in value.arguments if value.name == "constraints" else ():
         names = [set_key(given)]
         if names[0] not in defined and (span := re.fullmatch(r"(\d+)(?:-(\d+))?", given)):
@@ -99,8 +97,8 @@ def _shifts(value: Value) -> list[list[float]]:
 
 
 def _process(state: State, tree_prior: str) -> Json:
-    def of(option: str) -> Any:
-        return state.common(option).checked(prior)
+    def of(name: str) -> Any:
+        return state.common(name).checked(prior)
 
     if tree_prior == "coalescent":
         if (growth := state.common("growthpr")).name[:1].lower() != "f" or growth.numbers(1)[0]:
@@ -173,8 +171,13 @@ def _dated(state: State, taxa: tuple[str, ...], lengths: Value) -> TreePrior:
     return TreePrior({"dating": dating}, labels, [])
 
 
-def build_tree_prior(state: State, taxa: tuple[str, ...]) -> TreePrior:
+def build_tree_prior(state: State, taxa: tuple[str, ...], has_tree: bool) -> TreePrior:
+    """`has_tree` says that the topology is given apart from the file."""
     lengths, topology = state.common("brlenspr"), state.common("topologypr")
+    if topology.name == "fixed" and not has_tree:
+        state.lacks(
+            f"a fixed topology, unless its tree is given by {option('--fixed-tree')}", topology
+        )
     for value in (lengths, topology):
         if "speciestree" in value.name + value.detail:
             state.lacks("species trees", value)

@@ -25,7 +25,7 @@ def stack_groups(
 ) -> tuple[Any, tuple[int, ...]]:
     """Divide each clock's stacks into those that lack many of the same taxa, and the others.
 
-    Return a row for each group, with its clock and whether it has each taxon; and each stack's group.
+    Return each group's clock with a flag for each taxon that it has, and each stack's group.
     """
     absent: dict[tuple[int, bool], np.ndarray] = {}
     keys = [(clock, False) for clock in clocks]

@@ -232,6 +232,16 @@ class Target:
         total += self.log_rates_jacobian(model)
         return jnp.where(self.keeps_constraints(backend, tree.children), total, -jnp.inf)
 
+    def dated_log_likelihood(
+        self, tree: TimeTree, lengths: Float[Array, "clocks nodes"], model: StackedModel
+    ) -> Array:
+        """Return that of a time tree with these lengths above its nodes. It has gradients."""
+        total = jnp.zeros(())
+        for stacks, own in zip(self._by_clock(self.observed.stacks), lengths, strict=True):
+            observed = self.observed._replace(stacks=tuple(stacks))
+            total += pipeline.total_log(tree.to_tree(self.taxa, own), observed, model)
+        return total
+
     def log_density(self, tree: AnyTree, model: StackedModel, beta: ArrayLike = 1.0) -> Array:
         """Return the log posterior, up to its constant, with the likelihood to the power `beta`."""
         log_prior = kernels.run(
@@ -243,13 +253,7 @@ class Target:
         assert self.time_prior
         # Chains walk on the rates' logarithms, and this is a density of the rates.
         total = log_prior - jnp.log(self.time_prior.settings.parameters(tree)[RATES]).sum()
-        for stacks, lengths in zip(
-            self._by_clock(self.observed.stacks), self.time_prior.lengths(tree), strict=True
-        ):
-            observed = self.observed._replace(stacks=tuple(stacks))
-            total += beta * pipeline.total_log(
-                tree.tree.to_tree(self.taxa, lengths), observed, model
-            )
+        total += beta * self.dated_log_likelihood(tree.tree, self.time_prior.lengths(tree), model)
         total = jnp.where(log_prior > -jnp.inf, total, -jnp.inf)
         return nan_unless(is_in_range(model) & ~jnp.isnan(tree.ages).any(), total)
 

@@ -18,6 +18,7 @@ class Series(NamedTuple):
     colour: str
     is_line: bool = True
     label: str = ""
+    is_area: bool = False  # whether the points are the outline of one
 
 
 class Chart(NamedTuple):
@@ -25,6 +26,7 @@ class Chart(NamedTuple):
     title: str = ""
     x_label: str = ""
     y_label: str = ""
+    has_log_y: bool = False  # whether the values are common logarithms
 
 
 class _Axis:
@@ -45,6 +47,16 @@ class _Axis:
         values = step * np.arange(math.ceil(self.low / step), (self.low + self.span) / step)
         return list(zip(self.place(values), (f"{value:.10g}" for value in values), strict=True))
 
+    def log_ticks(self) -> list[tuple[float, str]]:
+        powers = np.arange(
+            math.floor(self.low), self.low + self.span, max(self.span // _MOST_TICKS, 1)
+        )
+        digits = [1] if self.span > 2.5 else [1, 2, 5] if self.span > 0.8 else np.arange(1, 10)
+        logs = (powers[:, None] + np.log10(digits)).ravel()
+        logs = logs[(self.low < logs) & (logs < self.low + self.span)]
+        logs = logs if len(logs) > 1 else self.low + self.span * np.array([0.1, 0.9])
+        return list(zip(self.place(logs), (f"{10**own:.3g}" for own in logs), strict=True))
+
 
 def draw_charts(charts: Sequence[Chart], width: int, height: int) -> Markup:
     """Draw them side by side. The size is that of each one's axes, in pixels."""
@@ -58,5 +70,5 @@ def draw_charts(charts: Sequence[Chart], width: int, height: int) -> Markup:
         x = _Axis([series.x for series in chart.series], width)
         y = _Axis([series.y for series in chart.series], height)
         placed = [(series, points(series, x, y)) for series in chart.series]
-        drawn.append((chart, x.ticks(), y.ticks(), placed))
+        drawn.append((chart, x.ticks(), y.log_ticks() if chart.has_log_y else y.ticks(), placed))
     return render("charts.svg", drawn=drawn, width=width, height=height)

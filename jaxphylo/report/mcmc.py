@@ -9,6 +9,7 @@ from jaxphylo.dating.settling import spell_dating
 from jaxphylo.report.charts import Chart, Series, draw_charts
 from jaxphylo.report.drawing import Panel, Times, explorable_tree
 from jaxphylo.report.page import COLOURS, render
+from jaxphylo.report.population import population_plot
 from jaxphylo.runtime.types import Json
 from jaxphylo.summaries.advice import said_once
 from jaxphylo.summaries.summary import Summary
@@ -78,6 +79,7 @@ def mcmc_page(source: str, summary: Summary, found: Json) -> str:
         listed=found["settings"].get("commands") or (dating and spell_dating(dating)),
         is_dated=bool(times),
         ancestors=sorted(((p, n) for n, p in ancestors.items() if p >= 0.05), reverse=True),
+        population=dating and population_plot(summary.draws, dating, found.get("latest_date")),
         traces=traced and draw_charts(_traces(summary, traced), 165, 140),
         agreement=len(summary.runs) > 1 and draw_charts([_agreement(summary)], 300, 300),
     )

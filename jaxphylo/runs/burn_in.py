@@ -5,11 +5,14 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxphylo.kernels.inputs import Quadratic
 from jaxphylo.mcmc import tuning
 from jaxphylo.mcmc.coupling import MetropolisCoupling
+from jaxphylo.mcmc.moves.approximate import APPROXIMATION, fitted_quadratic
 from jaxphylo.mcmc.moves.base import taught
 from jaxphylo.mcmc.moves.dated import DatedSteps
 from jaxphylo.mcmc.moves.joint import JointDraws
@@ -53,9 +56,16 @@ def _latest_tuning(settings: Json, cycle: int) -> int:
 
 
 def first_state(
-    parallel: ParallelChains, settings: Json, least: int = 0, given: Sequence[HalfEdges] = ()
+    parallel: ParallelChains,
+    settings: Json,
+    least: int = 0,
+    given: Sequence[HalfEdges] = (),
+    joins: np.ndarray | None = None,
 ) -> Checkpoint:
-    """Return a run at generation 0, which will tune for at `least` so many if it can."""
+    """Return a run at generation 0, which will tune for at `least` so many if it can.
+
+    The starts are as for `starting_chains`.
+    """
     pooled = LEAST_GENERATIONS * _USUAL_LADDERS // max(len(parallel.sizes), _USUAL_LADDERS)
     least = max(least or pooled, _LEAST_CYCLES * parallel.cycle)
     tuned_by = round_around(least - 1, parallel.cycle)[1]
@@ -65,7 +75,7 @@ def first_state(
     history = History.nothing(
         len(parallel.problem.data.taxa), 1 + free_size(parallel.problem.stacked)
     )
-    ladders = starting_chains(parallel, given)
+    ladders = starting_chains(parallel, given, joins)
     state = Checkpoint(
         settings, ladders, parallel.first_tuning(), parallel.blank_tally(), tuned_by, history
     )
@@ -88,7 +98,12 @@ class BurnIn:
         )
         self.is_dated = parallel.problem.settled is not None
         is_unlinked = bool(parallel.target.length_axes)
-        self.learning = self.learns_clades or self.is_dated or is_unlinked
+        self.learning = (
+            self.learns_clades
+            or self.is_dated
+            or is_unlinked
+            or parallel.context.has_fixed_topology
+        )
         self.taxa, self.expected_end = len(parallel.problem.data.taxa), 0.0
         self._teach()
 
@@ -180,6 +195,8 @@ class BurnIn:
                     points = history.points[recent].astype(float)
                     sizes = np.asarray(self.parallel.target.observed.part_sizes)
                     coupling = taught(coupling, move.lesson(points, history.betas[recent], sizes))
+        if quadratic := self.state.quadratic:
+            coupling = taught(coupling, Quadratic(*(np.asarray(own, float) for own in quadratic)))
         self.parallel.coupling = coupling
 
     def _with_rogues(self, coupling: MetropolisCoupling, history: History) -> MetropolisCoupling:
@@ -191,6 +208,16 @@ class BurnIn:
                 table = move.schedule.table(len(move.table.rows), factors, share * rogues.shares)
                 coupling = taught(coupling, table)
         return taught(coupling, rogues)
+
+    def _approximate(self, start: int) -> None:
+        """Fit the quadratic after the first round, and again each time the run has grown much."""
+        state, unit = self.state, _shortest_round(self.parallel.cycle)
+        sizes = [(end // unit).bit_length() + 2 for end in (start, state.generation)]
+        if sizes[0] // 3 < sizes[1] // 3:
+            is_unheated = np.asarray(state.ladders.rungs) == 0
+            chains = jax.tree.map(lambda leaf: leaf[is_unheated], state.ladders.chains)
+            state.quadratic = fitted_quadratic(self.parallel.target, chains)
+            state.schedule.factors[APPROXIMATION] = 1.0
 
     def _mixing(self, since: float) -> Mixing | None:
         draws = self.state.history.draws_after(since)
@@ -212,12 +239,14 @@ class BurnIn:
         )
 
         start = round_around(max(now - 1, 0), cycle)[0]
+        if self.parallel.context.approximates:
+            self._approximate(start)
         if not state.schedule.is_climbing and (last_round := self._mixing(start)):
             state.schedule.note_round(last_round, (now - start) / cycle, coupling.temperatures)
         splits_need = 0.0
         if not state.schedule.is_climbing and (last_half := self._mixing(now / 2)):
             state.split_weights = state.split_weights.updated(last_half.keys, last_half.variances)
-            state.schedule.balance(last_half)
+            state.schedule.balance(last_half, self.is_dated)
             state.schedule.aim(last_half, self.taxa)
             splits_need = last_half.splits_need
             need = max(splits_need, last_half.parameters_need / 2)

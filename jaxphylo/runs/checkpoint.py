@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from jaxphylo.dating.time_prior import DatedTree
 from jaxphylo.io.checkpoints import Archive, read_archive, unless_damaged, write_archive
+from jaxphylo.kernels.inputs import Quadratic
 from jaxphylo.mcmc.coupling import CoupledChains
 from jaxphylo.mcmc.split_weights import SplitWeights
 from jaxphylo.mcmc.tuning import Tally, Tuning
@@ -38,6 +39,7 @@ _HISTORY = tuple(
     f"seen_{name}" for name in ("children", "lengths", "betas", "generations", "points", "ladders")
 )
 _SPLIT_WEIGHTS = ("aim_keys", "aim_weights")
+_QUADRATIC = ("quadratic_centre", "quadratic_slope", "quadratic_curvature")
 _SCHEDULE = ("factors", "parameter_factor", "heat_every", "is_climbing", "costs")
 
 
@@ -56,6 +58,7 @@ class Checkpoint:
     file_sizes: list[list[int]] = dataclasses.field(default_factory=list)
     schedule: MoveSchedule = dataclasses.field(default_factory=MoveSchedule)
     split_weights: SplitWeights = dataclasses.field(default_factory=SplitWeights.nowhere)
+    quadratic: Quadratic | None = None
 
 
 def is_of_earlier_rules(stored: Archive) -> bool:
@@ -96,6 +99,7 @@ def packed(state: Checkpoint, parallel: ParallelChains) -> tuple[Json, dict[str,
         _HISTORY: state.history,
         _SPLIT_WEIGHTS: state.split_weights,
         **({_DATES: chains.dates} if chains.dates else {}),
+        **({_QUADRATIC: state.quadratic} if state.quadratic else {}),
     }
     arrays = {
         key: x for keys, record in records.items() for key, x in zip(keys, record, strict=True)
@@ -160,6 +164,7 @@ def _restore(header: Json, arrays: Json, parallel: ParallelChains) -> Checkpoint
         sizes,
         MoveSchedule(*(usual | header["effort"]).values()),
         SplitWeights(*(arrays[key] for key in _SPLIT_WEIGHTS)),
+        Quadratic(*(arrays[key] for key in _QUADRATIC)) if _QUADRATIC[0] in arrays else None,
     )
 
 

@@ -31,6 +31,7 @@ _CALL_SECONDS = 0.5
 # long that Ctrl-C seems dead.
 _BYTES_PER_SHORT_CALL, _MOST_STRETCH = 1 << 25, 6
 _CHECK_GROWTH = 1.1  # convergence is checked each time the run has grown by this factor
+_FORECAST = (0.4, 2.5)  # a run usually ends between these multiples of the expected length
 _RETUNING_GROWTH = 6  # a run that must grow so much anyway will count new tuning as burn-in
 # What summary files and the report take, as a part of a time limit and at most.
 _RESERVE_SHARE, _RESERVE_SECONDS = 0.1, 10.0
@@ -226,11 +227,13 @@ class Driver:
         return bool(shared)
 
     def _forecast(self, rate: float) -> str:
-        """It is a lower bound: a longer run can find peaks that a shorter one has missed."""
+        """The errors that it rests on are noisy, and a longer run can find further peaks."""
         if not self.watching:
             return ""
-        left = max(self.burn_in.expected_end, self._next_check()) - self.state.generation
-        return f", at least {duration(left / max(rate, 1e-9))} to converge"
+        expected, soonest = self.burn_in.expected_end, self._next_check()
+        ends = max(expected * _FORECAST[0], soonest), max(expected, soonest) * _FORECAST[1]
+        low, high = (duration((end - self.state.generation) / max(rate, 1e-9)) for end in ends)
+        return f", {low} to {high} more"
 
     def _advance(self, wanted: float) -> tuple[int, bool]:
         """Run about `wanted` generations. Return how many ran, and whether it has converged."""

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxphylo.mcmc.coupling import Heating, MetropolisCoupling
+from jaxphylo.mcmc.moves.approximate import APPROXIMATION, ApproximateSteps
 from jaxphylo.mcmc.moves.base import Move, taught
 from jaxphylo.mcmc.moves.combinators import Sweeps, TunedCycle
 from jaxphylo.mcmc.moves.curvature import Curvature
@@ -38,11 +39,13 @@ _ROUNDS_COMPARED, _FEW_PARAMETERS = 4, 100
 _WANTED_ESS = 2 * LEAST_ESS  # which R-hat needs
 _SLOWEST_PARAMETER = 20  # cycles for an effective sample
 _USEFUL_RATE = 0.03  # of acceptance, below which a move loses weight
+_USEFUL_ROGUE_RATE = 0.1  # higher, since a rogue goes far and so costs more
 _USEFUL_JOINT_GAIN = 0.1  # the part of a fresh draw that one proposal makes
 _LEAST_FACTOR, _LEAST_PARAMETER_FACTOR, _MOST_FACTOR = 0.25, 0.05, 3.0
 _LEAST_FIRST_SHARE = 0.15
+_USEFUL_BLOCK = 0.005  # the part of a sweep that one true likelihood lets pass
 AIMED = "rogues"  # among the factors, the share of the proposals that go to rogues
-_ROGUE_FACTOR = float(os.environ.get("XR", 10))
+_ROGUE_FACTOR = float(os.environ.get("XR", 6))
 _MOST_AIMED, _FULL_LAG = float(os.environ.get("XA", 0.8)), 4
 
 
@@ -101,8 +104,10 @@ class MoveSchedule:
             return _LEAST_FACTOR
         if isinstance(move, Curvature):  # parameters mix no faster than the lengths let them
             return max(1.5 * self.parameter_factor, 1)
+        if isinstance(move, DatedSteps):  # beside an approximation, which may be of no use
+            return 1 if self.factors.get(APPROXIMATION, 0) > _USEFUL_BLOCK else math.inf
         if isinstance(move, RogueRegrafts):
-            return _ROGUE_FACTOR * self.factors.get(AIMED, 0)
+            return _ROGUE_FACTOR * self.factors.get(AIMED, 0) * self.factors.get("rogue_spr", 1)
         name = move.counters[0].name
         if move.reach == "model":
             return self.factors.get(name, _MOST_FACTOR) * min(self.parameter_factor, 1)
@@ -135,6 +140,9 @@ class MoveSchedule:
             ):
                 if counter.name in REGRAFT_NAMES:
                     self.factors[counter.name] = _by_acceptance(tried, accepted)
+                if counter.name == "fresh_age" and tried:  # where it serves, a walk is not needed
+                    share = float(np.clip(1.5 * accepted / tried, 0.1, 0.85))
+                    self.factors |= {"fresh_age": 1.4 * share, "age": 1.4 * (1 - share)}
         if not isinstance(cycle := coupling.move, TunedCycle):
             return
         # A rare jump between peaks is worth its cost, unless many parts leave no such peaks.
@@ -145,6 +153,11 @@ class MoveSchedule:
             rate = (accepted + 1) / (tried + 1 / _USEFUL_RATE)
             if isinstance(move, may_lose):
                 self.factors[name] = _by_acceptance(tried, accepted)
+            elif isinstance(move, RogueRegrafts) and self.factors.get(AIMED):
+                self.factors[name] = float(np.clip(rate / _USEFUL_ROGUE_RATE, 0.1, 1))
+            elif isinstance(move, ApproximateSteps):
+                blocks, passed = tally.counts[0, :, own.start]
+                self.factors[name] = float(passed / max(blocks, 1) * tuning.steps[0, own.start])
             elif isinstance(move, JointDraws):
                 # One fresh draw a cycle is enough, but the slowest of many parts needs more.
                 joint_gain = rate * float(np.mean(tuning.steps[0, own] ** 2))
@@ -158,12 +171,12 @@ class MoveSchedule:
                 is_outdone = joint_gain > _USEFUL_JOINT_GAIN and not self.is_climbing
                 self.factors[move.counters[0].name] = _LEAST_FACTOR if is_outdone else _MOST_FACTOR
 
-    def balance(self, mixing: Mixing) -> None:
+    def balance(self, mixing: Mixing, is_dated: bool) -> None:
         """Let the parameters reach their limits a little before the splits reach theirs."""
         behind = mixing.parameters_need / max(mixing.splits_need, 1e-9)
         change = np.clip(math.sqrt(max(behind, mixing.slowest / _SLOWEST_PARAMETER)), 0.6, 2)
-        factor = np.clip(self.parameter_factor * change, _LEAST_PARAMETER_FACTOR, _MOST_FACTOR)
-        self.parameter_factor = float(factor)
+        least = 0.5 if is_dated else _LEAST_PARAMETER_FACTOR  # a time tree's cycle is far longer
+        self.parameter_factor = float(np.clip(self.parameter_factor * change, least, _MOST_FACTOR))
 
     def aim(self, mixing: Mixing, taxa: int) -> None:
         """The further a few splits lag behind the others and the parameters, the more they get."""

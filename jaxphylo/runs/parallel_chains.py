@@ -35,6 +35,7 @@ from jaxphylo.trees.tree import Tree, numbered
 # Chains in lockstep on a CPU: enough to share XLA's overhead, few enough for the cache.
 _LEAST_PORTABLE_GROUP, _MOST_CPU_GROUP, _CPU_GROUP_BYTES = 8, 64, 1 << 20
 _MOST_SAMPLES = 128
+_LEAST_LONG, _PATTERNS_FOR_A_TAXON, _MOST_APPROXIMATED = 2000, 20, 1000
 # After so many random numbers, a program that is not optimised has lost as long as it takes to
 # compile one that is.
 _LONG_RUN_DRAWS = 120_000_000
@@ -182,6 +183,21 @@ def _as_they_are(names: list[str]) -> tuple[list[int], list[str]]:
     return list(range(len(names))), names
 
 
+def _suits_a_quadratic(target: Target) -> bool:
+    """Most branches must have many changes. Processes could not add up its slope."""
+    patterns, taxa = (
+        sum(int(stack.used.sum()) for stack in target.observed.stacks),
+        len(target.taxa),
+    )
+    is_long = patterns >= max(_LEAST_LONG, _PATTERNS_FOR_A_TAXON * taxa)
+    return (
+        bool(target.time_prior)
+        and is_long
+        and taxa <= _MOST_APPROXIMATED
+        and jax.process_count() == 1
+    )
+
+
 def check_fits(problem: Problem, chains: int) -> None:
     """Refuse, before any work, more chains than the devices' memory holds."""
     devices.check_fits(chains, 4096 + 256 * len(problem.data.taxa), "chains")
@@ -209,6 +225,7 @@ class ParallelChains:
         arrange: Arrangement | None = None,
         pads: bool = False,
         is_long: bool = False,
+        has_fixed_topology: bool = False,
     ) -> None:
         self.problem, self.sizes = problem, sizes
         taxa, rungs, ladders = len(problem.data.taxa), int(sizes.max()), len(sizes)
@@ -218,9 +235,11 @@ class ParallelChains:
         is_plain = isinstance(move, str) and isinstance(problem.target.priors.lengths, BranchPrior)
         pads &= is_plain and not (extras or time_prior or problem.target.priors.replaced)
         room = room_for_taxa(problem.target.observed, taxa) if pads else None
+        settings = time_prior and time_prior.settings
+        approximates = has_fixed_topology and reweighs and _suits_a_quadratic(problem.target)
         self.context = context = Context(
-            room or taxa, problem.stacked, True, True, reweighs, time_prior and time_prior.settings
-        )
+            room or taxa, problem.stacked, True, True, reweighs, settings
+        )._replace(has_fixed_topology=has_fixed_topology, approximates=approximates)
         kind = RestingCoupling if rests and rungs > 1 else MetropolisCoupling
         self.coupling = kind(complete_move(as_move(move), context, extras), rungs)
         self.cycle = self.coupling.move.generations

@@ -1,10 +1,12 @@
 """A whole Bayesian analysis, from its settings to its summary."""
 
 import dataclasses
+import hashlib
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -27,7 +29,7 @@ from jaxphylo.models.priors import BranchPrior, LogDensity, own_priors
 from jaxphylo.models.priors import branch_prior as prior_named
 from jaxphylo.models.sharing import sharing_of
 from jaxphylo.posterior.problem import Problem
-from jaxphylo.posterior.starting_trees import digest_of, starting_edges
+from jaxphylo.posterior.starting_trees import digest_of, fixed_joins, starting_edges
 from jaxphylo.posterior.target import OwnPriors
 from jaxphylo.runs import checkpoint
 from jaxphylo.runs import move_schedule as schedule
@@ -36,6 +38,7 @@ from jaxphylo.runs.checkpoint import Checkpoint
 from jaxphylo.runs.driver import Driver
 from jaxphylo.runs.parallel_chains import Arrangement, ParallelChains, check_fits
 from jaxphylo.runs.settings import (
+    DEFAULT_RUNS,
     READING_RULES,
     heating_is_tuned,
     ladder_sizes,
@@ -89,6 +92,7 @@ class Request:
     force: bool = False
     start_tree: Tree | None = None
     split_error: float | None = None
+    fixed_tree: Tree | None = None
     script: "Script | None" = None
 
 
@@ -155,8 +159,16 @@ def _dated(
 def _given_starts(
     data: Matrix, request: Request, constraints: ResolvedConstraints = ()
 ) -> list[HalfEdges]:
-    trees = request.start_tree
+    trees = request.start_tree if request.fixed_tree is None else request.fixed_tree
     return [] if trees is None else starting_edges(trees, data, constraints)
+
+
+def _fixed_joins(data: Matrix, request: Request) -> np.ndarray | None:
+    if request.fixed_tree is None:
+        return None
+    if request.start_tree is not None:
+        raise InputError(f"give {option('--fixed-tree')} or {option('--start-tree')}, not both")
+    return fixed_joins(request.fixed_tree, data, bool(request.dating))
 
 
 def _asked(data: Matrix, model: AnyModel, request: Request) -> Json:
@@ -167,7 +179,9 @@ def _asked(data: Matrix, model: AnyModel, request: Request) -> Json:
     clades = [*given, *[request.outgroup] * (1 < len(outgroup) < len(data.taxa) - 1)]
     constraints = resolve_constraints(data.taxa, clades)
     clocks = [part.role.clock for part in submodels(model)]
+    joins = _fixed_joins(data, request)
     return {name: getattr(request, name) for name in names} | {
+        "fixed_tree": None if joins is None else hashlib.sha256(joins.tobytes()).hexdigest(),
         "dating": request.dating
         and settle(request.dating, data.taxa, clocks, own_priors(request.priors)).description,
         "commands": request.script and request.script.commands,
@@ -192,9 +206,10 @@ def _asked(data: Matrix, model: AnyModel, request: Request) -> Json:
 def _with_defaults(data: Matrix, asked: Json, is_scripted: bool) -> Json:
     defaults = {"branch_prior": prior_named().spelling, "moves": "default", "prior_only": False}
     settings = asked | {name: asked[name] or value for name, value in defaults.items()}
-    shape = layout(
-        asked["chains"], asked["temperatures"], asked["runs"], settings["moves"] == "local", data
-    )
+    rungs, chains = asked["temperatures"], asked["chains"]
+    if asked["fixed_tree"] and not rungs:  # heating is for crossing between topologies
+        rungs, chains = 1, chains or max(asked["runs"] or DEFAULT_RUNS, jax.device_count())
+    shape = layout(chains, rungs, asked["runs"], settings["moves"] == "local", data)
     is_open = heating_is_tuned(
         *((None, None) if is_scripted else (asked["chains"], asked["temperatures"]))
     )
@@ -243,7 +258,7 @@ def _parallel_chains(
     prior = request.branch_prior or settings["branch_prior"]
     moves = request.moves or settings["moves"]
     if isinstance(moves, str):
-        check_complete(moves)
+        check_complete(moves, bool(settings.get("fixed_tree")))
     extras = [
         Repeat(as_move(move, f"extra_move_{i}"), _TRIES_OF_A_FUNCTION)
         if callable(move)
@@ -264,6 +279,7 @@ def _parallel_chains(
         bool(settings.get("heating_is_tuned")),
         request.script.arrange if request.script else None,
         pads=True,
+        has_fixed_topology=bool(settings.get("fixed_tree")),
         is_long=bool(
             request.dating
             and len(data.taxa) >= _SLOW_TIPS
@@ -357,14 +373,15 @@ def analyse(
     devices.wait_for_all()
     report(0, settings["generations"], "compiling")
     given = [] if stored else _given_starts(data, request)
-    if 0 < len(given) < settings["runs"]:
+    joins = _fixed_joins(data, request)
+    if 0 < len(given) < settings["runs"] and joins is None:
         warn("runs that start from the same tree may agree before they have converged")
-    if given and request.dating:
+    if given and request.dating and joins is None:
         say("a time tree takes its topology from the starting tree, but not its root or ages")
     state = (
         checkpoint.restore(stored, parallel)
         if stored
-        else first_state(parallel, settings, given=given)
+        else first_state(parallel, settings, given=given, joins=joins)
     )
     for old in replaced if devices.is_leader() else ():
         old.unlink()
@@ -383,6 +400,8 @@ def analyse(
         "sampling_seconds": driver.seconds,
         "usual_limits_met_at": settings.get("usual_limits_met_at"),
     }
+    if request.dating and (latest := getattr(request.dating.tip_dates, "latest", None)):
+        results["latest_date"] = latest
     results |= _rates(parallel, state) | {"seed": settings["seed"], "settings": settings}
     if not devices.is_leader():
         return results, None
@@ -421,6 +440,7 @@ def run_mcmc(
     force: bool = False,
     start_tree: Tree | None = None,
     split_error: float | None = None,
+    fixed_tree: Tree | None = None,
 ) -> Json:
     """Do what `jaxphylo mcmc` does, but for P.json and the report, and return P.json's results.
 
@@ -428,7 +448,8 @@ def run_mcmc(
     `extra_moves` join its cycle: a function is tried four times, and a `cycle` as often as it says.
     Priors are as for `log_posterior`. With a `jaxphylo.dating.Dating`, the trees are time trees.
     `start_tree` is one tree or a batch, which the ladders of chains take in turn. `split_error` is
-    the standard error of the splits at which to stop. `read_samples` loads the sample files.
+    the standard error of the splits at which to stop. With a `fixed_tree` only the lengths or ages
+    and the parameters are sampled. `read_samples` loads the sample files.
 
     >>> found = jp.run_mcmc(jp.read_matrix("dna.fasta"), jp.model("K80"), out="run", seed=1)
     >>> found["converged"], round(found["parameters"]["kappa"]["mean"])

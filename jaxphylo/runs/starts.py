@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxphylo import kernels
+from jaxphylo.dating.fitted_starts import StartFitter
 from jaxphylo.dating.starts import first_dates
 from jaxphylo.dating.time_prior import DatedTree, TimeTreePrior
 from jaxphylo.kernels import Backend
@@ -88,10 +89,12 @@ def _dated_edges(backend: Backend, dates: DatedTree, time_prior: TimeTreePrior) 
     return jax.vmap(time_prior.edges)(dates)
 
 
-def starting_chains(parallel: ParallelChains, given: Sequence[HalfEdges] = ()) -> CoupledChains:
+def starting_chains(
+    parallel: ParallelChains, given: Sequence[HalfEdges] = (), joins: np.ndarray | None = None
+) -> CoupledChains:
     """Return a start for every chain. Its likelihood is NaN until the chains first advance.
 
-    The ladders take any `given` trees in turn.
+    The ladders take any `given` trees in turn. A time tree with `joins` keeps its root too.
     """
     problem, shape = parallel.problem, (len(parallel.sizes), parallel.coupling.temperatures)
     taxa, dtype = len(problem.data.taxa), jnp.result_type(float)
@@ -116,7 +119,13 @@ def starting_chains(parallel: ParallelChains, given: Sequence[HalfEdges] = ()) -
 
     if problem.settled:
         randoms = (np.random.default_rng(own.view(np.uint64)) for own in jitter)
-        dates = _stacked([*map(functools.partial(first_dates, problem.settled), mates, randoms)])
+        fitter = (
+            StartFitter(problem.data, problem.settled.ages[:taxa])
+            if target.observed.stacks
+            else None
+        )
+        start = functools.partial(first_dates, problem.settled, fitter=fitter, fixed=joins)
+        dates = _stacked([*map(start, mates, randoms)])
         wire = functools.partial(kernels.run, _dated_edges)
         graphs = devices.Spread(wire, len(parallel.sizes), is_glue=True)(
             dates, problem.target.time_prior

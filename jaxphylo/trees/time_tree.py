@@ -138,7 +138,7 @@ def next_in_tour(tree: TimeTree, node: Array) -> Array:
 
 
 def upward_half_edges(tree: TimeTree) -> Int[Array, "nodes"]:
-    """Return each node's half-edge to its parent. The last node takes those that the root leaves."""
+    """Return each node's half-edge to its parent. The last node takes the root's."""
     nodes = jnp.arange(len(tree.ages), dtype=jnp.int32)
     places = jnp.where(nodes == nodes[-1], tree.root, nodes)
     return jnp.where(nodes < tree.tips, nodes, 3 * places - 2 * tree.tips)

@@ -25,6 +25,7 @@ class CompiledBackend:
         self.branch_derivatives = partial(chain.branch_derivatives, call)
         self.fused_sweep = partial(chain.fused_sweep, call)
         self.fused_ascent = lambda: partial(chain.sweep_ascent, call)
+        self.fused_dating = lambda: partial(chain.sweep_dated, call)
         self.sankoff = partial(parsimony.sankoff, call)
         self.insertion_costs = partial(parsimony.insertion_costs, call)
         self.postorder = partial(parsimony.postorder, call)

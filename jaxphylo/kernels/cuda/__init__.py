@@ -24,7 +24,7 @@ class CudaBackend(CompiledBackend):
         self.prune_gradient = partial(whole_trees.prune_gradient, self.call)
         self.best_reconnections = portable.best_reconnections
         self.block_cost, self.fused_climb = portable.block_cost, portable.fused_climb
-        self.fused_dating, self.prune_hessian = portable.fused_dating, portable.prune_hessian
+        self.prune_hessian = portable.prune_hessian
         self.evolve = portable.evolve
 
     def prune_dense(

@@ -16,6 +16,8 @@ EMULATOR = HERE / "lib_emulator.so"
 _BORROWED = (
     *("acceptance.h", "call.h", "plan.h", "topology.h", "chain.h", "sweep.h", "traversal.cc"),
     *("exact_sum.h", "slots.h", "rogues.h"),
+    *(f"dated_{n}.h" for n in ("tree", "clades", "ranks", "birth_death", "prior", "proposals")),
+    "dated_likelihood.h",
 )
 # The kernels that a leader runs, each with the native file that has it.
 _LED = {
@@ -25,8 +27,9 @@ _LED = {
     **dict.fromkeys(("sweep_guided", "sweep_rogues"), "sweeps.cc"),
     "sweep_jumps": "jumps.cc",
     "sweep_ascent": "ascent.cc",
+    "sweep_dated": "dated.cc",
 }
-SCREENED_SWEEPS = ("sweep_guided", "sweep_ascent")
+SCREENED_SWEEPS = ("sweep_guided", "sweep_ascent", "sweep_dated")
 KERNELS = ("prune", "prune_gradient", "count_changes", "sankoff", *_LED)
 _REALS = {"float32": "float", "float64": "double"}
 

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from jaxphylo.kernels.compiled.calling import Results
 from jaxphylo.kernels.cuda.compiling import SCREENED_SWEEPS
-from jaxphylo.kernels.inputs import CHUNK_WORDS
+from jaxphylo.kernels.inputs import CHUNK_WORDS, DatedInputs
 
 WORKERS, WARP = 128, 32
 SPAN, _LONGEST_WHOLE = 256, 2048
@@ -67,14 +67,20 @@ def _led(
 
     `most_states` is that of a screen, if there is one.
     """
-    half_edges = len(arrays[kernel in ("revise", "branch_derivatives")])
+    dated = DatedInputs(*arrays[: len(DatedInputs._fields)]) if kernel == "sweep_dated" else None  # type: ignore[arg-type]
+    half_edges = len(dated.mate if dated else arrays[kernel in ("revise", "branch_derivatives")])
     taxa, end = (half_edges + 6) // 4, len(arrays) - stored
     inputs = [arrays[end - _STACK_INPUTS * (1 + i) :] for i in range(stacks)]
     roots = [own[_ROOT] for own in inputs]
-    constraints = arrays[_RULES].shape[1] if kernel.startswith("sweep") else 0
+    constraints = (dated.sides if dated else arrays[_RULES]).shape[1] if "sweep" in kernel else 0
     blocks = sum(len(root) for root in roots)
     leader = taxa * (1400 + 64 * constraints) + 800 * blocks + 64 * len(arrays) + (1 << 14)
-    parts = results[_TOTALS * kernel.startswith("sweep")][0][0] if stacks else 0
+    parts = results[_TOTALS * kernel.startswith("sweep")][0][0] if stacks and not dated else 0
+    if dated:  # a chain for each group, and the tree itself
+        parts, chains = len(dated.totals), len(dated.groups) + len(dated.lengths)
+        leader += chains * (1600 * taxa + 256 * parts + 64 * len(arrays) + 4096) + 256 * len(
+            dated.values
+        )
     copied = results[: len(results) - max(stored - 1, 0)]
     leader += 128 * parts + sum(
         math.prod(shape) * jnp.dtype(t).itemsize + 16 for shape, t in copied
@@ -109,5 +115,6 @@ def demand_of(
         return Demand("float32", [], 128 * len(arrays[0]) + 4 * _SLACK, threads=1)
     if kernel == "insertion_costs":
         return _led(kernel, arrays, results, 0, 0, "float32", options)
-    most_states = arrays[_OWN + 4].shape[1] if kernel in SCREENED_SWEEPS else 0
+    own = len(DatedInputs._fields) if kernel == "sweep_dated" else _OWN
+    most_states = arrays[own + 4].shape[1] if kernel in SCREENED_SWEEPS else 0
     return _led(kernel, arrays, results, options, stored, real, most_states)

@@ -5,7 +5,7 @@ from functools import partial
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jaxphylo.kernels.compiled import chain, likelihood
+from jaxphylo.kernels.compiled import likelihood
 from jaxphylo.kernels.compiled.backend import CompiledBackend
 from jaxphylo.kernels.native import planes, simulation
 from jaxphylo.kernels.native.library import call
@@ -20,7 +20,6 @@ class NativeBackend(CompiledBackend):
         self.count_changes, self.total_changes = planes.count_changes, planes.total_changes
         self.best_reconnections = planes.best_reconnections
         self.block_cost, self.fused_climb = planes.block_cost, lambda: planes.climb
-        self.fused_dating = lambda: partial(chain.sweep_dated, call)
 
     def room(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         """A batch lasts for one call, and filling it would take longer than many steps."""

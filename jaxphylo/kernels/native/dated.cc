@@ -9,7 +9,7 @@ namespace {
 enum { kCounts = kTotals + 1, kAccepted, kLogRatios };
 // The columns of the table, and what its last one may say. From kAtRogue on, that names a rogue.
 enum { kKind, kCounter, kIndex, kHoldsRates, kWhere, kColumns };
-enum { kStay, kStepOn, kAnywhere, kAtRogue };
+enum { kStay, kStepOn, kAnywhere, kNearRoot, kAtRogue };
 constexpr double kTolerance = 3;
 
 template <class T>
@@ -61,6 +61,11 @@ class DatedSweep {
     if (where == kStepOn) cursor_ = next_in_tour(cursor_);
     if (where < kAnywhere) return cursor_;
     if (where == kAnywhere) return std::min(int(u * tree_.count), tree_.count - 1);
+    if (where == kNearRoot) {
+      int node = tree_.now.root;
+      for (int code = int(u * 32), level = 0; level < code % 4 && node >= tree_.tips; ++level) node = tree_.now.nodes[node].child[code >> (2 + level) & 1];
+      return node;
+    }
     int node = Rogues<T>{call_.in + kRogues}.node(where - kAtRogue, [&](int one, int other) { return tree_.now.ancestor(one, other); });
     for (T chance = 0.5; kind != kLearned && u < chance && chance > T(0.01); chance /= 2) node = tree_.now.parent(node);
     return node;

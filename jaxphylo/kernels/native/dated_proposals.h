@@ -94,7 +94,7 @@ class Proposer {
     if (is_tip) high = std::min(high, prior_.age_rows[kRowSize * node_ + 1]);
     if (is_ancestor) low = std::max(low, age(now_.sibling(node_)));
     if (!(low < high) || !(is_tip || now_.nodes[node_].is_fork)) return false;
-    tree_.touch(node_).age = tree_.touch(top).age = walk(age(node_), low, high);
+    tree_.touch(node_).age = tree_.touch(top).age = index_ && high < INFINITY ? low + u_[kStep] * (high - low) : walk(age(node_), low, high);
     return true;
   }
 
@@ -107,13 +107,16 @@ class Proposer {
   bool stretch() {
     if (!index_ && node_ < tips_) return false;
     const std::vector<int>& order = tree_.preorder(now_, index_ ? now_.root : node_);
+    T floor = -1;
+    EACH(tip, index_ == 3 ? tips_ : 0) floor = std::max(floor, age(tip));
     moving_.clear();
-    for (int i = order.size(); i--;) if (now_.nodes[order[i]].is_fork && !is_held(order[i])) moving_.push_back(order[i]);
+    for (int i = order.size(); i--;) if (age(order[i]) > floor && now_.nodes[order[i]].is_fork && !is_held(order[i])) moving_.push_back(order[i]);
     if (int(moving_.size()) <= !index_) return false;
     const double by = step(), factor = std::exp(by);
     for (int node : moving_) {
       const int one = pair(node)[0], other = pair(node)[1];
-      tree_.touch(node).age = std::max(next_.age(one), next_.age(other)) + (age(node) - std::max(age(one), age(other))) * factor;
+      if (index_ == 3) tree_.touch(node).age = floor + (age(node) - floor) * factor;
+      else tree_.touch(node).age = std::max(next_.age(one), next_.age(other)) + (age(node) - std::max(age(one), age(other))) * factor;
     }
     log_hastings = by * moving_.size();
     if (index_ != 2) return true;

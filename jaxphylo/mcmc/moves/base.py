@@ -65,6 +65,7 @@ class Context(NamedTuple):
     settings: TimeTreeSettings | None = None  # of a time tree
     estimates: bool = True  # whether the model's parameters may change
     has_fixed_topology: bool = False
+    approximates: bool = False  # whether a burn-in will supply a quadratic for its likelihood
 
 
 class Move:

@@ -14,7 +14,14 @@ from jaxphylo.kernels.inputs import DatedInputs, Quadratic, Rogues, Screen, Stac
 from jaxphylo.mcmc.moves.base import Counter, Move, pytree
 from jaxphylo.mcmc.moves.dated_proposals import AIM, SHARED, DatedProposal
 from jaxphylo.mcmc.moves.dated_regrafts import REGRAFTS, Regrafter
-from jaxphylo.mcmc.moves.dated_schedule import ANYWHERE, AT_ROGUE, KINDS, STEP_ON, Schedule, Table
+from jaxphylo.mcmc.moves.dated_schedule import (
+    AT_ROGUE,
+    KINDS,
+    STEP_ON,
+    RandomTable,
+    Schedule,
+    Table,
+)
 from jaxphylo.mcmc.moves.rogue_places import common_ancestors
 from jaxphylo.mcmc.rogue_learning import no_rogues
 from jaxphylo.patterns.screen import blank_screen
@@ -40,7 +47,11 @@ def _node_for(tree: TimeTree, rogues: Rogues, row: Array, cursor: Array, u: Arra
     for level in range(_MOST_LEVELS):
         node = jnp.where(climbs & (u < 0.5 ** (level + 1)), tree.parents[node], node)
     anywhere = jnp.minimum(u * len(tree.ages), len(tree.ages) - 1).astype(jnp.int32)
-    return jnp.where(where < ANYWHERE, cursor, jnp.where(where == ANYWHERE, anywhere, node))
+    high, code = tree.root, (u * 32).astype(jnp.int32)
+    for level in range(3):
+        below = tree.children[high - tree.tips, code >> (2 + level) & 1]
+        high = jnp.where((level < code % 4) & (high >= tree.tips), below, high)
+    return jnp.stack([cursor, cursor, anywhere, high, node])[jnp.minimum(where, AT_ROGUE)]
 
 
 def _screen(turn: Turn) -> Screen:
@@ -56,7 +67,7 @@ class DatedSteps(Move):
 
     generations: int
     schedule: Schedule
-    table: Table
+    table: Table | RandomTable
     rogues: Rogues
     reach = "path"
 

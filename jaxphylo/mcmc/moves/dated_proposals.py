@@ -114,7 +114,7 @@ class Proposer:
         return self.distribution(dates.tree.durations, parents, dates)
 
     def age(self) -> DatedProposal:
-        """A sampled ancestor takes its parent along."""
+        """With an index of 1 it is drawn evenly. A sampled ancestor takes its parent along."""
         tree, node, ages = self.dates.tree, self.node, self.dates.ages
         parent, is_tip = tree.parents[node], node < tree.tips
         is_ancestor = is_tip & (tree.durations[node] == 0)
@@ -125,6 +125,9 @@ class Proposer:
         above = jnp.where(tree.is_root[top], jnp.inf, ages[tree.parents[top]])
         high = jnp.where(is_tip, jnp.minimum(high, above), above)
         age, log_hastings = walk(ages[node], low, high, self.step)
+        is_even = (self.index == 1) & (high < jnp.inf)
+        age = jnp.where(is_even, low + self.u[STEP] * (high - low), age)
+        log_hastings = jnp.where(is_even, 0, log_hastings)
         moved = (low < high) & (is_tip | tree.forks[node])
         dates = self.dates._replace(ages=ages.at[node].set(age).at[top].set(age))
         return DatedProposal(dates, log_hastings, moved)
@@ -133,16 +136,22 @@ class Proposer:
         """Multiply each fork's height above its older child, below the cursor or everywhere.
 
         That respects dated tips (Bouckaert et al. 2025). With an index of 2 the clock's rate makes
-        up for it, so that the total length stays, and a population grows along.
+        up for it, so that the total length stays, and a population grows along. With 3, it is the
+        heights above the oldest tip that are multiplied (Bouckaert 2022).
         """
         tree, dates, settings = self.dates.tree, self.dates, self.time_prior.settings
         nodes, rows = self.time_prior.calibrated_nodes(tree)[0], self.time_prior.age_rows
         is_held = jnp.zeros(len(dates.ages), bool).at[nodes].max(rows[:, 0] == rows[:, 1])
         moving = tree.forks & ~is_held & ((self.index > 0) | is_below(tree, self.node))
+        floor = tree.ages[: tree.tips].max()
+        moving &= (self.index < 3) | (tree.ages > floor)
 
         def lift(ages: Array, join: Array) -> tuple[Array, None]:
             node, pair = tree.tips + join, tree.children[join]
-            age = ages[pair].max() + (tree.ages[node] - tree.ages[pair].max()) * jnp.exp(self.step)
+            new, old = (
+                jnp.where(self.index < 3, own[pair].max(), floor) for own in (ages, tree.ages)
+            )
+            age = new + (tree.ages[node] - old) * jnp.exp(self.step)
             return ages.at[node].set(jnp.where(moving[node], age, ages[node])), None
 
         ages = jax.lax.scan(lift, dates.ages + 0 * self.step, jnp.argsort(dates.ages[tree.tips :]))[

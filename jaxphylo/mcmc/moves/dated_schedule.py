@@ -18,9 +18,11 @@ KINDS = (
     *("age", "stretch", "value", "spread", "sizes", "ridge", "rate", "fresh_rate", "shift"),
     *("exchange", "level", "slide", "near", "guided", "learned"),
 )
-# Where a proposal is made: at the cursor, after its next step, at any node, or at or above a rogue.
-STAY, STEP_ON, ANYWHERE, AT_ROGUE = range(4)
+# Where a proposal is made: at the cursor, after its next step, at any node, a few nodes below the
+# root, or at or above a rogue.
+STAY, STEP_ON, ANYWHERE, NEAR_ROOT, AT_ROGUE = range(5)
 REGRAFT_NAMES = ("exchange", "level", "near", "far", "guided", "closely_guided")
+_NEAR_ROOT = 0.04  # the share of the proposals that go there, where the ages are least certain
 
 
 class Entry(NamedTuple):
@@ -31,7 +33,6 @@ class Entry(NamedTuple):
     often: float
     index_: int = 0  # of a value, a clock or a variant
     holds_rates: bool = False
-    is_scored: bool = True  # whether it needs the likelihood
 
 
 class Table(NamedTuple):
@@ -40,9 +41,15 @@ class Table(NamedTuple):
     rows: Int[AnyArray, "proposals 5"]
 
 
+class RandomTable(NamedTuple):
+    """Like a `Table`, but burn-in leaves it alone, and its rows are taken at random."""
+
+    rows: Int[AnyArray, "proposals 5"]
+
+
 def _local_entries(settings: TimeTreeSettings, is_fixed: bool) -> list[Entry]:
     is_independent = settings.clock in clocks.INDEPENDENT
-    entries = [Entry("age", "age", 1, is_scored=not is_independent)]
+    entries = [Entry("fresh_age", "age", 0.7, 1), Entry("age", "age", 0.7)]
     if is_independent:
         entries.append(Entry("age_with_lengths", "age", 0.1, holds_rates=True))
     for clock in range(1, 1 + settings.relaxed_clocks):
@@ -56,8 +63,8 @@ def _local_entries(settings: TimeTreeSettings, is_fixed: bool) -> list[Entry]:
             Entry(name, "guided", 0.6 if i == 1 else 0.2, i)
             for i, name in enumerate(REGRAFT_NAMES[3:])
         ]
-    entries.append(Entry("stretch_clade", "stretch", 0.06, is_scored=not is_independent))
-    return entries + entries[:is_independent]
+    entries.append(Entry("stretch_clade", "stretch", 0.06))
+    return entries + entries[: 2 * is_independent]
 
 
 def _global_entries(settings: TimeTreeSettings, nodes: int) -> list[Entry]:
@@ -66,25 +73,32 @@ def _global_entries(settings: TimeTreeSettings, nodes: int) -> list[Entry]:
     cheap, costly = min(5 / nodes, 0.5), min(2 / nodes, 0.25)
     sizes = settings.places("population").tolist() if settings.tree_prior == "skygrid" else []
     values = [i for i in settings.free if i and i not in sizes]
-    entries = [Entry(settings.names[i], "value", cheap, i, is_scored=False) for i in values]
+    entries = [Entry(settings.names[i], "value", cheap, i) for i in values]
     for number, places in enumerate(settings.epochs * (settings.tree_prior == "fossilized")):
         if set(places) <= set(values):
-            entries.append(Entry("births_and_finds", "ridge", cheap, 2 * number, False, False))
-            entries.append(Entry("deaths", "ridge", cheap, 2 * number + 1, False, False))
+            entries.append(Entry("births_and_finds", "ridge", cheap, 2 * number))
+            entries.append(Entry("deaths", "ridge", cheap, 2 * number + 1))
     if sizes:
-        entries += [Entry("popsizes", "sizes", cheap, is_scored=False)] * len(sizes)
+        entries += [Entry("popsizes", "sizes", cheap)] * len(sizes)
     if sizes and len(settings.names) - 1 in values:
-        entries.append(Entry("precision_with_popsizes", "sizes", cheap, values[-1], False, False))
+        entries.append(Entry("precision_with_popsizes", "sizes", cheap, values[-1]))
     scalings = [Entry("clockrate", "value", 1)] * has_rate + [Entry("stretch", "stretch", 1, 1)]
     scalings += [Entry("stretch_and_rate", "stretch", 1, 2)] * has_rate
     often = cheap / 2 if is_independent else costly
-    entries += [own._replace(often=often, is_scored=not is_independent) for own in scalings]
+    entries += [own._replace(often=often) for own in scalings]
     if is_independent:
         name = f"{scalings[0].name}_with_lengths"
         entries.append(scalings[0]._replace(name=name, often=costly, holds_rates=True))
     variances = (i for i in values if i <= settings.relaxed_clocks)
     return entries + [
         Entry(f"{settings.names[i]}_with_rates", "spread", costly, i) for i in variances
+    ]
+
+
+def _top_entries(settings: TimeTreeSettings) -> list[Entry]:
+    return [
+        Entry("age_near_root", "age", 1),
+        *[Entry("stretch_top", "stretch", 0.15, 3)] * settings.has_fossils,
     ]
 
 
@@ -110,7 +124,11 @@ class Schedule(NamedTuple):
     @property
     def names(self) -> list[str]:
         local, whole = self.entries
-        return list(dict.fromkeys(own.name for own in (*_aimed_entries(local), *whole)))
+        return list(
+            dict.fromkeys(
+                own.name for own in (*_aimed_entries(local), *whole, *_top_entries(self.settings))
+            )
+        )
 
     @property
     def tour(self) -> int:
@@ -130,6 +148,11 @@ class Schedule(NamedTuple):
                     yield KINDS.index(own.kind), counters[own.name], index, own.holds_rates, first
                     first = later
 
+    def at_random(self, count: int) -> RandomTable:
+        """Return so many rows, each of which is made at any node."""
+        rows = self._rows([*itertools.chain(*self.entries)], itertools.repeat((ANYWHERE, ANYWHERE)))
+        return RandomTable(np.array(list(itertools.islice(rows, count)), np.int32))
+
     def table(
         self,
         count: int,
@@ -138,7 +161,7 @@ class Schedule(NamedTuple):
     ) -> Table:
         """Return so many rows. `factors` multiply how often the proposals of a name are made.
 
-        `shares` are the running sum of the rows' shares that go to each rogue, in place of the tour.
+        `shares` are the running sum of the rows' shares that go to each rogue.
         """
         if not factors and shares is None:
             return _untuned(self, count)
@@ -157,6 +180,8 @@ class Schedule(NamedTuple):
             visits = shares * count / sum(own.often for own in aimed)
             places = (AT_ROGUE + np.searchsorted(visits, np.arange(0.5, visits[-1]))).tolist()
             rows += itertools.islice(self._rows(aimed, zip(places, places, strict=True)), count)
+        at_top = self._rows(_top_entries(self.settings), itertools.repeat((NEAR_ROOT, NEAR_ROOT)))
+        rows += itertools.islice(at_top, int(_NEAR_ROOT * (count - len(rows))))
         touring = self._rows([*local, *whole], itertools.repeat((STEP_ON, STAY)))
         rows += itertools.islice(touring, count - len(rows))
         return Table(np.array(rows, np.int32))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxphylo.mcmc.moves.approximate import ApproximateSteps
 from jaxphylo.mcmc.moves.base import Context, Move, pytree
 from jaxphylo.mcmc.moves.combinators import Cycle, Sweeps, TunedCycle
 from jaxphylo.mcmc.moves.curvature import Curvature
@@ -38,11 +39,13 @@ DEFAULT_MOVES = (
 # For ladders that reach the prior. Nothing learned of the posterior helps there, and most of the
 # likelihood's variance comes from branch lengths.
 UNLEARNED_MOVES = "local:0.5,nni:1.5,branch:7,spr:0.1,tbr:0.1,parsimony_spr:0.3,tree_length:0.1"
-_GENERATIONS_PER_TAXON, _TOURS = 3.5, 2
-_JOINT_DRAWS, _PART_DRAWS, _MOST_JOINT_COORDINATES = 4, 8, 80
+_GENERATIONS_PER_TAXON, _TOURS, _APPROXIMATE_TOURS = 3.5, 2, 10
+_LENGTH_KINDS = ("branch", "curvature", "tree_length")
+_JOINT_DRAWS, _PART_DRAWS, _MOST_JOINT_COORDINATES, _MOST_DATED_COORDINATES = 4, 8, 80, 20
 # How many times its usual length a move may get from tuning.
 _ROOMS = dict.fromkeys((Curvature, JointDraws, ParameterSteps, PartRateSteps), 3) | {
-    RogueRegrafts: 8
+    RogueRegrafts: 8,
+    DatedSteps: 100,
 }
 _LONE_SWEEP = 500  # a sweep starts by turning every partial, so one that is alone runs longer
 
@@ -65,9 +68,17 @@ def parse_moves(spelling: str) -> dict[str, float]:
     return {name: weight / math.fsum(weights.values()) for name, weight in weights.items()}
 
 
-def check_complete(spelling: str) -> None:
+def check_complete(spelling: str, has_fixed_topology: bool = False) -> None:
+    """Refuse moves that could not reach every tree, or that would leave a fixed topology."""
     named = {name for name, share in parse_moves(spelling).items() if share}
-    if not (
+    if has_fixed_topology:
+        if spelling != "default" and not {"tree_length"} < named | {"tree_length"} <= {
+            *_LENGTH_KINDS
+        }:
+            raise InputError(
+                f"moves {spelling!r}: a fixed tree takes branch or curvature, and tree_length"
+            )
+    elif not (
         named & {"local", "branch", "curvature"}
         and named & {"local", "nni", "spr", "tbr", "parsimony_spr"}
     ):
@@ -87,7 +98,9 @@ def _with_joint_draws(estimating: Sequence[Move], context: Context) -> list[Move
     rates_halved, walks = (
         [m.resized(-(-m.generations // 2)) for m in own] for own in (rates, others)
     )
-    if coordinates <= _MOST_JOINT_COORDINATES and not model.length_axes:
+    # A time tree's length is not among them, so its parts have little to do with each other.
+    is_apart = context.settings and model.parts > 1 and coordinates > _MOST_DATED_COORDINATES
+    if coordinates <= _MOST_JOINT_COORDINATES and not (model.length_axes or is_apart):
         return [*rates_halved, *walks, JointDraws(_JOINT_DRAWS, MultivariateT.blank(coordinates))]
     if not others or len(set(model.circles())) < model.parts:
         return list(estimating)
@@ -96,15 +109,21 @@ def _with_joint_draws(estimating: Sequence[Move], context: Context) -> list[Move
 
 
 def _dated_cycle(context: Context, extras: Sequence[Move], estimating: Sequence[Move]) -> Cycle:
-    """Two tours fill the cycle up to a multiple of 100 generations, so that a sample ends it."""
+    """Some tours fill the cycle up to a multiple of 100 generations, so that a sample ends it."""
     assert context.settings
     if estimating and context.learns:
         estimating = _with_joint_draws(estimating, context)
     schedule = Schedule(context.settings, context.taxa, context.has_fixed_topology)
-    count = -(-_TOURS * schedule.tour // PROPOSALS)
+    count = -(
+        -(_APPROXIMATE_TOURS if context.approximates else _TOURS) * schedule.tour // PROPOSALS
+    )
     count += -(count + sum(move.generations for move in (*extras, *estimating))) % 100
-    cycle = Cycle((DatedSteps.of(schedule, count), *extras, *estimating))
-    return _with_room(cycle) if context.reweighs and estimating else cycle
+    steps: list[Move] = [DatedSteps.of(schedule, count)]
+    if context.approximates:
+        exact = -(-count // _ROOMS[DatedSteps])
+        steps = [ApproximateSteps.of(schedule, count - exact), steps[0].resized(exact)]
+    cycle = Cycle((*steps, *extras, *estimating))
+    return _with_room(cycle) if context.reweighs and (estimating or context.approximates) else cycle
 
 
 def _unlinked_cycle(context: Context, estimating: Sequence[Move]) -> Cycle:
@@ -112,13 +131,8 @@ def _unlinked_cycle(context: Context, estimating: Sequence[Move]) -> Cycle:
     parts, taxa = context.model.parts, context.taxa
     if estimating and context.learns:
         estimating = _with_joint_draws(estimating, context)
-    others = [
-        FittedInterchanges(taxa, parts),
-        Walks(taxa // 3, 0.5),
-        GuidedRegrafts(taxa // 2),
-        PartStretches(2, parts),
-        *estimating,
-    ]
+    others = [FittedInterchanges(taxa, parts), Walks(taxa // 3, 0.5), GuidedRegrafts(taxa // 2)]
+    others = [*others * (not context.has_fixed_topology), PartStretches(2, parts), *estimating]
     count = 2 * taxa + -(2 * taxa + sum(move.generations for move in others)) % 100
     return Cycle((PartLengths(count, parts), *others))
 
@@ -136,6 +150,9 @@ def _named_cycle(
     learns = bool(shares["learned"] or shares["aimed"] or shares["rogue_spr"])
     if learns and not context.learns and spelling != "default":
         raise InputError("the learned moves need the burn-in of run_mcmc, or `burn_in`")
+    if context.has_fixed_topology:
+        total = sum(shares[kind] for kind in _LENGTH_KINDS)
+        shares = {kind: own / total * (kind in _LENGTH_KINDS) for kind, own in shares.items()}
     if taxa < 3:
         raise InputError(f"named moves need at least three taxa, not {taxa}")
     if taxa == 3:

@@ -18,6 +18,9 @@ using size_t = decltype(sizeof 0);
 #define INFINITY jaxphylo::bit_cast<float>(0x7f800000)
 #define NAN jaxphylo::bit_cast<float>(0x7fc00000)
 
+// Builds an object in the block's heap. No header declares the usual form.
+inline void* operator new(size_t bytes, jaxphylo::Space& heap) { return heap.take<char>(bytes); }
+
 namespace std {
 
 #define IN_BOTH_PRECISIONS(name)                          \
@@ -27,6 +30,7 @@ IN_BOTH_PRECISIONS(cbrt)
 IN_BOTH_PRECISIONS(erfc)
 IN_BOTH_PRECISIONS(exp)
 IN_BOTH_PRECISIONS(expm1)
+IN_BOTH_PRECISIONS(floor)
 IN_BOTH_PRECISIONS(log)
 IN_BOTH_PRECISIONS(log1p)
 IN_BOTH_PRECISIONS(nearbyint)
@@ -118,6 +122,23 @@ class vector {
   }
   T* data_ = nullptr;
   int size_ = 0, capacity_ = 0;
+};
+
+// For items that cannot be copied. They are never destroyed.
+template <class T>
+class deque {
+ public:
+  size_t size() const { return items_.size(); }
+  bool empty() const { return items_.empty(); }
+  T& operator[](int i) const { return *items_[i]; }
+  template <class... Arguments>
+  T& emplace_back(Arguments&&... arguments) {
+    T* const item = new (jaxphylo::team().heap) T(arguments...);
+    return items_.push_back(item), *item;
+  }
+
+ private:
+  vector<T*> items_;
 };
 
 }  // namespace std
