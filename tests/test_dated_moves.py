@@ -137,7 +137,10 @@ def free_chains():
 @pytest.mark.parametrize("name", ["near", "far", "closely_guided", "rogue_spr", "exchange", "all"])
 def test_each_regraft_samples_the_prior_and_the_exact_posterior(name, beta):
     parallel, (move, *_) = free_chains(), free_chains().coupling.move.leaves()
-    factors = {own: float(name == "all") for own in REGRAFT_NAMES} | {name: 2.0}
+    factors = {own: float(name == "all") for own in REGRAFT_NAMES} | {
+        name: 2.0,
+        "stretch_clade": 4.0,
+    }
     if name in ("exchange", "rogue_spr"):  # they do not reach every tree by themselves
         factors |= {"near": 0.1, "level": 3.0 * (name == "exchange")}
     shares = ROGUES.shares * 0.3 * (name in ("rogue_spr", "all"))

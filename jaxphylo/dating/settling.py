@@ -271,7 +271,7 @@ def settle(
         values.add("variance", marked(name, parts) if clocks > 1 else name, default)
     for parameter in dating.parameters:
         values.add_own(parameter)
-    shifts, epochs = (), ()
+    shifts, epochs = tuple[float, ...](), ()
     if dating.tree_prior in TAKEN_BY["turnover"]:
         shifts, epochs = values.add_epochs(scale)
     if dating.tree_prior in COALESCENTS:

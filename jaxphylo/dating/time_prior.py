@@ -175,7 +175,7 @@ class TimeTreePrior:
             return tree_priors.coalescent(tree, sizes[0], *values[1:])
         logs = jnp.log(values[:-1])
         walk = norm.logpdf(jnp.diff(logs), 0, values[-1] ** -0.5) - logs[1:]
-        return tree_priors.skygrid(tree, sizes[:-1], self.settings.shifts) + walk.sum()
+        return tree_priors.skygrid(tree, sizes[:-1], np.array(self.settings.shifts)) + walk.sum()
 
     def _log_tree_prior(self, dates: DatedTree, nodes: Array) -> Array:
         settings, tree, values = self.settings, dates.tree, dates.values

@@ -194,7 +194,7 @@ def least_squares(
     given = np.where(dates.are_close, -dates.typical, np.nan)
     branches = [outgroup_branch(tree, outgroup)] if outgroup else []
     if np.isnan(tree.root_share):  # the root's branch is known, but not its place there
-        tree = dataclasses.replace(tree, root_share=np.array(0.5))
+        tree = dataclasses.replace(tree, root_share=np.array(0.5))  # type: ignore[arg-type]
         branches = branches if seeks_root or outgroup else [int(tree.children[-1, 0])]
     weights = Weights.of(_arrays(tree)[1], sites)
 
@@ -231,7 +231,9 @@ def least_squares(
     dated = from_joins(
         levels.children[None], durations[None], np.zeros((1, levels.tips - 1), bool), tree.taxa
     )[0]
-    return LeastSquares(dated, float(fit.rate[0]), -float(fit.dates[-1, 0]), *intervals, *rest)
+    return LeastSquares(
+        dated, float(fit.rate[0]), -float(fit.dates[-1, 0]), intervals[0], intervals[1], *rest
+    )
 
 
 def _lack_of_signal(known: np.ndarray, rate: float, p: float) -> str:

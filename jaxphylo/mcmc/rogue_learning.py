@@ -13,9 +13,6 @@ from jaxphylo.trees.splits import clade_bits, fold_up, members
 
 _MOST_ROGUES, _MOST_PLACES = 32, 24
 _TREES_BLAMED, _TREES_COUNTED = 64, 1024
-_SHARPNESS = float(
-    __import__("os").environ.get("XP", 2)
-)  # the power of a split's weight by which its rogues are blamed
 
 
 def no_rogues() -> Rogues:
@@ -57,7 +54,7 @@ def _blame(history: History, slow: SplitWeights) -> Counter[tuple[int, ...]]:
         apart = np.minimum(apart, taxa - apart)
         least = apart.min(axis=1, keepdims=True)
         nearest = (apart == least) & (least > 0)
-        shares = weight**_SHARPNESS / np.maximum(nearest.sum(axis=1) * np.count_nonzero(least), 1)
+        shares = weight**2 / np.maximum(nearest.sum(axis=1) * np.count_nonzero(least), 1)
         for tree, node in np.argwhere(nearest).tolist():
             moved = bits ^ clades(tree)[node]
             for name in (own := names(tree, min(moved, moved ^ everyone, key=int.bit_count))):

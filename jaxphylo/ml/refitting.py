@@ -36,9 +36,7 @@ def with_fitted_lengths(tree: Tree, data: Matrix, model: AnyModel) -> Tree:
 
     A reversible model cannot tell where on its branch the root lies, so `root_share` is NaN.
     """
-    fitted = fit(
-        dataclasses.replace(tree, lengths=np.full(tree.lengths.shape, np.nan)), data, model
-    )
+    fitted = fit(tree.with_lengths(np.nan), data, model)
     if not fitted.converged:
         warn("the fit of the branch lengths did not converge")
-    return dataclasses.replace(on_host(fitted.trees), root_share=np.array(np.nan))
+    return dataclasses.replace(on_host(fitted.trees), root_share=np.array(np.nan))  # type: ignore[arg-type]

@@ -16,7 +16,7 @@ def _absent(stack: Patterns) -> Bool[np.ndarray, "taxa"]:
     """Under +ASC every taxon counts, since the constant patterns have them all."""
     if stack.probes.size or stack.tips.ndim != 3 or not is_concrete(stack):
         return np.zeros(stack.tips.shape[1], bool)
-    blocks = zip(np.asarray(stack.alphabet).all(axis=1), np.asarray(stack.tips), strict=True)
+    blocks = zip(np.asarray(stack.alphabet).min(axis=1) > 0, np.asarray(stack.tips), strict=True)
     return np.all([is_missing[codes].all(axis=1) for is_missing, codes in blocks], axis=0)
 
 

@@ -205,7 +205,9 @@ class BurnIn:
         rogues = learn_rogues(history, self.state.split_weights) if share else no_rogues()
         for move in coupling.move.leaves():
             if isinstance(move, DatedSteps):
-                table = move.schedule.table(len(move.table.rows), factors, share * rogues.shares)
+                table = move.schedule.table(
+                    len(move.table.rows), factors, share * np.asarray(rogues.shares)
+                )
                 coupling = taught(coupling, table)
         return taught(coupling, rogues)
 

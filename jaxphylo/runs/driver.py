@@ -32,7 +32,7 @@ _CALL_SECONDS = 0.5
 _BYTES_PER_SHORT_CALL, _MOST_STRETCH = 1 << 25, 6
 _CHECK_GROWTH = 1.1  # convergence is checked each time the run has grown by this factor
 _FORECAST = (0.4, 2.5)  # a run usually ends between these multiples of the expected length
-_RETUNING_GROWTH = 6  # a run that must grow so much anyway will count new tuning as burn-in
+_RETUNING_GROWTH = 4  # a run that must grow so much anyway will count new tuning as burn-in
 # What summary files and the report take, as a part of a time limit and at most.
 _RESERVE_SHARE, _RESERVE_SECONDS = 0.1, 10.0
 

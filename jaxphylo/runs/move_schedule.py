@@ -5,7 +5,6 @@ Work is counted in chains and generations, never by the clock, so a seed still f
 
 import dataclasses
 import math
-import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,10 +26,7 @@ from jaxphylo.mcmc.tuning import Tally, Tuning
 from jaxphylo.runtime.types import Json
 from jaxphylo.summaries.diagnostics import LEAST_ESS, LIMITS, Draws, split_frequencies_by_batch
 
-OFTEN, SELDOM = (
-    int(os.environ.get("XO", 2)),
-    int(os.environ.get("XS", 24)),
-)  # cycles for each one in which the heated chains move
+OFTEN, SELDOM = 2, 24  # cycles for each one in which the heated chains move
 LEAST_TIMES = 10
 _NARROW_LADDER = 0.8  # the power of the likelihood in its hottest chain
 _BATCHES = 5
@@ -40,13 +36,15 @@ _WANTED_ESS = 2 * LEAST_ESS  # which R-hat needs
 _SLOWEST_PARAMETER = 20  # cycles for an effective sample
 _USEFUL_RATE = 0.03  # of acceptance, below which a move loses weight
 _USEFUL_ROGUE_RATE = 0.1  # higher, since a rogue goes far and so costs more
+_KEEPING_UP = 0.6  # the part of the near regrafts' rate of acceptance that others must reach
 _USEFUL_JOINT_GAIN = 0.1  # the part of a fresh draw that one proposal makes
 _LEAST_FACTOR, _LEAST_PARAMETER_FACTOR, _MOST_FACTOR = 0.25, 0.05, 3.0
 _LEAST_FIRST_SHARE = 0.15
 _USEFUL_BLOCK = 0.005  # the part of a sweep that one true likelihood lets pass
 AIMED = "rogues"  # among the factors, the share of the proposals that go to rogues
-_ROGUE_FACTOR = float(os.environ.get("XR", 6))
-_MOST_AIMED, _FULL_LAG = float(os.environ.get("XA", 0.8)), 4
+_MOST_AIMED = 0.8
+_FULL_LAG = 4  # by how many times more the worst splits must vary, for that to be reached
+_ROGUE_FACTOR = 6  # from that share to the weight of an unrooted tree's move
 
 
 class Mixing(NamedTuple):
@@ -81,11 +79,6 @@ class Mixing(NamedTuple):
     @property
     def parameters_need(self) -> float:
         return _WANTED_ESS / self.least_ess
-
-
-def _by_acceptance(tried: int, accepted: int) -> float:
-    rate = (accepted + 1) / (tried + 1 / _USEFUL_RATE)
-    return float(np.clip(math.sqrt(rate / _USEFUL_RATE), _LEAST_FACTOR, 1))
 
 
 @dataclasses.dataclass
@@ -135,14 +128,7 @@ class MoveSchedule:
         outdoes.
         """
         if any(isinstance(move, DatedSteps) for move in coupling.move.leaves()):
-            for counter, (tried, accepted) in zip(
-                coupling.move.counters, tally.counts[0].T, strict=True
-            ):
-                if counter.name in REGRAFT_NAMES:
-                    self.factors[counter.name] = _by_acceptance(tried, accepted)
-                if counter.name == "fresh_age" and tried:  # where it serves, a walk is not needed
-                    share = float(np.clip(1.5 * accepted / tried, 0.1, 0.85))
-                    self.factors |= {"fresh_age": 1.4 * share, "age": 1.4 * (1 - share)}
+            self._weigh_dated([counter.name for counter in coupling.move.counters], tally.counts[0])
         if not isinstance(cycle := coupling.move, TunedCycle):
             return
         # A rare jump between peaks is worth its cost, unless many parts leave no such peaks.
@@ -152,7 +138,9 @@ class MoveSchedule:
             (tried, accepted), name = tally.counts[0, :, own].sum(axis=1), move.counters[0].name
             rate = (accepted + 1) / (tried + 1 / _USEFUL_RATE)
             if isinstance(move, may_lose):
-                self.factors[name] = _by_acceptance(tried, accepted)
+                self.factors[name] = float(
+                    np.clip(math.sqrt(rate / _USEFUL_RATE), _LEAST_FACTOR, 1)
+                )
             elif isinstance(move, RogueRegrafts) and self.factors.get(AIMED):
                 self.factors[name] = float(np.clip(rate / _USEFUL_ROGUE_RATE, 0.1, 1))
             elif isinstance(move, ApproximateSteps):
@@ -170,6 +158,17 @@ class MoveSchedule:
             elif move.reach == "model" and not isinstance(move, JointDraws):
                 is_outdone = joint_gain > _USEFUL_JOINT_GAIN and not self.is_climbing
                 self.factors[move.counters[0].name] = _LEAST_FACTOR if is_outdone else _MOST_FACTOR
+
+    def _weigh_dated(self, names: list[str], counts: np.ndarray) -> None:
+        """A regraft must keep up with the near ones. Where fresh ages serve, no walk is needed."""
+        rates = dict(zip(names, (counts[1] + 1) / (counts[0] + 1 / _USEFUL_RATE), strict=True))
+        for name in filter(rates.__contains__, REGRAFT_NAMES):
+            self.factors[name] = float(np.clip(rates[name] / rates["near"] / _KEEPING_UP, 0.15, 1))
+        if self.factors.get(AIMED) and "guided" in rates:  # learned places must beat parsimony's
+            advantage = rates["rogue_spr"] / rates["guided"]
+            self.factors["rogue_spr"] = float(np.clip(advantage - 0.8, 0.15, 1.25))
+        share = float(np.clip(1.5 * rates["fresh_age"], 0.1, 0.8))
+        self.factors |= {"fresh_age": 1.4 * share, "age": 1.4 * (1 - share)}
 
     def balance(self, mixing: Mixing, is_dated: bool) -> None:
         """Let the parameters reach their limits a little before the splits reach theirs."""
@@ -205,10 +204,17 @@ class MoveSchedule:
         if hottest > _NARROW_LADDER and splits_need < 1:
             self.heat_every = SELDOM
             return
-        if not is_final:
-            self.heat_every = SELDOM if self.heat_every == OFTEN else OFTEN
-            return
         often, seldom = ([c for e, c in self.costs if e == every] for every in (OFTEN, SELDOM))
+        if not is_final:  # while heating loses, a trial in one round of four is enough
+            is_losing = (
+                often
+                and seldom
+                and len(often + seldom) == _ROUNDS_COMPARED
+                and min(often) > np.mean(seldom)
+            )
+            rests = self.heat_every == OFTEN or (is_losing and self.costs[0][0] != OFTEN)
+            self.heat_every = SELDOM if rests else OFTEN
+            return
         pays = not (often and seldom) or 1.5 * np.mean(often) < np.mean(seldom)
         self.heat_every = OFTEN if pays else SELDOM
 

@@ -281,9 +281,7 @@ def _parallel_chains(
         pads=True,
         has_fixed_topology=bool(settings.get("fixed_tree")),
         is_long=bool(
-            request.dating
-            and len(data.taxa) >= _SLOW_TIPS
-            and (os.environ.get("XL") or not settings["generations"])
+            request.dating and len(data.taxa) >= _SLOW_TIPS and not settings["generations"]
         ),
     )
 

@@ -218,6 +218,6 @@ def diagnose(draws: Draws, limits: dict[str, float] = LIMITS) -> Json:
             problems.append(f"the ESS of {name} is {np.floor(row['ess']):.0f}, below {LEAST_ESS}")
         elif row["rhat"] is not None and not row["rhat"] <= LIMITS["rhat"]:
             problems.append(f"R-hat of {name} is {row['rhat']:.3f}, above {LIMITS['rhat']}")
-    figures = {**agreement, "topology_ess": topology_ess, "parameters": parameters}
+    figures: Json = {**agreement, "topology_ess": topology_ess, "parameters": parameters}
     figures |= {"limits": limits}
     return {"converged": not problems, "problems": problems, **figures}

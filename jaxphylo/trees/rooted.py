@@ -88,4 +88,6 @@ def outgroup_branch(tree: Tree, outgroup: Sequence[str]) -> int:
     for node, clade in enumerate(clades[:-1]):
         if wanted in (clade, clades[-1] ^ clade):
             return node
-    raise InputError(f"no branch of the tree parts the outgroup from the rest: {listing(outgroup)}")
+    raise InputError(
+        f"no branch of the tree parts the outgroup from the rest: {listing(list(outgroup))}"
+    )

@@ -1,4 +1,4 @@
-"""Calls into native/chain.cc, sweeps.cc, jumps.cc, dated.cc and ascent.cc, which also run on a GPU."""
+"""Calls into native/chain.cc and the fused sweeps, all of which also run on a GPU."""
 
 import functools
 from collections.abc import Callable, Sequence

@@ -67,7 +67,7 @@ def _led(
 
     `most_states` is that of a screen, if there is one.
     """
-    dated = DatedInputs(*arrays[: len(DatedInputs._fields)]) if kernel == "sweep_dated" else None  # type: ignore[arg-type]
+    dated = DatedInputs(*arrays[: len(DatedInputs._fields)]) if kernel == "sweep_dated" else None
     half_edges = len(dated.mate if dated else arrays[kernel in ("revise", "branch_derivatives")])
     taxa, end = (half_edges + 6) // 4, len(arrays) - stored
     inputs = [arrays[end - _STACK_INPUTS * (1 + i) :] for i in range(stacks)]

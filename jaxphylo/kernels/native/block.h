@@ -76,10 +76,12 @@ struct Block {
     }
   }
 
-  // P(t), for each category.
+  // P(t) for each category, or what stands for it.
   template <int K>
-  void transitions(T length, T* __restrict p) const {
-    if (is_uniform()) return changes(length, p);
+  INLINE void transitions(T length, T* p) const { is_uniform() ? changes(length, p) : whole_matrices<K>(length, p); }
+
+  template <int K>
+  void whole_matrices(T length, T* __restrict p) const {
     const int k = K ? K : sites.states;
     const T reach = std::min(T(k * k) / 8, T(32));
     T by_mode[kMostCategories * (K ? K : kMostStates) + L];

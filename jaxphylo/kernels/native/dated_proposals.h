@@ -30,6 +30,7 @@ class Proposer {
   // Returns false, having left the tree alone, if the kind does not apply here.
   bool propose(int kind, int node, int index, T size, const T* u) {
     node_ = node, index_ = index, size_ = size, u_ = u, log_hastings = guessed_gain = 0;
+    if (kind == kExchange || (kind > kExchange && node != counted_)) counted_ = -1;
     switch (kind) {
       case kAge: return move_age();
       case kStretch: return stretch();
@@ -138,7 +139,9 @@ class Proposer {
   bool spread() {
     value();
     const int clock = index_ - 1;
-    EACH(node, count_) {
+    const double factor = double(next_.values[0]) / now_.values[0];
+    EACH(c, tree_.relaxed * !index_) tree_.value(1 + c) *= factor, log_hastings += std::log(factor);
+    EACH(node, index_ ? count_ : 0) {
       if (now_.nodes[node].is_flat) continue;
       AsymmetricLaplace before{0, 1, 0}, after{0, std::sqrt(double(next_.values[index_]) / now_.values[index_]), 0};
       if (prior_.is_independent()) before = distribution(now_, clock, duration(node)), after = distribution(next_, clock, duration(node));
@@ -240,7 +243,7 @@ class Proposer {
   }
 
   void mark_the_rest() {
-    odds_.resize(count_), is_left_.resize(count_), std::fill_n(is_left_.data(), count_, true);
+    odds_.resize(count_), open_.resize(count_), is_left_.resize(count_), std::fill_n(is_left_.data(), count_, true);
     for (int node : tree_.preorder(now_, node_)) is_left_[node] = false;
     is_left_[joint_] = false;
   }
@@ -259,46 +262,58 @@ class Proposer {
     return pick(total);
   }
 
-  // Gives each branch the parsimony steps of a regraft there, times the trust in them.
+  // Gives each branch the parsimony steps of a regraft there. They hold for as long as only this node moves.
   void count_steps() {
+    if (std::exchange(counted_, node_) == node_) return;
     const int half_edges = 4 * tips_ - 6;
-    mate_.resize(half_edges), sides_.resize(half_edges), costs_.resize(half_edges), steps_.resize(count_);
+    mate_.resize(half_edges), sides_.resize(half_edges), costs_.resize(half_edges), counts_.resize(count_);
     EACH(node, count_) tree_.wire(now_, 0, node, [&](int one, int other, T) { mate_[one] = other, mate_[other] = one; });
     const int32_t cut = mate_[tree_.upward_half_edge(now_, node_)];
-    if (cut < tips_) return void(std::fill_n(steps_.data(), count_, T(0)));
+    if (cut < tips_) return void(std::fill_n(counts_.data(), count_, 0.0f));
     const Operand a(mate_.data(), half_edges), b(&cut, 1), c(costs_.data(), half_edges), d(sides_.data(), half_edges);
     const Array *screen = call_.in + kScreen, in[] = {a, b, screen[0], screen[1], screen[2], screen[3]}, out[] = {c, d};
     insertion_costs({in, out, 6, 2, 0, 0});
-    const T trust = beta_ * T(index_ == 0 ? 0.25 : index_ == 1 ? 0.75 : 2.25) * (1 + 64 * u_[kMix] - int(64 * u_[kMix]));
     EACH(branch, count_) {
       const int own = tree_.upward_half_edge(now_, branch == now_.root ? pair(branch)[0] : branch);
       const float cost = std::min(costs_[own], costs_[mate_[own]]);
-      steps_[branch] = cost < INFINITY ? trust * (cost - costs_[cut]) : 0;
+      counts_[branch] = cost < INFINITY ? cost : costs_[cut];
     }
   }
 
   // Fills in the odds of all branches but one. Returns their sum, and the steps that it has been scaled by.
   double weigh(T own, int but, T& least) {
-    least = INFINITY;
+    int* const open = open_.data();
+    int count = 0;
     EACH(branch, count_) {
-      odds_[branch] = is_left_[branch] && branch != but ? std::max(room(branch, own), T(0)) : 0;
-      if (odds_[branch] > 0) least = std::min(least, steps_[branch]);
+      const T span = room(branch, own);
+      odds_[branch] = 0, open[count] = branch, count += is_left_[branch] & (branch != but) & (span > 0);
     }
+    least = INFINITY;
+    EACH(i, count) least = std::min(least, steps_[open[i]]);
     double total = 0;
-    EACH(branch, count_)
-      if (odds_[branch] > 0) total += odds_[branch] = steps_[branch] - least > 30 ? 0 : std::sqrt(odds_[branch]) * std::exp(least - steps_[branch]);
+    EACH(i, count)
+      if (const int branch = open[i]; steps_[branch] - least < 30) total += odds_[branch] = std::sqrt(room(branch, own)) * std::exp(least - steps_[branch]);
     return total;
   }
 
   int guided_target(T own) {
-    mark_the_rest(), count_steps();
+    mark_the_rest(), count_steps(), steps_.resize(count_);
+    const T trust = beta_ * T(index_ == 0 ? 0.25 : index_ == 1 ? 0.75 : 2.25) * (1 + 64 * u_[kMix] - int(64 * u_[kMix]));
+    EACH(branch, count_) steps_[branch] = trust * (counts_[branch] - counts_[left_]);
     T least;
     const double total = weigh(own, left_, least);
     const int target = pick(total);
     if (target < 0) return -1;
     log_hastings = -std::log(odds_[target] / total), guessed_gain = -steps_[target];
-    const double back = weigh(age(node_), target, least);
-    log_hastings += std::log(std::sqrt(double(room(left_, age(node_)))) / back) + least;
+    const double here = std::sqrt(double(room(left_, age(node_))));
+    double back = 0;
+    if (own != age(node_) || std::abs(least) > 10) {
+      back = weigh(age(node_), target, least);
+    } else {  // the other branches have the odds that they had
+      odds_[target] = 0, back = here * std::exp(double(least));
+      EACH(branch, count_) back += odds_[branch];
+    }
+    log_hastings += std::log(here / back) + least;
     return target;
   }
 
@@ -377,13 +392,13 @@ class Proposer {
   const State<T>&now_, &next_;
   const int tips_, count_;
   const T beta_, weight_;
-  int node_ = 0, index_ = 0, joint_ = 0, left_ = 0;
+  int node_ = 0, index_ = 0, joint_ = 0, left_ = 0, counted_ = -1;
   T size_ = 0;
   const T* u_ = nullptr;
   std::vector<uint8_t> is_left_;
-  std::vector<int> moving_;
+  std::vector<int> moving_, open_;
   std::vector<int32_t> mate_, sides_;
-  std::vector<float> costs_;
+  std::vector<float> costs_, counts_;
   std::vector<T> steps_, odds_;
 };
 

@@ -54,6 +54,7 @@ def _value(quadratic: Quadratic, target: Target, dates: DatedTree) -> Array:
 
 def fitted_quadratic(target: Target, chains: State) -> Quadratic:
     """Return that around some chains' mean lengths. Its curvature is over about one deviation."""
+    assert chains.dates is not None
     centre = np.mean(jax.vmap(functools.partial(_roots, target))(chains.dates), axis=0)
     first = jax.tree.map(lambda leaf: leaf[0], chains)
     slope = functools.partial(jax.jit(_slope), jax.device_put(target), first.dates, first.model)
@@ -132,7 +133,11 @@ class ApproximateSteps(Move):
         def block(carry: tuple[Array, State, Outcome]) -> tuple[Array, State, Outcome]:
             begin, old, outcome = carry
             end = jnp.minimum(begin + length, last)
-            own = {"first": PROPOSALS * begin, "last": PROPOSALS * end, "steps": turn.steps[1:]}
+            own: dict = {
+                "first": PROPOSALS * begin,
+                "last": PROPOSALS * end,
+                "steps": turn.steps[1:],
+            }
             new, inner = self._wander(old, dataclasses.replace(turn, **own), quadratic)
             new = new._replace(totals=turn.totals(new.edges))
             after, before = (_value(quadratic, target, state.dates) for state in (new, old))  # type: ignore[arg-type]

@@ -152,7 +152,7 @@ class DatedSteps(Move):
         With a `quadratic` in place of the stacks, it takes the table's rows at random.
         """
         prior, settings = turn.target.time_prior, self.schedule.settings
-        assert prior is not None and chain.dates is not None
+        assert prior is not None and prior.groups is not None and chain.dates is not None
         if (kernel := turn.backend.fused_dating()) is None or prior.functions:
             return None
         codes = (
@@ -181,13 +181,14 @@ class DatedSteps(Move):
         return state, Outcome(*found[8:])
 
     def sweep(self, chain: State, turn: Turn) -> tuple[State, Outcome]:
-        assert turn.target.time_prior is not None and chain.dates is not None
-        anywhere = (turn.uniforms[0] * len(chain.dates.ages)).astype(jnp.int32)
+        prior, dates = turn.target.time_prior, chain.dates
+        assert prior is not None and dates is not None
+        anywhere = (turn.uniforms[0] * len(dates.ages)).astype(jnp.int32)
         chain = chain._replace(cursor=jnp.where(turn.begins(), anywhere, chain.cursor))
         rows = self.rows(turn).reshape(PROPOSALS * self.generations, -1)
         turn = dataclasses.replace(turn, first=PROPOSALS * turn.first, last=PROPOSALS * turn.last)
         if not (found := self.fused(chain, turn, rows, turn.stacks)):
-            log_prior = turn.target.time_prior.log_prior(chain.dates)
+            log_prior = prior.log_prior(dates)
             moved, outcome = turn.sweep(
                 self.propose, rows, chain._replace(partials=(), log_prior=log_prior)
             )

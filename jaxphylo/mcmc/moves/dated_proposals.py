@@ -214,8 +214,14 @@ class Proposer:
         return DatedProposal(dates, jnp.log(sizes[0] / sizes[1]), new_net < birth)
 
     def spread(self) -> DatedProposal:
-        """Change a variance, and its clock's rates with it, as far from their centre as before."""
+        """Change a variance, and its clock's rates with it, as far from their centre as before.
+
+        With an index of 0, the variances go with the clock's rate, since IGR's are in its units.
+        """
         dates, log_hastings, moved, _ = self.value()
+        clocks, factor = len(dates.logs), dates.values[0] / self.dates.values[0]
+        dates = dates._replace(values=dates.values.at[1 : 1 + clocks].multiply(factor))
+        log_hastings += clocks * jnp.log(factor)
         has_rate, logs = (dates.tree.durations > 0)[None], dates.logs
         if self.is_independent:
             old, new = self._all_distributions(self.dates), self._all_distributions(dates)

@@ -136,7 +136,7 @@ class Regrafter(Proposer):
 
     def _near(self, rest: _Rest, _: Array) -> _Target:
         """Walk to a parent, a sibling or a child, up to three times."""
-        (at, parents, children, *_), moved = rest, jnp.array(True)
+        (at, parents, children), moved = rest[:3], jnp.array(True)
         code, tips = (self.u[PLACE] * 512).astype(jnp.int32), len(children) + 1
         length = jnp.array(_WALK_LENGTHS)[code % 8]
         for i in range(max(_WALK_LENGTHS)):

@@ -59,10 +59,8 @@ def _local_entries(settings: TimeTreeSettings, is_fixed: bool) -> list[Entry]:
     if not is_fixed:
         entries += [Entry("exchange", "exchange", 0.5), Entry("level", "level", 0.1)]
         entries += [Entry("near", "near", 2.5)]
-        entries += [
-            Entry(name, "guided", 0.6 if i == 1 else 0.2, i)
-            for i, name in enumerate(REGRAFT_NAMES[3:])
-        ]
+        # These come together, and so share one pass of parsimony.
+        entries += [Entry(REGRAFT_NAMES[3 + i], "guided", 0.5, i) for i in (0, 1, 1, 1, 2)]
     entries.append(Entry("stretch_clade", "stretch", 0.06))
     return entries + entries[: 2 * is_independent]
 
@@ -70,7 +68,7 @@ def _local_entries(settings: TimeTreeSettings, is_fixed: bool) -> list[Entry]:
 def _global_entries(settings: TimeTreeSettings, nodes: int) -> list[Entry]:
     """Each of these passes over the whole tree, so a tour of any size makes about as many."""
     is_independent, has_rate = settings.clock in clocks.INDEPENDENT, 0 in settings.free
-    cheap, costly = min(5 / nodes, 0.5), min(2 / nodes, 0.25)
+    cheap, costly = min(5 / nodes, 0.5), min((4 if is_independent else 3) / nodes, 0.25)
     sizes = settings.places("population").tolist() if settings.tree_prior == "skygrid" else []
     values = [i for i in settings.free if i and i not in sizes]
     entries = [Entry(settings.names[i], "value", cheap, i) for i in values]
@@ -88,7 +86,10 @@ def _global_entries(settings: TimeTreeSettings, nodes: int) -> list[Entry]:
     entries += [own._replace(often=often) for own in scalings]
     if is_independent:
         name = f"{scalings[0].name}_with_lengths"
-        entries.append(scalings[0]._replace(name=name, often=costly, holds_rates=True))
+        scaling = scalings[0]._replace(name=name, often=costly, holds_rates=True)
+        entries.append(scaling)
+        if settings.clock == "igr" and {*range(1 + settings.clocks)} <= {*settings.free}:
+            entries.append(scaling._replace(name="clockrate_with_variance", kind="spread"))
     variances = (i for i in values if i <= settings.relaxed_clocks)
     return entries + [
         Entry(f"{settings.names[i]}_with_rates", "spread", costly, i) for i in variances
@@ -138,7 +139,7 @@ class Schedule(NamedTuple):
     def _rows(self, entries: list[Entry], places: Iterator[tuple[int, int]]) -> Iterator[tuple]:
         """`places` give where each visit's first proposal is made, and where the others are."""
         counters = {name: number for number, name in enumerate(self.names)}
-        dues = (np.arange(len(entries)) * 0.618 % 1).tolist()  # so that they do not come together
+        dues = [KINDS.index(own.kind) * 0.618 % 1 for own in entries]  # so that kinds take turns
         for first, later in places:
             for i, own in enumerate(entries):
                 dues[i] += own.often
@@ -165,25 +166,22 @@ class Schedule(NamedTuple):
         """
         if not factors and shares is None:
             return _untuned(self, count)
-        import json
-        import os
 
-        XF = json.loads(os.environ.get("XF", "{}"))
-        factors = {k: (factors or {}).get(k, 1) * XF.get(k, 1) for k in {*(factors or ()), *XF}}
-        local, whole = (
+        local, whole = self.entries
+        aimed, touring = (
             [own._replace(often=own.often * (factors or {}).get(own.name, 1)) for own in entries]
-            for entries in self.entries
+            for entries in (_aimed_entries(local), [*local, *whole])
         )
-        aimed, rows = _aimed_entries(local), list[tuple]()
-        aimed[-1] = aimed[-1]._replace(often=aimed[-1].often * XF.get("rogue_spr", 1))
+        rows = list[tuple]()
         if shares is not None:
             visits = shares * count / sum(own.often for own in aimed)
             places = (AT_ROGUE + np.searchsorted(visits, np.arange(0.5, visits[-1]))).tolist()
             rows += itertools.islice(self._rows(aimed, zip(places, places, strict=True)), count)
         at_top = self._rows(_top_entries(self.settings), itertools.repeat((NEAR_ROOT, NEAR_ROOT)))
         rows += itertools.islice(at_top, int(_NEAR_ROOT * (count - len(rows))))
-        touring = self._rows([*local, *whole], itertools.repeat((STEP_ON, STAY)))
-        rows += itertools.islice(touring, count - len(rows))
+        rows += itertools.islice(
+            self._rows(touring, itertools.repeat((STEP_ON, STAY))), count - len(rows)
+        )
         return Table(np.array(rows, np.int32))
 
 

@@ -131,7 +131,11 @@ def _unlinked_cycle(context: Context, estimating: Sequence[Move]) -> Cycle:
     parts, taxa = context.model.parts, context.taxa
     if estimating and context.learns:
         estimating = _with_joint_draws(estimating, context)
-    others = [FittedInterchanges(taxa, parts), Walks(taxa // 3, 0.5), GuidedRegrafts(taxa // 2)]
+    others: list[Move] = [
+        FittedInterchanges(taxa, parts),
+        Walks(taxa // 3, 0.5),
+        GuidedRegrafts(taxa // 2),
+    ]
     others = [*others * (not context.has_fixed_topology), PartStretches(2, parts), *estimating]
     count = 2 * taxa + -(2 * taxa + sum(move.generations for move in others)) % 100
     return Cycle((PartLengths(count, parts), *others))
