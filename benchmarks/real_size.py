@@ -121,7 +121,8 @@ def analyse(folder: Path, case: Case, seed: int, root: str) -> tuple[float, dict
     print(
         f"  seed {seed}{', release' * (root == RELEASE)}: {seconds:.1f} s, "
         f"{'NOT ' * (not found['converged'])}converged; split error "
-        f"{found['split_standard_error']:.3f}, ASDSF {found['mean_split_deviation']:.3f}, least ESS "
+        f"{found['split_standard_error']:.3f}, ASDSF {found['mean_split_deviation']:.3f}, "
+        f"least ESS "
         f"{min(row['ess'] for row in rows.values()):.0f}"
         + f"; {sum(forecasts)} of {len(forecasts)} forecasts held"
         * found["converged"],

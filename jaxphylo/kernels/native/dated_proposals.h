@@ -7,7 +7,7 @@ namespace jaxphylo::dated {
 
 enum Kind { kAge, kStretch, kValue, kSpread, kSizes, kRidge, kRate, kFreshRate, kShift, kExchange, kLevel, kSlide, kNear, kGuided, kLearned };
 enum { kStep, kMix, kPlace, kChoice, kDate, kAim, kShared };
-constexpr double kRootReach = 0.2, kRedraws = 0.25, kWalks = 0.65, kWalkReach = 0.8, kSplitWidth = 1.1;
+constexpr double kRootReach = 0.2, kRedraws = 0.125, kWalks = 0.5, kWalkReach = 0.8, kSplitWidth = 1.1;
 
 struct AsymmetricLaplace {
   double mode, left, right;

@@ -32,7 +32,7 @@ from jaxphylo.trees.half_edges import HalfEdges, at
 from jaxphylo.trees.time_tree import TimeTree, next_in_tour
 
 # Many of them need no likelihood, so a generation is this many proposals.
-PROPOSALS = 3
+PROPOSALS = 2
 # In log units. A new topology whose prior and parsimony score are worse by more is likely to be
 # turned down before its likelihood is computed (Christen & Fox 2005).
 _TOLERANCE = 3.0

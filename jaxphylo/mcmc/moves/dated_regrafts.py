@@ -32,7 +32,7 @@ REGRAFTS = ("level", "slide", "near", "guided", "learned")
 _WALK_LENGTHS = (1, 1, 1, 1, 2, 2, 2, 3)
 _ROOT_REACH = 0.2  # a new root's mean distance, as a part of the age below it
 # Below the first chance a regrafted branch gets a new rate, and below the second a nearby one.
-_REDRAWS, _WALKS, _WALK_REACH = 0.25, 0.65, 0.8
+_REDRAWS, _WALKS, _WALK_REACH = 0.125, 0.5, 0.8
 _TRUSTS = (0.25, 0.75, 2.25)  # in log units for a parsimony step, times up to 2
 
 
