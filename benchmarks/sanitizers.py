@@ -24,6 +24,8 @@ from jaxphylo import kernels
 from jaxphylo.cli.self_test import simulated_data
 from jaxphylo.kernels.cuda import compiling, loading
 from jaxphylo.kernels.cuda.compiling import Variant
+from jaxphylo.mcmc.moves.rogue_regraft import RogueRegrafts
+from jaxphylo.mcmc.rogue_learning import no_rogues
 
 REPLAY = Path(__file__).with_name("replay.cc")
 CXX = [*shlex.split(os.environ.get("CXX", "c++")), "-std=c++17", "-w", "-I", compiling.HERE]
@@ -56,11 +58,19 @@ def exercise(folder: Path) -> None:
     init, step = jp.sampler(dna, model, "curvature,spr", branch_prior=lambda b: -(b.sum() ** 2))
     jax.block_until_ready(step(jax.random.key(2), init(trees[0])))
     kernels.default().clade_sums(trees.children[0], np.ones((8, 2), np.uint32)).block_until_ready()
+    dating = jp.dating.Dating("igr", "fossilized", tip_dates={dna.taxa[0]: (1, 2)})
+    init, step = jp.sampler(dna, model, dating=dating)
+    jax.block_until_ready(
+        step(key := jax.random.key(2), init(jp.dating.random_tree(key, dna.taxa, dating)))
+    )
+    init, step = jp.sampler(dna, model, RogueRegrafts(20, no_rogues()))
+    rogues = functools.partial(step, key, init(trees[0]))
     constraints = [dna.taxa[:3]]
     jp.ml_search(dna, model, starts=1, seed=1)
     jp.run_mcmc(
         dna, model, out=folder / "run", chains=4, generations=4000, seed=1, constraints=constraints
     )
+    jax.block_until_ready(rogues())  # last, since a run may give this move no turn
 
 
 def exercise_shared_sites() -> None:

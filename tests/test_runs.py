@@ -110,7 +110,7 @@ def test_a_run_far_from_converged_tunes_again_and_resumes_within_that(command, m
         return result
 
     monkeypatch.setattr(driver.Driver, "_check", end_after_two_tunings)
-    assert " s to converge" in command(*OPEN_RUN, "--out", "whole").err
+    assert " s more" in command(*OPEN_RUN, "--out", "whole").err
     assert tunings[-1] > 4 * tunings[0]
     tunings.clear()
     with monkeypatch.context() as patch:

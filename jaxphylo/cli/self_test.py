@@ -73,11 +73,22 @@ def _likelihoods(kind: str, sweeps: Sequence[str], runs: bool) -> Pairs:
         state, _ = step(jax.random.key(2), init(trees[0]))
         return state.log_likelihood, state.tree.lengths, state.tree.children
 
+    def dated_steps() -> PyTree:
+        dating, key = (
+            jp.dating.Dating("igr", "fossilized", tip_dates={"t1": (1, 2)}),
+            jax.random.key(2),
+        )
+        init, step = jp.sampler(data, model, dating=dating, generations=10)
+        state, _ = step(key, init(jp.dating.random_tree(key, names, dating)))
+        return state.log_likelihood, state.time_tree
+
     yield "likelihood", _by_both(lambda: jp.log_likelihood(trees, data, model))
     yield "branch gradient", _by_both(lambda: jax.grad(total)(trees.lengths, model))
     yield "model gradient", _by_both(lambda: jax.grad(total, 1)(trees.lengths, model))
     for moves in sweeps:
         yield f"steps of {moves}", _by_both(functools.partial(steps, moves))
+    if len(sweeps) > 1:
+        yield "steps of a time tree", _by_both(dated_steps)
     if not runs:
         return
     # Long chains part ways by rounding, so here each sampled tree is scored again.

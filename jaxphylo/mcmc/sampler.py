@@ -271,6 +271,7 @@ def sampler(
     scored whole.
 
     A step makes `generations` proposals: by default one of a function, or a cycle of named moves.
+    A time tree's default move makes two in each.
     Give it hundreds, or donate the state, since a call to `jit` copies the partials. `beta` is the
     power of the likelihood, and may be traced.
 
