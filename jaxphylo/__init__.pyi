@@ -5,6 +5,7 @@ from jaxphylo.characters.coding import coding_advice as coding_advice
 from jaxphylo.characters.coding import recode_additive as recode_additive
 from jaxphylo.characters.inference import with_hierarchy as with_hierarchy
 from jaxphylo.characters.matrix import Matrix as Matrix
+from jaxphylo.io.gene_trees import read_gene_trees as read_gene_trees
 from jaxphylo.io.matrices import read_matrix as read_matrix
 from jaxphylo.io.matrices import write_matrix as write_matrix
 from jaxphylo.io.trees import iter_trees as iter_trees
@@ -19,11 +20,13 @@ from jaxphylo.likelihood.score import log_likelihood as log_likelihood
 from jaxphylo.likelihood.score import site_log_likelihoods as site_log_likelihoods
 from jaxphylo.likelihood.simulate import simulate as simulate
 from jaxphylo.likelihood.simulate import simulate_states as simulate_states
+from jaxphylo.loci.analysis import locus_trees as locus_trees
 from jaxphylo.marginal.evidence import evidence as evidence
 from jaxphylo.mcmc import moves as moves
 from jaxphylo.mcmc.coupling import adapted as adapted
 from jaxphylo.mcmc.coupling import tempered as tempered
 from jaxphylo.mcmc.sampler import sampler as sampler
+from jaxphylo.ml.merging import merge_parts as merge_parts
 from jaxphylo.ml.model_choice import choose_model as choose_model
 from jaxphylo.ml.search import ml_search as ml_search
 from jaxphylo.ml.supports import branch_supports as branch_supports
@@ -53,12 +56,14 @@ from jaxphylo.runs.run import run_mcmc as run_mcmc
 from jaxphylo.runtime.errors import InputError as InputError
 from jaxphylo.runtime.errors import InputWarning as InputWarning
 from jaxphylo.runtime.resources import resources as resources
+from jaxphylo.species.analysis import species_tree as species_tree
 from jaxphylo.summaries.summary import read_samples as read_samples
 from jaxphylo.summaries.summary_files import summarize as summarize
 from jaxphylo.trees.consensus import consensus as consensus
 from jaxphylo.trees.consensus import split_frequencies as split_frequencies
 from jaxphylo.trees.distances import quartet_distances as quartet_distances
 from jaxphylo.trees.distances import robinson_foulds as robinson_foulds
+from jaxphylo.trees.gene_trees import GeneTrees as GeneTrees
 from jaxphylo.trees.random import random_trees as random_trees
 from jaxphylo.trees.rogues import rogue_taxa as rogue_taxa
 from jaxphylo.trees.tree import Tree as Tree

@@ -314,6 +314,20 @@ def with_taxa(data: Matrix, taxa: tuple[str, ...]) -> Matrix:
     return dataclasses.replace(data, taxa=taxa, codes=codes, masks=masks)
 
 
+def with_characters(data: Matrix, columns: np.ndarray, source: str) -> Matrix:
+    """Return these characters alone, numbered afresh, without sets, partitions or a hierarchy."""
+    places = np.full(data.characters, -1)
+    places[columns] = np.arange(len(columns))
+    fields: Json = {
+        n: getattr(data, n)[columns] for n in ("kinds", "weights", "ordered", "excluded")
+    }
+    for name in ("step_matrices", "labels", "state_labels", "unusable", "state_counts"):
+        fields[name] = {int(places[i]): x for i, x in getattr(data, name).items() if places[i] >= 0}
+    codes = {code: places[own][places[own] >= 0] for code, own in data.genetic_codes.items()}
+    fields |= {"symbols": data.symbols, "source": source, "genetic_codes": codes}
+    return Matrix(data.taxa, data.codes.take(columns, axis=1), data.masks, **fields)
+
+
 def fingerprint(data: Matrix) -> str:
     """Return a digest of all that bears on a likelihood, whatever format it was read from."""
     digest = hashlib.sha256(repr(data.taxa).encode())

@@ -1,18 +1,25 @@
 """Streaming a file of trees through a function, a chunk at a time, on every device."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxphylo.characters.alphabets import KINDS, STANDARD
+from jaxphylo.characters.matrix import Matrix, count_states
+from jaxphylo.io.tree_stream import TreeStream
 from jaxphylo.io.trees import in_chunks
 from jaxphylo.runtime import devices
-from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime.errors import InputError, warn
 from jaxphylo.runtime.types import PyTree
-from jaxphylo.trees.tree import Tree, any_polytomy, unrooted
+from jaxphylo.trees.names import find_taxa
+from jaxphylo.trees.tree import Tree, any_polytomy, numbered, unrooted
 
 _CHUNK_NODES = 1 << 18  # for each device; far more on an accelerator
+_MOST_ALIKE = 1000
 
 
 def chunk_size(taxa: int, work_per_tree: float, work_per_chunk: float) -> int:
@@ -62,3 +69,45 @@ def _on_joins(
         )
 
     return on_trees
+
+
+def complete_and_other_trees(stream: TreeStream) -> tuple[Iterator[Tree], Iterator[Tree]]:
+    """Return the batches before the first tree that lacks a taxon, and then the rest.
+
+    Where every tree lacks the same taxa, the file is more likely the wrong one, and is refused.
+    """
+    batches, held = iter(stream), list[Tree]()
+
+    def complete() -> Iterator[Tree]:
+        for batch in batches:
+            if stream.lack:
+                held.append(batch)
+                return
+            yield batch
+
+    def others() -> Iterator[Tree]:
+        if not stream.lack:
+            return
+        if stream.count == 1:
+            for batch in itertools.islice(batches, _MOST_ALIKE):
+                held.append(batch)
+                if batch.taxa != held[0].taxa:
+                    break
+            else:
+                raise stream.lack
+        warn(
+            f"{stream.source}: the trees have different taxa, and each is scored on its own. "
+            "Scores for different taxa cannot be compared"
+        )
+        yield from itertools.chain(held, batches)
+
+    return complete(), others()
+
+
+def without_names(data: Matrix, trees: Tree) -> tuple[Matrix, Tree]:
+    """Return the matrix on these trees' taxa, and the trees. Programs then serve other taxa too."""
+    standard = np.flatnonzero(data.kinds == KINDS.index(STANDARD))
+    counts = dict(zip(standard.tolist(), count_states(data, standard).tolist(), strict=True))
+    rows, names = list(find_taxa(data.taxa, trees.taxa, "a tree")), numbered(len(trees.taxa))
+    own = dataclasses.replace(data, taxa=names, codes=data.codes[rows], state_counts=counts)
+    return own, dataclasses.replace(trees, taxa=names)

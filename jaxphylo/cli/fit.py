@@ -27,6 +27,7 @@ def fit(
     model: options.ModelName = None,
     partition: options.Partition = None,
     lengths: options.Lengths = None,
+    merge: options.Merge = False,
     gaps: options.Gaps,
     max_steps: Annotated[
         int, Option(min=1, help="The most gradients for each tree.")
@@ -40,7 +41,7 @@ def fit(
     import jax
     import numpy as np
 
-    from jaxphylo.cli import batches, inputs, models, results
+    from jaxphylo.cli import batches, inputs, merging, models, results
     from jaxphylo.io.spelling import table_row
     from jaxphylo.io.trees import newick_lines
     from jaxphylo.likelihood.fit import describe_fit, fit_arrays, warn_of_extreme_rates
@@ -51,13 +52,15 @@ def fit(
     from jaxphylo.patterns.prepared import bind
 
     matrix = inputs.load_matrix(data, reading, partition)
-    files = results.Results(output, (".nwk", results.PARTS, ".tsv", results.MODELS), [data, trees])
+    patterns = (".nwk", results.PARTS, ".tsv", results.MODELS, results.SCHEME)
+    files = results.Results(output, patterns, [data, trees, partition])
     stream = iter(inputs.trees_for(matrix, trees, reading, "signed"))
     first = next(stream)
     chunks = itertools.chain([first], stream)
-    matrix, chosen, tables = models.choose_model_or_find(
-        matrix, model, lengths, gaps, tree=first[0]
-    )
+    merged = merging.choose_model(matrix, model, lengths, gaps, merge, output.out, tree=first[0])
+    matrix, chosen, tables = merged[:3]
+    if merged.scheme:
+        files.write(results.SCHEME, merged.scheme)
     files.write_models(tables)
     prepared, chosen = bind(matrix, chosen, matrix.taxa)
     names = column_names(stack(chosen), fixed_too=True)
@@ -121,7 +124,7 @@ def fit(
     files.write(".tsv", table)
     best |= {"trees": len(table) - 1, "converged": not unfinished, "unconverged_trees": unfinished}
     used = {"model": chosen.spelling, **models.settings_for(matrix, chosen)}
-    files.finish("fit", results.settings_of(arguments) | used, best)
+    files.finish("fit", results.settings_of(arguments) | used, best | merged.figures)
     if unfinished:
         terminal.say(
             f"warning: NOT converged for {len(unfinished)} of {best['trees']} trees; "

@@ -19,6 +19,7 @@ def mcmc(
     model: options.ModelName = None,
     partition: options.Partition = None,
     lengths: options.Lengths = None,
+    merge: options.Merge = False,
     gaps: options.Gaps,
     branch_prior: options.BranchPrior = None,
     moves: Annotated[
@@ -63,7 +64,7 @@ def mcmc(
     """Sample the posterior of trees, until independent runs agree."""
     arguments = dict(locals())
     runtime.start(hardware, precision, chooses_later=True)
-    from jaxphylo.cli import inputs, models, results
+    from jaxphylo.cli import inputs, merging, models, results
     from jaxphylo.io.files import write_text
     from jaxphylo.posterior.starting_trees import read_fixed_tree
     from jaxphylo.runs import checkpoint
@@ -74,10 +75,9 @@ def mcmc(
     results.hold(output.out)
     matrix, dating = inputs.load_dated(data, reading, partition, clocks)
     inputs.choose_device_for_chains(matrix, chains, generations, lengths != "unlinked")
-    if resume:
-        model = model or models.model_to_resume(matrix, output.out + checkpoint.SUFFIX)
-        lengths = lengths or models.lengths_to_resume(output.out + checkpoint.SUFFIX)  # type: ignore[assignment]
-    matrix, chosen, tables = models.choose_model_or_find(matrix, model, lengths, gaps, samples=True)
+    earlier = output.out + checkpoint.SUFFIX if resume else None
+    merged = merging.choose_model(matrix, model, lengths, gaps, merge, output.out, earlier, True)
+    matrix, chosen, tables = merged[:3]
     request = Request(
         branch_prior=branch_prior,
         moves=moves,
@@ -101,12 +101,15 @@ def mcmc(
         terminal.say(
             f"the outgroup {', '.join(request.outgroup)} is enforced as a clade in every tree"
         )
+    figures = merged.figures | ({"bic": merged.bic()} if merged.scheme else {})
     with terminal.progress("generations") as progress:
-        patterns = (".json", ".html", results.MODELS)
+        patterns = dict.fromkeys((".json", ".html", results.MODELS, results.SCHEME), "")
+        patterns[results.SCHEME] = "".join(merged.scheme)
         found, summary = analyse(
             matrix, chosen, output.out, request, timer, progress, patterns, terminal.say
         )
     if summary:
+        found |= figures
         found["settings"] |= vars(gaps) | models.settings_for(matrix, chosen)
         if tables:
             write_text(output.out + results.MODELS, results.model_table(tables))

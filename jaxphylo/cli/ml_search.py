@@ -8,7 +8,8 @@ from pathlib import Path
 from typer import Exit
 
 from jaxphylo.characters.matrix import Matrix
-from jaxphylo.cli import inputs, models, options, results, terminal
+from jaxphylo.cli import inputs, merging, models, options, results, terminal
+from jaxphylo.io.support import support_newick
 from jaxphylo.io.trees import newick_lines, stream_trees
 from jaxphylo.ml import progress as checkpoints
 from jaxphylo.ml.climbs import Climbs
@@ -26,7 +27,7 @@ from jaxphylo.trees.tree import Tree, concatenate
 
 _METHODS = ("ufboot", "bootstrap")
 _SUPPORTS = (".support.tre", ".support.tsv", *(f".{method}.nwk" for method in _METHODS))
-_PATTERNS = (".nwk", results.PARTS, *_SUPPORTS, results.MODELS, ".html")
+_PATTERNS = (".nwk", results.PARTS, *_SUPPORTS, results.MODELS, results.SCHEME, ".html")
 
 
 def _earlier_supports(prefix: str, own: options.Likelihood, matrix: Matrix) -> dict[str, Tree]:
@@ -52,7 +53,7 @@ def _write_supports(
     shares = {name: supporter.shares(resampled[name]) for name in _METHODS if name in resampled}
     supports = {name: own for name, own in tests.items() if name not in _METHODS} | shares
     tree = count_splits(supporter.tree)
-    files.write(".support.tre", report.support_newick(tree, supports, root))
+    files.write(".support.tre", support_newick(tree, supports, root))
     files.write(".support.tsv", report.support_table(tree, supports))
     for name, trees in resampled.items():
         files.write(f".{name}.nwk", (line + "\n" for line in newick_lines(trees)))
@@ -77,12 +78,17 @@ def search_by_likelihood(
     if own.resume and not resumes:
         warn(f"{path} does not exist, so the search starts from the beginning")
     claimed = options.Output(output.out, output.force or resumes)
-    files = results.Results(claimed, (*_PATTERNS, checkpoints.SUFFIX), [arguments["data"]])
-    spelling = own.model or (models.model_to_resume(matrix, path) if resumes else None)
-    lengths = own.lengths or (models.lengths_to_resume(path) if resumes else None)
-    matrix, model, tables = models.choose_model_or_find(
-        matrix, spelling, lengths, arguments["gaps"]
+    files = results.Results(
+        claimed,
+        (*_PATTERNS, checkpoints.SUFFIX),
+        [arguments["data"], *[own.partition] * (not resumes)],
     )
+    options_of_model = (own.model, own.lengths, arguments["gaps"], own.merge, output.out)
+    chosen = merging.choose_model(matrix, *options_of_model, path if resumes else None)
+    matrix, model, tables = chosen[:3]
+    if chosen.scheme:
+        files.write(results.SCHEME, chosen.scheme)
+    files.keep([results.SCHEME] * resumes)
     earlier = _earlier_supports(output.out, own, matrix) if resumes else {}
     supported = bool(own.ufboot or bootstrap or own.alrt or own.abayes or earlier)
     if supported and arguments["gaps"].gaps == "inapplicable":
@@ -100,15 +106,13 @@ def search_by_likelihood(
     mean = search.climbs.mean_trees([host_half_edges(found.tree)], matrix.taxa)
     tree, supports = count_splits(mean), Json()
     if found.tree.shape:
-        files.write(
-            results.PARTS, (report.support_newick(count_splits(t), {}, root) for t in found.tree)
-        )
+        files.write(results.PARTS, (support_newick(count_splits(t), {}, root) for t in found.tree))
     warn_unless_clade(consensus_adjacency(tree, 1, root or (0,))[0], root, "the best tree")
-    files.write(".nwk", report.support_newick(tree, {}, root))
+    files.write(".nwk", support_newick(tree, {}, root))
     figures = {
         name: value for name, value in found._asdict().items() if name not in ("tree", "model")
     }
-    figures |= {
+    figures |= chosen.figures | {
         "tree_length": mean.lengths.sum(),
         "parameters": models.estimates(matrix, found.model),
     }

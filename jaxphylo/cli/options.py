@@ -39,6 +39,9 @@ Lengths = Annotated[
     Literal["proportional", "linked", "unlinked"] | None,
     Option(help="How parts share branch lengths. Default: proportional."),
 ]
+Merge = Annotated[
+    bool, Option("--merge", help="Merge parts while that lowers BIC, and write P.scheme.nex.")
+]
 BranchPrior = Annotated[
     str | None,
     Option(metavar="PRIOR", help="gammadir (the default), or for each branch one like exp:10."),
@@ -116,6 +119,7 @@ class Likelihood:
     model: ModelName = None
     partition: Partition = None
     lengths: Lengths = None
+    merge: Merge = False
     fast: Annotated[
         bool, Option("--fast", help="With --model: one quick climb, as IQ-TREE's -fast.")
     ] = False

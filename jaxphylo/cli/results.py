@@ -25,7 +25,7 @@ from jaxphylo.runtime import devices
 from jaxphylo.runtime.errors import listing
 from jaxphylo.runtime.types import Json
 
-MODELS, PARTS = ".models.tsv", ".parts.nwk"
+MODELS, PARTS, SCHEME = ".models.tsv", ".parts.nwk", ".scheme.nex"
 
 
 def plain(value: object) -> Any:

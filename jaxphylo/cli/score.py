@@ -1,5 +1,6 @@
 """jaxphylo score."""
 
+import itertools
 import math
 import sys
 from collections.abc import Callable
@@ -15,6 +16,7 @@ _CHUNK_CELLS = 2e8
 if TYPE_CHECKING:  # `--help` must not import JAX
     import numpy as np
 
+    from jaxphylo.characters.matrix import Matrix
     from jaxphylo.models.model import AnyModel
     from jaxphylo.patterns.prepared import Prepared
     from jaxphylo.trees.tree import Tree
@@ -62,6 +64,7 @@ def score(
 ) -> None:
     """Print each tree's parsimony score, or with --model its log-likelihood, as TSV."""
     runtime.start(hardware, precision)
+    import jax
     import jax.numpy as jnp
 
     import jaxphylo as jp
@@ -70,6 +73,7 @@ def score(
     from jaxphylo.models.sharing import refuse_unlinked
     from jaxphylo.patterns.prepared import bind
     from jaxphylo.runtime import devices
+    from jaxphylo.trees.tree import any_polytomy
 
     matrix = inputs.load_matrix(data, reading, partition)
     if by_model := inputs.is_by_model(matrix, model, partition, lengths):
@@ -79,11 +83,11 @@ def score(
     header = ["steps", "extra_regions", "consistency_index", "retention_index"] * details
     header += [f"character_{i + 1}" for i in range(matrix.characters * per_character)]
 
-    def by_parsimony(chunk: "Tree", polytomies: bool) -> list:
+    def by_parsimony(chunk: "Tree", polytomies: bool, own: "Matrix | None" = None) -> list:
         choices: Any = scoring._asdict() | {"polytomies": polytomies}
         if not header:
-            return [jp.parsimony_score(chunk, matrix, **choices)]
-        found = jp.parsimony_details(chunk, matrix, **choices)
+            return [jp.parsimony_score(chunk, own or matrix, **choices)]
+        found = jp.parsimony_details(chunk, own or matrix, **choices)
         counts = [
             (c * active_weights(matrix)).sum(axis=1) for c in (found.steps, found.extra_regions)
         ]
@@ -101,22 +105,33 @@ def score(
     if not by_model:
         matrix, scoring = inputs.choose_scoring(matrix, gaps, weighting)
         columns = by_parsimony
-        stream = inputs.trees_for(matrix, trees, reading, "ignore")
+        stream = inputs.trees_for(matrix, trees, reading, "ignore", may_lack=True)
     else:
         matrix, chosen = models.choose_model(matrix, model, lengths, gaps)
         refuse_unlinked(chosen, "`score`, which reads one length for each branch,")
         models.say_starting_values(matrix, chosen)
         shared = bind(matrix, chosen, matrix.taxa)
-        columns, stream = by_likelihood, inputs.trees_for(matrix, trees, reading, "require")
+        columns = by_likelihood
+        stream = inputs.trees_for(matrix, trees, reading, "require", may_lack=True)
     size = batches.chunk_size(len(matrix.taxa), matrix.codes.size + 200 * len(header), _CHUNK_CELLS)
     digits = 14 if precision == "float64" else 8
     pending = "\t".join(["tree", *header, "log_likelihood" if by_model else "score"]) + "\n"
-    count = 0
+    count, (complete, others) = 0, batches.complete_and_other_trees(stream)
+
+    def on_its_taxa(chunk: "Tree") -> "np.ndarray":
+        own = batches.without_names(matrix, chunk)
+        if by_model:
+            found = by_likelihood(own[1], *bind(own[0], shared[1], own[1].taxa))
+        else:
+            found = by_parsimony(own[1], any_polytomy(chunk), own[0])
+        return jax.device_get(jnp.column_stack(found))
+
+    tables = batches.evaluate(
+        lambda *x: jnp.column_stack(columns(*x)), complete, size, shared, by_model
+    )
     # A bar would be drawn over rows that go to the same terminal.
     with terminal.progress("trees", bar=not sys.stdout.isatty()) as report:
-        for table in batches.evaluate(
-            lambda *x: jnp.column_stack(columns(*x)), stream, size, shared, by_model
-        ):
+        for table in itertools.chain(tables, map(on_its_taxa, others)):
             if devices.is_leader():
                 sys.stdout.write(pending + _rows(table, count + 1, digits))
                 sys.stdout.flush()

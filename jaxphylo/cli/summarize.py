@@ -6,6 +6,7 @@ from typer import Argument, Option
 
 from jaxphylo.cli import options, runtime
 from jaxphylo.runtime import defaults
+from jaxphylo.runtime.errors import OtherTaxaError
 from jaxphylo.runtime.types import Json
 
 
@@ -76,7 +77,17 @@ def summarize(
     patterns = summary_files.PATTERNS
     files = results.Results(output, (*patterns, ".html"), trees)
     names = inputs.taxon_list(outgroup, "--outgroup")
-    summarized, chosen = summary_files.summarized(trees, burn_in, names, rooted)
+    try:
+        summarized, chosen = summary_files.summarized(trees, burn_in, names, rooted)
+    except OtherTaxaError as error:
+        texts, found = summary_files.partial_summary(
+            error, trees, burn_in, threshold, names, rooted
+        )
+        for suffix, text in texts.items():
+            files.write(suffix, text)
+        files.finish("summarize", results.settings_of(arguments), found)
+        results.show(f"{found['trees_summarized']:,} trees; `jaxphylo species` tells more of them.")
+        return
     summary_files.write_summary(output.out, summarized, threshold)
     found, arguments = summary_files.figures_of(summarized), arguments | chosen
     files.written += [output.out + suffix for suffix in patterns[: 3 + chosen["rooted"]]]

@@ -70,7 +70,7 @@ def without_names(spelling: str) -> list[str]:
 def merged(asked: Json, stored: Json, path: str) -> Json:
     """A resumed run takes what was left unsaid from its checkpoint, and refuses any change."""
     for name, value in asked.items():
-        if name == "model" and without_names(value) == without_names(stored[name]):
+        if name == "model" and without_names(value or "") == without_names(stored[name] or ""):
             continue
         if name == "lengths" and name not in stored:  # an earlier release offered no choice
             stored[name] = "proportional" if not stored.get("commands") else value

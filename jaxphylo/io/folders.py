@@ -1,7 +1,9 @@
 """Which files of a folder are loci. Backups, notes and second copies are often kept beside them."""
 
+import contextlib
 import re
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from jaxphylo.characters.alphabets import KINDS, STANDARD
@@ -32,7 +34,15 @@ def locus_name(path: Path) -> str:
     return Path(PACKED.sub("", path.name)).stem
 
 
-def _is_table(path: Path) -> bool:
+def locus_names(paths: Sequence[Path]) -> list[str]:
+    """Return each file's stem, or its whole path if another has that stem."""
+    if twice := [path for path, n in Counter(p.resolve() for p in paths).items() if n > 1]:
+        raise InputError(f"{twice[0].name} is given twice, so it would count twice")
+    counts = Counter(stems := list(map(locus_name, paths)))
+    return [stem if counts[stem] == 1 else str(p) for stem, p in zip(stems, paths, strict=True)]
+
+
+def holds_a_table(path: Path) -> bool:
     """Raise NoMatrixError for a table of dates or of parts, which is no matrix."""
     if is_workbook(path):
         return True
@@ -75,17 +85,46 @@ def _without_copies(loci: Loci, folder: PathLike) -> Loci:
     return [locus for locus in loci if locus[0] not in copies]
 
 
+def entries_of(folder: PathLike) -> list[Path]:
+    """Return all that is not hidden or a backup, in the order of the names."""
+    entries = [p for p in Path(folder).iterdir() if not p.name.startswith((".", "~$"))]
+    if backups := sorted(p.name for p in entries if _BACKUP.fullmatch(p.name)):
+        warn(f"{folder}: passed over, as backups: {listing(backups, 30)}")
+    return sorted((p for p in entries if not _BACKUP.fullmatch(p.name)), key=_in_natural_order)
+
+
+def may_be_data(entry: Path) -> bool:
+    return entry.is_file() and not _NOT_DATA.fullmatch(entry.name)
+
+
+def locus_files(folder: PathLike, read: Callable[[Path], Matrix]) -> list[Path]:
+    """Return the files that may be loci. Only those that are named like copies are read."""
+    entries, alike = entries_of(folder), dict[str, list[Path]]()
+    if others := [entry.name for entry in entries if not may_be_data(entry)]:
+        warn(f"{folder}: passed over, as they hold no matrix: {listing(others, 30)}")
+    for entry in (files := list(filter(may_be_data, entries))):
+        alike.setdefault(_COPY.sub("", locus_name(entry)), []).append(entry)
+    copies = set()
+    for group in (group for group in alike.values() if len(group) > 1):
+        loci = Loci()
+        for entry in group:
+            with contextlib.suppress(InputError):  # whatever reads it next says why
+                loci.append((entry, read(entry)))
+        copies |= dict(loci).keys() - dict(_without_copies(loci, folder)).keys()
+    if not files:
+        raise InputError(f"the folder {folder} holds no matrix")
+    return [entry for entry in files if entry not in copies]
+
+
 def read_folder(folder: PathLike, read: Callable[[Path], Matrix]) -> Loci:
     """Return each locus with its file, in the order of their names, and say what is passed over."""
-    entries = [p for p in Path(folder).iterdir() if not p.name.startswith((".", "~$"))]
-    backups = sorted(p.name for p in entries if _BACKUP.fullmatch(p.name))
     loci, tables, others = Loci(), list[str](), list[str]()
-    for entry in sorted((p for p in entries if p.name not in backups), key=_in_natural_order):
+    for entry in entries_of(folder):
         is_table = False
         try:
-            if not entry.is_file() or _NOT_DATA.fullmatch(entry.name):
+            if not may_be_data(entry):
                 raise NoMatrixError
-            is_table = _is_table(entry)
+            is_table = holds_a_table(entry)
             loci.append((entry, data := read(entry)))
             tables += [entry.name] * bool(is_table and KINDS[data.kinds[0]] == STANDARD)
         except NoMatrixError:
@@ -97,8 +136,6 @@ def read_folder(folder: PathLike, read: Callable[[Path], Matrix]) -> Loci:
         raise InputError(f"the folder {folder} holds no matrix")
     if others:
         warn(f"{folder}: passed over, as they hold no matrix: {listing(others, 30)}")
-    if backups:
-        warn(f"{folder}: passed over, as backups: {listing(backups, 30)}")
     if 0 < len(tables) < len(loci):
         warn(
             f"{folder}: the table {listing(tables)} is taken for morphological characters; if it "

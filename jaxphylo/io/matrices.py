@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from jaxphylo.characters.join import join as join_matrices
 from jaxphylo.characters.matrix import Data, Matrix, check_usable, flags_of, matrix_of
 from jaxphylo.io.alignments import STARTS, parse_alignment
 from jaxphylo.io.fasta import format_fasta, parse_fasta
-from jaxphylo.io.folders import Loci, locus_name, read_folder
+from jaxphylo.io.folders import Loci, locus_names, read_folder
 from jaxphylo.io.formats import TREE_FORMATS, find_format
 from jaxphylo.io.mega import parse_mega
 from jaxphylo.io.nexus import parse_nexus
@@ -56,7 +55,7 @@ def parse_matrix(text: str, source: str, settings: Settings = Settings()) -> Mat
     return parse(text, source, settings)
 
 
-def _read_file(path: PathLike, settings: Settings) -> Matrix:
+def read_file(path: PathLike, settings: Settings) -> Matrix:
     source = source_name(path)
     if is_workbook(path):
         _check_settings("table", source, dataclasses.replace(settings, block=None))
@@ -67,8 +66,8 @@ def _read_file(path: PathLike, settings: Settings) -> Matrix:
 
 def _loci(path: PathLike, settings: Settings) -> Loci:
     if os.path.isdir(path):
-        return read_folder(path, lambda entry: _read_file(entry, settings))
-    return [(Path(path), _read_file(path, settings))]
+        return read_folder(path, lambda entry: read_file(entry, settings))
+    return [(Path(path), read_file(path, settings))]
 
 
 def join_files(first: Matrix | PathLike, others: Sequence[PathLike], settings: Settings) -> Matrix:
@@ -77,10 +76,7 @@ def join_files(first: Matrix | PathLike, others: Sequence[PathLike], settings: S
     is_read = isinstance(first, Matrix)
     loci = [(Path(first.source), first)] if isinstance(first, Matrix) else _loci(first, settings)
     loci += [locus for path in others for locus in _loci(path, general)]
-    if twice := [path for path, n in Counter(p.resolve() for p, _ in loci).items() if n > 1]:
-        raise InputError(f"{twice[0].name} is given twice, so its characters would count twice")
-    stems = [locus_name(path) for path, _ in loci]
-    names = [s if stems.count(s) == 1 else str(p) for s, (p, _) in zip(stems, loci, strict=True)]
+    names = locus_names([path for path, _ in loci])
     sources = [loci[0][1].source if is_read else source_name(first), *map(source_name, others)]  # type: ignore[arg-type]
     return join_matrices(
         [(name, data) for name, (_, data) in zip(names, loci, strict=True)], " + ".join(sources)

@@ -24,6 +24,7 @@ class Parsed:
     lengths: dict[int, float] = dataclasses.field(default_factory=dict)
     # The label and spelling of each named node with one child, which may be a sampled ancestor.
     named_stems: dict[int, tuple[str, str]] = dataclasses.field(default_factory=dict)
+    inner_labels: dict[int, str] = dataclasses.field(default_factory=dict)
 
     def open(self, above: list[int]) -> None:
         node = -len(self.children) - 1
@@ -120,6 +121,8 @@ def parse_newick(tokens: Tokens) -> Parsed:
             node = above.pop()
             if (named := _label(tokens))[0] and len(tree.children[node]) == 1:
                 tree.named_stems[node] = named
+            elif named[0]:
+                tree.inner_labels[node] = named[0]
 
 
 def format_newick(

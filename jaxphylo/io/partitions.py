@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from jaxphylo.characters.matrix import Matrix
 from jaxphylo.io.nexus import sets_from_nexus
 from jaxphylo.io.nexus_lists import read_set
 from jaxphylo.io.nexus_sets import DATA_TYPE, with_codons
+from jaxphylo.io.nexus_writer import format_ranges
 from jaxphylo.io.source import PathLike, read_blocks, read_text
 from jaxphylo.io.tokens import Tokens
 from jaxphylo.runtime.errors import InputError, error_at, shorten, warn
@@ -104,3 +105,23 @@ def with_partition(data: Matrix, partition: PathLike | None) -> Matrix:
     raise InputError(
         f"{data.source} has no partition {name!r}, and there is no such file; it has {known}"
     )
+
+
+def _ranges(columns: np.ndarray) -> str:
+    """Every third site, as of a codon position, is spelled in one range."""
+    if len(columns) > 2 and len(steps := np.unique(np.diff(columns))) == 1 and steps[0] > 1:
+        return f"{columns[0] + 1}-{columns[-1] + 1}\\{steps[0]}"
+    return format_ranges(columns.tolist())
+
+
+def format_scheme(
+    subsets: Mapping[str, Mapping[str, np.ndarray]], models: Sequence[str]
+) -> Iterator[str]:
+    """Spell subsets, each of some named parts, as a NEXUS file that IQ-TREE reads too."""
+    yield "#nexus\nbegin sets;\n"
+    for name, parts in subsets.items():
+        names = re.sub(r"[^\w.,+ -]", "_", ", ".join(parts))
+        yield f"  [{name} holds {names}]\n"
+        yield f"  charset {name} = {' '.join(map(_ranges, parts.values()))};\n"
+    rows = (f"    {model}: {name}" for model, name in zip(models, subsets, strict=True))
+    yield "  charpartition merged =\n" + ",\n".join(rows) + ";\nend;\n"

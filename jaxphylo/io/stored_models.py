@@ -75,6 +75,7 @@ def read_model(path: str, from_spelling: Callable[[str], AnyModel]) -> AnyModel:
         model = with_sharing(from_spelling(settings["model"]), settings.get("lengths"))
     except InputError as error:
         parts = settings.get("partition")
+        parts = path.removesuffix(".json") + ".scheme.nex" if settings.get("merge") else parts
         hint = f". It was fitted with {option('--partition')} {parts}" * bool(parts)
         raise InputError(f"{path}: {error}{hint}") from None
 

@@ -24,6 +24,27 @@ def labelled_newick(adjacency: AdjacencyList, labels: dict[int, str]) -> str:
     )
 
 
+def with_supports(
+    tree: SplitCounts, supports: dict[str, dict[int, float]], outgroup: Sequence[int]
+) -> tuple[AdjacencyList, dict[int, str]]:
+    """As in IQ-TREE, labels are parted by slashes, and are percentages but for aBayes."""
+    adjacency, keys = consensus_adjacency(tree, 1, outgroup or (0,))
+    return adjacency, {
+        node: "/".join(
+            f"{own[key]:.3f}" if name == "abayes" else f"{100 * own[key]:.0f}"
+            for name, own in supports.items()
+        )
+        for node, key in keys.items()
+        if node in adjacency.children and supports
+    }
+
+
+def support_newick(
+    tree: SplitCounts, supports: dict[str, dict[int, float]], outgroup: Sequence[int]
+) -> str:
+    return labelled_newick(*with_supports(tree, supports, outgroup))
+
+
 def consensus_newick(
     counts: SplitCounts,
     threshold: float,

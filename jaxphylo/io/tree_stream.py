@@ -16,7 +16,15 @@ from jaxphylo.io.statements import Statements
 from jaxphylo.io.tnt_trees import TREAD, parse_tread
 from jaxphylo.io.tokens import LIST_WORD, Tokens, whole_number
 from jaxphylo.io.tree_headings import clock_rate_of, state_of, weight_of
-from jaxphylo.runtime.errors import InputError, error_at, listing, option, shorten, warn
+from jaxphylo.runtime.errors import (
+    InputError,
+    OtherTaxaError,
+    error_at,
+    listing,
+    option,
+    shorten,
+    warn,
+)
 from jaxphylo.runtime.resources import usable_cores
 from jaxphylo.trees.adjacency import tree_of
 from jaxphylo.trees.names import NameIndex, is_plain_match, name_key
@@ -38,6 +46,8 @@ class TreeStream:
     out. With `prune`, tips that are not among `taxa` are cut off. With `headings`, each tree's
     state, weight and clock rate are added to `states`, `weights` and `rates` before it is yielded.
 
+    A tree that `may_lack` some of the taxa comes alone, on those that it has.
+
     A named node with one child is a sampled ancestor if its name is known as a taxon's, or if the
     trees `are_samples`. It becomes a tip on a branch of length 0.
     """
@@ -52,7 +62,10 @@ class TreeStream:
         prune: bool = False,
         headings: bool = False,
         are_samples: bool = False,
+        may_lack: bool = False,
     ) -> None:
+        self.may_lack = may_lack
+        self.lack: OtherTaxaError | None = None  # what would have been said of the first such tree
         self.prune, self.headings, self.are_samples = prune, headings, are_samples
         self.fits_matrix = taxa is not None and not are_samples
         self.rates: list[float] = []
@@ -303,9 +316,14 @@ class TreeStream:
             unknown = [name for name, tip in zip(names, found, strict=True) if tip is None]
             hint = f"; {option('--drop-taxa')} takes them out of the matrix"
             hint *= self.fits_matrix and not unknown
-            raise refuse(f"its taxa are not those expected: {index.mismatch(unknown, tips)}{hint}")
+            cause = f"its taxa are not those expected: {index.mismatch(unknown, tips)}{hint}"
+            self.lack = self.lack or OtherTaxaError(str(refuse(cause)))
+            if unknown or not self.may_lack:
+                raise OtherTaxaError(str(refuse(cause)))
 
-        tree = tree_of(parsed.adjacency(list(tips), tuple(index.taxa)))
+        own = sorted(tips)
+        places = np.searchsorted(own, list(tips)).tolist()
+        tree = tree_of(parsed.adjacency(places, tuple(index.taxa[tip] for tip in own)))
         if self.lengths == "ignore":
             tree = topologies(np.asarray(tree.children), np.asarray(tree.collapsed), tree.taxa)
         elif (least := min(parsed.lengths.values(), default=0)) < 0:
@@ -314,7 +332,7 @@ class TreeStream:
             warn(f"{self.source} has negative branch lengths")
         if self._refused(tree)[0]:
             raise refuse("a likelihood needs a length on every branch (fit can estimate them)")
-        self._learn(parsed, list(tips), tree.taxa)
+        self._learn(parsed, list(tips), tuple(index.taxa))
         if self.headings:
             self._note(heading.encode())
         yield tree

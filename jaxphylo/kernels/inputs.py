@@ -249,3 +249,15 @@ class Screen:
 
 def counter_digits(taxa: int) -> int:
     return taxa.bit_length()
+
+
+class GeneArms(NamedTuple):
+    """Gene trees, whose tips stand in one row, so that each clade is a run of places in it.
+
+    A node's arms are its children's clades, in order, and then all the gene's other tips.
+    """
+
+    tips: Int[Array, "places"]  # the taxon at each place
+    arms: Int[Array, "children 3"]  # its first place, one past its last, and its parent node
+    nodes: Int[Array, "nodes 2"]  # its gene, and its number of children
+    genes: Int[Array, "genes 2"]  # its first place, and one past its last

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, UInt8, UInt32
 
 from jaxphylo.kernels.inputs import (
@@ -12,6 +13,7 @@ from jaxphylo.kernels.inputs import (
     DatedInputs,
     Dense,
     Direction,
+    GeneArms,
     Gradient,
     Likelihood,
     Planes,
@@ -84,6 +86,16 @@ class Backend(Protocol):
         """Draw the tips' states from the root's, with a key for each branch.
 
         `cumulative` holds the running sums of the transition matrices' rows, but for the last.
+        """
+
+    def quartet_counts(
+        self, genes: GeneArms, groups: UInt8[Array, "taxa sets"], dtype: DTypeLike
+    ) -> Float[Array, "genes 3 sets"]:
+        """Count the quartets with a taxon from each of A, B, C and D, as each gene resolves them.
+
+        The shapes are AB|CD, AC|BD and AD|BC. The low four bits of `groups` say which groups a
+        taxon is in, for a multiple of 16 sets of them. If B is A, the first count alone has a
+        meaning: it is twice that of the quartets AA|CD.
         """
 
     # Chains, which keep one partial for each inner node, facing a cursor on a branch

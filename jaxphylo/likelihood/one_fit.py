@@ -36,8 +36,11 @@ _STRETCHES = 2 ** (np.array([-6, -5, -4, -3, -2, 2, 3, 4, 5]) / 3)
 _MOST_DENSE = 1 << 22  # entries in the parts' dense curvatures
 
 
-def _value_and_gradient(case: Case, shift: Array) -> tuple:
-    """Differentiate by the lengths, and by a shift of the coordinates that `_owners` lists."""
+def _value_and_gradient(case: Case, lengths: Array, shift: Array) -> tuple[Array, StackedModel]:
+    """Return the value and its gradient in a row, and the model.
+
+    The gradient is by the lengths, and by a shift of the coordinates that `_owners` lists.
+    """
     start, rates = dataclasses.replace(case.model, rates=None), case.model.rates
     own = len(shift) - len(case.model.varying)
 
@@ -48,7 +51,8 @@ def _value_and_gradient(case: Case, shift: Array) -> tuple:
             model = dataclasses.replace(model, rates=rates * factors)
         return total_log(case.tree.with_lengths(lengths), case.data[0], model), model
 
-    return jax.value_and_grad(total, (0, 1), has_aux=True)(case.tree.lengths, shift)
+    (value, model), slopes = jax.value_and_grad(total, (0, 1), has_aux=True)(lengths, shift)
+    return jnp.concatenate([value[None], slopes[0].ravel(), slopes[1]]), model
 
 
 def _owners(model: StackedModel) -> np.ndarray:
@@ -120,19 +124,23 @@ class OneFit:
         watch: Callable[[float], bool] = lambda _: True,
         lengths: str = "rough",
     ) -> fit.Fit:
-        """Start from this tree and model. The `lengths` are "rough", "fitted" or "held".
+        """Start from this tree and model.
 
-        `watch` hears each log-likelihood, and says whether to go on.
+        The `lengths` are "rough" or "fitted" starting values, or are "held", or are only "scaled"
+        by one factor. `watch` hears each log-likelihood, and says whether to go on.
         """
         model, tree = model or self.model, on_host(tree)
         sizes = np.asarray(self.data.observed.part_sizes)
         if sharing_of(model) == UNLINKED and not tree.shape:
             tree = jax.tree.map(lambda leaf: np.stack([leaf] * len(sizes)), tree)
-        first, branches = np.asarray(tree.lengths, float), tree.lengths.size
-        if lengths != "held":  # the root of a length of 0 has no slope, and would stay
+        first, is_scaled = np.asarray(tree.lengths, float), lengths == "scaled"
+        if lengths in ("rough", "fitted"):  # the root of a length of 0 has no slope, and would stay
             least, usual, most = fit.FIRST_LENGTHS
             bounds = (least, most) if lengths == "rough" else (min(0.02 / sizes.sum(), least), None)
             first = np.nan_to_num(first, nan=usual).clip(*bounds)
+        # What is fitted is then the tree's length, of which each branch has its share.
+        shares, first = (first / first.sum(), first.sum(keepdims=True)) if is_scaled else (1, first)
+        branches = first.size
         devices.use_devices(1)
         with jax.enable_x64():
             padded, places = with_copies(tree, self._room) if self._room else (tree, np.s_[:])
@@ -142,17 +150,17 @@ class OneFit:
             sites = np.maximum(sizes, 1) if tree.shape else sizes.sum()
             scale = np.repeat(np.sqrt(4 * sites), first.shape[-1])
             scales = _model_scales(case.model, sizes, first.sum(axis=-1).mean())
+            program = self._program.with_fixed(case)
 
             def evaluate(place: np.ndarray) -> Point:
                 roots, shift = place[:branches] / scale, place[branches:] / scales
                 squares = np.zeros(padded.lengths.shape)
-                squares[places] = (fit.SHORTEST + roots**2).reshape(first.shape)
-                own = dataclasses.replace(
-                    case, tree=dataclasses.replace(case.tree, lengths=squares)
-                )
-                (total, fitted), (by_length, by_shift) = jax.device_get(self._program(own, shift))
-                by_root = 2 * roots * by_length[places].ravel() * (lengths != "held") / scale
-                both = -np.concatenate([[total], by_root, by_shift / scales])
+                squares[places] = fit.SHORTEST + shares * roots.reshape(first.shape) ** 2
+                flat, fitted = program(squares, shift)
+                total, by_length, by_shift = np.split(np.asarray(flat), [1, 1 + squares.size])
+                slopes = (shares * by_length.reshape(squares.shape)[places]).reshape(branches, -1)
+                by_root = 2 * roots * slopes.sum(axis=1) * (lengths != "held") / scale
+                both = -np.concatenate([total, by_root, by_shift / scales])
                 if self.shares_sites:
                     both = exchange().add(both)
                     exchange().check()
@@ -176,7 +184,8 @@ class OneFit:
                     best, converged, more = climb(other.place, most_steps)
                     steps += more
             figures = map(np.array, (-best.loss, converged, steps))
-            arrays = (dataclasses.replace(tree, lengths=best.found[0]), best.found[1], *figures)
+            fitted = jax.device_get(best.found[1])
+            arrays = (dataclasses.replace(tree, lengths=best.found[0]), fitted, *figures)
             return fit.describe_fit(self.data, model, arrays)
 
 

@@ -131,13 +131,17 @@ def _conditioned(stacks: Sequence[Patterns], logs: list[Array]) -> list[Array]:
     return [own - by_stack.get(number, 0) for number, own in enumerate(logs)]
 
 
-def total_log(tree: Tree, observed: Observed, model: StackedModel, autodiff: bool = False) -> Array:
-    found = on_tree(functools.partial(_evaluate, False, autodiff), tree, observed, model)
+def _added_up(observed: Observed, found: list[Array]) -> Array:
     terms = (
         own if own.ndim == 1 else weighted(stack.weights, own).ravel()
         for stack, own in zip(observed.stacks, _conditioned(observed.stacks, found), strict=True)
     )
     return jnp.concatenate([jnp.zeros(0), *terms]).sum()
+
+
+def total_log(tree: Tree, observed: Observed, model: StackedModel, autodiff: bool = False) -> Array:
+    scored = functools.partial(_evaluate, False, autodiff)
+    return _added_up(observed, on_tree(scored, tree, observed, model))
 
 
 def pattern_logs(
@@ -158,27 +162,11 @@ def mixed_log(
     weights: Array,
     invariable: Array,
 ) -> Array:
-    """Like `total_log`, with these for a model's one category. Those of weight 0 cost nothing."""
+    """Like `total_log`, with these categories in place of a model's one. +ASC has no +I."""
 
-    def at_rate(pair: tuple[Array, Array]) -> list[Array]:
-        def scored() -> list[Array]:
-            scaled = tree.with_lengths(tree.lengths * pair[0])
-            return on_tree(functools.partial(_evaluate, True, False), scaled, observed, model)
+    def scored(block: Patterns, process: Process) -> Array:
+        share = None if block.probes.size else invariable
+        own = dataclasses.replace(process, rates=rates, weights=weights, invariable=share)
+        return _evaluate(False, False, block, own, tree)
 
-        return jax.lax.cond(pair[1] > 0, scored, lambda: [0.0 * s.weights for s in observed.stacks])
-
-    def mixed(logs: Array, constant: Array) -> Array:
-        terms = jnp.concatenate([logs, jnp.log(jax.lax.stop_gradient(constant))[None]])
-        shares = jnp.append(weights, invariable)[:, None, None]
-        return jax.nn.logsumexp(
-            jnp.where(shares > 0, terms + jnp.log(shares + (shares == 0)), -jnp.inf), axis=0
-        )
-
-    constants = each_block(
-        lambda b, p: (p.mean_frequencies[:, None] * jnp.asarray(b.constant)).sum(axis=0),
-        observed,
-        model,
-    )
-    logs = list(map(mixed, jax.lax.map(at_rate, (rates, weights)), constants))
-    pairs = zip(observed.stacks, _conditioned(observed.stacks, logs), strict=True)
-    return sum((weighted(stack.weights, own).sum() for stack, own in pairs), jnp.zeros(()))
+    return _added_up(observed, each_block(scored, observed, model))

@@ -44,7 +44,9 @@ class InverseHessian:
         if not step @ change > 0:
             return
         self.history.append((step, change))
-        others = ~np.isin(np.arange(len(step)), self.blocks)
+        others = np.ones(len(step) + 1, bool)
+        others[self.blocks] = False
+        others = others[:-1]
         if (product := step[others] @ change[others]) > 0:
             self.scale = product / (change[others] @ change[others])
         s, y = self._by_block(step), self._by_block(change)

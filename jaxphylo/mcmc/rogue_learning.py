@@ -42,10 +42,12 @@ def _blame(history: History, slow: SplitWeights) -> Counter[tuple[int, ...]]:
         column[members(bits)] = 1
     counts = fold_up(history.children, flags, np.add)[:, :-1]
 
+    tips = functools.cache(lambda bits: [(tip, tip) for tip in members(bits)])
+
     @functools.cache
     def names(tree: int, moved: int) -> list[tuple[int, ...]]:
         if moved.bit_count() == 1 or moved not in clades(tree):
-            return [(tip, tip) for tip in members(moved)]
+            return tips(moved)
         sides = history.children[tree, clades(tree).index(moved) - taxa]
         return [tuple(sorted(clades(tree)[side].bit_length() - 1 for side in sides))]
 

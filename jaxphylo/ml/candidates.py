@@ -1,4 +1,4 @@
-"""Fitting any candidate of a model choice, by one compiled program: what they differ in is data."""
+"""Fitting any candidate of a model choice, by few compiled programs: what they differ in is data."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ import jax
 import jax.flatten_util
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxphylo.characters.alphabets import DNA, PROTEIN
 from jaxphylo.characters.matrix import Matrix
@@ -20,10 +20,13 @@ from jaxphylo.models.spelling import parse_model
 from jaxphylo.models.stacked import StackedModel, stack
 from jaxphylo.models.substitutions import DNA_FAMILIES, SUBSTITUTIONS, Substitution
 from jaxphylo.patterns.prepared import Observed, bind
+from jaxphylo.patterns.shares import room_for_taxa, with_taxon_rows
 from jaxphylo.runtime.programs import Program
+from jaxphylo.trees.padding import with_copies
 from jaxphylo.trees.tree import Tree, numbered
 
 MOST_FREE_RATES = 10
+_ROOMS = (4, 6, MOST_FREE_RATES)  # for categories. Each is compiled apart, once it is needed
 PAIRS = {name: pairs for names, pairs in DNA_FAMILIES.items() for name in names}
 _TOLERANCE = 3e-3
 
@@ -42,7 +45,7 @@ class _Shape(NamedTuple):
     ties: Float[Array, "5 5"]  # from its rates to GTR's
     has_invariable: Bool[Array, ""]
     has_gamma: Bool[Array, ""]
-    categories: Int[Array, ""]
+    used: Bool[Array, "categories"]
 
 
 class Candidate(NamedTuple):
@@ -74,14 +77,14 @@ def _log_likelihood(
     if (group := model.groups[0]).rates is not None:
         rates = jnp.exp((shape.ties * values.rates[None]).sum(axis=1))[None]
         model = dataclasses.replace(model, groups=(group.replace(rates=rates),))
-    used = jnp.arange(MOST_FREE_RATES) < shape.categories
-    weights = jax.nn.softmax(jnp.where(shape.has_gamma, 0, values.categories[0]), where=used)
-    gamma = jnp.pad(gamma_rates(jnp.exp(values.shape), 4), (0, MOST_FREE_RATES - 4))
-    rates = jnp.where(shape.has_gamma, gamma, jnp.exp(values.categories[1]))
+    logs = values.categories[:, : len(shape.used)]
+    weights = jax.nn.softmax(jnp.where(shape.has_gamma, 0, logs[0]), where=shape.used)
+    gamma = jnp.pad(gamma_rates(jnp.exp(values.shape), 4), (0, len(shape.used) - 4))
+    rates = jnp.where(shape.has_gamma, gamma, jnp.exp(logs[1]))
     invariable = shape.has_invariable * jax.nn.sigmoid(values.invariable)
-    weights *= 1 - invariable
+    rates = jnp.where(shape.used, rates / (weights * rates).sum() / (1 - invariable), 1)
     tree = tree.with_lengths(SHORTEST + values.roots**2)
-    return mixed_log(tree, observed, model, rates / (weights * rates).sum(), weights, invariable)
+    return mixed_log(tree, observed, model, rates, weights, invariable)
 
 
 def _fit(
@@ -108,19 +111,21 @@ class Fitter:
     """For one kind of data on one topology. Use it under x64."""
 
     def __init__(self, data: Matrix, tree: Tree, kind: str, first: str) -> None:
-        self.data, self.kind, self.tree = (
-            data,
-            kind,
-            dataclasses.replace(tree, taxa=numbered(len(tree.taxa))),
-        )
+        self.data, self.kind = data, kind
+        self.branches = len(tree.lengths) - int(np.sum(tree.collapsed[:-1]))
         self._plain = parse_model(first)
         prepared = bind(data, self._plain, data.taxa)[0]
         self.observed, self.counted = jax.device_get((prepared.observed, prepared.frequencies[0]))
         self.sites = float(np.sum(prepared.characterwise.weights))
         self._program = Program(_fit, is_glue=True)
-        roots = np.sqrt(np.clip(np.nan_to_num(tree.lengths, nan=0.03), 1e-4, 1))
+        lengths: Any = np.clip(np.nan_to_num(tree.lengths, nan=0.03), 1e-4, 1)
+        self.tree = dataclasses.replace(tree, lengths=lengths, taxa=numbered(len(tree.taxa)))
+        if room := room_for_taxa(self.observed, len(tree.taxa)):
+            # The root of a length of 0 has no slope, so the copies stay where they are.
+            self.tree = with_copies(self.tree, room)[0]
+            self.observed = with_taxon_rows(self.observed, room)
         fields: tuple = (
-            roots,
+            np.sqrt(self.tree.lengths),
             np.zeros(5),
             np.array(-1.5),
             np.zeros(()),
@@ -139,17 +144,17 @@ class Fitter:
         return parse_model("table", [_ANY_PROTEIN]).replace(**values)
 
     def parameters(self, candidate: Candidate) -> int:
-        branches = len(self.tree.lengths) - int(np.sum(self.tree.collapsed[:-1]))
         frequencies = len(self.counted) - 1 if "+F" in candidate.matrix else 0
         varying = (
             2 * candidate.categories - 2 if "R" in candidate.rates else candidate.rates.count("+")
         )
-        return branches + int(candidate.ties.any(axis=0).sum()) + frequencies + varying
+        return self.branches + int(candidate.ties.any(axis=0).sum()) + frequencies + varying
 
     def fit(self, candidate: Candidate, start: Values, most_steps: int) -> tuple[Values, float]:
         """The values' `rates` are GTR's, both coming and going."""
         ties, flags = candidate.ties, ("I" in candidate.rates, "G" in candidate.rates)
-        shape: tuple = (ties, *map(np.array, flags), np.array(candidate.categories))
+        room = next(count for count in _ROOMS if count >= candidate.categories)
+        shape: tuple = (ties, *map(np.array, flags), np.arange(room) < candidate.categories)
         unit = start.rates[~ties.any(axis=1)].sum() / (6 - ties.sum())  # of those that equal G-T's
         start = start._replace(rates=(start.rates - unit) @ ties / np.maximum(ties.sum(axis=0), 1))
         arguments = (

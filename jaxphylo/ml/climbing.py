@@ -1,7 +1,7 @@
 """Following the orders of a likelihood search, inside a traced program."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +47,8 @@ class Climber:
         self.limits = jnp.array(
             [_MARGIN, 1 / jnp.maximum(target.weight, LEAST_SITES), _TARGETS, _REACH]
         )
-        self.stacks, self.taxa = target.stacks(model), len(target.taxa)
+        self.stacks = target.stacks(model)
+        self.taxa: Any = len(target.taxa) if target.present is None else target.present
 
     def chain(self, edges: HalfEdges) -> State:
         edges = for_each_part(edges, self.target.length_axes)

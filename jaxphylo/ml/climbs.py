@@ -20,7 +20,7 @@ from jaxphylo.ml.ascent import LONGEST, SHORTEST
 from jaxphylo.ml.climbing import Climb, Growth, Stage
 from jaxphylo.ml.strategy import REGION_NODES, Work, plan_of, total_of, unscored
 from jaxphylo.models.model import AnyModel, submodels, substitution_of
-from jaxphylo.models.stacked import stack
+from jaxphylo.models.stacked import StackedModel, stack
 from jaxphylo.patterns.screen import Begun
 from jaxphylo.patterns.shares import room_for_taxa
 from jaxphylo.posterior.problem import Problem, typical_length
@@ -42,6 +42,7 @@ from jaxphylo.trees.tree import Tree, numbered
 
 _PER_ACCELERATOR, _MOST_ORDERS = 16, 2048
 _CALL_COST = 1e10  # in multiply-adds: about a second of one core
+_FEW_TAXA, _SHORT_COST = 30, 2e5  # the second is about 2,000 site patterns of DNA under +G4
 _ROUGH_FIT, _CLOSE_FIT = (15, 1.0), (60, 0.02)  # the most gradients, and the tolerance
 Found = tuple[HalfEdges, float]
 
@@ -79,12 +80,14 @@ class Climbs:
             self.problem = Problem(data, model, constraints=constraints)
             self.dtype, job = jnp.result_type(float), self.problem.job("climbs", most)
             self.layout = layout = plan(job._replace(are_all_needed=are_all_needed))
-            self._padded = room_for_taxa(self.problem.target.observed, self.taxa)
+            self.room = room_for_taxa(self.problem.target.observed, self.taxa)
             self.target = self.held(self.problem.target)
         self.model = self.problem.model
+        self._last_model: tuple = (None,)
+        self._spare: list[PyTree] = []
         self.watch: Callable[[str], bool] = lambda _: True
         room = functools.partial(climbing.new_partials, layout.kept)
-        self._room, self._do, self._grow = (
+        self._partials, self._do, self._grow = (
             devices.Spread(
                 functools.partial(kernels.run_on_default, own), layout, True, own != climbing.grow
             )
@@ -96,6 +99,7 @@ class Climbs:
         screen = self.problem.target.screen
         assert screen is not None
         self._insertion_cost = 100.0 * self.taxa * int(screen.states.sum())
+        self.is_small = self.taxa <= _FEW_TAXA and job.node_cost <= _SHORT_COST
         nodes = 20 if kernels.default().KEEPS_PARTIALS and not layout.kept else 20 + self.taxa
         order_cost = nodes * job.node_cost + self._insertion_cost
         self.orders_in_a_call = int(np.clip(_CALL_COST / order_cost, 1, _MOST_ORDERS))
@@ -103,7 +107,7 @@ class Climbs:
     def held(self, target: Target) -> Target:
         """Return a target as this process holds it. Without names, a program serves other data."""
         target = target.under(self.layout, numbered(self.taxa))
-        return self.typed(target.padded(self._padded) if self._padded else target)[0]
+        return self.typed(target.padded(self.room) if self.room else target)[0]
 
     def _resized(self, climb: Climb, taxa: int) -> Climb:
         ceilings: Any = with_rows(climb.ceilings, 4 * taxa - 6)
@@ -122,12 +126,23 @@ class Climbs:
     def _placed_target(self) -> Target:
         return self._do.place(self.target)
 
+    def _stacked_model(self) -> tuple[StackedModel, StackedModel]:
+        """Return the present model for the host, and as it is placed on the devices."""
+        if self._last_model[0] is not self.model:
+            model, self._spare = stack(self.model), []  # its partials were the old model's
+            self._last_model = self.model, model, self._do.place(self.typed(model)[0])
+        return self._last_model[1:]
+
     def _parsimony_trees(
-        self, randoms: Sequence[np.random.Generator], targets: Sequence[Target | None]
+        self,
+        works: Sequence[Work],
+        randoms: Sequence[np.random.Generator],
+        targets: Sequence[Target | None],
     ) -> list[HalfEdges]:
         count, free = 4 * self.taxa - 6, free_taxa(self.problem.constraints, self.taxa)
         orders = [np.argsort(own.random(self.taxa) + free).astype(np.int32) for own in randoms]
-        ties = [own.random(count).astype(self.dtype) for own in randoms]
+        pairs = zip((1e4 if work.is_random else 1 for work in works), randoms, strict=True)
+        ties = [(steps * own.random(count)).astype(self.dtype) for steps, own in pairs]
         room = len(self.target.taxa)
         orders, ties = with_rows(orders, room, 1), with_rows(ties, 4 * room - 6, 1)  # type: ignore[assignment, arg-type]
         mates = np.zeros((len(randoms), 4 * room - 6), np.int32)
@@ -139,7 +154,10 @@ class Climbs:
                 for mate, order, tie, target in zip(mates, orders, ties, targets, strict=True)
             ]
             mates = self._grow(
-                _stacked(growths), self.target.screen, self.target.present, size=self.width
+                _stacked(growths),
+                self._placed_target.screen,
+                self._placed_target.present,
+                size=self.width,
             )
             self.watch(f"a starting tree has {span[1]:,} of {self.taxa:,} taxa")
         lengths = np.full(count, self._typical_length, self.dtype)
@@ -147,9 +165,11 @@ class Climbs:
 
     def _do_together(self, works: Sequence[Work], targets: Sequence[Target | None]) -> list[Climb]:
         randoms = [np.random.default_rng([self.seed, *work.name]) for work in works]
-        edges, model = [work.edges for work in works], stack(self.model)
+        edges, (model, placed) = [work.edges for work in works], self._stacked_model()
         if fresh := [i for i, own in enumerate(edges) if own is None]:
-            grown = self._parsimony_trees([randoms[i] for i in fresh], [targets[i] for i in fresh])
+            grown = self._parsimony_trees(
+                *([own[i] for i in fresh] for own in (works, randoms, targets))
+            )
             edges = [grown.pop(0) if own is None else own for own in edges]
         climbs = [
             unscored(for_each_part(own, model.length_axes), model.parts)
@@ -157,19 +177,31 @@ class Climbs:
         ]
         plans = list(map(plan_of, works, climbs, randoms))
         waiting = {i: next(own)[1] for i, own in enumerate(plans)}  # each plan's orders to come
-        shared = (self._placed_target, self._do.place(self.typed(model)[0]))
-        partials = self._room(np.zeros(self.width, bool), *shared)[1]
+        shared = (self._placed_target, placed)
+        partials = (
+            self._spare.pop()
+            if self._spare
+            else self._partials(np.zeros(self.width, bool), *shared)[1]
+        )
+        own_targets = _stacked([targets[min(i, len(works) - 1)] for i in range(self.width)])
+        rows, room = (
+            _stacked([self._resized(climbs[0], len(self.target.taxa))] * self.width),
+            4 * self.taxa - 6,
+        )
         while waiting:
-            stages = []
-            for i in range(self.width):
-                own, orders = min(i, len(works) - 1), np.zeros((_MOST_ORDERS, 4), self.dtype)
-                due = waiting.get(i, orders[:0])[: self.orders_in_a_call]
-                orders[: len(due)] = due
-                climb = self._resized(climbs[own], len(self.target.taxa))
-                stages.append(Stage(climb, orders, np.int32(len(due)), targets[own]))  # type: ignore[arg-type]
-            done, partials = self._do(_stacked(stages), *shared, kept=partials)
+            orders = np.zeros((self.width, _MOST_ORDERS, 4), self.dtype)
+            due, ((mate, lengths), totals, ceilings) = np.zeros(self.width, np.int32), rows
+            for i, own in waiting.items():
+                due[i] = min(len(own), self.orders_in_a_call)
+                orders[i, : due[i]], totals[i] = own[: due[i]], climbs[i].totals
+                mate[i, :room], lengths[i, :room] = climbs[i].edges
+                ceilings[i, :room] = climbs[i].ceilings
+            done, partials = self._do(Stage(rows, orders, due, own_targets), *shared, kept=partials)
+            (mate, lengths), totals, ceilings = done
             for i in list(waiting):
-                climbs[i] = self._resized(jax.tree.map(lambda leaf, i=i: leaf[i], done), self.taxa)
+                climbs[i] = Climb(
+                    HalfEdges(mate[i, :room], lengths[i, :room]), totals[i], ceilings[i, :room]
+                )
                 waiting[i] = waiting[i][self.orders_in_a_call :]
                 try:
                     if not len(waiting[i]):
@@ -179,6 +211,7 @@ class Climbs:
                     del waiting[i]
             if not self.watch(f"climbing, at {max(map(total_of, climbs)):.2f}"):
                 break
+        self._spare += [partials] * self.is_small  # making room is a call too
         return climbs
 
     def do(self, works: Sequence[Work], targets: Sequence[Target] = ()) -> list[Found]:

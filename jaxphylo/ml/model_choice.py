@@ -4,6 +4,7 @@ The rates' variation and the matrix are nearly independent choices. So each is s
 best of the other, and then the close ones are tried together.
 """
 
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -30,6 +31,7 @@ from jaxphylo.models.model import AnyModel, with_submodels
 from jaxphylo.models.protein import published
 from jaxphylo.models.spelling import parse_model
 from jaxphylo.models.substitutions import DNA_FAMILIES
+from jaxphylo.patterns.prepared import coarse_padding
 from jaxphylo.runtime.control import Reporter, silent
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError
@@ -161,7 +163,10 @@ def choose(data: Matrix, spelling: str | None, tree: Tree | None, report: Report
             columns = choice.used_characters(data, characters)
             own = dataclasses.replace(data, excluded=~np.isin(np.arange(data.characters), columns))
             kind = kind_of(data, columns[0])
-            with jax.enable_x64():
+            with (
+                jax.enable_x64(),
+                coarse_padding() if sum(chosen) > 1 else contextlib.nullcontext(),
+            ):
                 tables[name] = _Table(Fitter(own, tree, kind, _MATRICES[kind][0]), report).fill()
             part = parse_model(tables[name][0].model)
         parts.append(part)

@@ -43,11 +43,15 @@ class Patterns(NamedTuple):
         return counts
 
 
-def logs_at(trees: Tree, observed: Observed, model: StackedModel, places: Array) -> Array:
-    """Return [trees, patterns] of log-likelihoods."""
+def logs_at(
+    trees: Tree, observed: Observed, model: StackedModel, places: Array | None = None
+) -> Array:
+    """Return [trees, patterns] of log-likelihoods, by default for all with the padding."""
     group = kernels.group_size(64 * sum(stack.tips.size for stack in observed.stacks), 1)
     one: Callable = functools.partial(pattern_logs, observed=observed, model=model, autodiff=False)
-    return kernels.map_in_groups(lambda tree: one(tree)[places], trees, group)
+    return kernels.map_in_groups(
+        lambda tree: one(tree)[... if places is None else places], trees, group
+    )
 
 
 def product(logs: Array, counts: Array) -> Array:

@@ -16,6 +16,7 @@ from jaxphylo.likelihood.fit import Fit, warn_of_extreme_rates
 from jaxphylo.ml.climbs import Climbs, Found
 from jaxphylo.ml.identical import Copies
 from jaxphylo.ml.progress import Progress, Start, read_progress, settings_of
+from jaxphylo.ml.random_starts import best_of_random_starts
 from jaxphylo.ml.strategy import Work
 from jaxphylo.models import choice
 from jaxphylo.models.model import AnyModel
@@ -164,8 +165,10 @@ class Search:
         climbs.model = progress.model or climbs.model
         if not starts:
             self._quick = climbs.fit_model(self._given[0] if self._given else None)
-            edges = self.copies.restored(climbs.edges(self._quick.trees))
-            starts.append(_advanced(None, edges, float(self._quick.log_likelihood)))
+            edges, total = climbs.edges(self._quick.trees), float(self._quick.log_likelihood)
+            if climbs.is_small and not (is_fast or self._given or climbs.problem.constraints):
+                edges, total = best_of_random_starts(climbs, (edges, total))
+            starts.append(_advanced(None, self.copies.restored(edges), total))
             progress.model = None if self._is_cut else climbs.model
         while not (self._is_cut or is_fast or _hits(starts) >= hits):
             if len(starts) >= self.most and not any(_rounds_left(starts)):

@@ -36,6 +36,7 @@ class Work(NamedTuple):
     passes: int = 1  # over the whole tree; they end early once one gains little
     pass_heat: float = 0
     fine_passes: int = 10  # over the lengths, at the end
+    is_random: bool = False  # whether a new tree's taxa are added at random places
 
 
 def total_of(climb: Climb) -> float:
@@ -77,13 +78,13 @@ def visits(
 ) -> np.ndarray:
     """Return the orders [steps, 4] that visit these nodes once at each temperature."""
     choices, luck = random.random((2, len(heats), len(upward), len(_KINDS)))
-    columns = (
-        _around(upward, taxa)[:, _SLOTS],
-        _KINDS,
-        np.where(_KINDS == REGRAFT, choices, _CHOICES),
-        np.where(_KINDS == LENGTH, np.exp(_LEAST_STEP), (1 - luck) ** heats[:, None, None]),
+    orders = np.empty((*luck.shape, 4))
+    orders[..., 0], orders[..., 1] = _around(upward, taxa)[:, _SLOTS], _KINDS
+    orders[..., 2] = np.where(_KINDS == REGRAFT, choices, _CHOICES)
+    orders[..., 3] = np.where(
+        _KINDS == LENGTH, np.exp(_LEAST_STEP), (1 - luck) ** heats[:, None, None]
     )
-    return np.stack(np.broadcast_arrays(*columns), axis=-1).reshape(-1, 4)
+    return orders.reshape(-1, 4)
 
 
 def region(edges: HalfEdges, random: np.random.Generator) -> np.ndarray:
@@ -112,8 +113,9 @@ def fit_lengths(climb: Climb, tolerance: float, most_passes: int) -> Plan:
     if not most_passes:
         return climb
     branches = np.append(_around(_all_nodes(climb), taxa_of(climb.edges.mate))[:, 1:], 0)
-    rows = [(branches, LENGTH, share, np.exp(tolerance / len(branches))) for share in (1, 0.6)]
-    orders = np.concatenate([np.stack(np.broadcast_arrays(*row), axis=1) for row in rows])
+    rows = [(0, LENGTH, share, np.exp(tolerance / len(branches))) for share in (1, 0.6)]
+    orders = np.repeat(rows, len(branches), axis=0)
+    orders[:, 0] = np.tile(branches, 2)
     for _ in range(most_passes):
         before, climb = total_of(climb), (yield _forgetful(climb), orders)
         if not total_of(climb) - before > tolerance:
@@ -139,7 +141,8 @@ def whole_pass(climb: Climb, heat: float, random: np.random.Generator) -> Plan:
 
 def plan_of(work: Work, climb: Climb, random: np.random.Generator) -> Plan:
     """Return the plan of some work, on a tree that has yet to be scored."""
-    climb = yield climb, np.zeros((0, 4))
+    if work.rough_passes != 1:  # a single pass need not know what it gained
+        climb = yield climb, np.zeros((0, 4))
     if work.rough_passes:
         climb = _forgetful((yield from fit_lengths(climb, 1.0, work.rough_passes)))
     for _ in range(work.regions):

@@ -55,7 +55,8 @@ class Job(NamedTuple):
     def run(
         self, timer: Timer, report: Reporter, patterns: Sequence[str] = ()
     ) -> tuple[Json, Summary | None]:
-        return analyse(self.data, self.model, self.prefix, self.request, timer, report, patterns)
+        own = dict.fromkeys(patterns, "")
+        return analyse(self.data, self.model, self.prefix, self.request, timer, report, own)
 
 
 def _arrange(numbers: list[int], count: int, names: list[str]) -> tuple[list[int], list[str]]:

@@ -1,9 +1,11 @@
 """Data as arguments: site patterns in arrays of a few sizes, so that one program serves many."""
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -38,6 +40,27 @@ from jaxphylo.trees.names import name_key
 
 _FEW_BLOCKS = 8
 _SIZE_RATIO = 4  # blocks share a stack if the largest is at most this many times the smallest
+_COARSE_SITES = 2048
+_is_coarse = contextvars.ContextVar("is_coarse", default=False)
+
+
+@contextlib.contextmanager
+def coarse_padding() -> Iterator[None]:
+    """Pad data to very few sizes, for work on many small matrices, where compiling costs most."""
+    token = _is_coarse.set(True)
+    try:
+        yield
+    finally:
+        _is_coarse.reset(token)
+
+
+def _padded_sites(is_coarse: bool, count: int) -> int:
+    """Only compiled kernels skip the padding, so the portable ones get less of it."""
+    if is_coarse and kernels.name() == "portable":
+        count = 1 << (count - 1).bit_length()
+    elif is_coarse:
+        count = _COARSE_SITES << 2 * (((count - 1) // _COARSE_SITES).bit_length() + 1 >> 1)
+    return kernels.default().padded_sites(count)
 
 
 class Observed(NamedTuple):
@@ -229,7 +252,9 @@ def part_sizes(data: Matrix, parts: Sequence[Characters]) -> Any:
     return np.array([data.weights[used_characters(data, members)].sum() for members in parts])
 
 
-def _each_locus(matrices: Sequence[Matrix], layout: DataShape, merged: bool) -> list[Prepared]:
+def _each_locus(
+    matrices: Sequence[Matrix], layout: DataShape, merged: bool, is_coarse: bool = False
+) -> list[Prepared]:
     parts = list(zip(layout.needs, layout.characters, strict=True))
     loci = [
         {
@@ -241,7 +266,7 @@ def _each_locus(matrices: Sequence[Matrix], layout: DataShape, merged: bool) -> 
     ]
     stacks, starts, end = [], {}, 0
     for keys in _arrange(loci, layout.members):
-        stacks.append(stack_blocks(loci, keys, kernels.default().padded_sites))
+        stacks.append(stack_blocks(loci, keys, functools.partial(_padded_sites, is_coarse)))
         for key in keys:
             starts[key], end = end, end + stacks[-1][0].weights.shape[1]
     size = 1 << math.ceil(math.log2(max(64, *(data.characters for data in matrices))))
@@ -273,12 +298,13 @@ def _prepare(
     with_cells: bool,
     merged: bool,
     back_end: str,
+    is_coarse: bool,
 ) -> Prepared:
     matrices = data if isinstance(data, tuple) else (data,)
     for matrix in matrices:
         for spelling, needs, members in zip(spellings, *layout[:2], strict=True):
             check_suits(matrix, spelling, needs.kind, members)
-    loci = _each_locus(matrices, layout, merged)
+    loci = _each_locus(matrices, layout, merged, is_coarse)
     if screened:
         screens = [plain_screen(guiding_columns(matrix)) for matrix in matrices]
         pairs = zip(loci, padded_screens(screens, matrices), strict=True)
@@ -295,7 +321,8 @@ def _prepare_for(
     data: Any, model: AnyModel, screened: bool, merged: bool = True, with_cells: bool = False
 ) -> Prepared:
     spellings = tuple(part.spelling for part, _ in parts_of(model))
-    return _prepare(data, layout_of(model), spellings, screened, with_cells, merged, kernels.name())
+    options = (screened, with_cells, merged, kernels.name(), _is_coarse.get())
+    return _prepare(data, layout_of(model), spellings, *options)
 
 
 def _with_same_taxa(matrices: Sequence[Matrix]) -> tuple[Matrix, ...]:

@@ -6,13 +6,11 @@ from pathlib import Path
 import jaxphylo
 from jaxphylo.characters.matrix import Matrix
 from jaxphylo.io.spelling import table_row
-from jaxphylo.io.support import labelled_newick, spell_split
+from jaxphylo.io.support import spell_split, with_supports
 from jaxphylo.ml.model_choice import Row
 from jaxphylo.report.drawing import Panel, explorable_tree
 from jaxphylo.report.page import render
 from jaxphylo.runtime.types import Json
-from jaxphylo.trees.adjacency import AdjacencyList
-from jaxphylo.trees.consensus import consensus_adjacency
 from jaxphylo.trees.splits import SplitCounts
 
 Supports = dict[str, dict[int, float]]
@@ -23,25 +21,6 @@ _NAMES = {
     "bootstrap": "bootstrap",
 }
 _MOST_MODELS = 12
-
-
-def _labelled(
-    tree: SplitCounts, supports: Supports, outgroup: Sequence[int]
-) -> tuple[AdjacencyList, dict[int, str]]:
-    """As in IQ-TREE, labels are parted by slashes, and are percentages but for aBayes."""
-    adjacency, keys = consensus_adjacency(tree, 1, outgroup or (0,))
-    return adjacency, {
-        node: "/".join(
-            f"{own[key]:.3f}" if name == "abayes" else f"{100 * own[key]:.0f}"
-            for name, own in supports.items()
-        )
-        for node, key in keys.items()
-        if node in adjacency.children and supports
-    }
-
-
-def support_newick(tree: SplitCounts, supports: Supports, outgroup: Sequence[int]) -> str:
-    return labelled_newick(*_labelled(tree, supports, outgroup))
 
 
 def support_table(tree: SplitCounts, supports: Supports) -> Iterator[str]:
@@ -61,7 +40,7 @@ def ml_page(
     outgroup: Sequence[int],
     tables: dict[str, list[Row]],
 ) -> str:
-    adjacency, labels = _labelled(tree, supports, outgroup)
+    adjacency, labels = with_supports(tree, supports, outgroup)
     names = [_NAMES[name] for name in supports]
     return render(
         "ml.html",

@@ -27,6 +27,7 @@ def _environment() -> jinja2.Environment:
     environment.filters["number"] = lambda value, digits=".4g": (
         "" if value is None else format(value, digits)
     )
+    environment.tests["containing"] = lambda values, item: item in values
     return environment
 
 

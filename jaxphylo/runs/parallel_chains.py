@@ -226,6 +226,7 @@ class ParallelChains:
         pads: bool = False,
         is_long: bool = False,
         has_fixed_topology: bool = False,
+        cycle_unit: int = 100,
     ) -> None:
         self.problem, self.sizes = problem, sizes
         taxa, rungs, ladders = len(problem.data.taxa), int(sizes.max()), len(sizes)
@@ -239,7 +240,9 @@ class ParallelChains:
         approximates = has_fixed_topology and reweighs and _suits_a_quadratic(problem.target)
         self.context = context = Context(
             room or taxa, problem.stacked, True, True, reweighs, settings
-        )._replace(has_fixed_topology=has_fixed_topology, approximates=approximates)
+        )._replace(
+            has_fixed_topology=has_fixed_topology, cycle_unit=cycle_unit, approximates=approximates
+        )
         kind = RestingCoupling if rests and rungs > 1 else MetropolisCoupling
         self.coupling = kind(complete_move(as_move(move), context, extras), rungs)
         self.cycle = self.coupling.move.generations

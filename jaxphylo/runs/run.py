@@ -15,7 +15,7 @@ from jaxphylo.dating import applying
 from jaxphylo.dating.choice import Dating, Prior
 from jaxphylo.dating.settling import settle, spell_dating
 from jaxphylo.io.checkpoints import Archive, merged, model_digest
-from jaxphylo.io.files import claim, existing, locked
+from jaxphylo.io.files import claim, existing, locked, write_text
 from jaxphylo.io.samples import sample_paths
 from jaxphylo.io.source import PathLike
 from jaxphylo.io.trees import stream_trees
@@ -46,7 +46,14 @@ from jaxphylo.runs.settings import (
     sampling_interval,
 )
 from jaxphylo.runtime import devices
-from jaxphylo.runtime.control import Reporter, Timer, check_positive, choose_seed, silent
+from jaxphylo.runtime.control import (
+    Reporter,
+    Timer,
+    check_positive,
+    check_split_error,
+    choose_seed,
+    silent,
+)
 from jaxphylo.runtime.display import RunResults
 from jaxphylo.runtime.errors import InputError, listing, option, warn
 from jaxphylo.runtime.types import Json
@@ -94,6 +101,11 @@ class Request:
     split_error: float | None = None
     fixed_tree: Tree | None = None
     script: "Script | None" = None
+    most_generations: int | None = None  # at which it stops even if it has not converged
+    cycle_unit: int = 100  # as in `Context`
+    is_one_of_many: bool = (
+        False  # so its program is worth optimising, and it needs no summary files
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -279,10 +291,10 @@ def _parallel_chains(
         bool(settings.get("heating_is_tuned")),
         request.script.arrange if request.script else None,
         pads=True,
+        cycle_unit=request.cycle_unit,
         has_fixed_topology=bool(settings.get("fixed_tree")),
-        is_long=bool(
-            request.dating and len(data.taxa) >= _SLOW_TIPS and not settings["generations"]
-        ),
+        is_long=request.is_one_of_many
+        or bool(request.dating and len(data.taxa) >= _SLOW_TIPS and not settings["generations"]),
     )
 
 
@@ -312,17 +324,17 @@ def analyse(
     request: Request,
     timer: Timer,
     report: Reporter,
-    own_patterns: Sequence[str] = (),
+    own_files: Mapping[str, str] | None = None,
     say: Callable[[str], None] = lambda _: None,
 ) -> tuple[Json, Summary | None]:
     """Run, and write the summary's files. A process other than the leader gets no summary.
 
-    The caller holds the lock on `prefix`.
+    The caller holds the lock on `prefix`. `own_files` has the suffixes of its own results, which are
+    claimed too, each with any text that is to be written before the run begins.
     """
     counted = ("chains", "temperatures", "runs", "generations", "sample_every")
     check_positive(**{name: getattr(request, name) for name in counted})
-    if request.split_error is not None and not 0 < request.split_error < 0.5:
-        raise InputError(f"{option('--split-error')} must lie between 0 and 0.5, such as 0.02")
+    check_split_error(request.split_error)
     path = prefix + checkpoint.SUFFIX
     stored = checkpoint.read(path) if request.resume and os.path.exists(path) else None
     data, model, request = _dated(data, model, request, stored, prefix)
@@ -344,7 +356,7 @@ def analyse(
         settings = _with_defaults(data, asked, bool(script))
     if request.sample_every or not stored:
         settings["thins"] = not request.sample_every
-    settings["most_generations"] = script and script.most_generations
+    settings["most_generations"] = script.most_generations if script else request.most_generations
     settings["generations"] = request.generations or settings.get("generations")
     settings["split_error"] = request.split_error or settings.get("split_error")
     last = settings["generations"] or settings["most_generations"] or np.inf
@@ -366,7 +378,9 @@ def analyse(
         settings, parallel.cycle
     )
     replaced = (
-        [] if stored else claim(prefix, (*PATTERNS, *own_patterns), request.force, [data.source])
+        []
+        if stored
+        else claim(prefix, (*PATTERNS, *(own_files or ())), request.force, [data.source])
     )
     devices.wait_for_all()
     report(0, settings["generations"], "compiling")
@@ -383,6 +397,9 @@ def analyse(
     )
     for old in replaced if devices.is_leader() else ():
         old.unlink()
+    for suffix, text in (own_files or {}).items():
+        if text and devices.is_leader():
+            write_text(prefix + suffix, text)
 
     driver = Driver(parallel, state, prefix, timer, report)
     reason = driver.run()
@@ -404,7 +421,11 @@ def analyse(
     if not devices.is_leader():
         return results, None
     report(state.generation, state.generation, "summarizing")
-    summary, figures = _summarized(driver, prefix, script.summaries if script else [Sumt()])
+    if request.is_one_of_many:
+        summary = summary_of(driver.files(), None, request.split_error)
+        figures = summary.diagnostics
+    else:
+        summary, figures = _summarized(driver, prefix, script.summaries if script else [Sumt()])
     if script:
         settings |= script.summaries[0]._asdict()
     if state.generation < 4 * state.tuned_by:
@@ -454,7 +475,7 @@ def run_mcmc(
     (True, 4)
     """
     arguments = locals()
-    names = (field.name for field in dataclasses.fields(Request) if field.name != "script")
+    names = (field.name for field in dataclasses.fields(Request) if field.name in arguments)
     request = Request(**{name: arguments[name] for name in names})
     data = matrix_of(data)
     chosen = choice.model_for(data) if model is None else model

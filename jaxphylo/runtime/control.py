@@ -28,6 +28,11 @@ def check_positive(**values: float | None) -> None:
             )
 
 
+def check_split_error(value: float | None) -> None:
+    if value is not None and not 0 < value < 0.5:
+        raise InputError(f"{option('--split-error')} must lie between 0 and 0.5, such as 0.02")
+
+
 def choose_seed(seed: int | None) -> int:
     if seed is not None and not 0 <= seed < 2**63:
         raise InputError(f"the seed must be a whole number from 0 to 2^63 - 1, not {seed}")

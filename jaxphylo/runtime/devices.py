@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 from jaxtyping import ArrayLike
 
 from jaxphylo.runtime import layout, native_code, resources
@@ -93,15 +93,18 @@ class Spread:
         devices = jax.local_devices()[:1] if self.shares_sites else chosen_devices(most)
         self.function, self.count, self.keeps = function, len(devices), keeps
         self.mesh = Mesh(np.array(devices), (AXIS,))
-        split = PartitionSpec(AXIS)
+        split, self._local_count = PartitionSpec(AXIS), len(self.mesh.local_devices)
         self._sharding, self._whole = (
             NamedSharding(self.mesh, s) for s in (split, PartitionSpec())
         )
 
+        def plain(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+            return lambda items, shared, kept: function((items, kept) if keeps else items, *shared)
+
         def sharded(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
             # The shares never communicate, so the check of varying axes has nothing to find.
             return jax.shard_map(
-                lambda items, shared, kept: function((items, kept) if keeps else items, *shared),
+                plain(function),
                 mesh=self.mesh,
                 in_specs=(split, PartitionSpec(), split),
                 out_specs=split,
@@ -111,7 +114,12 @@ class Spread:
         gathered = self._whole if jax.process_count() > 1 else None
         options: dict = {"out_shardings": (gathered, self._sharding) if keeps else gathered}
         options |= {"donate_argnums": 2} if keeps else {}
-        self._program = Program(function, sharded, devices, is_glue, **options)
+        # One device needs no sharding, which would double the cost of a short call.
+        self._is_alone = len(devices) == 1 and jax.process_count() == 1
+        if self._is_alone:
+            options = {"donate_argnums": 2} if keeps else {}
+        wrap = plain if self._is_alone else sharded
+        self._program = Program(function, wrap, devices, is_glue, **options)
 
     def place(self, shared: PyTree) -> PyTree:
         """Put shared arguments on the devices once, to be passed to many calls."""
@@ -120,7 +128,7 @@ class Spread:
             own = np.asarray(leaf)
             return jax.make_array_from_callback(own.shape, self._whole, own.__getitem__)
 
-        return jax.tree.map(placed, shared)
+        return jax.device_put(shared) if self._is_alone else jax.tree.map(placed, shared)
 
     def start(
         self, items: PyTree, *shared: PyTree, size: int = 0, kept: PyTree = ()
@@ -133,12 +141,16 @@ class Spread:
             leaf = np.asarray(leaf)
             if padded > count:
                 leaf = leaf[np.minimum(np.arange(padded), count - 1)]
+            if self._is_alone:
+                return leaf  # type: ignore[return-value]
             return jax.make_array_from_callback(leaf.shape, self._sharding, leaf.__getitem__)
 
         def unless_placed(leaf: ArrayLike) -> ArrayLike:
-            return leaf if getattr(leaf, "sharding", None) is self._whole else np.asarray(leaf)
+            sharding = getattr(leaf, "sharding", None)
+            is_alone = self._is_alone and isinstance(sharding, SingleDeviceSharding)
+            return leaf if is_alone or sharding == self._whole else np.asarray(leaf)
 
-        use_devices(len(self.mesh.local_devices))
+        use_devices(self._local_count)
         items, shared = jax.tree.map(place, items), jax.tree.map(unless_placed, shared)
         results = self._program(items, shared, kept)
         results, kept = results if self.keeps else (results, ())

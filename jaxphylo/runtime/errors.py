@@ -28,6 +28,10 @@ class NoMatrixError(InputError):
     """The file holds no characters, or nothing that can be told to."""
 
 
+class OtherTaxaError(InputError):
+    """A tree has other taxa than those that were expected."""
+
+
 class InputWarning(UserWarning):
     """Part of the input was passed over, or read in a way worth knowing of."""
 

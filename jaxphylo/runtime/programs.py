@@ -28,8 +28,8 @@ from jaxphylo.runtime.types import Json, PyTree
 folder: Path | None = None  # set by the command line; the library leaves nothing on disk
 # A program that is loaded, not traced, finds a back end's kernels only if they are registered.
 registrars: dict[str, Callable[[], None]] = {}
-_MOST_BYTES, _MOST_RECENT = 1 << 29, 8
-_recent: Json = {}  # without a folder, programs last as long as the process
+_MOST_BYTES, _MOST_RECENT = 1 << 29, 16
+_recent: Json = {}  # the programs last used, the latest last
 _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 # The loops are hundreds of tiny operations, which XLA's older CPU emitters compile in half the
 # time. Around native kernels they also need little optimisation.
@@ -71,9 +71,10 @@ def processor() -> str:
 
 
 @functools.cache
-def _source_stamps() -> list[tuple]:
+def _source_stamps() -> str:
     paths = (path for path in native_code.PACKAGE.rglob("*") if path.suffix in (".py", ".so"))
-    return [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in sorted(paths)]
+    stamps = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in sorted(paths)]
+    return hashlib.sha256(repr(stamps).encode()).hexdigest()
 
 
 def _surroundings() -> tuple:
@@ -196,6 +197,12 @@ def _digest(originals: list, *values: PyTree) -> str | None:
         return None
 
 
+def _remembered(name: str, program: Any) -> Any:
+    if len(_recent) == _MOST_RECENT:
+        del _recent[next(iter(_recent))]
+    return _recent.setdefault(name, program)
+
+
 class Program:
     """Like `jax.jit(wrap(function))`, where `wrap` depends on nothing but the devices.
 
@@ -245,16 +252,33 @@ class Program:
         if name is None or jax.process_count() > 1:
             return self._jitted
         if folder is None:
-            if name not in _recent and len(_recent) == _MOST_RECENT:
-                del _recent[next(iter(_recent))]
-            return _recent.setdefault(name, self._jitted)
-        if (compiled := _load(folder / name, self._devices, arguments, originals)) is None:
+            return _remembered(name, _recent.pop(name, None) or self._jitted)
+        compiled = _recent.pop(path := str(folder / name), None)
+        if compiled is None or compiled.in_tree != jax.tree.structure((arguments, {})):
+            compiled = _load(folder / name, self._devices, arguments, originals)
+        if compiled is None:
             _store(folder / name, compiled := self._compile_afresh(arguments), originals)
-        return compiled
+        return _remembered(path, compiled)
 
-    def __call__(self, *arguments: PyTree) -> PyTree:
+    def _for(self, arguments: tuple) -> Callable[..., PyTree]:
         leaves, structure = jax.tree.flatten(arguments)
-        form = (structure, tuple((leaf.shape, leaf.dtype.str) for leaf in leaves))
+        form = (structure, tuple([(leaf.shape, leaf.dtype.str) for leaf in leaves]))
         if form not in self._compiled:
             self._compiled[form] = self._kept(form, arguments)
-        return self._compiled[form](*arguments)
+        return self._compiled[form]
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return self._for(arguments)(*arguments)
+
+    def with_fixed(self, first: PyTree) -> Callable[..., PyTree]:
+        """Return it as a function of the other arguments, whose shapes must never change.
+
+        That spares short calls most of their cost, which is in looking at the arguments.
+        """
+        first, chosen = jax.device_put(first), list[Callable[..., PyTree]]()
+
+        def call(*others: PyTree) -> PyTree:
+            chosen[:] = chosen or [self._for((first, *others))]
+            return chosen[0](first, *others)
+
+        return call

@@ -14,7 +14,7 @@ from jaxphylo.io.source import PathLike
 from jaxphylo.io.spelling import table_row
 from jaxphylo.io.support import spell_split
 from jaxphylo.runtime import defaults
-from jaxphylo.runtime.errors import InputError, option
+from jaxphylo.runtime.errors import InputError, OtherTaxaError, option
 from jaxphylo.runtime.types import Json
 from jaxphylo.summaries.ages import DatedTree
 from jaxphylo.summaries.diagnostics import CREDIBILITY, shortest_interval
@@ -174,6 +174,25 @@ def summarized(
     return summary, {"burn_in": samples.burn_in, "rooted": samples.rooted}
 
 
+def partial_summary(
+    error: OtherTaxaError,
+    paths: Sequence[PathLike],
+    burn_in: float | None,
+    threshold: float,
+    outgroup: Sequence[str],
+    rooted: bool | None,
+) -> tuple[dict[str, str], Json]:
+    """Return each file's text by its suffix, and the figures, for trees whose taxa differ."""
+    from jaxphylo.summaries.partial_trees import summarize_partial  # it is slow to import
+
+    tree, shares, table, figures = summarize_partial(
+        error, paths, threshold, outgroup, bool(burn_in or rooted)
+    )
+    labels = {node: f"[&prob={share:.8e}]" for node, share in shares.items()}
+    consensus = _tree_file(f"con_{100 * threshold:g}_majrule = [&U]", tree, labels)
+    return dict(zip(SUFFIXES, (consensus, "".join(table)), strict=False)), figures
+
+
 def summarize(
     paths: Sequence[PathLike],
     *,
@@ -196,10 +215,18 @@ def summarize(
     """
     paths = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     check_threshold(threshold)
-    summary, _ = summarized(paths, burn_in, outgroup, rooted)
+    summary, texts = None, dict[str, str]()
+    try:
+        summary, _ = summarized(paths, burn_in, outgroup, rooted)
+        figures = figures_of(summary)
+    except OtherTaxaError as error:
+        texts, figures = partial_summary(error, paths, burn_in, threshold, outgroup, rooted)
     if out is not None:
         with locked(prefix := os.fspath(out)):
             for earlier in claim(prefix, PATTERNS, force, list(map(str, paths))):
                 earlier.unlink()
-            write_summary(prefix, summary, threshold)
-    return figures_of(summary)
+            if summary:
+                write_summary(prefix, summary, threshold)
+            for suffix, text in texts.items():
+                write_text(prefix + suffix, text)
+    return figures

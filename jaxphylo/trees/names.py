@@ -16,7 +16,8 @@ def name_key(name: str) -> str:
     return name.replace("_", " ").replace("\N{NO-BREAK SPACE}", " ")
 
 
-def _letters(name: str) -> str:
+def letters_of(name: str) -> str:
+    """Return a name without its case, blanks and punctuation."""
     return re.sub(r"[\W_]", "", name[:100].casefold())
 
 
@@ -68,10 +69,10 @@ class NameIndex:
         found = [self.find(name) for name in names]
         unnamed = [self.taxa[tip] for tip in sorted(set(range(len(self.taxa))) - set(found))]
         unknown = [name for name, tip in zip(names, found, strict=True) if tip is None]
-        keys = {_letters(taxon): taxon for taxon in unnamed[:_MOST_COMPARED]}
+        keys = {letters_of(taxon): taxon for taxon in unnamed[:_MOST_COMPARED]}
         pairs = []
         for name in unknown[: _MOST_COMPARED**2 // 16 // max(len(keys), 1)]:
-            key = _letters(name)
+            key = letters_of(name)
             # One wrong letter in a short name, or a fifth of a long one.
             near = difflib.get_close_matches(key, keys, 1, min(0.8, 0.99 - 1 / max(len(key), 3)))
             if near and (near[0] == key or _DIGITS.sub("", near[0]) != _DIGITS.sub("", key)):

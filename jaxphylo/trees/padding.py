@@ -25,9 +25,12 @@ def padded_taxa(taxa: int) -> int:
 
 def with_rows(array: AnyArray, count: int, axis: int = 0, value: float = 0) -> np.ndarray:
     """Return a host array cut or padded to `count` rows along an axis."""
-    array = np.moveaxis(np.asarray(array), axis, 0)[:count]
-    spare = np.full((count - len(array), *array.shape[1:]), value, array.dtype)
-    return np.moveaxis(np.concatenate([array, spare]) if len(spare) else array, 0, axis)
+    kept = np.asarray(array)[(slice(None),) * axis + (slice(count),)]
+    if kept.shape[axis] == count:
+        return kept
+    whole = np.full((*kept.shape[:axis], count, *kept.shape[axis + 1 :]), value, kept.dtype)
+    whole[tuple(map(slice, kept.shape))] = kept
+    return whole
 
 
 def resized_edges(edges: HalfEdges, taxa: int) -> HalfEdges:
@@ -49,21 +52,23 @@ def without_padding(trees: Tree, taxa: tuple[str, ...]) -> Tree:
     return unrooted(np.ascontiguousarray(joins), np.ascontiguousarray(lengths), taxa)
 
 
-def with_copies(tree: Tree, taxa: int) -> tuple[Tree, np.ndarray]:
-    """Pad one tree for kernels that know no padding. Also return where its own branches went.
+def with_copies(trees: Tree, taxa: int) -> tuple[Tree, np.ndarray]:
+    """Pad trees on the host for kernels that know no padding. Also say where their branches went.
 
     The new tips are copies of the first, joined to it by lengths of 0, so no likelihood changes.
     """
-    count, spare = len(tree.taxa), taxa - len(tree.taxa)
+    count, spare, batch = len(trees.taxa), taxa - len(trees.taxa), trees.shape
     tops = np.append(0, taxa + np.arange(spare))
     places = np.concatenate([tops[-1:], np.arange(1, count), taxa + spare + np.arange(count - 1)])
-    joins = np.column_stack([tops[:-1], count + np.arange(spare)])
-    lengths = np.zeros(2 * taxa - 3, tree.lengths.dtype)
-    lengths[places[:-2]] = tree.lengths
+    joins = np.broadcast_to(
+        np.column_stack([tops[:-1], count + np.arange(spare)]), (*batch, spare, 2)
+    )
+    lengths = np.zeros((*batch, 2 * taxa - 3), trees.lengths.dtype)
+    lengths[..., places[:-2]] = trees.lengths
     fields: tuple = (
-        np.concatenate([joins, places[tree.children]]).astype(np.int32),
+        np.concatenate([joins, places[trees.children]], axis=-2).astype(np.int32),
         lengths,
-        tree.root_share,
-        np.append(np.zeros(spare, bool), tree.collapsed),
+        trees.root_share,
+        np.concatenate([np.zeros((*batch, spare), bool), trees.collapsed], axis=-1),
     )
     return Tree(*fields, taxa=numbered(taxa)), places[:-2]  # type: ignore[misc]

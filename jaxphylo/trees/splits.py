@@ -13,7 +13,7 @@ from jaxphylo.trees.tree import Tree, flatten, on_host
 
 
 @functools.cache
-def _tip_hashes(taxa: int) -> np.ndarray:
+def tip_hashes(taxa: int) -> np.ndarray:
     return np.random.Generator(np.random.PCG64(0)).bit_generator.random_raw(taxa)
 
 
@@ -35,7 +35,7 @@ def split_keys(trees: Tree) -> np.ndarray:
     million distinct splits share a key with probability under 1e-7.
     """
     taxa = len(trees.taxa)
-    hashes = fold_up(np.asarray(trees.children), _tip_hashes(taxa), np.bitwise_xor)
+    hashes = fold_up(np.asarray(trees.children), tip_hashes(taxa), np.bitwise_xor)
     keys = np.minimum(hashes[:, :-2], hashes[:, :-2] ^ hashes[:, -1:])
     keys[:, taxa:][np.asarray(trees.collapsed)[:, :-1]] = 0
     return keys

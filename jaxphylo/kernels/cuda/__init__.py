@@ -25,7 +25,7 @@ class CudaBackend(CompiledBackend):
         self.best_reconnections = portable.best_reconnections
         self.block_cost, self.fused_climb = portable.block_cost, portable.fused_climb
         self.prune_hessian = portable.prune_hessian
-        self.evolve = portable.evolve
+        self.evolve, self.quartet_counts = portable.evolve, portable.quartet_counts
 
     def prune_dense(
         self, children: Array, arrays: Dense, weights: Array | None, wanted: Sequence[bool]

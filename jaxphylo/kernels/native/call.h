@@ -40,7 +40,7 @@ using Kernel = bool(const Call&);
 Kernel prune, prune_gradient, prune_hessian, prune_dense, evolve, revise, whole_tree, branch_derivatives, room;
 Kernel sweep_quartets, sweep_curvature, sweep_walks, sweep_guided, sweep_rogues, sweep_jumps, sweep_ascent, sweep_dated;
 Kernel count_changes, total_changes, sankoff, block_cost, climb;
-Kernel insertion_costs, best_reconnections, postorder, clade_sums;
+Kernel insertion_costs, best_reconnections, postorder, clade_sums, quartet_counts;
 
 // Calls Body<T>::run(call) for the precision of `array`.
 template <template <class> class Body>

@@ -126,3 +126,4 @@ HANDLER(insertion_costs);
 HANDLER(best_reconnections);
 HANDLER(postorder);
 HANDLER(clade_sums);
+HANDLER(quartet_counts);

@@ -18,7 +18,7 @@ _KERNELS = (
     *("sankoff", "insertion_costs", "best_reconnections", "postorder", "clade_sums"),
     *("whole_tree", "branch_derivatives", "sweep_quartets", "sweep_walks", "sweep_guided"),
     *("sweep_jumps", "sweep_ascent", "sweep_curvature", "room", "block_cost", "climb"),
-    *("sweep_dated", "sweep_rogues", "prune_hessian", "prune_dense", "evolve"),
+    *("sweep_dated", "sweep_rogues", "prune_hessian", "prune_dense", "evolve", "quartet_counts"),
 )
 
 

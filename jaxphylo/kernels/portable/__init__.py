@@ -17,6 +17,7 @@ from jaxphylo.kernels.portable.chain import (
 from jaxphylo.kernels.portable.dense import prune_dense
 from jaxphylo.kernels.portable.likelihood import padded_sites, prune, prune_gradient, prune_hessian
 from jaxphylo.kernels.portable.parsimony import clade_sums, count_changes, sankoff, total_changes
+from jaxphylo.kernels.portable.quartets import quartet_counts
 from jaxphylo.kernels.portable.rearrange import (
     best_reconnections,
     fused_climb,
@@ -48,6 +49,7 @@ __all__ = [
     "prune_gradient",
     "prune_hessian",
     "quartet",
+    "quartet_counts",
     "revise",
     "sankoff",
     "total_changes",

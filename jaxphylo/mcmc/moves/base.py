@@ -66,6 +66,7 @@ class Context(NamedTuple):
     estimates: bool = True  # whether the model's parameters may change
     has_fixed_topology: bool = False
     approximates: bool = False  # whether a burn-in will supply a quadratic for its likelihood
+    cycle_unit: int = 100  # the generations in a cycle of named moves, for each 28 taxa
 
 
 class Move:

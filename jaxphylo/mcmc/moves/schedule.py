@@ -161,7 +161,7 @@ def _named_cycle(
         raise InputError(f"named moves need at least three taxa, not {taxa}")
     if taxa == 3:
         return Cycle((Stretches(20), *extras, *estimating))
-    length = 100 * math.ceil(_GENERATIONS_PER_TAXON * taxa / 100)
+    length = context.cycle_unit * math.ceil(_GENERATIONS_PER_TAXON * taxa / 100)
 
     def generations(*kinds: str) -> int:
         return math.ceil(length * sum(shares[kind] for kind in kinds))
@@ -184,7 +184,7 @@ def _named_cycle(
     ]
     nearby, taken = tuple(shares[kind] for kind in KINDS[:3]), sum(m.generations for m in others)
     count = max(length - taken, math.ceil(length * sum(nearby) / 4) if taken else _LONE_SWEEP)
-    count += -(count + taken) % 100 * learns  # so that a sample ends each cycle
+    count += -(count + taken) % context.cycle_unit * learns  # so that a sample ends each cycle
     moves = (Quartets(count * any(nearby), nearby), *others)
     cycle = Cycle(tuple(move for move in moves if move.generations))
     return _with_room(cycle) if context.reweighs and spelling == "default" else cycle

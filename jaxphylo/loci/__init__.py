@@ -1,0 +1,1 @@
+"""A tree, or a posterior, for each of many loci."""

@@ -1,0 +1,1 @@
+"""Species trees from gene trees, and the concordance of genes and sites with a tree."""
