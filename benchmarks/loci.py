@@ -64,7 +64,8 @@ def trees(folder: Path) -> None:
         rows = common.table(folder / "out.loci.tsv")
         gains = [float(row["log_likelihood"]) - float(theirs[row["locus"]]) for row in rows]
         print(
-            f"{name}: {cost}, {seconds / peer:.2f} of IQ-TREE's time; log-likelihood {sum(gains):+.1f}, and at worst {min(gains):+.2f}"
+            f"{name}: {cost}, {seconds / peer:.2f} of IQ-TREE's time; "
+            f"log-likelihood {sum(gains):+.1f}, and at worst {min(gains):+.2f}"
         )
 
 
@@ -112,7 +113,8 @@ def many(folder: Path) -> None:
             flush=True,
         )
     print(
-        f"  ten times the loci take {walls[1] / walls[0]:.1f} times as long; two cores gain {walls[1] / walls[2]:.2f}"
+        f"  ten times the loci take {walls[1] / walls[0]:.1f} times as long; "
+        f"two cores gain {walls[1] / walls[2]:.2f}"
     )
     common.one_core()
 
@@ -131,8 +133,8 @@ def large(folder: Path) -> None:
     cost, _, found = ours(folder, "species", folder / "genes.nwk")
     apart = jp.robinson_foulds(true, jp.read_trees(folder / "out.nwk", true.taxa)[0])
     print(
-        f"500 taxa: {cost}; the score is {found['quartet_score'] - given['quartet_score']:+,} from the "
-        f"true tree's, which has {given['normalised_score']:.3f} of the quartets and is {apart} splits away"
+        f"500 taxa: {cost}; {found['quartet_score'] - given['quartet_score']:+,} quartets from the "
+        f"true tree, which has {given['normalised_score']:.3f} of them and is {apart} splits away"
     )
 
 

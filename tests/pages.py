@@ -1,6 +1,7 @@
 """Running the manual's pages. As a script, it redraws the tutorials' figures."""
 
 import contextlib
+import gzip
 import re
 import shlex
 import shutil
@@ -19,7 +20,14 @@ FIGURES = {
     "million_trees": "scores.png",
     "own_model": "surface.png",
     "differentiable": "checks.png",
+    "species_tree": "species.html",
 }
+
+
+def fetch_turtles(folder):
+    """The species tree's tutorial has its reader download these."""
+    Path("turtle.fa").write_bytes(gzip.decompress((folder / "turtle_29.fasta.gz").read_bytes()))
+    shutil.copy(folder / "turtle_29.nex", "turtle.nex")
 
 
 def run_page(text, command):
@@ -43,6 +51,8 @@ def _command(*arguments):
 def _redraw(browser, name):
     made, image = Path(FIGURES[name]).resolve(), ROOT / f"docs/images/{name}.png"
     _command("demo", "--files", ".")
+    if name == "species_tree":
+        fetch_turtles(ROOT.parent / "shared/data/loci")
     run_page((ROOT / f"docs/tutorials/{name}.md").read_text("utf-8"), _command)
     if made.suffix == ".png":
         shutil.copy(made, image)

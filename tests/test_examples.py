@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pytest
 from helpers import ROOT, slow
-from pages import FIGURES, run_page
+from pages import FIGURES, fetch_turtles, run_page
 from sphinx.cmd.build import build_main
 
 import jaxphylo as jp
@@ -107,10 +107,14 @@ def test_each_public_name_has_an_example_that_holds(among_the_examples, name, va
     assert example.examples and not doctest.DocTestRunner().run(example).failed
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_a_pages_code_runs_and_its_links_lead_somewhere(among_the_examples, command, page):
+@pytest.mark.parametrize(
+    "page", [slow(p) if p.stem == "species_tree" else p for p in PAGES], ids=lambda page: page.stem
+)
+def test_a_pages_code_runs_and_its_links_lead_somewhere(among_the_examples, command, page, request):
     """Blocks marked `python` or `console` run. A tutorial must make the figure that it shows."""
     text = page.read_text("utf-8")
+    if page.stem == "species_tree":
+        fetch_turtles(request.getfixturevalue("shared") / "loci")
     run_page(text, command)
     for link in re.findall(r"\]\((?!http|#)([^)#]+)", text):
         assert page.parent.joinpath(link).exists(), link

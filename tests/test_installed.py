@@ -51,6 +51,7 @@ STEPS = {
     "evidence": ["evidence {data} --seed 1 --standard-error 5 --out out"],
     "simulate": ["simulate {model} --taxa 5 --sites 30 --seed 1 --out out"],
     "run": ["run {kind}.nex --out out"],
+    "loci": ["loci {data} --seed 1 --out loci", "species loci.nwk --seed 1 --out out"],
 }
 UNDATED = [kind for kind in DATA if kind != "dated"]
 TAKES = {
@@ -66,6 +67,7 @@ COVERING = {
     *[("mcmc", "dated"), ("search", "paml"), ("parsimony", "mixed"), ("compare", "morphology")],
     *[("fit", "mixed"), ("auto", "protein"), ("test", "dna"), ("score", "morphology")],
     *[("ancestral", "paml"), ("evidence", "dna"), ("simulate", "codon"), ("run", "morphology")],
+    ("loci", "dna"),
 }
 CASES = [
     (name, kind) if (name, kind) in COVERING else slow(name, kind)
@@ -137,7 +139,9 @@ def test_a_command_gives_the_same_results_from_an_empty_cache_and_a_full_one(
         found.append({"printed": printed} | {path.name: comparable(path) for path in new})
     assert found[0] == found[1]
     assert found[0]["printed"] or "out.json" in found[0]
-    assert ("out.html" in found[0]) == (name in ("mcmc", "search", "parsimony", "compare", "run"))
+    assert ("out.html" in found[0]) == (
+        name in ("mcmc", "search", "parsimony", "compare", "run", "loci")
+    )
     assert not list(tmp_path.glob("*/*.lock"))
     if name == "mcmc":
         assert found[0]["out.json"]["generations"] == 800

@@ -137,3 +137,23 @@ def test_a_dated_tree_tells_its_ages_and_keeps_its_root(explore):
     page = explore(jp.parse_trees("((a:1,b:1):2,c:3);" * 3 + "((a:2,b:2):1,c:3);"), "--rooted")
     assert "2 taxa · posterior %: 100 · length: 2 · age: 1 · 95%: 1 to 2" in clades(page)
     assert page.get_by_role("button", name="Reroot").is_hidden()
+
+
+def test_a_species_report_sorts_its_tables_and_keeps_names_as_text(browser, command):
+    jp.write_trees("genes.nwk", jp.random_trees(jax.random.key(1), HOSTILE, 12))
+    assert command("species", "genes.nwk", "--seed", 1, "--out", "out").status == 0
+    page, faults = browser.new_page(), []
+    page.on("pageerror", faults.append)
+    page.goto(Path("out.html").resolve().as_uri())
+    loci = page.locator("table.sortable").nth(1)
+    for name, is_reversed in (("Agreement", False), ("Agreement", True), ("Locus", False)):
+        loci.get_by_text(name).click()
+        column = loci.locator("th").all_inner_texts().index(name) + 1
+        values = list(map(float, loci.locator(f"td:nth-child({column})").all_inner_texts()))
+        assert values == sorted(values, reverse=is_reversed) and len(set(values)) > 2
+    assert (
+        HOSTILE[0] in page.inner_text("body")
+        and not faults
+        and not page.evaluate("window.attacked")
+    )
+    page.close()

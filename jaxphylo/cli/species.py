@@ -89,8 +89,7 @@ def species(
     arguments = dict(locals())
     if draws and not data:
         raise InputError("--draws is for site concordance, so it needs --data")
-    if hardware.device is None:  # the counts are bound by memory, and come in small batches
-        hardware.device = "cpu"
+    hardware.device = hardware.device or "cpu"  # a search asks for few counts at a time
     runtime.start(hardware)
     from jaxphylo.cli import inputs, results
     from jaxphylo.io.gene_trees import read_gene_trees

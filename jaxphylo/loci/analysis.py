@@ -124,11 +124,8 @@ def _write(prefix: str, kept: Journal, names: list[str]) -> None:
 def _summed_up(kept: Journal, names: list[str], is_whole: bool) -> Json:
     """Return the figures of P.json, and pass on the loci's warnings, each kind once."""
     found: Json = {"loci": len(names), "trees": 0, "log_likelihood": 0.0, "skipped": {}}
-    said, unmet = (
-        dict[str, list[str]](),
-        {*(kept.settings["drop_taxa"] or ()), *(kept.settings["outgroup"] or ())},
-    )
-    unconverged = []
+    said, unconverged = dict[str, list[str]](), []
+    unmet = {name for key in ("drop_taxa", "outgroup") for name in kept.settings[key] or []}
     for record in kept.records(names):
         row = record["row"]
         unmet -= set(record["named"])
@@ -179,9 +176,8 @@ def analyse(
             old.unlink()
     kept = Journal(path, asked, resumes)
     unset: Json = {"drop_taxa": [], "outgroup": [], "ufboot": 0, "bootstrap": 0, "alrt": 0}
-    method = Method(
-        **{name: unset.get(name) if own is None else own for name, own in kept.settings.items()}
-    )
+    fields: Json = {n: unset.get(n) if own is None else own for n, own in kept.settings.items()}
+    method = Method(**fields)
     waiting = [
         own for own in loci if not (own.name in kept.places and kept.has(own.name, own.digest))
     ]

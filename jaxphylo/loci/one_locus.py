@@ -19,6 +19,7 @@ from jaxphylo.io.support import labelled_newick, spell_split, support_newick
 from jaxphylo.likelihood import choose
 from jaxphylo.loci.sources import Locus
 from jaxphylo.ml import model_choice
+from jaxphylo.ml.ascent import LONGEST
 from jaxphylo.ml.climbs import Climbs
 from jaxphylo.ml.progress import Progress
 from jaxphylo.ml.search import Search
@@ -28,7 +29,7 @@ from jaxphylo.models.model import AnyModel, submodels
 from jaxphylo.patterns.prepared import coarse_padding
 from jaxphylo.runtime import defaults, layout
 from jaxphylo.runtime.control import Timer, silent
-from jaxphylo.runtime.errors import InputError, InputWarning
+from jaxphylo.runtime.errors import InputError, InputWarning, warn
 from jaxphylo.runtime.types import Json
 from jaxphylo.trees.adjacency import adjacency_of
 from jaxphylo.trees.consensus import consensus_adjacency
@@ -101,7 +102,9 @@ def _likeliest(
         supporter = Supporter(Climbs(data, found.model, (), method.seed, 1), found.tree)
         supports = supporter.all(*wanted, Progress(None, {}), timer, silent)[0]
     values = [_spelled(part.parameters) for part in submodels(found.model)]
-    row = {"log_likelihood": found.log_likelihood, "bic": found.bic}
+    row: Json = {"log_likelihood": found.log_likelihood, "bic": found.bic}
+    if found.tree.lengths.max() > LONGEST:
+        warn(row.setdefault("note", f"a branch is over {LONGEST:g} long, so check the alignment"))
     row |= {"tree_length": float(found.tree.lengths.sum()), "parameters": "; ".join(values)}
     return {"row": row, "newick": support_newick(count_splits(found.tree), supports, root)}
 
@@ -129,11 +132,11 @@ def _posterior(
     labels = {node: f"{shares[key]:.3f}" for node, key in keys.items() if key in shares}
     drawn = topology_keys(summary.draws.splits).ravel()
     drawn = drawn[np.linspace(0, len(drawn) - 1, KEPT_SAMPLES).astype(int)].tolist()
-    samples = [
-        (count / KEPT_SAMPLES, topologies(*(x[None] for x in summary.examples[key]), data.taxa)[0])
-        for key, count in Counter(drawn).most_common()
-        if key in summary.examples
-    ]
+    counts = [pair for pair in Counter(drawn).most_common() if pair[0] in summary.examples]
+    children, collapsed = map(np.array, zip(*(summary.examples[k] for k, _ in counts), strict=True))
+    texts = (
+        labelled_newick(adjacency_of(t), {}) for t in topologies(children, collapsed, data.taxa)
+    )
     row = {"log_likelihood": means.pop("LnL"), "converged": found["converged"]}
     row |= {"split_error": found["split_standard_error"], "generations": found["generations"]}
     row["tree_length"] = means.pop("TL", None) or means.pop("TL{all}", None)
@@ -141,7 +144,7 @@ def _posterior(
     return {
         "row": row | {"note": "; ".join(found["problems"])},
         "newick": labelled_newick(adjacency, labels),
-        "samples": [(share, labelled_newick(adjacency_of(tree), {})) for share, tree in samples],
+        "samples": [(n / KEPT_SAMPLES, text) for (_, n), text in zip(counts, texts, strict=True)],
         "splits": [
             (spell_split(pooled.sides[key], data.taxa), share)
             for key, share in shares.items()

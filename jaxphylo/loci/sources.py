@@ -33,9 +33,11 @@ class File(NamedTuple):
 
     @property
     def digest(self) -> str:
+        usual = vars(Settings())
+        asked = "".join(f" {n}={x}" for n, x in vars(self.settings).items() if x != usual[n])
         try:
             with open(self.path, "rb") as file:
-                return hashlib.file_digest(file, "sha256").hexdigest()
+                return hashlib.file_digest(file, "sha256").hexdigest() + asked
         except OSError:  # `load` says why
             return ""
 
@@ -69,7 +71,7 @@ class Part(NamedTuple):
     @property
     def digest(self) -> str:
         try:
-            return fingerprint(self.load())
+            return fingerprint(self.load()) + (self.model or "")
         except InputError:
             return ""
 

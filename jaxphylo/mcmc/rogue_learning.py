@@ -42,7 +42,9 @@ def _blame(history: History, slow: SplitWeights) -> Counter[tuple[int, ...]]:
         column[members(bits)] = 1
     counts = fold_up(history.children, flags, np.add)[:, :-1]
 
-    tips = functools.cache(lambda bits: [(tip, tip) for tip in members(bits)])
+    @functools.cache
+    def tips(bits: int) -> list[tuple[int, ...]]:
+        return [(tip, tip) for tip in members(bits)]
 
     @functools.cache
     def names(tree: int, moved: int) -> list[tuple[int, ...]]:

@@ -1,4 +1,4 @@
-"""Fitting any candidate of a model choice, by few compiled programs: what they differ in is data."""
+"""Fitting any candidate of a model choice, by few programs: what they differ in is data."""
 
 import dataclasses
 from typing import Any, NamedTuple

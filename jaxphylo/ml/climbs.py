@@ -167,9 +167,8 @@ class Climbs:
         randoms = [np.random.default_rng([self.seed, *work.name]) for work in works]
         edges, (model, placed) = [work.edges for work in works], self._stacked_model()
         if fresh := [i for i, own in enumerate(edges) if own is None]:
-            grown = self._parsimony_trees(
-                *([own[i] for i in fresh] for own in (works, randoms, targets))
-            )
+            chosen: list = [[own[i] for i in fresh] for own in (works, randoms, targets)]
+            grown = self._parsimony_trees(*chosen)
             edges = [grown.pop(0) if own is None else own for own in edges]
         climbs = [
             unscored(for_each_part(own, model.length_axes), model.parts)
@@ -196,7 +195,8 @@ class Climbs:
                 orders[i, : due[i]], totals[i] = own[: due[i]], climbs[i].totals
                 mate[i, :room], lengths[i, :room] = climbs[i].edges
                 ceilings[i, :room] = climbs[i].ceilings
-            done, partials = self._do(Stage(rows, orders, due, own_targets), *shared, kept=partials)
+            stages = Stage(rows, orders, due, own_targets)  # type: ignore[arg-type]
+            done, partials = self._do(stages, *shared, kept=partials)
             (mate, lengths), totals, ceilings = done
             for i in list(waiting):
                 climbs[i] = Climb(

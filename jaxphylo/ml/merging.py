@@ -95,7 +95,7 @@ class _Merger:
         return np.array([self._scores[own.parts] for own in subsets])
 
     def cost(self, subset: _Subset) -> float:
-        """Return the log-likelihood that a subset's parameters must gain, to pay their way in BIC."""
+        """Return the log-likelihood that a subset's parameters must gain to lower BIC."""
         shared = len(self.tree.lengths) - int(np.sum(self.tree.collapsed[:-1]))
         own = {"held": 0, "scaled": 1, "fitted": shared}[self.lengths]
         return (int(subset.fit.parameters) - shared + own) * self.log_sites / 2
@@ -216,10 +216,10 @@ def merge(
         ordered = in_taxon_order(data, tree.taxa)
         with jax.enable_x64():
             for (used, final, _), parts in groups.items():
-                own = [columns[part] for part in parts]
+                sets = [columns[part] for part in parts]
                 merger = _Merger(
                     ordered,
-                    own,
+                    sets,
                     on_host(tree),
                     sharing,
                     lambda: report(next(fits), None, "merging"),

@@ -329,8 +329,8 @@ def analyse(
 ) -> tuple[Json, Summary | None]:
     """Run, and write the summary's files. A process other than the leader gets no summary.
 
-    The caller holds the lock on `prefix`. `own_files` has the suffixes of its own results, which are
-    claimed too, each with any text that is to be written before the run begins.
+    The caller holds the lock on `prefix`. `own_files` has the suffixes of its own results, which
+    are claimed too, each with any text that is to be written before the run begins.
     """
     counted = ("chains", "temperatures", "runs", "generations", "sample_every")
     check_positive(**{name: getattr(request, name) for name in counted})

@@ -103,10 +103,8 @@ def _fitted_to(tree: Tree, genes: GeneTrees, species: list[str]) -> tuple[GeneTr
     if len(set(known.values())) < 4:
         mismatch = index.mismatch(unknown, known.values())
         raise InputError(f"{genes.source} and the species tree do not fit: {mismatch}")
-    if unknown:
-        warn(
-            f"not in the species tree, so pruned from the genes: {listing(list(map(shorten, unknown)))}"
-        )
+    if names := listing(list(map(shorten, unknown))):
+        warn(f"not in the species tree, so pruned from the genes: {names}")
     absent = {name: tip for tip, name in enumerate(tree.taxa) if tip not in known.values()}
     if absent:
         warn(f"in no gene tree: {listing(list(map(shorten, absent)))}")
@@ -185,9 +183,7 @@ def _warn_of_weak_evidence(genes: GeneTrees, rows: list[Json]) -> None:
             "collapses them"
         )
     if few := sum(row["effective_genes"] < FEW_GENES for row in rows):
-        warn(
-            f"under {FEW_GENES} genes bear on {few} of the {len(rows)} branches, so their figures are rough"
-        )
+        warn(f"{few} of the {len(rows)} branches rest on under {FEW_GENES} genes, so are rough")
 
 
 def analyse(
@@ -226,11 +222,11 @@ def analyse(
     adjacency = consensus_adjacency(count_splits(tree), 1, root)[0]
     warn_unless_clade(adjacency, root, "the species tree")
     layout, random = Layout.of(adjacency, tips), np.random.default_rng(seed)
-    quartets.units, rows, names = np.arange(len(tips)), [], np.array(taxa, object)[tips]
+    quartets.units, rows, names = np.arange(len(tips)), list[Json](), np.array(taxa, object)[tips]
     votes = votes_of(quartets, layout.branches, genes.presence)
     for branch, own in zip(layout.branches, votes, strict=True):
         report(1, None, f"concordance of branch {len(rows) + 1:,} of {len(layout.branches):,}")
-        rows.append(_row(branch, names, own, sites and sites.votes(branch, draws, random)))
+        rows.append(_row(branch, names, own, sites.votes(branch, draws, random) if sites else None))
     _warn_of_weak_evidence(genes, rows)
     nodes, shared = [branch.node for branch in layout.branches], shared_quartets(quartets, layout)
     adjacency.lengths = {node: row["length"] for node, row in zip(nodes, rows, strict=True)}

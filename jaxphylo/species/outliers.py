@@ -26,7 +26,7 @@ def _is_low(shares: np.ndarray) -> np.ndarray:
 
 
 def _long_tips(genes: list[Gene], taxa: int) -> np.ndarray:
-    """Flag [loci, taxa] the tips that are far longer than that taxon's and that locus's usually are."""
+    """Flag [loci, taxa] the tips that are far longer than is usual for the taxon and the locus."""
     lengths = np.full((len(genes), taxa), np.nan)
     for row, gene in zip(lengths, genes, strict=True):
         row[gene.tips] = gene.lengths[gene.taxon >= 0]

@@ -15,7 +15,7 @@ from jaxphylo import kernels
 from jaxphylo.kernels import Backend
 from jaxphylo.kernels.inputs import GeneArms
 from jaxphylo.runtime import devices
-from jaxphylo.trees.gene_trees import Gene, GeneTrees
+from jaxphylo.trees.gene_trees import Gene, GeneTrees, first_places
 
 Groups = UInt8[np.ndarray, "sets taxa"]
 """For each set of four groups, a bit for each group that a taxon is in."""
@@ -32,7 +32,7 @@ def groups_of(a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> Gro
 def arms_of(genes: Sequence[Gene]) -> GeneArms:
     sizes, counts = np.array([(gene.sizes[0], len(gene.sizes)) for gene in genes]).T
     taxon, parents, below = (np.concatenate([gene[field] for gene in genes]) for field in range(3))
-    is_inner, firsts = taxon < 0, np.cumsum(taxon >= 0) - (taxon >= 0)
+    is_inner, firsts = taxon < 0, first_places(taxon)
     owners = (np.cumsum(is_inner) - 1)[parents + np.repeat(counts.cumsum() - counts, counts)]
     children = np.flatnonzero(parents >= 0)
     children = children[np.argsort(owners[children], kind="stable")]
@@ -83,7 +83,7 @@ class Quartets:
         )
 
     def pieces(self, groups: Groups) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield some rows of `groups`, with their counts [genes, 3, rows] of AB|CD, AC|BD, AD|BC."""
+        """Yield some rows of `groups`, with counts [genes, 3, rows] of AB|CD, AC|BD, AD|BC."""
         groups = groups[:, self.units]
         most = np.prod([np.count_nonzero(groups & bit, axis=1) for bit in (1, 2, 4, 8)], axis=0)
         order, done = np.argsort(most, kind="stable"), 0

@@ -83,9 +83,8 @@ class Search:
             is_new, gains = np.arange(len(at)) >= len(gains), np.append(gains, further)
             order = np.lexsort((-gains, subtrees))
             ranks = np.arange(len(order)) - subtrees[order].searchsorted(subtrees[order])
-            subtrees, at, gains, is_new = (
-                x[order[ranks < width]] for x in (subtrees, at, gains, is_new)
-            )
+            kept = order[ranks < width]
+            subtrees, at, gains, is_new = subtrees[kept], at[kept], gains[kept], is_new[kept]
             if not self.watch(""):
                 break
         order = np.lexsort((-gains, subtrees))

@@ -30,7 +30,7 @@ def _packed(flags: np.ndarray) -> np.ndarray:
 
 
 class Sites:
-    """A matrix as bits: for each taxon, whether a site's state is known, and that state's digits."""
+    """A matrix as bits: for each taxon, whether a site's state is known, and its digits."""
 
     def __init__(self, data: Matrix, individuals: Sequence[str]) -> None:
         index = NameIndex(data.taxa)
@@ -89,7 +89,7 @@ def _any(planes: np.ndarray) -> np.ndarray:
 
 
 class _Pairs:
-    """Numbers the pairs of rows from two different arms. The rows are in the order of their arms."""
+    """Numbers the pairs of rows from two different arms. Rows come in their arms' order."""
 
     def __init__(self, rows: np.ndarray, arms: np.ndarray) -> None:
         self.rows, self.earlier = rows, arms.searchsorted(arms)

@@ -7,7 +7,7 @@ from jaxtyping import Array
 from scipy import sparse
 
 from jaxphylo.runtime.errors import InputError
-from jaxphylo.trees.gene_trees import AnyTrees, GeneTrees, TaxonList
+from jaxphylo.trees.gene_trees import AnyTrees, GeneTrees, TaxonList, first_places
 from jaxphylo.trees.splits import fold_up, split_keys, tip_hashes
 from jaxphylo.trees.tree import Tree, flatten, has_polytomy, on_host
 
@@ -30,7 +30,7 @@ def _on_shared_taxa(one: list[Tree], other: list[Tree]) -> np.ndarray:
     presence, most = genes.presence, len(genes.taxa)
     tips, spans = np.full((len(genes), most), -1), np.zeros((2, len(genes), most), int)
     for row, gene in enumerate(genes.genes):
-        firsts = (np.cumsum(gene.taxon >= 0) - (gene.taxon >= 0))[inner := gene.is_inner_branch]
+        firsts = first_places(gene.taxon)[inner := gene.is_inner_branch]
         tips[row, : gene.sizes[0]] = gene.tips
         spans[:, row, : len(firsts)] = firsts, firsts + gene.sizes[inner]
     # The low bits count the taxa.
@@ -75,7 +75,7 @@ def robinson_foulds(trees: AnyTrees, others: AnyTrees | None = None) -> np.ndarr
 
 
 def _clades(batches: list[Tree], taxa: TaxonList) -> tuple[np.ndarray, np.ndarray]:
-    """Return the taxa of the two children of every fork [trees, 2, forks, taxa], and of each tree."""
+    """Return the taxa of each fork's two children [trees, 2, forks, taxa], and of each tree."""
     clades, present, count = [], [], len(taxa.names)
     for trees in batches:
         children, tips = (

@@ -49,6 +49,11 @@ class Gene(NamedTuple):
         return gene_of(children, 0, taxon, *figures)
 
 
+def first_places(taxon: np.ndarray) -> np.ndarray:
+    """Return how many tips come before each node in preorder. Its own tips follow from there."""
+    return np.cumsum(taxon >= 0) - (taxon >= 0)
+
+
 def gene_of(
     children: Mapping[int, Sequence[int]],
     root: int,
@@ -157,7 +162,7 @@ class GeneTrees:
         numbers = np.array(TaxonList(taxa).numbers(self.taxa))
         numbers[numbers >= len(taxa)] = -1
         kept = np.flatnonzero(self.presence[:, numbers >= 0].sum(axis=1) > 1)
-        genes = [self.genes[row].renumbered(numbers) for row in kept]
+        genes = [self.genes[row].renumbered(numbers) for row in kept.tolist()]
         loci, places = np.unique(self.loci[kept], return_inverse=True)
         names = [self.names[locus] for locus in loci]
         return GeneTrees(tuple(taxa), genes, self.weights[kept], places, names, self.source)
