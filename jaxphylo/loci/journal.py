@@ -22,7 +22,7 @@ class Journal:
     """It holds only where each locus's line starts, and the digest of the data that it was for."""
 
     def __init__(self, path: str, asked: Json, resumes: bool) -> None:
-        self.path, self.places = path, dict[str, tuple[int, str]]()
+        self.path, self.places, self.settings = path, dict[str, tuple[int, str]](), asked
         if resumes:
             self._read(asked)
         else:

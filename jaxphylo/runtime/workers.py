@@ -51,8 +51,7 @@ def _count(jobs: int) -> int:
 
 
 def _start(number: int, count: int) -> concurrent.futures.Executor:
-    # Unlike Python's own pools, loky does not run the user's script again.
-    import loky  # type: ignore[import-untyped]
+    import loky  # unlike Python's own pools, it does not run the user's script again
 
     limit, variables = resources.allowed.memory, {"OPENBLAS_NUM_THREADS": "1"}
     settings = {name: jax.config.values[name] for name in _SHARED_SETTINGS}

@@ -81,13 +81,13 @@ def gene_of(
         gene.supports[kept] = np.fmin(gene.supports[kept], gene.supports[gone])
 
     is_gone = np.zeros(len(nodes), bool)
-    for child in np.flatnonzero(gene.sizes[1:] == gene.sizes[:-1]) + 1:
+    for child in (np.flatnonzero(gene.sizes[1:] == gene.sizes[:-1]) + 1).tolist():
         if taxon[child - 1] < 0 and sizes[child] == sizes[0]:
             is_gone[child] = True
         elif taxon[child - 1] < 0:
             merge(child - 1, child)
     gene = gene.collapsed(is_gone)
-    is_gone, top = np.zeros(len(gene.taxon), bool), np.flatnonzero(gene.parents == 0)
+    is_gone, top = np.zeros(len(gene.taxon), bool), np.flatnonzero(gene.parents == 0).tolist()
     if len(top) == 2 and sizes[0] > 2:
         merge(*sorted(top, key=lambda node: -gene.sizes[node]))
     return gene.collapsed(is_gone)
