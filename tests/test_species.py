@@ -59,6 +59,16 @@ def test_the_score_of_any_tree_is_that_of_a_listing(seed):
     assert {frozenset(row["clade"]) for row in found.branches} == set(jp.split_frequencies(given))
 
 
+def test_a_given_tree_may_be_a_star_or_have_other_species(command):
+    Path("genes.nwk").write_text(SEVEN)
+    for text, score in (("(a,b,c,d,e,f);", 0), ("((a,b),c,(d,(e,(f,g))));", 63)):
+        Path("tree.nwk").write_text(text)
+        outcome = command("species", "genes.nwk", "--tree", "tree.nwk", "--out", "out", "--force")
+        assert outcome.results()["quartet_score"] == score
+    assert "in no gene tree: 'g'" in outcome.err
+    assert [row["gCF"] for row in table("out.concordance.tsv") if row["clade"] == "f,g"] == ["NA"]
+
+
 def test_the_search_finds_the_best_of_all_trees():
     every = [quartets_of(tree) for tree in all_trees(7)]
     for seed in range(4):
@@ -190,8 +200,10 @@ def test_weak_branches_collapse_wherever_the_root_is(tmp_path):
 
 def test_a_posterior_counts_as_one_locus(tmp_path):
     one, other = "((a,b),c,d);\n", "((a,c),b,d);\n"
-    (tmp_path / "first.t").write_text(other * 2 + one * 6)
-    (tmp_path / "second.trprobs").write_text(f"[&W 0.25] {one}[&W 0.75] {other}")
+    (tmp_path / "first.run1.t").write_text(other * 2 + one * 6)
+    (tmp_path / "first.run2.t").write_text(other + one * 3)
+    (tmp_path / "first.con.tre").write_text(other)
+    (tmp_path / "second.trees").write_text(f"[&W 0.25] {one}[&W 0.75] {other}")
     genes = jp.read_gene_trees(tmp_path, samples=True)
     found = jp.species_tree(genes, seed=1)
     assert genes.names == ["first", "second"] and found.quartet_score == pytest.approx(1.25)

@@ -57,6 +57,7 @@ def choose_model(
         lengths = lengths or models.lengths_to_resume(checkpoint)
         if os.path.exists(prefix + SCHEME):
             data, spelling, merges = with_partition_file(data, prefix + SCHEME), None, False
+            say(f"the subsets and their models are those of {prefix + SCHEME}")
         spelling = spelling or models.model_to_resume(data, checkpoint)
     if not merges:
         return Chosen(

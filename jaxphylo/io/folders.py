@@ -20,7 +20,8 @@ Loci = list[tuple[Path, Matrix]]
 # Notes, indexes and results, which could pass for tables.
 _NOT_DATA = re.compile(
     r"(?i)(readme|licen[cs]e).*|.*\.(md|json|html|svg|pdf|png|log|ckpt|lock|p|fai|part|iqtree"
-    r"|mldist|py|r|sh|reduced|uniqueseq\.phy|splits\.tsv|states\.tsv|support\.tsv)"
+    r"|mldist|py|r|sh|reduced|uniqueseq\.phy|treefile|bionj|contree|nwk|scheme\.nex"
+    r"|(splits|states|support|loci|concordance)\.tsv)"
 )
 _BACKUP = re.compile(r"(?i).*(~|\.(bak\d*|backup|orig|old|save|sw[op]|tmp|partial))|#.*#")
 _COPY = re.compile(r"(?i)^copy of |( ?\(\d+\)|[-_ ]+(copy|backup|bak|old)( \(?\d+\)?)?)+$")

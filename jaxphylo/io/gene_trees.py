@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxphylo.io.folders import entries_of, locus_names
 from jaxphylo.io.newick import Parsed
-from jaxphylo.io.source import PathLike, read_blocks, read_text, source_name
+from jaxphylo.io.source import PACKED, PathLike, read_blocks, read_text, source_name
 from jaxphylo.io.tree_stream import TreeStream
 from jaxphylo.runtime.errors import (
     InputError,
@@ -32,9 +32,10 @@ BURN_IN = 0.25
 SHORT = 1e-5  # changes for each site; programs put their shortest length just below it
 _LOCUS = re.compile(r"\[&locus=(\d+)\]")
 _SUPPORT = re.compile(r"(?:.*/)?(\d+\.?\d*(?:[eE]-?\d+)?|\.\d+)")
-_TREE_FILE = re.compile(
-    r"(?i).*\.(\w*tree?s?|treefile|nwk|newick|trprobs|t)(\.\w*z\w*)?|.*besttree.*"
-)
+# Programs leave several tree files for each locus. Of a folder, the first kind found is read.
+_BEST_TREES = (r".*\.treefile", r".*besttree(\..*)?", r".*\.(tree?s?|nwk|newick)", ".*")
+_SAMPLES = (r".*\.(t|trees)", r".*\.trprobs", *_BEST_TREES[-2:])
+_RUN = re.compile(r"\.run\d+$")
 
 
 class _Stream(TreeStream):
@@ -68,15 +69,16 @@ class _Stream(TreeStream):
         return iter(())
 
 
-def _tree_files(path: PathLike) -> list[PathLike]:
+def _tree_files(path: PathLike, kinds: Sequence[str]) -> list[PathLike]:
     if not os.path.isdir(path):
         return [path]
     entries = [entry for entry in entries_of(path) if entry.is_file()]
-    chosen = [entry for entry in entries if _TREE_FILE.fullmatch(entry.name)] or entries
-    if not chosen:
+    names = {entry: PACKED.sub("", entry.name).lower() for entry in entries}
+    found = ([entry for entry in entries if re.fullmatch(kind, names[entry])] for kind in kinds)
+    if not (chosen := next(filter(None, found), None)):
         raise InputError(f"the folder {path} holds no trees")
     if others := [entry.name for entry in entries if entry not in chosen]:
-        warn(f"{path}: passed over, as they are not named like tree files: {listing(others)}")
+        warn(f"{path}: files such as {chosen[0].name} are read, but not {listing(others)}")
     return list(chosen)
 
 
@@ -127,7 +129,9 @@ def read_gene_trees(
         if value is not None and not 0 <= value < math.inf:
             raise InputError(f"{option(flag)} must be 0 or more, not {value}")
     given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    files = [file for path in given for file in _tree_files(path)]
+    files = [
+        file for path in given for file in _tree_files(path, _SAMPLES if samples else _BEST_TREES)
+    ]
     if not files:
         raise InputError("there are no tree files")
     stems = locus_names(list(map(Path, files)))
@@ -144,7 +148,7 @@ def read_gene_trees(
             labels = [f"{stem}, tree {label}" for label in labels] if len(labels) > 1 else [stem]
         if samples and not any(stream.loci):
             own[: int(BURN_IN * len(own)) * (own == 1).all()] = 0
-            labels, own = [stem] * len(own), own / max(own.sum(), 1e-300)
+            labels, number = [_RUN.sub("", stem)] * len(own), -1  # a locus's runs are pooled
         elif len(stream.states) > 1 and min(stream.states) >= 0:
             warn(f"{stream.source} looks like one posterior; {option('--samples')} counts it once")
         for place in np.flatnonzero(own):
@@ -155,7 +159,8 @@ def read_gene_trees(
     source = listing(list(map(source_name, given)), 3)
     if not genes:
         raise InputError(f"{source}: every tree has a weight of 0")
-    fields = (np.array(weights), np.array(loci), [name for _, name in names], source)
+    shares = np.array(weights) / (np.bincount(loci, weights)[loci] if samples else 1)
+    fields = (shares, np.array(loci), [name for _, name in names], source)
     found = GeneTrees(tuple(taxa.names), genes, *fields)
     _warn_of_names(found)
 

@@ -47,6 +47,7 @@ class Timer:
         self.started = time.monotonic() if started is None else started
         self.limit = math.inf if max_seconds is None else max_seconds
         self.elapsed, self.interrupted, self._signal = 0.0, False, threading.Event()
+        self._hidden_limit = math.inf
 
     def until(self, share: float) -> "Timer":
         """Return a timer that runs out at this share of the limit, and hears the same Ctrl-C."""
@@ -54,13 +55,19 @@ class Timer:
         sooner.limit *= share
         return sooner
 
+    def as_interrupt(self) -> "Timer":
+        """Return one for work that must not plan by the clock. It takes the limit for Ctrl-C."""
+        hidden = copy.copy(self)
+        hidden.limit, hidden._hidden_limit = math.inf, self.limit
+        return hidden
+
     def tick(self) -> float:
         """Take a reading, and return the seconds since the last one."""
         before = self.elapsed
         self.elapsed, signalled = devices.as_leader_says(
             time.monotonic() - self.started, self._signal.is_set()
         )
-        self.interrupted = bool(signalled)
+        self.interrupted = bool(signalled) or self.elapsed > self._hidden_limit
         return self.elapsed - before
 
     @property

@@ -5,6 +5,7 @@ Threads would not do: a small analysis spends much of its time in Python, which 
 
 import concurrent.futures
 import contextlib
+import gc
 import json
 import os
 import signal
@@ -32,6 +33,7 @@ _SHARED_SETTINGS = (
 
 def _begin(settings: Json, allowed: resources.Resources, *others: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent stops them
+    gc.set_threshold(200_000)  # tracing makes many objects and little garbage
     for name, value in settings.items():
         jax.config.update(name, value)
     resources.allowed, (programs.folder, errors.speaks_of_flags) = allowed, others
@@ -114,7 +116,7 @@ def results_of(
         device = "core" if jax.default_backend() == "cpu" else "GPU"
         where = f" in each of {hosts} processes" * (hosts > 1)
         layout.say(f"layout: the {name} run on {count} {device}{'s' * (count > 1)}{where}")
-    unlimited = timer.until(np.inf)
+    unlimited = timer.as_interrupt()
     local = _in_workers(jobs, count) if count else ([job(unlimited)] for job in jobs)
     with contextlib.closing(local):  # type: ignore[type-var]
         while timer.tick() >= 0 and timer.remaining > 0 and not timer.interrupted:

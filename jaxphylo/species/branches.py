@@ -70,6 +70,8 @@ def shared_quartets(quartets: Quartets, layout: Layout) -> Float[np.ndarray, "ge
         for place, arm in enumerate(arms)
         if arm.sum() > 1
     ]
+    if not sets:  # a star
+        return np.zeros(len(quartets.weights))
     counts = (own[:, 0].sum(axis=1, dtype=float) for _, own in quartets.pieces(np.vstack(sets)))
     # The pair in one arm is counted in both orders, and the quartet at both ends of its path.
     return sum(counts, np.zeros(len(quartets.weights))) / 4
