@@ -21,7 +21,7 @@ from agreement import agree  # noqa: E402
 
 import jaxphylo as jp  # noqa: E402
 from jaxphylo.summaries.sample_files import SampleFiles  # noqa: E402
-from jaxphylo.summaries.summary import summarize  # noqa: E402
+from jaxphylo.summaries.summary import summary_of  # noqa: E402
 from jaxphylo.trees.tree import numbered  # noqa: E402
 
 SEED = int(os.environ.get("BENCHMARK_SEED", 1))
@@ -40,7 +40,7 @@ def _beside_mrbayes(folder: Path, name: str, *options: object) -> None:
     print(f"{name}: {times[0]:.0f} s against {times[1]:.0f} s. {verdict.splitlines()[0]}")
     is_dated = name != "primates"
     both = [
-        summarize(SampleFiles(sorted(place.glob(f"{name}.*run*.t")), rooted=is_dated))
+        summary_of(SampleFiles(sorted(place.glob(f"{name}.*run*.t")), rooted=is_dated))
         for place in (folder, home)
     ]
     print("  agreed" if agree(*both) else "  DID NOT AGREE")

@@ -10,7 +10,7 @@ from agreement import agree
 
 import jaxphylo as jp
 from jaxphylo.summaries.sample_files import SampleFiles
-from jaxphylo.summaries.summary import summarize
+from jaxphylo.summaries.summary import summary_of
 
 STOPPING_LIMITS = {"DS1": 0.03, "DS2": 0.03, "DS4": 0.03, "DS8": 0.04}
 # The file, our options, MrBayes' model, and its generations.
@@ -73,7 +73,7 @@ def mrbayes(folder: Path, name: str) -> bool:
     commands = f"set seed=1 swapseed=1; {model} mcmc ngen={generations} samplefreq=100;"
     common.mrbayes(folder, data, commands)
     return agree(
-        *(summarize(SampleFiles(sorted(folder.glob(f"{p}.run*.t")))) for p in ("out", "mb"))
+        *(summary_of(SampleFiles(sorted(folder.glob(f"{p}.run*.t")))) for p in ("out", "mb"))
     )
 
 

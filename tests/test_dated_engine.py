@@ -115,6 +115,7 @@ def test_the_log_posterior_is_the_sum_of_its_public_parts_and_has_gradients(x64,
     assert density(-tree.ages[5:], values) == -np.inf
 
 
+@pytest.mark.slow
 def test_a_clock_for_each_part_a_further_fossil_and_a_batch_go_through_every_function(read):
     rows = ["".join(row) for row in random_cells(1, 4, 12, "ACGT")]
     data = read(nexus(rows, "dna") + "begin sets; charpartition p = a: 1-6, b: 7-12; end;")

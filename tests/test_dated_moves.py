@@ -106,7 +106,7 @@ def weighted_draws(is_fixed, count=1_000_000):
 def assert_exact(parallel, beta, joins=None):
     tuning = parallel.first_tuning()._replace(betas=np.array([float(beta)]))
     tuning.steps[:] = 0.7
-    start, every = starting_chains(parallel, joins=joins), 3 * parallel.cycle
+    start, every = starting_chains(parallel, joins=joins), 5 * parallel.cycle
     progress = parallel.advance(start, tuning, 0, 128 * every, every)[1]
     trees = jax.tree.map(lambda x: x[:, 8:].reshape(-1, *x.shape[2:]), progress.trees)
     columns = dict(

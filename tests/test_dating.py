@@ -232,7 +232,7 @@ def test_the_fused_sweeps_follow_the_portable_one_step_for_step(x64, read, name)
     problem = Problem(data, model, dating=STEPPED[name])
     target = jax.tree.map(jnp.asarray, problem.target)
     schedule = Schedule(target.time_prior.settings, 7)
-    move = DatedSteps(600, schedule, schedule.table(900, None, 0.3 * ROGUES.shares), ROGUES)
+    move = DatedSteps(800, schedule, schedule.table(900, None, 0.3 * ROGUES.shares), ROGUES)
     stacks, steps = target.stacks(problem.stacked), jnp.full(len(move.counters), 0.4)
 
     @functools.partial(jax.jit, static_argnums=0)

@@ -17,6 +17,7 @@ import jaxphylo as jp
 
 SLOW_EXAMPLES = (
     "many_loci",
+    "numpyro_factor",
     "own_dated_move",
     "nuts_with_blackjax",
     "laplace",
@@ -73,6 +74,7 @@ def test_an_example_recovers_what_it_simulated(name, tmp_path, monkeypatch):
     assert CHECKS[name](runpy.run_path(str(ROOT / f"examples/{name}.py")))
 
 
+@pytest.mark.slow
 def test_variational_trees_reach_the_published_evidence(shared, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(

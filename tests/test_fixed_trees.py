@@ -50,6 +50,7 @@ def test_a_dated_run_keeps_its_root_and_plots_its_population(command, prior):
     assert "Population through time" in page and "<polygon" in page and ">date<" in page
 
 
+@pytest.mark.slow
 def test_an_approximated_run_that_is_broken_off_ends_as_an_unbroken_one(command, monkeypatch):
     monkeypatch.setattr(parallel_chains, "_suits_a_quadratic", lambda _: True)
     run, advance = [*FIXED, "--generations", 40_000, "--no-report"], Driver._advance

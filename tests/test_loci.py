@@ -99,6 +99,7 @@ def test_taxa_are_dropped_from_the_matrix_and_the_trees(command):
     assert float(outcome.rows()[1][1]) == pytest.approx(float(outcome.rows()[2][1]))
 
 
+@pytest.mark.slow
 def test_cynmix_from_a_folder_of_loci_and_a_matrix(shared, command):
     single = shared / "sequences/cynmix.nex"
     whole, random = jp.read_matrix(single), np.random.default_rng(1)

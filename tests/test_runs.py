@@ -89,6 +89,7 @@ def test_files_are_mrbayes_and_survive_a_full_disk(command, monkeypatch):
 OPEN_RUN = ["mcmc", DNA, "--model", "K80", "--runs", 2, "--seed", 1, "--no-report"]
 
 
+@pytest.mark.slow
 def test_a_run_far_from_converged_tunes_again_and_resumes_within_that(command, monkeypatch):
     monkeypatch.setattr(burn_in, "LEAST_GENERATIONS", 1)
     monkeypatch.setattr(driver, "growth_needed", lambda *_: 10)

@@ -148,6 +148,7 @@ def test_fused_steps_follow_the_portable_ones(x64, monkeypatch, tokens, repeats)
     assert fused.best_score < criterion.score(native, mate, variant)
 
 
+@pytest.mark.slow
 def test_sectors_shorten_a_large_tree_within_its_constraints():
     data, groups = matrix(random_cells(6, 105, 30, TOKENS)), [names(9), names(60), names(90)[70:]]
     criterion = make_criterion(data, Scoring("inapplicable"), groups)

@@ -97,7 +97,7 @@ def complete_and_other_trees(stream: TreeStream) -> tuple[Iterator[Tree], Iterat
                 raise stream.lack
         warn(
             f"{stream.source}: the trees have different taxa, and each is scored on its own. "
-            "Scores for different taxa cannot be compared"
+            "The scores cannot be compared, unless --drop-taxa leaves all with the same"
         )
         yield from itertools.chain(held, batches)
 

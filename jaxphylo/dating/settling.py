@@ -202,7 +202,7 @@ class _Values:
         is_taken = parameter.name in (
             RATES,
             TREE,
-            *vars(self.dating),
+            *vars(self.dating).keys() - {"growth"},  # which is taken only where it is used
             *(p.name for p in self.parameters),
         )
         if most is None or parameter.shape or is_taken:

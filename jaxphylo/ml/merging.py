@@ -259,11 +259,11 @@ def merge_parts(
 
     `model` is spelled. Under "auto" each subset's model is then chosen, as by `choose_model`.
 
-    >>> with open("thirds.txt", "w") as file:
-    ...     print(*(f"DNA, p{i} = {i}-500\3" for i in (1, 2, 3)), sep="\n", file=file)
-    >>> data = jp.read_matrix("dna.fasta", partition="thirds.txt")
+    >>> with open("halves.txt", "w") as file:
+    ...     print("DNA, left = 1-250", "DNA, right = 251-500", sep="\n", file=file)
+    >>> data = jp.read_matrix("dna.fasta", partition="halves.txt")
     >>> jp.merge_parts(data, "K80", jp.read_trees("trees.nwk", data.taxa)[0]).subsets
-    {'subset1': ['p1', 'p2', 'p3']}
+    {'subset1': ['left', 'right']}
     """
     if tree is not None and tree.shape:
         raise InputError("merge_parts takes one tree, such as trees[0]")
