@@ -20,6 +20,8 @@ TREE_PRIORS = ("uniform", "birth-death", "fossilized", "coalescent", "skygrid", 
 COALESCENTS = TREE_PRIORS[3:]
 PLAIN, CALIBRATED, FORBIDDEN = range(3)  # kinds of clade
 RATES = "branch_rates"
+# A relaxed clock can draw lengths that underflow, and the likelihood would then be exactly 0.
+LEAST_RELAXED_LENGTH = 1e-18
 
 
 class DatedTree(NamedTuple):
@@ -155,7 +157,7 @@ class TimeTreePrior:
         amounts = jnp.exp(dates.logs)
         if self.settings.clock in clocks.AUTOCORRELATED:
             amounts = expected * (amounts + amounts[:, dates.tree.parents]) / 2
-        return jnp.where(expected > 0, amounts, 0)
+        return jnp.where(expected > 0, jnp.maximum(amounts, LEAST_RELAXED_LENGTH), 0)
 
     def edges(self, dates: DatedTree) -> HalfEdges:
         return unrooted_half_edges(dates.tree, self.lengths(dates))

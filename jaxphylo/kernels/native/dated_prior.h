@@ -135,7 +135,8 @@ class Prior {
         const T parent = is_independent() ? 0 : s.branch(c, own.parent).log;
         if (!all && branch.log == old.log && own.expected == now.nodes[node].expected && (is_independent() || parent == now.branch(c, now.parent(node)).log)) continue;
         const double log = branch.log - (is_independent() ? own.log_expected : parent);
-        branch.length = own.is_flat ? 0 : is_independent() ? branch.amount : own.expected * (branch.amount + s.branch(c, own.parent).amount) / 2;
+        const double length = is_independent() ? branch.amount : own.expected * (branch.amount + s.branch(c, own.parent).amount) / 2;
+        branch.length = own.is_flat ? 0 : length < kLeastRelaxedLength ? kLeastRelaxedLength : length;
         if (own.is_flat) {
           branch.term = 0;
         } else if (clock == kIgr || clock == kGamma) {

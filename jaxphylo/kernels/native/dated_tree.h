@@ -14,6 +14,7 @@ enum { kClock, kTreePrior, kDiversified, kAllAreTips, kHasOrigin, kConditioned, 
 enum { kSampled, kRemoval, kCopies, kFirstShift };
 constexpr int kRowSize = 9;
 constexpr double kLogTwo = 0.6931471805599453, kLogTau = 1.8378770664093453;
+constexpr double kLeastRelaxedLength = 1e-18;  // as in dating/time_prior.py
 
 template <class T>
 struct State {
