@@ -183,6 +183,14 @@ def test_a_mapping_is_read_as_people_write_it(tmp_path, text):
     assert read_mapping(tmp_path / "map", ["a1", "a2", "b1"]) == {"a1": "A", "a2": "A", "b1": "B"}
 
 
+@pytest.mark.parametrize("top", ["", "sep=;\n", "Samples of 2024\n\n"])
+def test_a_mapping_may_be_a_sheet_of_samples(tmp_path, top):
+    (tmp_path / "map").write_text(top + "site;Species;sample\nx;A;a1\n;A;a2\nx;B;b1\n")
+    with pytest.warns(UserWarning, match="the column 'sample' is taken for the individuals"):
+        found = read_mapping(tmp_path / "map", ["a1", "a2", "b1"])
+    assert found == {"a1": "A", "a2": "A", "b1": "B"}
+
+
 def test_weak_branches_collapse_wherever_the_root_is(tmp_path):
     text = "(((a:1,b:1)90/95:1,c:1)99/5:1,((d:1,e:1)99/50:1e-6,f:1):1);"
     splits = [

@@ -14,6 +14,7 @@ import numpy as np
 from jaxphylo.io.folders import entries_of, locus_names
 from jaxphylo.io.newick import Parsed
 from jaxphylo.io.source import PACKED, PathLike, read_blocks, read_text, source_name
+from jaxphylo.io.table import records_of
 from jaxphylo.io.tree_stream import TreeStream
 from jaxphylo.runtime.errors import (
     InputError,
@@ -189,14 +190,34 @@ def _mapping_rows(text: str) -> Iterator[tuple[int, list[str], bool]]:
             yield number, fields, bool(listed)
 
 
+def _sheet_rows(text: str, source: str, index: NameIndex) -> list[tuple[int, list[str], bool]]:
+    """Return the like from a table that has a column headed "species", whatever else it holds."""
+    records = records_of(text, source)
+    for place, (_, headings) in enumerate(records[:10]):
+        names = [heading.casefold() for heading in headings]
+        if "species" not in names or len(names) < 2:
+            continue
+        column, body = names.index("species"), records[place + 1 :]
+        body = [(line, fields + [""] * len(names)) for line, fields in body if any(fields)]
+        others = [i for i in range(len(names)) if i != column]
+        best = max(others, key=lambda i: len({index.find(row[i]) for _, row in body} - {None}))
+        if len(others) > 1:
+            warn(f"{source}: the column {shorten(headings[best])} is taken for the individuals")
+        pairs = [records[place], *body]
+        return [(n, [row[i] for i in (best, column) if row[i]], False) for n, row in pairs]
+    return []
+
+
 def read_mapping(path: PathLike, individuals: Sequence[str]) -> dict[str, str]:
     """Return the species of each individual that the file names.
 
     A line is "individual species" in either order, or ASTRAL's "species: one, two" or
-    "species 2 one two". The first may be a heading.
+    "species 2 one two". The first may be a heading. A table may have more columns, if one of them
+    is headed "species".
     """
     source, index = source_name(path), NameIndex(individuals)
-    rows = list(_mapping_rows(read_text(read_blocks(path), source)))
+    text = read_text(read_blocks(path), source)
+    rows = _sheet_rows(text, source, index) or list(_mapping_rows(text))
     pairs = [fields for _, fields, is_listed in rows if len(fields) == 2 and not is_listed]
     known = [len({index.find(pair[side]) for pair in pairs} - {None}) for side in (0, 1)]
     if is_turned := known[1] > known[0]:

@@ -83,7 +83,7 @@ class TimeTree:
         tips, above = self.tips, jnp.asarray(self.durations if lengths is None else lengths)
         # Children must precede parents. Ages that are tied, reversed or NaN would not see to that.
         by_age = ((self.durations > 0) | self.is_root)[tips:].all()
-        ranks = jnp.where(by_age, self.ages, sums_below(self, jnp.ones(tips, self.ages.dtype)))
+        ranks = jnp.where(by_age, self.ages, sums_below(self, jnp.ones_like(above[:tips])))
         order = jnp.argsort(ranks[tips:]).astype(jnp.int32)
         old = jnp.concatenate([jnp.arange(tips, dtype=jnp.int32), tips + order])
         children, above = jnp.argsort(old).astype(jnp.int32)[self.children[order]], above[old]
