@@ -15,6 +15,8 @@ from jaxphylo.io.trees import write_trees as write_trees
 from jaxphylo.likelihood.ancestral import ancestral_probabilities as ancestral_probabilities
 from jaxphylo.likelihood.choose import model as model
 from jaxphylo.likelihood.fitting import fit as fit
+from jaxphylo.likelihood.pmsf import pmsf as pmsf
+from jaxphylo.likelihood.site_posteriors import site_posteriors as site_posteriors
 from jaxphylo.likelihood.pruning import prune as prune
 from jaxphylo.likelihood.score import log_likelihood as log_likelihood
 from jaxphylo.likelihood.score import site_log_likelihoods as site_log_likelihoods

@@ -20,6 +20,8 @@ from jaxphylo.io.files import replacing
 from jaxphylo.models.model import AnyModel, submodels
 from jaxphylo.models.process import process_of
 from jaxphylo.runtime import devices
+from jaxphylo.models.model_files import read_definitions
+from jaxphylo.models.terms import MODEL_FILE, file_of, named_spellings
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.runtime.types import Json
 
@@ -64,7 +66,7 @@ def read_archive(path: str, newest_version: int) -> Archive:
 
 def without_names(spelling: str) -> list[str]:
     """The parts' names have no bearing on a model, and its digest holds their characters."""
-    return [text.rpartition("=")[2] for text in re.split(r",(?![^{]*\})", spelling)]
+    return [text for _, text in named_spellings(spelling)]
 
 
 def merged(asked: Json, stored: Json, path: str) -> Json:
@@ -94,8 +96,12 @@ def merged(asked: Json, stored: Json, path: str) -> Json:
 def model_digest(model: AnyModel) -> str:
     """Return a hash of a model's starting values and of its parts' characters."""
     leaves = [np.asarray(leaf, float).round(5).tolist() for leaf in jax.tree.leaves(model)]
-    files = [
-        process_of(part, 20).rate_matrix[0] for part in submodels(model) if part.family == "PAML"
-    ]
-    leaves += [np.asarray(matrix, float).round(4).tolist() for matrix in files]
+    for part in submodels(model):  # these may come from files, which may have changed
+        if part.family == "PAML":
+            leaves.append(np.asarray(process_of(part, 20).rate_matrix[0], float).round(4).tolist())
+    for part in submodels(model):
+        if part.site_frequencies:
+            leaves.append(part.site_frequencies.digest)
+        if path := file_of(part.spelling, MODEL_FILE):
+            leaves.append([own.value for own in read_definitions(path).values()])
     return hashlib.sha256(repr((leaves, getattr(model, "characters", None))).encode()).hexdigest()

@@ -30,20 +30,39 @@ class Sites:
     root: Float[Array, "categories states"]
     used: Int[Array, ""]  # the sites after these are padding, which a kernel may skip
     equal_input: bool = dataclasses.field(metadata={"static": True})
+    # If each site has a process of its own. `root` then holds only the categories' weights.
+    spectra: Float[Array, "groups rows_by_states group"] | None = None
 
     @property
     def soft(self) -> bool:
         return self.tips.ndim == 3
 
 
+def site_spectra(exchange: np.ndarray, frequencies: Float[np.ndarray, "sites states"]) -> np.ndarray:
+    """Return `Sites.spectra`, for processes that share their symmetric exchangeabilities.
+
+    A site has rows for the roots of its frequencies, their inverses, the eigenvalues, and then each
+    eigenvector of the symmetric form of its rate matrix. Sites lie side by side in groups.
+    """
+    roots, leaving = np.sqrt(frequencies), frequencies @ exchange
+    matrices = roots[:, :, None] * exchange * roots[:, None]
+    np.einsum("sii->si", matrices)[:] = -leaving
+    values, vectors = np.linalg.eigh(matrices)
+    values = np.minimum(values, 0) / (frequencies * leaving).sum(axis=1, keepdims=True)
+    values[:, -1] = 0
+    rows = np.hstack([roots, 1 / roots, values, vectors.swapaxes(1, 2).reshape(len(roots), -1)])
+    return rows.reshape(-1, SITE_MULTIPLE, rows.shape[1]).swapaxes(1, 2)
+
+
 class Spectrum(NamedTuple):
     """P(t) = I + the sum over modes of expm1(decay t) projector.
 
-    A series needs the fastest first.
+    Each class of a mixture has projectors of its own, for its run of the categories. A series needs
+    the fastest mode first. Where sites have their own spectra, `decay` is the categories' rates.
     """
 
     decay: Float[Array, "categories modes"]
-    projectors: Float[Array, "modes states states"]
+    projectors: Float[Array, "classes_by_modes states states"]
     series: Float[Array, "terms states states"]  # for short branches: see `short_series`
 
 

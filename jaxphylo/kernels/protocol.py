@@ -80,6 +80,18 @@ class Backend(Protocol):
         A site is NaN if one of its inputs is negative.
         """
 
+    def prune_sitewise(
+        self,
+        sites: Sites,
+        children: Array,
+        times: Float[Array, "branches categories"],
+        weights: Float[Array, "categories sites"] | None,
+    ) -> tuple[Float[Array, "categories sites"], Array | None]:
+        """Return the log-likelihoods in each category, of sites that have their own `spectra`.
+
+        With weights, also return the derivative of their weighted sum by the times.
+        """
+
     def evolve(
         self, children: Array, cumulative: Array, categories: Array, root: Array, keys: Array
     ) -> UInt8[Array, "taxa sites"]:

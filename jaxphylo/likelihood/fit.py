@@ -15,7 +15,7 @@ from jaxphylo import kernels
 from jaxphylo.likelihood.batches import Case, case_of, map_cases
 from jaxphylo.likelihood.pipeline import total_log
 from jaxphylo.models.free import free_size, from_free, to_free
-from jaxphylo.models.model import AnyModel, Model, PartitionedModel, submodels, substitution_of
+from jaxphylo.models.model import AnyModel, Model, PartitionedModel, has_site_frequencies, submodels, substitution_of
 from jaxphylo.models.stacked import StackedModel, labels_of, unstack
 from jaxphylo.patterns.prepared import Prepared
 from jaxphylo.runtime import native_code
@@ -42,6 +42,7 @@ class Fit(NamedTuple):
     log_likelihood: np.ndarray
     aic: np.ndarray
     bic: np.ndarray
+    """Both are NaN under site frequencies, whose likelihood cannot be compared with others."""
     parameters: np.ndarray
     """The number estimated: branch lengths, free parameters and counted frequencies."""
     converged: np.ndarray
@@ -124,7 +125,7 @@ def _fit_case(most_steps: int | Array, case: Case) -> tuple:
     length_scale, model_scale = jnp.sqrt(4 * sites), jnp.sqrt(1 + sites / 10)
 
     def unpack(point: Array) -> tuple[Tree, StackedModel]:
-        fitted = from_free(model, point[branches:] / model_scale)[0]
+        fitted = from_free(model, point[branches:] / model_scale, fitting=True)[0]
         return tree.with_lengths(SHORTEST + (point[:branches] / length_scale) ** 2), fitted
 
     def loss(point: Array) -> Array:
@@ -132,7 +133,7 @@ def _fit_case(most_steps: int | Array, case: Case) -> tuple:
         return -total_log(tree, observed, fitted)
 
     lengths = starting_lengths(tree)
-    start = jnp.concatenate([jnp.sqrt(lengths) * length_scale, to_free(model) * model_scale])
+    start = jnp.concatenate([jnp.sqrt(lengths) * length_scale, to_free(model, fitting=True) * model_scale])
     point, value, converged, steps = minimise(loss, start, most_steps)
     return *unpack(point), -value, converged, steps
 
@@ -164,6 +165,8 @@ def describe_fit(data: Prepared, model: AnyModel, arrays: tuple) -> Fit:
     count = count.sum(axis=-1) if fitted.length_axes else count
     count = count + free_size(fitted) + sum(map(_counted_frequencies, held))
     aic, bic = 2 * count - 2 * values, count * np.log(sites) - 2 * values
+    if has_site_frequencies(model):  # they came from the data, and cannot be counted
+        aic = bic = np.full(np.shape(values), np.nan)
     fitted = unstack(fitted, labels_of(model), np.ndim(values))
     return Fit(trees, fitted, values, aic, bic, count, converged, steps)
 

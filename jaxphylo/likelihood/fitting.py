@@ -26,7 +26,7 @@ def goes_tree_by_tree(data: Prepared, model: AnyModel) -> bool:
         return False
     job = job_of(data.observed, model, len(data.taxa), "fits", 1)
     is_large = job.nodes * job.node_cost > _LARGE_COST or len(submodels(model)) > _MANY_PARTS
-    return is_large or sharing_of(model) == UNLINKED
+    return is_large or job.classes > 1 or sharing_of(model) == UNLINKED
 
 
 def fit(trees: Tree, data: Data, model: AnyModel, *, max_steps: int = defaults.FIT_STEPS) -> Fit:

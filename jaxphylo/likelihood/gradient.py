@@ -115,6 +115,22 @@ class ByArrays(NamedTuple):
         return (weights * logs).sum(), _chosen(ByArrays(self.children, found), wanted)
 
 
+class BySites(NamedTuple):
+    """Sites with processes of their own. Its logs, and their weights, have a row for each category."""
+
+    sites: Sites
+    children: Int[Array, "joins 2"]
+    times: Float[Array, "branches categories"]
+
+    def value(self, k: Backend, weights: Array | None) -> Array:
+        logs = k.prune_sitewise(*self, None)[0]
+        return logs if weights is None else (weights * logs).sum()
+
+    def gradient(self, k: Backend, weights: Array, wanted: PyTree) -> tuple[Array, PyTree]:
+        logs, slopes = k.prune_sitewise(*self, weights)
+        return (weights * logs).sum(), wanted._replace(times=slopes)
+
+
 def _flags(tangent: PyTree) -> PyTree:
     return jax.tree.map(lambda _: True, tangent)
 

@@ -45,7 +45,7 @@ def _value_and_gradient(case: Case, lengths: Array, shift: Array) -> tuple[Array
     own = len(shift) - len(case.model.varying)
 
     def total(lengths: Array, shift: Array) -> tuple[Array, StackedModel]:
-        model = from_free(start, to_free(start) + shift[:own])[0]
+        model = from_free(start, to_free(start, fitting=True) + shift[:own], fitting=True)[0]
         if rates is not None:
             factors = jnp.ones_like(rates).at[case.model.varying].set(jnp.exp(shift[own:]))
             model = dataclasses.replace(model, rates=rates * factors)

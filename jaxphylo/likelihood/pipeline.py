@@ -11,8 +11,9 @@ from jaxtyping import Array, Float
 
 from jaxphylo.kernels import portable
 from jaxphylo.kernels.inputs import Sites, Spectrum, Stack
+from jaxphylo.kernels.portable import sitewise
 from jaxphylo.kernels.portable.likelihood import log_observable
-from jaxphylo.likelihood import gradient, soft_tips
+from jaxphylo.likelihood import categories, gradient, soft_tips
 from jaxphylo.models.model import Model
 from jaxphylo.models.process import Process, embedded_process, process_of
 from jaxphylo.models.stacked import StackedModel
@@ -51,17 +52,26 @@ def on_tree(
     return each_block(functools.partial(function, tree=tree), observed, model)
 
 
+def invariable_chances(block: Patterns, process: Process) -> Float[Array, "states sites"]:
+    """Return the chance that a site is invariable, and in each state that its cells allow."""
+    own = process.mean_frequencies[:, None]
+    if block.spectra is not None:
+        own = sitewise.frequencies(jnp.asarray(block.spectra, float), block.states)
+    return (0 if process.invariable is None else process.invariable) * own * block.constant
+
+
 def sites_of(block: Patterns, process: Process) -> Sites:
-    invariant = jnp.zeros(0)
+    invariant, root, spectra = jnp.zeros(0), process.root, block.spectra
     if process.invariable is not None and block.constant is not None:
-        invariant = process.invariable * (process.mean_frequencies[:, None] * block.constant).sum(
-            axis=0
-        )
+        invariant = invariable_chances(block, process).sum(axis=0)
+    if spectra is not None:
+        root = jnp.broadcast_to(root.sum(axis=1, keepdims=True), root.shape)
+        spectra = jnp.asarray(spectra, float)
     tips = jnp.asarray(block.tips, float if block.tips.ndim == 3 else None)
     alphabet, weights = jnp.asarray(block.alphabet, float), jnp.asarray(block.weights, float)
     equal_input = process.form == "equal input"
     return Sites(
-        tips, alphabet, block.spans, weights, invariant, process.root, block.used, equal_input
+        tips, alphabet, block.spans, weights, invariant, root, block.used, equal_input, spectra
     )
 
 
@@ -70,6 +80,8 @@ def chain_inputs(observed: Observed, model: StackedModel) -> list[Stack]:
 
     def of_block(block: Patterns, process: Process) -> tuple[Sites, Spectrum]:
         values, projectors = spectrum(process)
+        if block.spectra is not None:
+            values, projectors = jnp.ones((1, 1)), jnp.zeros_like(projectors[:1])
         decay, series = process.rates[:, None] * values, short_series(process, -values[0, 0])
         return sites_of(block, process), Spectrum(decay, projectors, series)
 
@@ -94,9 +106,12 @@ def _evaluate(
         rescaled, taken_out = soft_tips.rescale(tips)
         block = dataclasses.replace(block, tips=rescaled)
     sites, lengths = sites_of(block, process), node_lengths(tree).astype(float)
+    by_category = process.is_mixture or block.spectra is not None
     wanted = per_site or soft or block.probes.size > 0
     if autodiff:
-        matrices = transition_matrices(process, lengths, by_series=True)
+        matrices = jnp.outer(lengths, process.rates)
+        if block.spectra is None:
+            matrices = transition_matrices(process, lengths, by_series=True)
         value = portable.prune(sites, tree.children, matrices, wanted)
         result = value.site_logs if wanted else value.total.sum()
     else:
@@ -104,7 +119,10 @@ def _evaluate(
         weights, alphabet = jax.lax.stop_gradient((sites.weights, sites.alphabet))
         fixed = dataclasses.replace(sites, weights=weights, alphabet=alphabet)
         x = gradient.ByLengths(fixed, tree.children, process, lengths)
-        result = gradient.site_logs(x) if wanted else gradient.total(x, sites.weights)
+        if by_category:
+            result = categories.site_logs(*x)
+        else:
+            result = gradient.site_logs(x) if wanted else gradient.total(x, sites.weights)
     if soft:
         result += taken_out
     if soft and process.invariable is not None:

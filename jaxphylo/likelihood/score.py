@@ -13,7 +13,7 @@ from jaxphylo.characters.matrix import Data, taxon_order
 from jaxphylo.likelihood import pipeline
 from jaxphylo.likelihood.batches import Case, case_of, map_cases
 from jaxphylo.likelihood.validity import check_lengths, is_valid, nan_unless, warn_of_no_length
-from jaxphylo.models.model import AnyModel, submodels
+from jaxphylo.models.model import AnyModel, category_count, submodels
 from jaxphylo.patterns.prepared import (
     Observed,
     Prepared,
@@ -75,7 +75,7 @@ def _score(
     narrow, item_bytes = kernels.name() != "portable" and not autodiff, 0
     for stack in cases.data[0].stacks:
         pairs = zip(cases.model.groups, cases.model.members, strict=True)
-        categories = next(group.categories for group, members in pairs if stack.parts[0] in members)
+        categories = next(category_count(group) for group, members in pairs if stack.parts[0] in members)
         width = stack.states if narrow else stack.weights.shape[-1]
         item_bytes += (
             8 * len(cases.tree.taxa) * len(stack.parts) * categories * stack.states * width

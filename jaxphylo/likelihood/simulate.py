@@ -46,8 +46,12 @@ def _evolve(key: Array, tree: Tree, model: Model, sites: int, states: int, back_
         category = _drawn(keys[0], process.weights, sites)
     elif len(process.rates) > 1:
         category = jax.random.randint(keys[0], (sites,), 0, len(process.rates))
-    roots = [_drawn(keys[1], own, sites).astype(jnp.uint8) for own in process.frequencies]
-    root = jax.lax.select_n(category, *roots) if process.is_mixture else roots[0]
+    if process.is_mixture:
+        ends = process.by_category(process.frequencies.cumsum(axis=1))[category]
+        draws = ends[:, -1] * (1 - jax.random.uniform(keys[1], (sites,)))
+        root = (ends[:, :-1] < draws[:, None]).sum(axis=1).astype(jnp.uint8)
+    else:
+        root = _drawn(keys[1], process.frequencies[0], sites).astype(jnp.uint8)
     by_branch = jax.vmap(jax.random.fold_in, (None, 0))(keys[3], jnp.arange(len(cumulative)))
     arguments = (tree.children, cumulative, category, root, by_branch)
     tips = kernels.run(lambda k, *own: k.evolve(*own), *arguments)

@@ -23,10 +23,11 @@ from jaxphylo.models.model import (
 )
 from jaxphylo.models.spelling import parse_model
 from jaxphylo.models.substitutions import Substitution
+from jaxphylo.models.supports import LEAST_FREQUENCY
+from jaxphylo.models.terms import named_spellings
 from jaxphylo.runtime.errors import InputError, listing, option, shorten, warn
 
 DEFAULTS = {DNA: "GTR+G4", PROTEIN: "LG+G4", STANDARD: "MK+ASC+G4"}
-LEAST_FREQUENCY = 1e-4
 Characters = tuple[int, ...] | None  # None is all of them
 
 
@@ -128,8 +129,8 @@ def _parts(data: Matrix, named: set[str]) -> tuple[str, dict[str, np.ndarray]]:
 
 def split_spelling(spelling: str | None) -> dict[str, str]:
     """Return each model by the name before it, which may be empty."""
-    texts = [] if spelling is None else re.split(r",(?![^{]*\})", spelling)
-    given = {name.strip(): text for name, _, text in (t.rpartition("=") for t in texts)}
+    texts = [] if spelling is None else named_spellings(spelling)
+    given = dict(texts)
     if len(given) != len(texts):
         raise InputError(f"model {spelling!r}: give each part one model, as NAME=MODEL")
     return given

@@ -28,9 +28,9 @@ _THEIRS |= {
     for letter, suffix in (("F", "+F"), ("X", "+FO"))
 }
 _CHOICES = re.compile(r"(?i)(AUTO[FX]?|MFP?|TEST(NEW)?(ONLY)?)(\+MERGE)?")
-# We lack these, but they are no names of parts.
-_LACKING = re.compile(
-    r"(?i)C[1-6]0|LG4[MX]?|EX[23]|EHO|UL[23]|EX_EHO|CF4|(N?Q)\.\w+|GTR(2|20|X)|PROTGTR|UNREST|F84"
+# Mixtures, and models that we lack. None is the name of a part.
+_OTHERS = re.compile(
+    r"(?i)MIX|UDM\d+(LCLR)?|C[1-6]0|LG4[MX]?|EX[23]|EHO|UL[23]|EX_EHO|CF4|(N?Q)\.\w+|GTR(2|20|X)|PROTGTR|UNREST|F84"
     r"|STMTREV|DEN|MG[12]K\w*|GY[012]K\w*|ECM\w*|KOSI07|SCHN05|MULTI\d+_GTR|(RY|WS|MK)?\d+\.\d+\w?"
 )
 _TERM = re.compile(r"([^{}]*)((?:\{[^{}]*\})*)")
@@ -57,9 +57,9 @@ def is_choice(spelling: str) -> bool:
 
 def names_a_model(text: str) -> bool:
     """Whether this is a model of ours or of another program, and so no mere name."""
-    name = re.split("[+{]", text)[0].upper()
+    name = re.split("[+*{]", text)[0].upper()
     is_known = name in _OURS or name in _THEIRS or re.fullmatch(r"MULTI\d+_MK", name)
-    return bool(is_known or _LACKING.fullmatch(name) or _CHOICES.fullmatch(name))
+    return bool(is_known or _OTHERS.fullmatch(name) or _CHOICES.fullmatch(name))
 
 
 def _relative_rates(name: str, text: str) -> str:

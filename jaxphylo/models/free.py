@@ -1,14 +1,16 @@
 """Between a model's free parameters and a vector of real numbers."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxphylo.models.model import Model, free_parameters
+from jaxphylo.models.parameters import Parameter
 from jaxphylo.models.stacked import StackedModel
-from jaxphylo.models.supports import simplex
+from jaxphylo.models.supports import Transform, simplex
 from jaxphylo.runtime.arrays import over_rows
 
 
@@ -16,21 +18,25 @@ def part_size(part: Model) -> int:
     return sum(parameter.free_size for parameter in free_parameters(part))
 
 
-def part_to_free(part: Model) -> Float[Array, "free"]:
+def _transform(parameter: Parameter, fitting: bool) -> Transform:
+    return (fitting and parameter.domain.for_fitting) or parameter.domain.transform
+
+
+def part_to_free(part: Model, fitting: bool = False) -> Float[Array, "free"]:
     pieces = (
-        p.domain.transform.unconstrain(jnp.asarray(part.parameters[p.name])).ravel()
+        _transform(p, fitting).unconstrain(jnp.asarray(part.parameters[p.name])).ravel()
         for p in free_parameters(part)
     )
     return jnp.concatenate([jnp.zeros(0), *pieces])
 
 
-def part_from_free(part: Model, vector: Float[Array, "free"]) -> tuple[Model, Array]:
+def part_from_free(part: Model, vector: Float[Array, "free"], fitting: bool = False) -> tuple[Model, Array]:
     """Also return the log-Jacobian."""
     values, log_jacobian, start = {}, jnp.zeros(()), 0
     for parameter in free_parameters(part):
         domain, piece = parameter.domain, vector[start : (start := start + parameter.free_size)]
         piece = piece.reshape(domain.free_shape(parameter.shape))
-        values[parameter.name], term = domain.transform.constrain(piece)
+        values[parameter.name], term = _transform(parameter, fitting).constrain(piece)
         log_jacobian += term
     return part.replace(**values), log_jacobian
 
@@ -41,19 +47,21 @@ def free_size(model: StackedModel) -> int:
     return own + len(model.varying[1:])
 
 
-def to_free(model: StackedModel) -> Float[Array, "free"]:
-    pieces = [over_rows(part_to_free, g).ravel() for g in model.groups if part_size(g)]
+def to_free(model: StackedModel, fitting: bool = False) -> Float[Array, "free"]:
+    """`fitting` takes the coordinates that suit an optimiser, which have no Jacobian."""
+    of_part = functools.partial(part_to_free, fitting=fitting)
+    pieces = [over_rows(of_part, g).ravel() for g in model.groups if part_size(g)]
     if model.rates is not None and len(model.varying):
         pieces.append(simplex.unconstrain(model.of_varying(model.rates)))
     return jnp.concatenate([jnp.zeros(0), *pieces])
 
 
-def from_free(model: StackedModel, vector: Float[Array, "free"]) -> tuple[StackedModel, Array]:
+def from_free(model: StackedModel, vector: Float[Array, "free"], fitting: bool = False) -> tuple[StackedModel, Array]:
     groups, log_jacobian, start = [], jnp.zeros(()), 0
     for group, members in zip(model.groups, model.members, strict=True):
         if size := part_size(group) * len(members):
             rows = vector[start : (start := start + size)].reshape(len(members), -1)
-            group, terms = over_rows(part_from_free, group, rows)
+            group, terms = over_rows(functools.partial(part_from_free, fitting=fitting), group, rows)
             log_jacobian += terms.sum()
         groups.append(group)
     rates = model.rates

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxphylo.characters.codons import sense_codons
 from jaxphylo.models import parameters as declared
 from jaxphylo.models.parameters import Parameter
+from jaxphylo.models.site_frequencies import SiteFrequencies
 from jaxphylo.models.substitutions import SUBSTITUTIONS, Substitution
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.errors import InputError
@@ -75,6 +76,9 @@ class Model:
     substitution: Substitution | None = dataclasses.field(default=None, metadata={"static": True})
     dependence: Dependence | None = dataclasses.field(default=None, metadata={"static": True})
     role: Role = dataclasses.field(default=Role(), metadata={"static": True})
+    site_frequencies: SiteFrequencies | None = dataclasses.field(
+        default=None, metadata={"static": True}
+    )
 
     @property
     def parameters(self) -> dict[str, Array]:
@@ -140,6 +144,22 @@ def substitution_of(model: Model) -> Substitution:
     return model.substitution or SUBSTITUTIONS[model.family]
 
 
+def class_count(model: Model) -> int:
+    """Return the number of classes of one of our mixtures, and otherwise 1."""
+    mixture = substitution_of(model).mixture
+    return len(mixture.rates) if mixture else 1
+
+
+def category_count(model: Model) -> int:
+    """Return the number of terms in a site's likelihood."""
+    mixture = substitution_of(model).mixture
+    return model.categories * (1 if mixture and mixture.is_paired else class_count(model))
+
+
+def has_site_frequencies(model: AnyModel) -> bool:
+    return any(part.site_frequencies for part in submodels(model))
+
+
 def fixed_states(model: Model) -> int:
     """Return the number of states, or 0 where each character has its own."""
     if model.rate_matrix is not None and np.ndim(model.rate_matrix):
@@ -156,7 +176,8 @@ def declarations(model: Model) -> dict[str, Parameter]:
     if not substitution.parameters:
         known["rate_matrix"] = declared.rate_matrix(states)
     if model.categories > 1 and "free_rates" in model.others:
-        known["free_rates"] = declared.free_rates(model.categories)
+        is_paired = bool(model.substitution and model.substitution.is_paired)
+        known["free_rates"] = declared.free_rates(model.categories, is_paired)
     elif model.categories > 1:
         known["gamma_shape"] = declared.GAMMA_SHAPE
     if not model.variable_only:

@@ -73,12 +73,12 @@ GAIN_AND_LOSS = Parameter("gain_and_loss", [1.0, 1.0], labels=["gain", "loss"])
 
 
 @functools.cache
-def free_rates(categories: int) -> Parameter:
-    """Each category's weight, and then its rate."""
+def free_rates(categories: int, is_paired: bool = False) -> Parameter:
+    """Each category's weight, and then its rate. Those paired with processes are not sorted."""
     labels = [f"{kind}({i + 1})" for kind in ("weight", "rate") for i in range(categories)]
     rates = (np.arange(categories) + 0.5) ** 2
     start = np.stack([np.full(categories, 1 / categories), rates / rates.mean()])
-    return Parameter("free_rates", start, "categories", labels=labels)
+    return Parameter("free_rates", start, "paired_categories" if is_paired else "categories", labels=labels)
 
 
 @functools.cache

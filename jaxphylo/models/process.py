@@ -10,8 +10,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxphylo.models.embedded import Solved, Structure, rates_and_frequencies
 from jaxphylo.models.gamma import gamma_rates
+from jaxphylo.models.mixtures import WEIGHTS
 from jaxphylo.models.model import Model, substitution_of
 from jaxphylo.models.parameters import GAIN_AND_LOSS
+from jaxphylo.models.substitutions import Mixture, exchange_matrix
 from jaxphylo.runtime.errors import InputError
 
 # A GPU's default matrix product keeps only ten bits.
@@ -21,13 +23,14 @@ exact_einsum = functools.partial(jnp.einsum, precision="highest")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Process:
-    """A continuous-time Markov process for each category of sites, and the categories' rates.
+    """A continuous-time Markov process for each class of sites, and each category's rate.
 
-    An axis of one category is shared by all, so +G4 needs one matrix and a mixture several.
+    Each class has an equal run of the categories: LG+G4 has one class of four, LG4M four of one,
+    and LG+C20+G4 twenty of four.
     """
 
-    rate_matrix: Float[Array, "#categories states states"]
-    frequencies: Float[Array, "#categories states"]
+    rate_matrix: Float[Array, "classes states states"]
+    frequencies: Float[Array, "classes states"]
     rates: Float[Array, "categories"]
     invariable: Float[Array, ""] | None
     # "equal input" (a change draws from the frequencies), "reversible", "ordered" or "general"
@@ -39,10 +42,25 @@ class Process:
     def root(self) -> Float[Array, "categories states"]:
         """The joint probability of a variable category and a state at the root."""
         share = 1 if self.invariable is None else 1 - self.invariable
+        frequencies = self.by_category(self.frequencies)
         if self.weights is not None:
-            return (self.weights * share)[:, None] * self.frequencies
-        count, states = len(self.rates), self.frequencies.shape[1]
-        return jnp.broadcast_to(self.frequencies * share / count, (count, states))
+            return (self.weights * share)[:, None] * frequencies
+        count, states = len(self.rates), frequencies.shape[1]
+        return jnp.broadcast_to(frequencies * share / count, (count, states))
+
+    def by_category(self, by_class: Array) -> Array:
+        """Repeat each class's row for its categories. That of a lone class broadcasts."""
+        if not self.is_mixture:
+            return by_class
+        return jnp.repeat(by_class, len(self.rates) // len(by_class), axis=0)
+
+    def by_class(self, by_category: Array) -> Array:
+        """Turn the first axis into two, of classes and of the categories of each."""
+        return by_category.reshape(len(self.frequencies), -1, *by_category.shape[1:])
+
+    @property
+    def category_weights(self) -> Float[Array, "categories"]:
+        return jnp.full_like(self.rates, 1 / len(self.rates)) if self.weights is None else self.weights
 
     @property
     def is_mixture(self) -> bool:
@@ -53,18 +71,7 @@ class Process:
         """Those of all variable sites together, which invariable sites take too."""
         if not self.is_mixture:
             return self.frequencies[0]
-        return jnp.average(self.frequencies, axis=0, weights=self.weights)
-
-
-def _symmetric(exchange: ArrayLike, states: int) -> Array:
-    """Take a matrix, or its upper triangle row by row."""
-    upper, rows = jnp.asarray(exchange, float), np.triu_indices(states, 1)
-    upper = upper[rows] if upper.shape == (states, states) else upper
-    if upper.shape != rows[0].shape:
-        raise InputError(f"exchangeabilities of shape {upper.shape} do not fit {states} states")
-    index = np.zeros((states, states), int)
-    index[rows] = np.arange(len(upper))
-    return upper[index + index.T]
+        return jnp.average(self.by_category(self.frequencies), axis=0, weights=self.weights)
 
 
 def _by_category(model: Model, result: object, states: int) -> list[tuple[Array | None, ...]]:
@@ -128,7 +135,7 @@ def _one_category(
     frequencies = jnp.asarray(np.ones(states) if frequencies is None else frequencies, float)
     if ordered:
         exchange = np.eye(states, k=1)
-    exchange = None if exchange is None else _symmetric(exchange, states)
+    exchange = None if exchange is None else exchange_matrix(exchange, states)
     if model.frequencies is not None:
         frequencies = jnp.asarray(model.frequencies, float)
         if len(frequencies) != states:
@@ -150,15 +157,36 @@ def _one_category(
     return matrix, frequencies, form, modes
 
 
+def _mixture_process(
+    model: Model, mixture: Mixture, exchange: Array | None, frequencies: Array, speed: Array | float
+) -> Process:
+    """As in IQ-TREE, each class has one change for each unit of length before its rate applies."""
+    frequencies = frequencies / frequencies.sum(axis=1, keepdims=True)
+    shape = (*frequencies.shape, frequencies.shape[1])
+    matrices = jnp.broadcast_to(frequencies[:, None], shape)
+    matrices = jax.vmap(_with_diagonal)(matrices if exchange is None else matrices * exchange)
+    matrices /= -(frequencies * jnp.diagonal(matrices, 0, 1, 2)).sum(axis=1)[:, None, None]
+    rates, weights = site_rates(model)
+    if not mixture.is_paired:
+        shares, own = model.others[WEIGHTS] / model.others[WEIGHTS].sum(), jnp.array(mixture.rates)
+        own = own / (shares * own).sum() if len(set(mixture.rates)) > 1 else jnp.ones_like(own)
+        weights = jnp.full_like(rates, 1 / len(rates)) if weights is None else weights
+        rates, weights = jnp.outer(own, rates).ravel(), jnp.outer(shares, weights).ravel()
+    form = "equal input" if exchange is None else "reversible"
+    return Process(matrices, frequencies, rates * speed, model.invariable, form, None, weights)
+
+
 def process_of(
     model: Model, states: int, ordered: bool = False, speed: Array | float = 1
 ) -> Process:
     """Except under a custom matrix, a unit of branch length is one expected change at speed 1."""
     substitution = substitution_of(model)
     values = {p.name: model.parameters[p.name] for p in substitution.parameters}
-    if substitution.coding:
+    if substitution.coding or substitution.mixture:
         values["frequencies"] = model.parameters.get("frequencies", jnp.ones(states))
     result = substitution.process(**values)
+    if substitution.mixture:
+        return _mixture_process(model, substitution.mixture, *result, speed)  # type: ignore[call-arg]
     pairs = _by_category(model, result, states) if model.substitution else [result]
     matrices, frequencies, forms, modes = zip(
         *(_one_category(model, pair[0], pair[1], states, ordered) for pair in pairs), strict=True

@@ -1,5 +1,6 @@
 """Model names, spelled as IQ-TREE spells them."""
 
+import dataclasses
 import functools
 import math
 import os
@@ -11,12 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxphylo.characters.alphabets import SEQUENCE_STATES, STANDARD
+from jaxphylo.characters.alphabets import PROTEIN, SEQUENCE_STATES, STANDARD
 from jaxphylo.characters.codons import CODES, Coding
 from jaxphylo.models import codon
 from jaxphylo.models.dialects import in_our_spelling, names_a_model
 from jaxphylo.models.gamma import LEAST_SHAPE, MOST_CATEGORIES, MOST_SHAPE
-from jaxphylo.models.model import FIELDS, Dependence, Model
+from jaxphylo.models.mixture_spelling import Resolved, Resolver
+from jaxphylo.models.mixtures import COUNTED, WEIGHTS, mixture_of
+from jaxphylo.models.model import FIELDS, Dependence, Model, substitution_of
+from jaxphylo.models.model_files import MODEL, read_definitions
+from jaxphylo.models.site_frequencies import SiteFrequencies, read_site_frequencies
+from jaxphylo.models.terms import MODEL_FILE, SITE_FREQUENCIES, file_term, without_files
 from jaxphylo.models.parameters import GAIN_AND_LOSS, free_rates
 from jaxphylo.models.protein import read_paml
 from jaxphylo.models.substitutions import (
@@ -33,7 +39,7 @@ from jaxphylo.trees.tree import is_concrete
 
 MOST_COMBINATIONS = 64  # the most states that the kernels take
 _UNEQUAL_TWINS = {names[0]: names[1] for names in DNA_FAMILIES if "TPM" not in names[0]}
-_TERM = re.compile(r"([A-Z][A-Z0-9]*)(?:\{([^{}]*)\})?")
+_TERM = re.compile(r"([A-Z][A-Z0-9_.]*)(?:\{([^{}]*)\})?")
 
 
 Term = tuple[str, list[float] | None]
@@ -83,7 +89,8 @@ class _Speller:
         if (found := known.get(name) or known.get(ALIASES.get(name, ""))) is None:
             raise self.error(
                 f"{name} is neither a model nor a file; the models are "
-                f"{', '.join([*(s.name for s in known.values()), 'GY', 'MG', 'MGK'])}"
+                f"{', '.join([*(s.name for s in known.values()), 'GY', 'MG', 'MGK'])}, "
+                "and mixtures such as LG+C20, LG4X and MIX{JC,HKY}"
             )
         self.substitution = found
         self.fields.update(family=found.name, counted_frequencies=found.counted_frequencies)
@@ -177,7 +184,8 @@ class _Speller:
             self.fields["variable_only"] = True
         else:
             raise self.error(
-                f"+{name} is unknown; there are +F, +FO, +FQ, +I, +G, +R, +ASC and +ED"
+                f"+{name} is unknown; there are +F, +FO, +FQ, +I, +G, +R, +ASC and +ED, and "
+                "profiles such as +C20"
             )
         if {"G", "R"} <= self.seen:
             raise self.error("+G and +R are two ways for rates to vary; choose one")
@@ -208,7 +216,7 @@ def _codon_model(speller: _Speller, name: str, modifiers: list[Term]) -> Substit
 _from_table = functools.cache(functools.partial(empirical, "PAML"))
 
 
-def parse_model(spelling: str, substitutions: Sequence[Substitution] = ()) -> Model:
+def _plain_model(spelling: str, substitutions: Sequence[Substitution]) -> Model:
     names = {name.upper() for name in (*SUBSTITUTIONS, *ALIASES, *(s.name for s in substitutions))}
     start = re.split("[+{]", spelling.strip())[0]
     is_own = start.upper() in {s.name.upper() for s in substitutions}
@@ -222,7 +230,7 @@ def parse_model(spelling: str, substitutions: Sequence[Substitution] = ()) -> Mo
         start
     ):
         raise speller.error(f"jaxphylo does not have the model {start}")
-    elif "{" not in first and re.search(r"[./\\]", first):
+    elif "{" not in first and first.upper() not in names and re.search(r"[./\\]", first):
         raise speller.error(f"there is no file {first!r}")
     (name, values), *modifiers = speller.terms(spelling)
     if name in codon.NAMES and name not in names:
@@ -230,6 +238,89 @@ def parse_model(spelling: str, substitutions: Sequence[Substitution] = ()) -> Mo
         substitutions = [_codon_model(speller, name, modifiers)]
     speller.base(name, values, substitutions)
     return speller.finish(modifiers)
+
+
+def _resolved_model(spelling: str, resolved: Resolved) -> Model:
+    """Errors name the whole spelling, and not what a name in it stands for."""
+    classes, others, holds_weights = resolved
+    paired = [term for term in others if term[0] == "*"]
+    speller, first = _Speller(spelling), classes[0]
+    if paired and not re.match(r"(?i)\*[GR]", paired[-1]):
+        raise speller.error(f"{paired[-1]} is unknown; only *G and *R pair rates with classes")
+    if len({own.matrix.datatype for own in classes}) > 1:
+        raise speller.error("its classes are for different types of data")
+    if len(classes) > 1:
+        if not any(own.rate and own.weight != 0 for own in classes):
+            raise speller.error("some class must have a rate and a weight above 0")
+        substitution = mixture_of(tuple(classes), bool(paired))
+        speller.base(substitution.name, None, [substitution])
+        speller.fixed |= {"frequencies"} if substitution.counted_frequencies else set()
+        speller.fixed |= {WEIGHTS} if holds_weights and not paired else set()
+    else:
+        is_ours = SUBSTITUTIONS.get(first.matrix.name) is first.matrix
+        speller.base(first.matrix.name.upper(), first.held and list(first.held), [first.matrix] * (not is_ours))  # type: ignore[arg-type]
+        if isinstance(first.frequencies, tuple):
+            speller.frequencies("F", list(first.frequencies))
+        elif first.frequencies:
+            speller.frequencies("F" if first.frequencies == COUNTED else "FO", None)
+    rest = in_our_spelling("LG" + "".join("+" + term[1:] for term in others))
+    model = speller.finish(speller.terms(rest)[1:])
+    if paired and model.categories != len(classes):
+        raise speller.error(f"{paired[-1]} needs a category for each of its {len(classes)} classes")
+    return model
+
+
+def _with_names_resolved(spelling: str, path: str | None, own: Sequence[Substitution]) -> Model:
+    def plain(text: str, more: Sequence[Substitution]) -> Model:
+        return _plain_model(text, [*own, *more])
+
+    resolver = Resolver(read_definitions(path) if path else {}, plain)
+    resolver.check(path or "")
+    is_own = re.split("[+{]", spelling.strip())[0].upper() in {s.name.upper() for s in own}
+    if is_own and not resolver.is_needed(re.sub("^[^+]*", "LG", spelling)):
+        return plain(spelling, ())
+    if not resolver.is_needed(spelling):
+        return plain(spelling, ())
+    if is_own:  # a user's model goes before a published one of its name
+        resolver.known.pop((MODEL, re.split("[+{]", spelling.strip())[0].upper()), None)
+    try:
+        resolved = resolver.resolve(spelling)
+    except InputError as error:
+        cause = re.sub(r"^model '.*?': ", "", str(error))
+        raise InputError(f"model {spelling!r}: {cause}") from None
+    model = _resolved_model(spelling, resolved)
+    shown = spelling.strip() if resolved.classes[0].matrix.name == "PAML" else model.spelling
+    return dataclasses.replace(model, spelling=shown + (file_term(MODEL_FILE, path) if path and resolver.uses_own else ""))
+
+
+def with_site_frequencies(model: Model, given: SiteFrequencies, path: str | None = None) -> Model:
+    """Give each site its own frequencies. The spelling names their file, if they have one."""
+    substitution = substitution_of(model)
+    if substitution.datatype != PROTEIN or substitution.parameters or substitution.mixture:
+        raise InputError(
+            f"site frequencies go with one amino-acid matrix, such as LG+G4, not {model.spelling}"
+        )
+    if model.variable_only:
+        raise InputError(f"model {model.spelling}: +ASC cannot go with site frequencies")
+    if model.counted_frequencies or model.frequencies is not None:
+        warn(f"the site frequencies replace those of {model.spelling}")
+    term = file_term(SITE_FREQUENCIES, path) if path else f"+{SITE_FREQUENCIES}"
+    return dataclasses.replace(
+        model,
+        site_frequencies=given,
+        frequencies=None,
+        counted_frequencies=False,
+        fixed=model.fixed - {"frequencies"},
+        spelling=model.spelling + term,
+    )
+
+
+def parse_model(spelling: str, substitutions: Sequence[Substitution] = ()) -> Model:
+    rest, files = without_files(spelling)
+    model = _with_names_resolved(rest, files.get(MODEL_FILE), substitutions)
+    if path := files.get(SITE_FREQUENCIES):
+        return with_site_frequencies(model, read_site_frequencies(path), path)
+    return model
 
 
 def custom_model(rate_matrix: ArrayLike, frequencies: ArrayLike, modifiers: str = "") -> Model:

@@ -105,7 +105,7 @@ def group_members(model: AnyModel) -> Members:
     groups: dict[Hashable, list[int]] = {}
     for number, part in enumerate(submodels(model)):
         names = {*part.parameters, *["frequencies"] * part.counted_frequencies}
-        kind = (part.family, part.substitution, part.categories, part.variable_only, part.fixed)
+        kind = (part.family, part.substitution, part.categories, part.variable_only, part.fixed, part.site_frequencies)
         states = fixed_states(part) or np.shape(part.parameters.get("frequencies", 0))[-1:]
         key = (kind, part.role, part.dependence, part.counted_frequencies, frozenset(names), states)
         groups.setdefault(key, []).append(number)

@@ -4,8 +4,9 @@ import dataclasses
 import functools
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -21,6 +22,28 @@ _RESERVED = {"gamma_shape", "invariable", "rate_matrix", "part_rates", "tree"}
 
 def _equal_rates() -> tuple[None, None]:
     return None, None
+
+
+def exchange_matrix(exchange: ArrayLike | None, states: int) -> Array:
+    """Take a matrix, or its upper triangle row by row. The diagonal has no meaning."""
+    if exchange is None:
+        return jnp.ones((states, states))
+    upper, rows = jnp.asarray(exchange, float), np.triu_indices(states, 1)
+    upper = upper[rows] if upper.shape == (states, states) else upper
+    if upper.shape != rows[0].shape:
+        raise InputError(f"exchangeabilities of shape {upper.shape} do not fit {states} states")
+    index = np.zeros((states, states), int)
+    index[rows] = np.arange(len(upper))
+    return upper[index + index.T]
+
+
+class Mixture(NamedTuple):
+    """What a mixture of ours has besides its processes."""
+
+    rates: tuple[float, ...]  # of its classes
+    is_paired: bool  # whether class k goes with rate category k alone, and not with each
+    matrix: "Substitution | None"  # if all classes share one, and it has no parameters
+    matrix_spelling: str
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,9 +77,10 @@ class Substitution:
     states: int = 0
     ordered: bool = False  # whether every character moves only between neighbouring states
     coding: Coding | None = None  # of our codon models, whose process also takes the frequencies
+    mixture: Mixture | None = None  # likewise, and their process returns a row for each class
 
     def __post_init__(self) -> None:
-        if not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*", self.name):
+        if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_.]*", self.name):
             raise InputError(f"a model's name is letters and digits, which {self.name!r} is not")
         if self.datatype not in (*KINDS, None):
             raise InputError(f"model {self.name}: datatype must be one of {', '.join(KINDS)}")
@@ -73,6 +97,17 @@ class Substitution:
         if self.coding:
             return len(sense_codons(self.coding.code))
         return len(SEQUENCE_STATES.get(self.datatype or "", "")) or self.states
+
+    @functools.cached_property
+    def is_paired(self) -> bool:
+        """Whether each rate category has a process of its own."""
+        if self.mixture or self.coding:
+            return bool(self.mixture and self.mixture.is_paired)
+        starts = {p.name: jax.ShapeDtypeStruct(p.shape, jnp.result_type(float)) for p in self.parameters}
+        found = jax.eval_shape(lambda own: self.process(**own), starts)
+        exchange, frequencies = (getattr(x, "shape", ()) for x in (*found, None, None)[:2])
+        is_matrix = len(exchange) > 1 and exchange[-1] == exchange[-2] == (self.state_count or exchange[-1])
+        return len(frequencies) > 1 or len(exchange) > 1 + is_matrix
 
     @property
     def is_symmetric(self) -> bool:

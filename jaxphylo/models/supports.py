@@ -52,6 +52,48 @@ def _from_categories(value: Array) -> Array:
     return jnp.log(shares[:, :-1] / shares[:, -1:])
 
 
+def _to_paired(x: Array) -> tuple[Array, Array]:
+    (weights, first), (rates, second) = _to_simplex(x[0]), _to_simplex(x[1])
+    return jnp.stack([weights, rates / (weights * rates).sum()]), first + second
+
+
+def _log_ratios(shares: Array) -> Array:
+    logs = jnp.log(jnp.maximum(shares, 1e-30))
+    return logs[..., :-1] - logs[..., -1:]
+
+
+def _to_profiles(x: Array) -> tuple[Array, Array]:
+    rows, terms = jax.vmap(_to_simplex)(x)
+    return rows, terms.sum()
+
+
+def _mirrored(roots: Array) -> Array:
+    """Reflect so that equal roots and the last axis change places."""
+    size = roots.shape[-1]
+    normal = np.full(size, size**-0.5) - np.eye(size)[-1]
+    normal = np.broadcast_to(normal / np.linalg.norm(normal), roots.shape).astype(roots.dtype)
+    return roots - 2 * normal * (normal * roots).sum(axis=-1, keepdims=True)
+
+
+def _by_roots(least: float) -> Transform:
+    """For fitting shares that may reach their `least`, which on a scale of logs is never reached.
+
+    As squares of a point on a sphere, they are about equally curved in every direction.
+    """
+
+    def constrain(x: Array) -> tuple[Array, Array]:
+        squares = _mirrored(jnp.concatenate([x, jnp.ones_like(x[..., :1])], axis=-1)) ** 2
+        shares = squares / squares.sum(axis=-1, keepdims=True)
+        return least + (1 - least * shares.shape[-1]) * shares, jnp.zeros((), x.dtype)
+
+    def unconstrain(shares: Array) -> Array:
+        shares = shares / shares.sum(axis=-1, keepdims=True)
+        roots = _mirrored(jnp.sqrt(jnp.maximum(shares - least, 1e-7)))  # a root of 0 has no slope
+        return roots[..., :-1] / roots[..., -1:]
+
+    return Transform(constrain, unconstrain)
+
+
 positive = Transform(lambda x: (jnp.exp(x), jnp.sum(x)), jnp.log)
 """For branch lengths, rates and shapes."""
 unit_interval = Transform(
@@ -71,6 +113,7 @@ class Support(NamedTuple):
     free_shape: Callable[[tuple[int, ...]], tuple[int, ...]] = tuple
     # Whether the free numbers are all relative to one more, which a move must be able to change.
     has_reference: bool = False
+    for_fitting: Transform | None = None  # if another suits that better; it gives no Jacobian
 
 
 def _are_amounts(values: AnyArray) -> AnyArray:
@@ -82,6 +125,7 @@ def _flat_ratios(ratios: Array) -> Array:
     return math.lgamma(ratios.size + 1) - (ratios.size + 1) * jnp.log1p(ratios.sum())
 
 
+LEAST_FREQUENCY = 1e-4
 SUPPORTS = {
     "positive": Support(positive, lambda x: x > 0, "above 0", lambda x: -x.sum()),
     "unit_interval": Support(
@@ -118,5 +162,21 @@ SUPPORTS = {
         "finite and not negative off its diagonal",
         lambda matrix: -_off_diagonal(matrix).sum(),
         lambda shape: (shape[0] * (shape[0] - 1),),
+    ),
+}
+SUPPORTS |= {
+    "weights": SUPPORTS["simplex"]._replace(
+        transform=Transform(_to_simplex, _log_ratios), for_fitting=_by_roots(1e-10)
+    ),
+    "paired_categories": SUPPORTS["categories"]._replace(
+        transform=Transform(_to_paired, _log_ratios)
+    ),
+    "profiles": Support(
+        Transform(_to_profiles, _log_ratios),
+        lambda x: ((x > 0) & (x < np.inf)).all(axis=(-2, -1)),
+        "finite and above 0",
+        lambda rows: len(rows) * math.lgamma(rows.shape[1]),
+        lambda shape: (shape[0], shape[1] - 1),
+        for_fitting=_by_roots(LEAST_FREQUENCY),
     ),
 }

@@ -45,25 +45,30 @@ def _modes(matrix: Array, frequencies: Array) -> tuple[Array, Array]:
     return values[:-1], (right.T[:, :, None] * left[:, None, :])[:-1]
 
 
+def _equal_input_modes(matrix: Array, frequencies: Array) -> tuple[Array, Array]:
+    return (matrix[0, 0] - matrix[1, 0])[None], (jnp.eye(len(matrix)) - frequencies[None, :])[None]
+
+
 def spectrum(
     process: Process,
-) -> tuple[Float[Array, "#categories modes"], Float[Array, "modes states states"]]:
-    """Return values and projectors such that P(t) = I + the sum of expm1(value t) projector.
-
-    A mixture has the modes of all its categories, and a category's value is 0 for the others'.
-    """
+) -> tuple[Float[Array, "#categories modes"], Float[Array, "classes_by_modes states states"]]:
+    """Return values and projectors such that P(t) = I + the sum of expm1(value t) projector."""
+    modes = _equal_input_modes if process.form == "equal input" else _modes
     if process.is_mixture:
-        values, projectors = jax.vmap(_modes)(process.rate_matrix, process.frequencies)
-        return jax.scipy.linalg.block_diag(*values), jnp.concatenate(projectors)
-    matrix, frequencies = process.rate_matrix[0], process.frequencies[0]
-    if process.modes is None and process.form == "equal input":
-        value = matrix[0, 0] - matrix[1, 0]
-        return value[None, None], (jnp.eye(len(matrix)) - frequencies[None, :])[None]
-    values, projectors = process.modes or _modes(matrix, frequencies)
+        values, projectors = jax.vmap(modes)(process.rate_matrix, process.frequencies)
+        return process.by_category(values), projectors.reshape(-1, *projectors.shape[2:])
+    values, projectors = process.modes or modes(process.rate_matrix[0], process.frequencies[0])
     return values[None], projectors
 
 
 def from_spectrum(exponents: Float[Array, "... modes"], projectors: Array) -> Array:
+    """For a mixture, the axis before the modes is that of the categories."""
+    if (classes := len(projectors) // exponents.shape[-1]) > 1:
+        *batch, categories, modes = exponents.shape
+        by_class = exponents.reshape(*batch, classes, -1, modes)
+        own = projectors.reshape(classes, modes, *projectors.shape[1:])
+        found = jax.vmap(from_spectrum, (len(batch), 0), len(batch))(by_class, own)
+        return found.reshape(*batch, categories, *projectors.shape[1:])
     changes = jnp.expm1(exponents)
     if len(projectors) > 3:
         change = exact_einsum("...m,mij->...ij", changes, projectors)
@@ -233,7 +238,7 @@ def transition_matrices(
         values, projectors = spectrum(process)
         matrices = from_spectrum(times[..., None] * values[None], projectors)
         # Unlike `maximum`, this is smooth at a length of 0.
-        return matrices if values.size == 1 else jnp.where(matrices < 0, 0, matrices)
+        return matrices if values.shape[1] == 1 else jnp.where(matrices < 0, 0, matrices)
     by_series |= process.form == "general"
 
     def exponential(matrix: Array, frequencies: Array, times: Array) -> Array:
@@ -242,10 +247,9 @@ def transition_matrices(
         )
 
     if process.is_mixture:
-        own_times = times.T[:, :, None]
-        return jax.vmap(exponential, out_axes=1)(
-            process.rate_matrix, process.frequencies, own_times
-        )[:, :, 0]
+        own_times = process.by_class(times.T).swapaxes(1, 2)
+        found = jax.vmap(exponential, out_axes=1)(process.rate_matrix, process.frequencies, own_times)
+        return found.reshape(*times.shape, *found.shape[3:])
     matrices = exponential(process.rate_matrix[0], process.frequencies[0], times)
     if process.form != "ordered" or by_series:
         return matrices

@@ -195,6 +195,7 @@ def layout_of(model: AnyModel) -> DataShape:
                 part.dependence,
                 substitution.coding,
                 part.role.binary_ascertainment,
+                (substitution, part.site_frequencies) if part.site_frequencies else None,
             )
         )
     return DataShape(tuple(needs), tuple(c for _, c in parts_of(model)), group_members(model))

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,8 @@ import numpy as np
 from jaxphylo import kernels
 from jaxphylo.characters.alphabets import KINDS, SEQUENCE_STATES
 from jaxphylo.characters.matrix import Matrix, unique_columns
-from jaxphylo.kernels.inputs import SITE_GRAIN
-from jaxphylo.models.model import AnyModel, submodels
+from jaxphylo.kernels.inputs import SITE_GRAIN, SITE_MULTIPLE
+from jaxphylo.models.model import AnyModel, category_count, class_count, submodels
 from jaxphylo.patterns.prepared import Observed
 from jaxphylo.patterns.sites import Patterns
 from jaxphylo.runtime.layout import Job
@@ -23,19 +24,20 @@ _PAGE_BYTES, _MOST_PADDED_CELLS = 4096, 1 << 22
 def job_of(observed: Observed, model: AnyModel, taxa: int, name: str, items: int) -> Job:
     """Describe work whose items are one tree each."""
     parts, cost, node_bytes, padded_bytes = submodels(model), 0.0, 64, 64
+    classes = max(map(class_count, parts))
     for stack in observed.stacks:
-        values = parts[stack.parts[0]].categories * (stack.states + 1)
+        values = category_count(parts[stack.parts[0]]) * (stack.states + 1)
         site_bytes = values * jnp.dtype(jnp.result_type(float)).itemsize
         used, padded = np.asarray(stack.used, np.int64), stack.weights.shape[1] * site_bytes
         padded_bytes += len(used) * padded
-        cost += float(used.sum()) * values * (stack.states + 1)
+        cost += float(used.sum()) * values * (stack.states + 1) * (1 if stack.spectra is None else 3)
         if kernels.name() == "native":  # its padding is never touched, and so takes no memory
             node_bytes += int(np.minimum(used * site_bytes + _PAGE_BYTES, padded).sum())
         else:
             node_bytes += len(used) * padded * (3 if kernels.name() == "portable" else 1)
     data_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(observed))
     sizes = (max(taxa - 2, 1), cost, node_bytes, data_bytes, padded_bytes)
-    return Job(name, items, *sizes, is_unlinked=parts[0].role.has_own_lengths)
+    return Job(name, items, *sizes, is_unlinked=parts[0].role.has_own_lengths, classes=classes)
 
 
 def room_for_taxa(observed: Observed, taxa: int) -> int | None:
@@ -82,8 +84,13 @@ def _cut(stack: Patterns, ranges: Sequence[tuple[int, ...]]) -> Patterns:
     def cut(by_site: np.ndarray) -> np.ndarray:
         return np.stack([by_site[row][..., at] for row, at in zip(rows, sites, strict=True)])
 
+    spectra: Any = stack.spectra
+    if spectra is not None:
+        groups = sites[:, ::SITE_MULTIPLE] // SITE_MULTIPLE
+        spectra = spectra[rows[:, None], groups]
     return dataclasses.replace(
         own,
+        spectra=spectra,
         tips=cut(stack.tips),  # type: ignore[arg-type]
         weights=cut(stack.weights) * (np.arange(size) < (lasts - firsts)[:, None]),  # type: ignore[arg-type]
         constant=None if stack.constant is None else cut(stack.constant),  # type: ignore[arg-type]

@@ -13,10 +13,12 @@ from jaxphylo.characters.alphabets import GAP, KINDS, SEQUENCE_STATES
 from jaxphylo.characters.codons import Coding, codon_cells, triplets
 from jaxphylo.characters.combinations import Shape
 from jaxphylo.characters.matrix import Matrix, count_states, state_flags, unique_columns
-from jaxphylo.kernels.inputs import ALPHABET_MULTIPLE, SITE_MULTIPLE
+from jaxphylo.kernels.inputs import ALPHABET_MULTIPLE, SITE_MULTIPLE, site_spectra
 from jaxphylo.models.choice import Characters, used_characters
 from jaxphylo.models.embedded import Solved, Structure, solved, structure_of
 from jaxphylo.models.model import Dependence
+from jaxphylo.models.site_frequencies import SiteFrequencies
+from jaxphylo.models.substitutions import Substitution, exchange_matrix
 from jaxphylo.models.spelling import MOST_COMBINATIONS
 from jaxphylo.patterns.dependent import (
     Group,
@@ -42,6 +44,7 @@ class Needs(NamedTuple):
     dependence: Dependence | None
     coding: Coding | None
     as_binary: bool = False  # as `Role.binary_ascertainment`
+    by_site: tuple[Substitution, SiteFrequencies] | None = None  # if each site has its own process
 
 
 class Form(NamedTuple):
@@ -67,6 +70,7 @@ class Patterns:
     embedded: Solved | Structure | None  # for dependent characters
     ordered: bool = dataclasses.field(metadata={"static": True})
     parts: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # of each block
+    spectra: Float[Array, "blocks groups rows group"] | None = None  # as `Sites.spectra`
 
     @property
     def states(self) -> int:
@@ -85,6 +89,7 @@ class Block(NamedTuple):
     used: int  # the sites before the padding
     groups: Sequence[Group] = ()  # whose sites, and then their givens', `sites` holds
     embedded: Solved | Structure | None = None
+    spectra: np.ndarray | None = None
 
 
 class Probes(NamedTuple):
@@ -116,9 +121,17 @@ def probes_for(taxa: int, states: int, ordered: bool, needs: Needs) -> Probes:
 
 
 def _compress(
-    codes: np.ndarray, allowed: np.ndarray, weights: np.ndarray, probes: Probes, merged: bool
+    codes: np.ndarray,
+    allowed: np.ndarray,
+    weights: np.ndarray,
+    probes: Probes,
+    merged: bool,
+    labels: np.ndarray | None = None,
 ) -> Block:
-    """`allowed[code]` flags the states of each code. The block's characters are left to name."""
+    """`allowed[code]` flags the states of each code. The block's characters are left to name.
+
+    Equal characters share a pattern, unless their `labels` differ.
+    """
     known = len(allowed)
     allowed, recoded = np.unique(
         np.concatenate([allowed, probes.allowed]), axis=0, return_inverse=True
@@ -131,6 +144,9 @@ def _compress(
     for rows in runs:
         table[rows] = recoded.take(codes[rows])
     first, index = unique_columns(table) if merged else (np.arange(len(weights)),) * 2
+    if labels is not None:
+        pairs = index.astype(np.int64) * len(index) + labels
+        _, first, index = np.unique(pairs, return_index=True, return_inverse=True)
     used = before.shape[1] + len(first)
     codes = np.full((len(codes), used + -used % SITE_MULTIPLE), recoded[-1])
     codes[:, : before.shape[1]] = before
@@ -211,6 +227,28 @@ def _codon_block(data: Matrix, sites: np.ndarray, needs: Needs) -> Block:
     return block._replace(characters=sites[:, 0])
 
 
+def _sitewise_block(data: Matrix, columns: np.ndarray, needs: Needs) -> Block:
+    """A site that has no frequencies of its own takes the matrix's."""
+    assert needs.by_site is not None
+    matrix, given = needs.by_site
+    exchange, usual = matrix.process()
+    if (count := len(given.table)) > data.characters:
+        raise InputError(f"{given.source} has site {count}, but {data.source} only {data.characters}")
+    rows = np.pad(given.table, ((0, data.characters - count), (0, 0)), constant_values=np.nan)[columns]
+    if (lacking := np.isnan(rows[:, 0])).any():
+        sites = listing([str(i + 1) for i in columns[lacking]])
+        warn(f"{given.source} lacks site {sites}, which take the frequencies of {matrix.name}")
+        rows[lacking] = 1 / needs.states if usual is None else np.asarray(usual) / np.sum(usual)
+    labels = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+    probes, codes = probes_for(len(data.taxa), needs.states, False, needs), data.codes[:, columns]
+    block = _compress(codes, _allowed(data, needs.states), data.weights[columns], probes, True, labels)
+    by_pattern = np.tile(rows[0], (len(block.weights), 1))
+    by_pattern[block.sites] = rows
+    with jax.ensure_compile_time_eval(), jax.enable_x64():
+        symmetric = np.asarray(exchange_matrix(exchange, needs.states)) * (1 - np.eye(needs.states))
+    return block._replace(characters=columns, spectra=site_spectra(symmetric, by_pattern))
+
+
 def _allowed(data: Matrix, states: int) -> np.ndarray:
     """Under likelihood a gap is missing data."""
     return state_flags(data.masks, range(states)) | (data.masks >= np.uint64(GAP))[:, None]
@@ -227,6 +265,10 @@ def blocks_of(
     kind, blocks, constant = KINDS[data.kinds[columns[0]]], dict[Form, Block](), list[int]()
     if not merged and (needs.dependence or needs.coding):
         raise InputError("`tips` replace single cells, so they cannot go with +ED or codons")
+    if needs.by_site:
+        if not merged:
+            raise InputError("`tips` cannot go with site frequencies; `prune` takes both")
+        return {Form(needs.states, False): _sitewise_block(data, columns, needs)}
     if needs.coding:
         return {Form(needs.states, False): _codon_block(data, triplets(data, columns), needs)}
     if needs.dependence:
@@ -330,5 +372,10 @@ def stack_blocks(
         *arrays, used = (np.stack(x) if len(x) > 1 else x[0][None] for x in by_field)
         probes = _stacked([x.probes for x in own], [max(len(x.probes) for x in present)])
         fields: tuple = (*arrays, probes, used, _embedded_tables(own, present, keys[0][1]))
-        stacks.append(Patterns(*fields, ordered=keys[0][2], parts=tuple(key[0] for key in keys)))  # type: ignore[misc]
+        spectra: Any = None
+        if absent.spectra is not None:
+            groups = np.arange(sites // SITE_MULTIPLE)
+            spectra = np.stack([x.spectra.take(groups, 0, mode="clip") for x in own])  # type: ignore[union-attr]
+        parts = tuple(key[0] for key in keys)
+        stacks.append(Patterns(*fields, ordered=keys[0][2], parts=parts, spectra=spectra))  # type: ignore[misc]
     return stacks

@@ -27,6 +27,11 @@ from jaxphylo.trees.tree import is_concrete
 
 def states_under(model: Model, given: int | None) -> int:
     """Return the number of states. MK and ORDERED take the `given` one, or 2."""
+    if model.site_frequencies:
+        raise InputError(
+            f"model {model.spelling} has frequencies for the sites of one alignment, so it suits "
+            "no other; use the mixture that they came from"
+        )
     count = fixed_states(model) or (2 if given is None else given)
     is_possible = substitution_of(model).coding or 2 <= count <= len(DEFAULT_SYMBOLS)
     if given not in (None, count) or not is_possible:

@@ -16,6 +16,7 @@ from jaxphylo.runtime.resources import spelled
 _LEAST_FOR_A_THREAD, _LEAST_FOR_A_PROCESS = 1e5, 5e5
 _LEAST_KEPT = 4
 _SPAN_BYTES = 1 << 19  # about, for one node and the sites that a thread takes at a time
+_TABLE_SHARE = 3  # of one node's partials, that the copies of a mixture's table of likelihoods take
 COMPILING_BYTES = 200 << 20  # what compiling and the classes of site repeats take, and keep
 say: Callable[[str], None] = lambda _: None  # noqa: E731  # the command line prints each plan
 
@@ -32,6 +33,7 @@ class Job(NamedTuple):
     padded_bytes: int  # of one node's partials with the padding, which other data may share
     are_all_needed: bool = True  # or else items beyond the first may turn out to be wasted
     is_unlinked: bool = False  # each part is then scored by itself, and processes cannot share it
+    classes: int = 1  # of a mixture, which a whole tree takes one after another
 
     @property
     def partials_bytes(self) -> int:
@@ -70,10 +72,9 @@ def check_fits(needed: int, what: str) -> None:
 def check_gradient_fits(job: Job) -> None:
     """The C++ kernels hold the partials of a few sites at a time, and the others those of all."""
     is_native = native_code.chosen(jax.default_backend()) == "native"
-    spans = resources.usable_cores() * _SPAN_BYTES * job.nodes
-    check_fits(
-        min(job.partials_bytes, spans) if is_native else job.partials_bytes, f"the {job.name}"
-    )
+    spans, whole = resources.usable_cores() * _SPAN_BYTES * job.nodes, job.partials_bytes // job.classes
+    by_class = job.padded_bytes // _TABLE_SHARE * (job.classes > 1)
+    check_fits((min(whole, spans) if is_native else whole) + by_class, f"the {job.name}")
 
 
 def _processes_share_sites(job: Job, is_native: bool) -> bool:

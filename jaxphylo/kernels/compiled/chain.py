@@ -65,7 +65,8 @@ def _call(
 ) -> tuple[Sequence[Array], Partials]:
     for stack in stacks:
         arrays = (*site_arrays(stack.sites), *stack.spectrum, stack.probes, stack.part)
-        arguments = arguments + typed(dtype, *arrays)
+        spectra = stack.probes[:, :0] if stack.sites.spectra is None else stack.sites.spectra
+        arguments = arguments + typed(dtype, *arrays, spectra)
     stored = typed(dtype, *partials)
     in_place = {len(arguments) + i: len(results) + i for i in range(len(stored))}
     shapes = [*results, *((array.shape, dtype) for array in stored)]

@@ -94,3 +94,15 @@ def prune_dense(
     arguments = typed(dtype, children.astype("int32"), *arrays, weights)
     logs, *found = call("prune_dense", [(s, dtype) for s in ((sites,), *shapes)], *arguments)
     return logs, Dense(*found)
+
+
+def prune_sitewise(
+    call: Call, sites: Sites, children: Array, times: Array, weights: Array | None
+) -> tuple[Array, Array | None]:
+    dtype, given = sites.root.dtype, times[:0] if weights is None else weights
+    shapes = [(len(sites.root), len(sites.weights)), (0,) if weights is None else times.shape]
+    assert sites.spectra is not None
+    own = (children.astype("int32"), times, sites.spectra, given)
+    arguments = typed(dtype, *site_arrays(sites), *own)
+    logs, slopes = call("prune_sitewise", [(shape, dtype) for shape in shapes], *arguments)
+    return logs, None if weights is None else slopes

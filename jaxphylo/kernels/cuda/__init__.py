@@ -24,7 +24,7 @@ class CudaBackend(CompiledBackend):
         self.prune_gradient = partial(whole_trees.prune_gradient, self.call)
         self.best_reconnections = portable.best_reconnections
         self.block_cost, self.fused_climb = portable.block_cost, portable.fused_climb
-        self.prune_hessian = portable.prune_hessian
+        self.prune_hessian, self.prune_sitewise = portable.prune_hessian, portable.prune_sitewise
         self.evolve, self.quartet_counts = portable.evolve, portable.quartet_counts
 
     def prune_dense(

@@ -18,7 +18,7 @@ from jaxphylo.kernels.inputs import CHUNK_WORDS, DatedInputs
 WORKERS, WARP = 128, 32
 SPAN, _LONGEST_WHOLE = 256, 2048
 # As in native/plan.h and sweep.h.
-_STACK_INPUTS, _WEIGHTS, _ROOT, _PROBES, _TOTALS, _RULES, _OWN = 12, 3, 5, 10, 3, 11, 12
+_STACK_INPUTS, _WEIGHTS, _ROOT, _PROBES, _TOTALS, _RULES, _OWN = 13, 3, 5, 10, 3, 11, 12
 _SLACK = 1024  # for rounding each piece up
 
 

@@ -17,6 +17,7 @@ class NativeBackend(CompiledBackend):
         super().__init__(call)
         self.prune_hessian = partial(likelihood.prune_hessian, call)
         self.prune_dense = partial(likelihood.prune_dense, call)
+        self.prune_sitewise = partial(likelihood.prune_sitewise, call)
         self.evolve = simulation.evolve
         self.count_changes, self.total_changes = planes.count_changes, planes.total_changes
         self.best_reconnections = planes.best_reconnections

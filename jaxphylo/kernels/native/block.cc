@@ -3,6 +3,7 @@
 
 #include "constant_patterns.h"
 #include "scratch.h"
+#include "sitewise_steps.h"
 
 namespace jaxphylo {
 namespace {
@@ -20,7 +21,7 @@ class Scorer {
   using S = Simd<T>;
   using Vec = typename S::Vec;
   using Ints = typename S::Ints;
-  static constexpr int L = S::kLanes, kMostTerms = 150, kNothing = -(1 << 29);
+  static constexpr int L = S::kLanes, kNothing = -(1 << 29);
   static constexpr bool kReadsCodes = M::kInRegisters && S::kPermutes;
 
  public:
@@ -29,6 +30,7 @@ class Scorer {
         chunk_(block.chunk), chunk_size_(size_t(chunk_) * categories_ * (k() + 1) * L) {}
 
   void prepare(bool with_derivatives, T* matrices) const {
+    if (is_sitewise()) return;
     const size_t size = block_.matrices_size(), steps = plan_.steps.size();
     T* const spare = matrices + steps * size;
     for (size_t i = 0; i < steps; ++i) {
@@ -43,7 +45,8 @@ class Scorer {
     static thread_local Scratch<T> work_space;
     const size_t size = block_.matrices_size(), steps = plan_.steps.size();
     const T* const rates = with_derivatives ? block_.rates : nullptr;
-    work_ = work_space.reserve((plan_.temporaries + kSpares) * chunk_size_), last_ = last;
+    const size_t messages = (plan_.temporaries + kSpares) * chunk_size_;
+    work_ = work_space.reserve(messages + size_t(4 * L) * categories_ * chunk_), terms_ = work_ + messages, last_ = last;
     Score chance{1, 0, 0};
     for (first_ = first / L; first_ < last / L; first_ += chunk_) {
       count_ = std::min(chunk_, last / L - first_);
@@ -62,6 +65,8 @@ class Scorer {
  private:
   static constexpr int kSpares = M::kInRegisters ? 3 : 4;
   INLINE int k() const { return K ? K : sites_.states; }
+
+  INLINE bool is_sitewise() const { return K == kAminoAcids && block_.spectra; }
 
   T* table(int tip, int c) const {
     const int width = sites_.soft ? k() : M::table_width(sites_.spans[tip]);
@@ -106,6 +111,9 @@ class Scorer {
     if (place.kind != Place::kTip) return held(place);
     const int k = this->k();
     T* const message = work_ + spare * chunk_size_;
+    if constexpr (K == kAminoAcids) {
+      if (is_sitewise()) return SitewiseSteps<T>(block_, first_).send_tip(place.index, plan_.tip_lengths[place.index], message), message;
+    }
     EACH(c, categories_) {
       const auto sink = [=, to = message + c * count_ * (k + 1) * L](int v, const Vec* m) INLINE_LAMBDA {
         EACH(s, k) S::store(to + (v * (k + 1) + s) * L, m[s]);
@@ -225,6 +233,9 @@ class Scorer {
   }
 
   void send(const typename Plan<T>::Step& step, const T* matrices) const {
+    if constexpr (K == kAminoAcids) {
+      if (is_sitewise()) return SitewiseSteps<T>(block_, first_).send(written_out(step.from[0], 0), written_out(step.from[1], 1), step.length, held(step.to));
+    }
     if (block_.is_uniform()) return send_uniformly(step, matrices);
     if constexpr (M::kInRegisters) {
       send_in_registers(step, matrices);
@@ -253,8 +264,14 @@ class Scorer {
     if (kOrders == 1 && ends[2].kind == Place::kTip) std::swap(ends[2], ends[ends[0].kind == Place::kTip]);
     const T* const last = written_out(ends[2], 2);
     const int k = this->k(), count = count_;
-    Vec terms[kMostTerms][kOrders];
-    Ints scales[kMostTerms];
+    const auto terms = reinterpret_cast<Vec(*)[kOrders]>(terms_);
+    Ints* const scales = reinterpret_cast<Ints*>(terms + categories_ * count);
+    if constexpr (K == kAminoAcids) {
+      if (is_sitewise()) {
+        SitewiseSteps<T>(block_, first_).meet(written_out(ends[0], 0), written_out(ends[1], 1), last, terms, scales);
+        return add_up(terms, scales, totals, chance);
+      }
+    }
     each_category(ends[0], ends[1], [&](int c, auto product) INLINE_LAMBDA {
       const Held third = reader(last, c);
       const T* const root = sites_.root + c * k;
@@ -292,7 +309,13 @@ class Scorer {
         }
       }
     });
+    add_up(terms, scales, totals, chance);
+  }
 
+  // Adds each site's categories, and then the sites.
+  template <int kOrders>
+  INLINE void add_up(const Vec (*terms)[kOrders], const Ints* scales, Sums& totals, Score& chance) {
+    const int k = this->k(), count = count_;
     Vec logs = grain_[0], powers = grain_[1], slopes = grain_[2], second_derivatives = grain_[3];
     const auto size_of = [](Vec term, Ints scale) INLINE_LAMBDA { return term > 0 ? scale + S::exponent(term) : Ints{} + kNothing; };
     const auto factor = [](Ints exponent) INLINE_LAMBDA { return S::power_or_zero(-S::max(-exponent, Ints{} - S::kBias)); };
@@ -336,7 +359,7 @@ class Scorer {
   const Sites<T>& sites_;
   const int categories_, chunk_;
   const size_t chunk_size_;
-  T* work_;
+  T *work_, *terms_;
   int first_, count_;  // the present chunk, in vectors
   int last_;           // the site at which to stop
   Vec grain_[4] = {};  // the sums so far of a grain that goes on in the next chunk

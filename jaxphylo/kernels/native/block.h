@@ -15,8 +15,9 @@ struct Block {
   Block(const Array* in, const Array* stored)
       : sites(in, in[kDecay].dim(1) == 1), projectors(in[kProjectors].as<T>()), series(in[kSeries].as<T>()),
         messages(stored ? stored->as<T>() : nullptr), room(stored ? stored->dims[1] : 0), modes(in[kDecay].dim(1)),
-        terms(in[kSeries].dim(0)), part(*in[kPart].as<int32_t>()), given_decay_(in[kDecay].as<T>()) {
-    chunk = 1 << (31 - __builtin_clz(std::max(450 / ((sites.states + 1) * sites.categories), 2)));
+        terms(in[kSeries].dim(0)), part(*in[kPart].as<int32_t>()), rates_in_class(sites.categories * modes / in[kProjectors].dim(0)),
+        spectra(in[kSpectra].dim(0) ? in[kSpectra].as<T>() : nullptr), given_decay_(in[kDecay].as<T>()) {
+    chunk = spectra ? 1 : 1 << (31 - __builtin_clz(std::max(450 / ((sites.states + 1) * sites.categories), 2)));
     const int probes = in[kProbes].dim(0);
     if (!probes) return;
     factors = in[kProbes].as<T>();
@@ -47,8 +48,8 @@ struct Block {
   }
 
   // Gives expm1(decay t) for each category and mode. Under a uniform model, P x = x + that (x - the mean of x).
-  INLINE void changes(T length, T* to) const {
-    for (int i = 0; i < sites.categories * modes; i += L) S::store(to + i, S::expm1(S::load(decay + i) * length));
+  INLINE void changes(T length, T* to, int first, int last) const {
+    for (int i = 0; i < (last - first) * modes; i += L) S::store(to + i, S::expm1(S::load(decay + first * modes + i) * length));
   }
 
   // P(t) by its series, for one category.
@@ -78,21 +79,23 @@ struct Block {
 
   // P(t) for each category, or what stands for it.
   template <int K>
-  INLINE void transitions(T length, T* p) const { is_uniform() ? changes(length, p) : whole_matrices<K>(length, p); }
+  INLINE void transitions(T length, T* p) const { is_uniform() ? changes(length, p, 0, sites.categories) : whole_matrices<K>(length, p); }
 
   template <int K>
   void whole_matrices(T length, T* __restrict p) const {
     const int k = K ? K : sites.states;
     const T reach = std::min(T(k * k) / 8, T(32));
-    T by_mode[kMostCategories * (K ? K : kMostStates) + L];
-    bool has_modes = false;
-    for (int c = 0; c < sites.categories; ++c, p += k * k) {
+    constexpr int kAtOnce = 16;  // categories
+    T by_mode[kAtOnce * (K ? K : kMostStates) + L];
+    const T* projectors = this->projectors;
+    for (int c = 0, known = 0, class_end = rates_in_class; c < sites.categories; ++c, p += k * k) {
+      if (c == class_end) projectors += modes * k * k, class_end += rates_in_class;
       if (const T x = -decay[c * modes] * length; terms && x < reach) {
         by_series<K>(x, reach, p);
         continue;
       }
-      if (!std::exchange(has_modes, true)) changes(length, by_mode);
-      const T* const own = by_mode + c * modes;
+      if (const int first = c & -kAtOnce; c >= known) changes(length, by_mode, first, known = std::min(first + kAtOnce, sites.categories));
+      const T* const own = by_mode + c % kAtOnce * modes;
       if (k * k < L) {
         EACH(i, k * k) p[i] = own[0] * projectors[i];
         EACH(m, modes - 1) EACH(i, k * k) p[i] += own[m + 1] * projectors[(m + 1) * k * k + i];
@@ -113,7 +116,7 @@ struct Block {
     if (!std::isnan(*rates)) return;
     const int size = sites.states * sites.states;
     std::fill_n(rates, rates_size(), T(0));
-    EACH(c, sites.categories) EACH(m, modes) EACH(i, size) rates[c * size + i] += decay[c * modes + m] * projectors[m * size + i];
+    EACH(c, sites.categories) EACH(m, modes) EACH(i, size) rates[c * size + i] += decay[c * modes + m] * projectors[(c / rates_in_class * modes + m) * size + i];
   }
 
   Sites<T> sites;
@@ -121,6 +124,8 @@ struct Block {
   T *messages, *decay, *tip_tables, *tip_matrices, *tabulated_lengths, *rates;
   size_t room;
   int modes, terms, part;
+  int rates_in_class;  // the categories that share their projectors
+  const T* spectra;    // if each site has a process of its own. `decay` then holds the categories' rates
   int chunk;  // the vectors of sites that go through a plan together: about 320 of a message, and a power of two
   // Under +ASC the first sites are constant patterns, to be taken from 1 with these factors.
   const T* factors = nullptr;

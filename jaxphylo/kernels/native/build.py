@@ -19,7 +19,7 @@ PACKAGE = HERE.parents[1]
 # The slowest to compile come first.
 KERNELS = (
     *("block", "gradient", "likelihood", "chain", "dated", "sweeps", "jumps", "ascent"),
-    *("hessian", "dense", "evolve", "quartets"),
+    *("hessian", "dense", "sitewise", "evolve", "quartets"),
     *("parsimony", "sankoff", "block_cost", "rearrange", "climb", "traversal"),
     *("repeats", "site_classes", "parts", "threads"),
 )

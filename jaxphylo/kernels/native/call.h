@@ -37,7 +37,7 @@ struct Call {
 // A kernel returns false when its index arrays describe no tree.
 using Kernel = bool(const Call&);
 
-Kernel prune, prune_gradient, prune_hessian, prune_dense, evolve, revise, whole_tree, branch_derivatives, room;
+Kernel prune, prune_gradient, prune_hessian, prune_dense, prune_sitewise, evolve, revise, whole_tree, branch_derivatives, room;
 Kernel sweep_quartets, sweep_curvature, sweep_walks, sweep_guided, sweep_rogues, sweep_jumps, sweep_ascent, sweep_dated;
 Kernel count_changes, total_changes, sankoff, block_cost, climb;
 Kernel insertion_costs, best_reconnections, postorder, clade_sums, quartet_counts;

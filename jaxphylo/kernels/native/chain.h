@@ -42,8 +42,7 @@ class Chain {
   // Call this first. It returns false if the arrays are no tree.
   bool open() {
     for (const Block<T>& block : blocks_)
-      if (unsigned(block.part) >= unsigned(parts) || block.sites.states > kMostStates || block.sites.categories > kMostCategories)
-        return false;
+      if (unsigned(block.part) >= unsigned(parts) || block.sites.states > kMostStates) return false;
     for (int node = 0; node < edges.taxa - 2 && records_; ++node)
       if (records_[node].mates[0] == kRoot) root_ = node;
     if (!find_order()) return false;

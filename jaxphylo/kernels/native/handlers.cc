@@ -104,6 +104,7 @@ HANDLER(prune);
 HANDLER(prune_gradient);
 HANDLER(prune_hessian);
 HANDLER(prune_dense);
+HANDLER(prune_sitewise);
 HANDLER(evolve);
 HANDLER(revise);
 HANDLER(whole_tree);

@@ -19,6 +19,7 @@ _KERNELS = (
     *("whole_tree", "branch_derivatives", "sweep_quartets", "sweep_walks", "sweep_guided"),
     *("sweep_jumps", "sweep_ascent", "sweep_curvature", "room", "block_cost", "climb"),
     *("sweep_dated", "sweep_rogues", "prune_hessian", "prune_dense", "evolve", "quartet_counts"),
+    "prune_sitewise",
 )
 
 

@@ -29,7 +29,9 @@ struct Sites {
         root(in[5].as<T>()), taxa(in[0].dim(0)), stride(in[3].dim(0)),
         count((std::clamp(*in[6].as<int32_t>(), 0, stride / 16 * 16) + Simd<T>::kLanes - 1) & -Simd<T>::kLanes), categories(in[5].dim(0)), states(in[5].dim(1)),
         width(in[1].dim(1)), equal_input(equal_input),
-        uniform(equal_input && std::equal(root + 1, root + states, root) && root[0] > 0) {}
+        uniform(equal_input && root[0] > 0) {
+    EACH(c, categories) uniform = uniform && std::equal(root + c * states + 1, root + (c + 1) * states, root + c * states);
+  }
 
   const uint8_t* codes;  // [taxa, sites]
   const T* soft;         // [taxa, states, sites], in place of codes
@@ -161,6 +163,18 @@ struct Messages {
         for (int v = 0; v < count; ++v) {
           const Ints at = S::indices(codes + v * L);
           EACH(s, k) out[s] = S::pick(low[s], high[s], at);
+          sink(v, out);
+        }
+        return;
+      }
+      if (span <= 4 * L && K == kAminoAcids) {
+        for (int v = 0; v < count; ++v) {
+          const Ints at = S::indices(codes + v * L), within = at & (2 * L - 1);
+          EACH(s, k) {
+            const T* const row = table + s * width;
+            const Vec high = span <= 3 * L ? S::pick(S::load(row + 2 * L), within) : S::pick(S::load(row + 2 * L), S::load(row + 3 * L), within);
+            out[s] = at < 2 * L ? S::pick(S::load(row), S::load(row + L), within) : high;
+          }
           sink(v, out);
         }
         return;

@@ -4,7 +4,10 @@
 
 namespace jaxphylo {
 
-constexpr int kMostStates = 64, kMostCategories = 32;
+constexpr int kMostStates = 64, kAminoAcids = 20;
+// The sites whose spectra lie together, and the rows of those, as in kernels/inputs.py.
+constexpr int kSpectraGroup = 16;
+enum { kRoots, kInverseRoots, kValues, kVectors };
 constexpr int kSiteInputs = 7;
 // Below this, rounding decides a chance that is left over from 1.
 template <class T>
@@ -42,6 +45,6 @@ void write_total(double total, T* pair) {
 }
 
 // A stack's inputs are those of Sites and then these, each with an axis of blocks in front.
-enum { kDecay = kSiteInputs, kProjectors, kSeries, kProbes, kPart, kBlockInputs };
+enum { kDecay = kSiteInputs, kProjectors, kSeries, kProbes, kPart, kSpectra, kBlockInputs };
 
 }  // namespace jaxphylo

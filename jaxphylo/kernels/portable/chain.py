@@ -12,11 +12,11 @@ from jaxtyping import Array, Float
 
 from jaxphylo.kernels.inputs import Likelihood, QuartetStep, Sites, Spectrum, Stack, Totals
 from jaxphylo.kernels.portable.likelihood import (
+    across,
     add_up,
     log_observable,
     normalise,
     prune,
-    send,
     tip_partials,
 )
 from jaxphylo.kernels.portable.rearrange import postorder
@@ -30,22 +30,25 @@ KEEPS_PARTIALS = False
 Cache = Float[Array, "nodes categories states_and_exponent sites"]
 
 
-def _matrices(spectrum: Spectrum, lengths: Array) -> Array:
+def _matrices(sites: Sites, spectrum: Spectrum, lengths: Array) -> Array:
+    """Return what `across` takes for each branch."""
     exponents = lengths[:, None, None] * spectrum.decay[None]
+    if sites.spectra is not None:
+        return exponents[..., 0]
     matrices = from_spectrum(exponents, spectrum.projectors)
     matrices = jnp.where(matrices < 0, 0, matrices)  # unlike `maximum`, smooth at a length of 0
     return with_short_series(matrices, -exponents[..., 0], spectrum.series)
 
 
-def _join(cache: Cache, nodes: Array, matrices: Array) -> tuple[Array, Array]:
+def _join(sites: Sites, cache: Cache, nodes: Array, matrices: Array) -> tuple[Array, Array]:
     left, right = at(cache, nodes[0]), at(cache, nodes[1])
-    product = send(matrices[0], left[:, :-1]) * send(matrices[1], right[:, :-1])
+    product = across(sites, matrices[0], left[:, :-1]) * across(sites, matrices[1], right[:, :-1])
     partial, exponent = normalise(product)
     return partial, exponent + left[:, -1] + right[:, -1]
 
 
-def _store(cache: Cache, node: Array, nodes: Array, matrices: Array) -> Cache:
-    partial, exponent = _join(cache, nodes, matrices)
+def _store(sites: Sites, cache: Cache, node: Array, nodes: Array, matrices: Array) -> Cache:
+    partial, exponent = _join(sites, cache, nodes, matrices)
     return put(cache, node, jnp.concatenate([partial, exponent[:, None]], axis=1))
 
 
@@ -93,11 +96,11 @@ def face_cursor(
     nodes = node_of(half_edges, taxa)
 
     def fill(_: None, block: Stack) -> tuple[None, Cache]:
-        matrices = _matrices(block.spectrum, edges.lengths[half_edges])
+        matrices = _matrices(block.sites, block.spectrum, edges.lengths[half_edges])
 
         def store(cache: Cache, row: tuple[Array, Array]) -> tuple[Cache, None]:
             node, pair = row
-            return _store(cache, node, nodes[pair], matrices[pair]), None
+            return _store(block.sites, cache, node, nodes[pair], matrices[pair]), None
 
         tips = jnp.pad(tip_partials(block.sites), ((0, taxa - 2), (0, 1), (0, 0)))
         cache = jnp.repeat(tips[:, None], len(block.sites.root), axis=1).astype(matrices.dtype)
@@ -113,11 +116,11 @@ def quartet(
     nodes, lengths = step.nodes, step.lengths
 
     def score(sites: Sites, spectrum: Spectrum, cache: Cache, per_site: bool) -> tuple:
-        matrices = _matrices(spectrum, lengths)
-        cache = _store(cache, nodes[8], nodes[6:8], matrices[5:])
-        near, near_exponent = _join(cache, nodes[:2], matrices[:2])
-        far, far_exponent = _join(cache, nodes[2:4], matrices[2:4])
-        top = near * send(matrices[4], far)
+        matrices = _matrices(sites, spectrum, lengths)
+        cache = _store(sites, cache, nodes[8], nodes[6:8], matrices[5:])
+        near, near_exponent = _join(sites, cache, nodes[:2], matrices[:2])
+        far, far_exponent = _join(sites, cache, nodes[2:4], matrices[2:4])
+        top = near * across(sites, matrices[4], far)
         return add_up(sites, top, near_exponent + far_exponent, per_site), cache
 
     return _totals(score, stacks, partials, parts)
@@ -128,7 +131,7 @@ def whole_tree(stacks: Sequence[Stack], edges: HalfEdges, parts: int) -> Totals:
     lengths = edges.lengths[half_edges].at[-1].set(0)
 
     def score(sites: Sites, spectrum: Spectrum, _: None, per_site: bool) -> tuple:
-        return prune(sites, children, _matrices(spectrum, lengths), per_site), None
+        return prune(sites, children, _matrices(sites, spectrum, lengths), per_site), None
 
     return _totals(score, stacks, [None] * len(stacks), parts)[0]
 
@@ -154,7 +157,7 @@ def branch_derivatives(
 
     def score(length: Array, sites: Sites, modes: Spectrum, cache: Cache, per_site: bool) -> tuple:
         near, far = at(cache, ends[0]), at(cache, ends[1])
-        top = near[:, :-1] * send(_matrices(modes, length[None])[0], far[:, :-1])
+        top = near[:, :-1] * across(sites, _matrices(sites, modes, length[None])[0], far[:, :-1])
         return add_up(sites, top, near[:, -1] + far[:, -1], per_site), None
 
     def totals_at(length: Array) -> Totals:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxphylo.kernels.inputs import SITE_MULTIPLE, Direction, Gradient, Likelihood, Sites
+from jaxphylo.kernels.portable import sitewise
 from jaxphylo.models.process import exact_einsum
 from jaxphylo.runtime.varying import vary_like
 from jaxphylo.trees.half_edges import at, set_row
@@ -34,6 +35,19 @@ def send(matrix: Float[Array, "categories states states"], partial: Partial) -> 
     # As multiply-adds, a small product fuses with its neighbours.
     terms = (matrix[:, :, j, None] * partial[:, None, j, :] for j in range(states))
     return functools.reduce(jnp.add, terms)
+
+
+def across(sites: Sites, branch: Array, partial: Partial) -> Partial:
+    """`branch` is its matrices, or where sites have their own spectra, its times."""
+    if sites.spectra is None:
+        return send(branch, partial)
+    return sitewise.send(sites.spectra, branch, partial)
+
+
+def with_own_frequencies(sites: Sites, top: Partial) -> Partial:
+    if sites.spectra is None:
+        return top
+    return top * sitewise.frequencies(sites.spectra, top.shape[1])[None]
 
 
 def _power_of_two(exponent: Array) -> Array:
@@ -67,7 +81,7 @@ def tip_partials(sites: Sites) -> Float[Array, "taxa states sites"]:
 
 def _site_values(sites: Sites, top: Partial, exponents: Exponents) -> tuple[Array, Array]:
     """Return each site's likelihood as a value and a power of two."""
-    values = send(sites.root[:, None, :], top)[:, 0]
+    values = send(sites.root[:, None, :], with_own_frequencies(sites, top))[:, 0]
     if sites.invariant.size:
         values = jnp.concatenate([values, sites.invariant[None]])
         exponents = jnp.pad(exponents, ((0, 1), (0, 0)))
@@ -143,7 +157,7 @@ def ascend(sites: Sites, children: Array, matrices: Array) -> tuple[Array, Array
         return [(at(matrices, node), partial_of(node, tips, inner)) for node in row[1]]
 
     def join(inner: Array, operands: list, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        partial, exponent = normalise(send(*operands[0]) * send(*operands[1]))
+        partial, exponent = normalise(across(sites, *operands[0]) * across(sites, *operands[1]))
         return set_row(inner, row[0], partial), exponent
 
     empty = jnp.zeros((len(children), *sites.root.shape, len(sites.weights)), matrices.dtype)
@@ -218,3 +232,18 @@ def prune_hessian(sites: Sites, children: Array, along: Direction, per_site: boo
 
     slopes = exact_einsum("b,cij,bcjk->bcik", along.steps, along.rate_matrices, along.matrices)
     return jax.jvp(result, (along.matrices,), (slopes,))[1]
+
+
+def prune_sitewise(
+    sites: Sites, children: Array, times: Array, weights: Array | None
+) -> tuple[Array, Array | None]:
+    def logs_at(times: Array) -> Array:
+        inner, exponents = ascend(sites, children, times)
+        values = with_own_frequencies(sites, inner[-1]).sum(axis=1)
+        logs = jnp.where(values > 0, jnp.log(jnp.where(values > 0, values, 1)), -jnp.inf)
+        return logs + math.log(2) * exponents.sum(axis=0)
+
+    if weights is None:
+        return logs_at(times), None
+    logs, back = jax.vjp(logs_at, times)
+    return logs, back(weights)[0]

@@ -4,6 +4,7 @@
 #include "jobs.h"
 #include "partials.h"
 #include "scratch.h"
+#include "sitewise.h"
 
 namespace jaxphylo {
 
@@ -12,7 +13,8 @@ struct Block {
   INLINE Block(const Array* in, const Array* stored)
       : sites(in), decay(in[kDecay].as<T>()), projectors(in[kProjectors].as<T>()), series(in[kSeries].as<T>()),
         factors(in[kProbes].as<T>()), messages(stored ? stored->as<T>() : nullptr), room(stored ? stored->dims[1] : 0),
-        modes(in[kDecay].dim(1)), terms(in[kSeries].dim(0)), probes(in[kProbes].dim(0)), part(*in[kPart].as<int32_t>()) {}
+        modes(in[kDecay].dim(1)), terms(in[kSeries].dim(0)), probes(in[kProbes].dim(0)), part(*in[kPart].as<int32_t>()),
+        rates_in_class(sites.categories * modes / in[kProjectors].dim(0)), spectra(in[kSpectra].dim(0) ? in[kSpectra].as<T>() : nullptr) {}
   size_t workspace_size() const { return 0; }
   T* take_workspace(T* space) const { return space; }
 
@@ -20,7 +22,8 @@ struct Block {
   const T *decay, *projectors, *series, *factors;
   T* messages;  // for each node, [categories, sites] of states and then as many exponents
   size_t room;
-  int modes, terms, probes, part;
+  int modes, terms, probes, part, rates_in_class;
+  const T* spectra;
 };
 
 // What the workers add up. Under +ASC, the last three are the chance that a character is variable
@@ -111,7 +114,14 @@ class Scorer {
   // Each step has three matrices: for its two tips, and its own. Then come the root's three, and Q.
   INLINE const Partial* matrix(int number, int c) const { return matrices_ + (number * sites_.categories + c) * K; }
 
+  INLINE bool is_sitewise() const { return K == kAminoAcids && block_.spectra; }
+
+  INLINE Partial sent(const Partial& x, int number, Real length, int c, int site) const {
+    return is_sitewise() ? Sitewise<K>(block_.spectra, site).send(x, length * block_.decay[c]) : x.through(matrix(number, c));
+  }
+
   INLINE void make_matrices() {
+    if (is_sitewise()) return;
     const int rows = sites_.categories * K, rates = 3 * steps_ + 3;
     for (int i = me_; i < (rates + notice_.with_derivatives) * rows; i += kWorkers) {
       const int number = i / rows, step = number / 3, side = number % 3, c = i % rows / K, row = i % K;
@@ -131,7 +141,7 @@ class Scorer {
     EVERY(s, K) sum.of[s] = s == row ? diagonal : 0;
     EACH(m, block_.modes) {
       const Real own = factor(block_.decay[c * block_.modes + m]);
-      EVERY(s, K) sum.of[s] += own * block_.projectors[(m * K + row) * K + s];
+      EVERY(s, K) sum.of[s] += own * block_.projectors[((c / block_.rates_in_class * block_.modes + m) * K + row) * K + s];
     }
     return sum;
   }
@@ -161,7 +171,7 @@ class Scorer {
   }
 
   INLINE Partial read(Place place, int number, int c, int site, int& exponent) const {
-    if (place.kind == Place::kTip) return sites_.tip<K>(place.index, site).through(matrix(number, c));
+    if (place.kind == Place::kTip) return sent(sites_.tip<K>(place.index, site), number, notice_.tip_lengths[place.index], c, site);
     const Held from = held(place, c, site);
     exponent += *from.exponent;
     return *from.states;
@@ -177,13 +187,14 @@ class Scorer {
       exponent += product.normalise();
       if (i < steps_) {
         const Held to = held(notice_.steps[i].to, c, site);
-        *to.states = product.through(matrix(3 * i + 2, c)), *to.exponent = exponent;
+        *to.states = sent(product, 3 * i + 2, notice_.steps[i].length, c, site), *to.exponent = exponent;
         continue;
       }
       product = product * sites_.root_of<K>(c);
       Partial last = read(from[2], 3 * i + 2, c, site, exponent);
       Real terms[3] = {product.dot(last)};
-      if (notice_.with_derivatives) EVERY(order, 2) terms[order + 1] = product.dot(last = last.through(matrix(3 * i + 3, c)));
+      if (is_sitewise()) Sitewise<K>(block_.spectra, site).meet(product, last, block_.decay[c], notice_.with_derivatives, terms);
+      else if (notice_.with_derivatives) EVERY(order, 2) terms[order + 1] = product.dot(last = last.through(matrix(3 * i + 3, c)));
       return sum.add(terms, exponent);
     }
   }
