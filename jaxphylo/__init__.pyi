@@ -3,6 +3,7 @@ from jaxphylo import convert as convert
 from jaxphylo import dating as dating
 from jaxphylo.characters.coding import coding_advice as coding_advice
 from jaxphylo.characters.coding import recode_additive as recode_additive
+from jaxphylo.characters.composition import composition_test as composition_test
 from jaxphylo.characters.inference import with_hierarchy as with_hierarchy
 from jaxphylo.characters.matrix import Matrix as Matrix
 from jaxphylo.io.gene_trees import read_gene_trees as read_gene_trees
@@ -16,12 +17,12 @@ from jaxphylo.likelihood.ancestral import ancestral_probabilities as ancestral_p
 from jaxphylo.likelihood.choose import model as model
 from jaxphylo.likelihood.fitting import fit as fit
 from jaxphylo.likelihood.pmsf import pmsf as pmsf
-from jaxphylo.likelihood.site_posteriors import site_posteriors as site_posteriors
 from jaxphylo.likelihood.pruning import prune as prune
 from jaxphylo.likelihood.score import log_likelihood as log_likelihood
 from jaxphylo.likelihood.score import site_log_likelihoods as site_log_likelihoods
 from jaxphylo.likelihood.simulate import simulate as simulate
 from jaxphylo.likelihood.simulate import simulate_states as simulate_states
+from jaxphylo.likelihood.site_posteriors import site_posteriors as site_posteriors
 from jaxphylo.loci.analysis import locus_trees as locus_trees
 from jaxphylo.marginal.evidence import evidence as evidence
 from jaxphylo.mcmc import moves as moves
@@ -30,7 +31,8 @@ from jaxphylo.mcmc.coupling import tempered as tempered
 from jaxphylo.mcmc.sampler import sampler as sampler
 from jaxphylo.ml.merging import merge_parts as merge_parts
 from jaxphylo.ml.model_choice import choose_model as choose_model
-from jaxphylo.ml.search import ml_search as ml_search
+from jaxphylo.ml.profiles import fit_profiles as fit_profiles
+from jaxphylo.ml.searching import ml_search as ml_search
 from jaxphylo.ml.supports import branch_supports as branch_supports
 from jaxphylo.ml.tree_tests import tree_tests as tree_tests
 from jaxphylo.models import transforms as transforms

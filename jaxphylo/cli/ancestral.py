@@ -16,6 +16,7 @@ def ancestral(
     *,
     gaps: options.Gaps,
     model: options.ModelName = None,
+    mixture: options.GuidedMixtures,
     partition: options.Partition = None,
     lengths: options.Lengths = None,
     tree: Annotated[
@@ -30,7 +31,7 @@ def ancestral(
     """Reconstruct ancestral states by parsimony, or with --model their probabilities."""
     arguments = dict(locals())
     runtime.start()
-    from jaxphylo.cli import inputs, models, results
+    from jaxphylo.cli import inputs, mixtures, models, results
     from jaxphylo.likelihood.one_fit import fit_parameters
     from jaxphylo.models.sharing import refuse_unlinked
     from jaxphylo.patterns.treatment import ON_HIERARCHY
@@ -43,15 +44,19 @@ def ancestral(
             "--passes draws parsimony's passes, so it needs --character and no --model"
         )
     drawn = inputs.character_set(matrix, character, "--character")
-    files = results.Results(output, (".states.tsv", ".nwk", ".character[0-9]*.svg"), [data, trees])
+    patterns = (".states.tsv", ".nwk", ".character[0-9]*.svg", *mixtures.patterns(mixture))
+    files = results.Results(output, patterns, [data, trees, mixture.guide_tree])
     if not by_model:
+        mixtures.refuse_without_model(mixture)
         if gaps.gaps in ON_HIERARCHY:
             raise InputError(
                 f"--gaps {gaps.gaps} is for scores and searches; --model follows a hierarchy"
             )
         matrix, scoring = inputs.choose_scoring(matrix, gaps, options.Weighting())
     else:
+        model = mixtures.spelled(model, matrix, mixture)
         matrix, chosen = models.choose_model(matrix, model, lengths, gaps)
+        chosen = mixtures.guided(matrix, chosen, mixture, reading, files)
         refuse_unlinked(chosen, "`ancestral`, which reads one length for each branch,")
     stream = inputs.trees_for(matrix, trees, reading, "require" if by_model else "signed")
     numbered = list(

@@ -15,6 +15,7 @@ def evidence(
     output: options.Output,
     *,
     model: options.ModelName = None,
+    mixture: options.Mixtures,
     partition: options.Partition = None,
     lengths: options.Lengths = None,
     gaps: options.Gaps,
@@ -37,7 +38,7 @@ def evidence(
     """Estimate the log marginal likelihood, with a standard error."""
     arguments = dict(locals())
     runtime.start(hardware, precision, chooses_later=True)
-    from jaxphylo.cli import inputs, models, results
+    from jaxphylo.cli import inputs, mixtures, models, results
     from jaxphylo.dating.settling import spell_dating
     from jaxphylo.marginal.estimator import SUFFIX
     from jaxphylo.marginal.evidence import estimate_evidence
@@ -48,6 +49,7 @@ def evidence(
     timer = Timer(max_seconds, runtime.started_at())
     matrix, dating = inputs.load_dated(data, reading, partition, clocks)
     inputs.choose_device_for_chains(matrix, is_fused=not dating and lengths != "unlinked")
+    model = mixtures.spelled(model, matrix, mixture)
     matrix, chosen, tables = models.choose_model_or_find(matrix, model, lengths, gaps, samples=True)
     prior = priors.branch_prior() if branch_prior is None else priors.branch_prior(branch_prior)
     problem = Problem.asked(matrix, chosen, prior, None, inputs.clades(matrix, constraints), dating)

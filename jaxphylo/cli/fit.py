@@ -25,6 +25,7 @@ def fit(
     output: options.Output,
     *,
     model: options.ModelName = None,
+    mixture: options.GuidedMixtures,
     partition: options.Partition = None,
     lengths: options.Lengths = None,
     merge: options.Merge = False,
@@ -32,6 +33,7 @@ def fit(
     max_steps: Annotated[
         int, Option(min=1, help="The most gradients for each tree.")
     ] = defaults.FIT_STEPS,
+    site_rates: options.SiteRates = False,
     reading: options.Reading,
     hardware: options.Hardware,
 ) -> None:
@@ -41,19 +43,22 @@ def fit(
     import jax
     import numpy as np
 
-    from jaxphylo.cli import batches, inputs, merging, models, results
+    from jaxphylo.cli import batches, inputs, merging, mixtures, models, results
     from jaxphylo.io.spelling import table_row
-    from jaxphylo.io.trees import newick_lines
+    from jaxphylo.io.trees import newick_lines, parse_trees
     from jaxphylo.likelihood.fit import describe_fit, fit_arrays, warn_of_extreme_rates
     from jaxphylo.likelihood.fitting import goes_tree_by_tree
     from jaxphylo.likelihood.one_fit import OneFit
     from jaxphylo.models.columns import column_names, column_values
+    from jaxphylo.models.model import has_site_frequencies
     from jaxphylo.models.stacked import stack
     from jaxphylo.patterns.prepared import bind
 
     matrix = inputs.load_matrix(data, reading, partition)
-    patterns = (".nwk", results.PARTS, ".tsv", results.MODELS, results.SCHEME)
-    files = results.Results(output, patterns, [data, trees, partition])
+    patterns: tuple[str, ...] = (".nwk", results.PARTS, ".tsv", results.MODELS, results.SCHEME)
+    patterns += (mixtures.SITES, *mixtures.patterns(mixture))
+    files = results.Results(output, patterns, [data, trees, partition, mixture.guide_tree])
+    model = mixtures.spelled(model, matrix, mixture)
     stream = iter(inputs.trees_for(matrix, trees, reading, "signed"))
     first = next(stream)
     chunks = itertools.chain([first], stream)
@@ -62,12 +67,13 @@ def fit(
     if merged.scheme:
         files.write(results.SCHEME, merged.scheme)
     files.write_models(tables)
+    chosen = mixtures.guided(matrix, chosen, mixture, reading, files)
     prepared, chosen = bind(matrix, chosen, matrix.taxa)
     names = column_names(stack(chosen), fixed_too=True)
     figures = ("aic", "bic", "converged", "log_likelihood")
     table = [table_row(["tree", *names, *figures])]
     best: Json = {}
-    unfinished = []
+    unfinished, kept = [], list["Fit"]()  # the second holds the best fit
 
     sizes, by_part = np.asarray(prepared.observed.part_sizes), list[str]()
 
@@ -105,6 +111,7 @@ def fit(
                     warn_of_extreme_rates(jax.tree.map(lambda leaf: leaf[0], found.model))
                 estimates = dict(zip(names, values[i].tolist(), strict=True))
                 if not best or row["log_likelihood"] > best["log_likelihood"]:
+                    kept[:] = [jax.tree.map(lambda leaf, i=i: leaf[i], found)] if site_rates else []
                     best.update(
                         row,
                         best_tree=len(table),
@@ -122,6 +129,15 @@ def fit(
     if by_part:
         files.write(results.PARTS, by_part)
     files.write(".tsv", table)
+    for one in kept:
+        tree = parse_trees("".join(by_part), matrix.taxa) if by_part else one.trees
+        count = len(sizes) * (best["best_tree"] - 1)
+        files.write(
+            mixtures.SITES,
+            mixtures.site_table(
+                tree[count : count + len(sizes)] if by_part else tree, matrix, one.model
+            ),
+        )
     best |= {"trees": len(table) - 1, "converged": not unfinished, "unconverged_trees": unfinished}
     used = {"model": chosen.spelling, **models.settings_for(matrix, chosen)}
     files.finish("fit", results.settings_of(arguments) | used, best | merged.figures)
@@ -131,7 +147,7 @@ def fit(
             "raise --max-steps"
         )
     which = f" (tree {best['best_tree']}, the best of {best['trees']})" * (best["trees"] > 1)
-    results.show(
-        f"log-likelihood {best['log_likelihood']:.4f}, AIC {best['aic']:.2f}, BIC "
-        f"{best['bic']:.2f}{which}"
+    criteria = f", AIC {best['aic']:.2f}, BIC {best['bic']:.2f}" * (
+        not has_site_frequencies(chosen)
     )
+    results.show(f"log-likelihood {best['log_likelihood']:.4f}{criteria}{which}")

@@ -257,6 +257,13 @@ def dating(clocks: Clocks, data: Matrix, reading: Reading) -> Dating | None:
     return Dating(variance=given.pop("clock_variance", None), **given)
 
 
+def one_tree(data: Matrix, path: str, reading: Reading, taker: str) -> Tree:
+    trees = concatenate(list(trees_for(data, path, reading, "signed")))
+    if len(trees) > 1:
+        raise InputError(f"{path} holds {len(trees)} trees, and {taker} takes one")
+    return trees[0]
+
+
 def start_trees(data: Matrix, path: str | None, reading: Reading) -> Tree | None:
     """Return the trees of --start-tree, if it was given."""
     return None if path is None else concatenate(list(trees_for(data, path, reading, "signed")))

@@ -8,6 +8,7 @@ from typer import Argument, Exit, Option
 
 from jaxphylo.cli import options, runtime, terminal
 from jaxphylo.runtime import defaults
+from jaxphylo.runtime.errors import InputError
 
 if TYPE_CHECKING:  # `--help` must not import JAX
     from jaxphylo.loci.sources import Locus
@@ -29,7 +30,6 @@ def _loci(paths: list[str], partition: str | None, reading: options.Reading) -> 
 def _choose_device(loci: list["Locus"], is_posterior: bool) -> None:
     from jaxphylo.patterns.shares import rough_sizes
     from jaxphylo.runtime.device_choice import Effort
-    from jaxphylo.runtime.errors import InputError
 
     def of_a_locus() -> Effort:
         try:
@@ -52,6 +52,7 @@ def loci(
     output: options.Output,
     *,
     model: options.ModelName = None,
+    mixture: options.Mixtures,
     partition: options.Partition = None,
     fast: Annotated[bool, Option("--fast", help="One quick climb for each locus.")] = False,
     hits: Annotated[
@@ -88,7 +89,7 @@ def loci(
     """Find a tree for each locus, on the taxa that it has and under its own model."""
     arguments = dict(locals())
     runtime.start(hardware, "float32", chooses_later=True)
-    from jaxphylo.cli import inputs, results
+    from jaxphylo.cli import inputs, mixtures, results
     from jaxphylo.io.files import write_text
     from jaxphylo.loci import analysis
     from jaxphylo.loci.one_locus import Method
@@ -100,6 +101,11 @@ def loci(
     chosen = _loci(data, partition, reading)
     _choose_device(chosen, posterior)
     asked = {name: arguments.get(name) for name in Method._fields}
+    if mixture.site_frequencies:
+        raise InputError(
+            "--site-frequencies numbers the sites of one matrix, so `loci` cannot take it"
+        )
+    asked["model"] = mixtures.spelled(model, None, mixture)
     asked["outgroup"] = inputs.taxon_list(outgroup, "--outgroup")
     asked["drop_taxa"] = inputs.taxon_list(reading.drop_taxa, "--drop-taxa")
     if model is None and not resume:

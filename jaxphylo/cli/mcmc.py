@@ -17,6 +17,7 @@ def mcmc(
     output: options.Output,
     *,
     model: options.ModelName = None,
+    mixture: options.Mixtures,
     partition: options.Partition = None,
     lengths: options.Lengths = None,
     merge: options.Merge = False,
@@ -64,7 +65,7 @@ def mcmc(
     """Sample the posterior of trees, until independent runs agree."""
     arguments = dict(locals())
     runtime.start(hardware, precision, chooses_later=True)
-    from jaxphylo.cli import inputs, merging, models, results
+    from jaxphylo.cli import inputs, merging, mixtures, models, results
     from jaxphylo.io.files import write_text
     from jaxphylo.posterior.starting_trees import read_fixed_tree
     from jaxphylo.runs import checkpoint
@@ -76,6 +77,7 @@ def mcmc(
     matrix, dating = inputs.load_dated(data, reading, partition, clocks)
     inputs.choose_device_for_chains(matrix, chains, generations, lengths != "unlinked")
     earlier = output.out + checkpoint.SUFFIX if resume else None
+    model = mixtures.spelled(model, matrix, mixture)
     merged = merging.choose_model(matrix, model, lengths, gaps, merge, output.out, earlier, True)
     matrix, chosen, tables = merged[:3]
     request = Request(

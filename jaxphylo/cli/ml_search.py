@@ -8,12 +8,12 @@ from pathlib import Path
 from typer import Exit
 
 from jaxphylo.characters.matrix import Matrix
-from jaxphylo.cli import inputs, merging, models, options, results, terminal
+from jaxphylo.cli import inputs, merging, mixtures, models, options, results, terminal
 from jaxphylo.io.support import support_newick
 from jaxphylo.io.trees import newick_lines, stream_trees
 from jaxphylo.ml import progress as checkpoints
 from jaxphylo.ml.climbs import Climbs
-from jaxphylo.ml.search import Search
+from jaxphylo.ml.searching import search_for
 from jaxphylo.ml.supports import Supporter, Supports
 from jaxphylo.report import ml as report
 from jaxphylo.runtime.control import Timer
@@ -73,6 +73,7 @@ def search_by_likelihood(
         output.out + checkpoints.SUFFIX,
         resolve_constraints(matrix.taxa, inputs.clades(matrix, arguments["constraints"])),
     )
+    mixture = arguments["mixture"]
     results.hold(output.out)
     resumes = own.resume and os.path.exists(path)
     if own.resume and not resumes:
@@ -80,10 +81,11 @@ def search_by_likelihood(
     claimed = options.Output(output.out, output.force or resumes)
     files = results.Results(
         claimed,
-        (*_PATTERNS, checkpoints.SUFFIX),
-        [arguments["data"], *[own.partition] * (not resumes)],
+        (*_PATTERNS, checkpoints.SUFFIX, mixtures.SITES, *mixtures.patterns(mixture)),
+        [arguments["data"], mixture.guide_tree, *[own.partition] * (not resumes)],
     )
-    options_of_model = (own.model, own.lengths, arguments["gaps"], own.merge, output.out)
+    spelling = mixtures.spelled(own.model, matrix, mixture)
+    options_of_model = (spelling, own.lengths, arguments["gaps"], own.merge, output.out)
     chosen = merging.choose_model(matrix, *options_of_model, path if resumes else None)
     matrix, model, tables = chosen[:3]
     if chosen.scheme:
@@ -95,8 +97,11 @@ def search_by_likelihood(
         raise InputError(
             "supports resample sites, which under --gaps inapplicable depend on each other"
         )
+    model = mixtures.guided(matrix, model, mixture, arguments["reading"], files, resumes)
     given, most = inputs.start_trees(matrix, own.start_tree, arguments["reading"]), own.starts
-    search = Search(matrix, model, constraints, arguments["seed"], path, resumes, most, given)
+    search = search_for(model)(
+        matrix, model, constraints, arguments["seed"], path, resumes, most, given
+    )
     if copies := [matrix.taxa[tip] for tip in search.copies.originals]:
         terminal.say(f"identical to other taxa, so put back after the search: {listing(copies)}")
     timer = whole.until(0.5 if own.ufboot or bootstrap else 1)
@@ -116,6 +121,8 @@ def search_by_likelihood(
         "tree_length": mean.lengths.sum(),
         "parameters": models.estimates(matrix, found.model),
     }
+    if own.site_rates:
+        files.write(mixtures.SITES, mixtures.site_table(found.tree, matrix, found.model))
     if supported and not timer.interrupted:
         climbs, timer = Climbs(matrix, found.model, constraints, found.seed), whole
         with terminal.progress("trees") as progress:

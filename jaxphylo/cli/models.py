@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from jaxphylo.characters.alphabets import GAP, KINDS, STANDARD
+from jaxphylo.characters.composition import warn_of_composition
 from jaxphylo.characters.matrix import Matrix
 from jaxphylo.cli.inputs import with_hierarchy
 from jaxphylo.cli.options import Gaps
@@ -118,6 +119,7 @@ def _with_gaps(
         model = with_dependence(data, model)
         model = sized_for_chains(data, model) if samples else model
     say(f"model: {_shortly(model)}{_origin(data, model, spelling)}")
+    warn_of_composition(data)
     if sharing_of(model) != PROPORTIONAL:
         say(f"the parts' branch lengths are {sharing_of(model)}")
     standard = data.codes[:, data.kinds == KINDS.index(STANDARD)]

@@ -28,6 +28,9 @@ ModelName = Annotated[
         help="Such as HKY+F, GTR+I+G4, LG+G4, MK+ASC, JC69+G4{0.5}, auto, or an earlier P.json.",
     ),
 ]
+ModelFile = Annotated[
+    str | None, Option(metavar="FILE", help="A NEXUS file that names models and profiles.")
+]
 Partition = Annotated[
     str | None,
     Option(
@@ -107,6 +110,34 @@ class Weighting:
     ] = None
 
 
+@dataclasses.dataclass
+class Mixtures:
+    """What goes with --model."""
+
+    model_file: ModelFile = None
+    site_frequencies: Annotated[
+        str | None,
+        Option(metavar="FILE", help="Amino-acid frequencies for each site: a P.sitefreq."),
+    ] = None
+    fit_weights: Annotated[
+        bool, Option("--fit-weights", help="Estimate the weights that a mixture comes with.")
+    ] = False
+
+
+@dataclasses.dataclass
+class GuidedMixtures(Mixtures):
+    guide_tree: Annotated[
+        str | None,
+        Option(
+            metavar="FILE", help="Turn a profile mixture into PMSF on this tree; write P.sitefreq."
+        ),
+    ] = None
+
+
+SiteRates = Annotated[
+    bool,
+    Option("--site-rates", help="With --model: write each site's rate and class to P.sites.tsv."),
+]
 StartTree = Annotated[
     str | None, Option(metavar="FILE", help="Start from the tree or trees in this file.")
 ]
@@ -135,6 +166,7 @@ class Likelihood:
     alrt: Annotated[
         int | None, Option(min=1, help="With --model: SH-aLRT replicates, such as 1000.")
     ] = None
+    site_rates: SiteRates = False
     abayes: Annotated[bool, Option("--abayes", help="With --model: add aBayes support.")] = False
     resume: Annotated[
         bool, Option("--resume", help="With --model: carry on from the checkpoint.")

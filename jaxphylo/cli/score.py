@@ -47,6 +47,7 @@ def score(
     gaps: options.Gaps,
     weighting: options.Weighting,
     model: options.ModelName = None,
+    mixture: options.Mixtures,
     partition: options.Partition = None,
     lengths: options.Lengths = None,
     details: Annotated[
@@ -69,7 +70,7 @@ def score(
 
     import jaxphylo as jp
     from jaxphylo.characters.matrix import active_weights
-    from jaxphylo.cli import batches, inputs, models
+    from jaxphylo.cli import batches, inputs, mixtures, models
     from jaxphylo.models.sharing import refuse_unlinked
     from jaxphylo.patterns.prepared import bind
     from jaxphylo.runtime import devices
@@ -103,10 +104,12 @@ def score(
     columns: Callable[..., list]
     shared: tuple = ()
     if not by_model:
+        mixtures.refuse_without_model(mixture)
         matrix, scoring = inputs.choose_scoring(matrix, gaps, weighting)
         columns = by_parsimony
         stream = inputs.trees_for(matrix, trees, reading, "ignore", may_lack=True)
     else:
+        model = mixtures.spelled(model, matrix, mixture)
         matrix, chosen = models.choose_model(matrix, model, lengths, gaps)
         refuse_unlinked(chosen, "`score`, which reads one length for each branch,")
         models.say_starting_values(matrix, chosen)

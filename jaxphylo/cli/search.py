@@ -16,6 +16,7 @@ def search(
     gaps: options.Gaps,
     weighting: options.Weighting,
     likelihood: options.Likelihood,
+    mixture: options.GuidedMixtures,
     hits: Annotated[
         int | None,
         Option(
@@ -45,7 +46,7 @@ def search(
     """Search for the most parsimonious trees, or with --model for the likeliest."""
     arguments = dict(locals())
     by_model = likelihood.model is not None or likelihood.partition is not None
-    for_likelihood = [name for name, value in vars(likelihood).items() if value]
+    for_likelihood = [name for name, value in (vars(likelihood) | vars(mixture)).items() if value]
     for_likelihood += ["layout"] * bool(hardware.layout)
     if for_likelihood and not by_model:
         raise InputError(

@@ -26,6 +26,7 @@ def simulate(
         Literal["fasta", "nexus"] | None, Option(help="Default: fasta for sequences, else nexus.")
     ] = None,
     seed: options.Seed = None,
+    model_file: options.ModelFile = None,
 ) -> None:
     """Evolve characters down a tree. Write P.fasta or P.nex, and the tree as P.nwk."""
     arguments = dict(locals())
@@ -44,7 +45,7 @@ def simulate(
     if (tree is None) == (taxa is None) or (tree and mean_length is not None):
         raise InputError("give either --tree, or --taxa with an optional --mean-length")
     check_positive(mean_length=mean_length)
-    chosen, seed = jp.model(model), choose_seed(seed)
+    chosen, seed = jp.model(model, model_file=model_file), choose_seed(seed)
     shape, characters = jax.random.split(jax.random.key(seed))
     if tree is None:
         trees = jp.random_trees(

@@ -18,6 +18,7 @@ def test(
     trees: options.Trees,
     *,
     model: options.ModelName = None,
+    mixture: options.GuidedMixtures,
     partition: options.Partition = None,
     lengths: options.Lengths = None,
     replicates: Annotated[
@@ -36,7 +37,7 @@ def test(
 
     import numpy as np
 
-    from jaxphylo.cli import inputs, models, results
+    from jaxphylo.cli import inputs, mixtures, models, results
     from jaxphylo.io.spelling import table_row
     from jaxphylo.ml.tree_tests import run_tests
     from jaxphylo.runtime import devices
@@ -45,12 +46,15 @@ def test(
     if force and not out:
         raise InputError("--force replaces the files of --out, which is not given")
     matrix = inputs.load_matrix(data, reading, partition)
-    files = results.Results(options.Output(out, force), (".tsv",), [data, trees]) if out else None
+    patterns, given = (".tsv", *mixtures.patterns(mixture)), [data, trees, mixture.guide_tree]
+    files = results.Results(options.Output(out, force), patterns, given) if out else None
+    model = mixtures.spelled(model, matrix, mixture)
     batches = iter(inputs.trees_for(matrix, trees, reading, "signed"))
     first = next(batches)
     matrix, chosen, _ = models.choose_model_or_find(
         matrix, model, lengths, options.Gaps(), tree=first[0]
     )
+    chosen = mixtures.guided(matrix, chosen, mixture, reading, files)
     with terminal.progress("") as report:
         found = run_tests(
             itertools.chain([first], batches), matrix, chosen, replicates, choose_seed(seed), report

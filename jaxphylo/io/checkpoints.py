@@ -7,7 +7,6 @@ work's settings. Nothing is pickled, so opening one runs no code.
 import contextlib
 import hashlib
 import json
-import re
 import zipfile
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
@@ -18,10 +17,10 @@ from jaxtyping import ArrayLike
 
 from jaxphylo.io.files import replacing
 from jaxphylo.models.model import AnyModel, submodels
-from jaxphylo.models.process import process_of
-from jaxphylo.runtime import devices
 from jaxphylo.models.model_files import read_definitions
+from jaxphylo.models.process import process_of
 from jaxphylo.models.terms import MODEL_FILE, file_of, named_spellings
+from jaxphylo.runtime import devices
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.runtime.types import Json
 

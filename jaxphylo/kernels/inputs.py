@@ -32,13 +32,17 @@ class Sites:
     equal_input: bool = dataclasses.field(metadata={"static": True})
     # If each site has a process of its own. `root` then holds only the categories' weights.
     spectra: Float[Array, "groups rows_by_states group"] | None = None
+    # Whether `prune_gradient` may work in float32 whatever the precision. That suits an optimiser.
+    is_rough: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def soft(self) -> bool:
         return self.tips.ndim == 3
 
 
-def site_spectra(exchange: np.ndarray, frequencies: Float[np.ndarray, "sites states"]) -> np.ndarray:
+def site_spectra(
+    exchange: np.ndarray, frequencies: Float[np.ndarray, "sites states"]
+) -> np.ndarray:
     """Return `Sites.spectra`, for processes that share their symmetric exchangeabilities.
 
     A site has rows for the roots of its frequencies, their inverses, the eigenvalues, and then each

@@ -7,7 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxphylo.characters.matrix import Data, cells, observed_states
-from jaxphylo.kernels.portable.likelihood import across, ascend, send, tip_partials, with_own_frequencies
+from jaxphylo.kernels.portable.likelihood import (
+    across,
+    ascend,
+    send,
+    tip_partials,
+    with_own_frequencies,
+)
 from jaxphylo.likelihood.batches import Case, case_of, map_cases
 from jaxphylo.likelihood.categories import one_class
 from jaxphylo.likelihood.pipeline import invariable_chances, on_tree, sites_of
@@ -21,7 +27,9 @@ from jaxphylo.patterns.sites import Patterns
 from jaxphylo.trees.tree import Tree, node_lengths
 
 
-def _in_one_class(block: Patterns, process: Process, tree: Tree) -> Float[Array, "nodes states sites"]:
+def _in_one_class(
+    block: Patterns, process: Process, tree: Tree
+) -> Float[Array, "nodes states sites"]:
     sites, taxa = sites_of(block, process), len(tree.taxa)
     branches = jnp.outer(node_lengths(tree), process.rates)
     if sites.spectra is None:

@@ -37,17 +37,23 @@ def each_class(
     rows = (process.by_class(share * process.category_weights), process.by_class(process.rates))
     sites = dataclasses.replace(sites, invariant=sites.invariant[:0])
     if sites.spectra is not None:
-        own = gradient.BySites(jax.lax.stop_gradient(sites), children, jnp.outer(lengths, process.rates))
+        own = gradient.BySites(
+            jax.lax.stop_gradient(sites), children, jnp.outer(lengths, process.rates)
+        )
         found = function(gradient.site_logs(own), rows[0][0], rows[1][0])
         return jax.tree.map(lambda leaf: leaf[None], found)
 
-    @jax.checkpoint
-    def of_class(row: tuple[Array, ...]) -> PyTree:
-        matrix, frequencies, weights, rates = row
+    @jax.checkpoint  # or a gradient would keep the transition matrices of every class
+    def logs_of(matrix: Array, frequencies: Array, times: Array) -> Logs:
         own = one_class(process, matrix, frequencies, jnp.ones(1))
         alone = dataclasses.replace(sites, root=own.root)
-        logs = jax.vmap(lambda times: gradient.site_logs(gradient.ByLengths(alone, children, own, times)))
-        return function(logs(jnp.outer(rates, lengths)), weights, rates)
+        return jax.vmap(lambda t: gradient.site_logs(gradient.ByLengths(alone, children, own, t)))(
+            times
+        )
+
+    def of_class(row: tuple[Array, ...]) -> PyTree:
+        *own, weights, rates = row
+        return function(logs_of(*own, jnp.outer(rates, lengths)), weights, rates)
 
     item_bytes = 8 * len(lengths) * rows[1].shape[1] * sites.root.shape[1] * len(sites.weights)
     group = 1 if jax.default_backend() == "cpu" else kernels.group_size(item_bytes, 1)

@@ -15,7 +15,14 @@ from jaxphylo import kernels
 from jaxphylo.likelihood.batches import Case, case_of, map_cases
 from jaxphylo.likelihood.pipeline import total_log
 from jaxphylo.models.free import free_size, from_free, to_free
-from jaxphylo.models.model import AnyModel, Model, PartitionedModel, has_site_frequencies, submodels, substitution_of
+from jaxphylo.models.model import (
+    AnyModel,
+    Model,
+    PartitionedModel,
+    has_site_frequencies,
+    submodels,
+    substitution_of,
+)
 from jaxphylo.models.stacked import StackedModel, labels_of, unstack
 from jaxphylo.patterns.prepared import Prepared
 from jaxphylo.runtime import native_code
@@ -133,7 +140,9 @@ def _fit_case(most_steps: int | Array, case: Case) -> tuple:
         return -total_log(tree, observed, fitted)
 
     lengths = starting_lengths(tree)
-    start = jnp.concatenate([jnp.sqrt(lengths) * length_scale, to_free(model, fitting=True) * model_scale])
+    start = jnp.concatenate(
+        [jnp.sqrt(lengths) * length_scale, to_free(model, fitting=True) * model_scale]
+    )
     point, value, converged, steps = minimise(loss, start, most_steps)
     return *unpack(point), -value, converged, steps
 

@@ -49,7 +49,7 @@ def _value_and_gradient(case: Case, lengths: Array, shift: Array) -> tuple[Array
         if rates is not None:
             factors = jnp.ones_like(rates).at[case.model.varying].set(jnp.exp(shift[own:]))
             model = dataclasses.replace(model, rates=rates * factors)
-        return total_log(case.tree.with_lengths(lengths), case.data[0], model), model
+        return total_log(case.tree.with_lengths(lengths), case.data[0], model, is_rough=True), model
 
     (value, model), slopes = jax.value_and_grad(total, (0, 1), has_aux=True)(lengths, shift)
     return jnp.concatenate([value[None], slopes[0].ravel(), slopes[1]]), model

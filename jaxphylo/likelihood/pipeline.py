@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 
 from jaxphylo.kernels import portable
 from jaxphylo.kernels.inputs import Sites, Spectrum, Stack
-from jaxphylo.kernels.portable import sitewise
 from jaxphylo.kernels.portable.likelihood import log_observable
 from jaxphylo.likelihood import categories, gradient, soft_tips
 from jaxphylo.models.model import Model
@@ -54,10 +53,8 @@ def on_tree(
 
 def invariable_chances(block: Patterns, process: Process) -> Float[Array, "states sites"]:
     """Return the chance that a site is invariable, and in each state that its cells allow."""
-    own = process.mean_frequencies[:, None]
-    if block.spectra is not None:
-        own = sitewise.frequencies(jnp.asarray(block.spectra, float), block.states)
-    return (0 if process.invariable is None else process.invariable) * own * block.constant
+    share = 0 if process.invariable is None else process.invariable
+    return share * process.mean_frequencies[:, None] * block.constant
 
 
 def sites_of(block: Patterns, process: Process) -> Sites:
@@ -98,7 +95,12 @@ def weighted(weights: Array, logs: Array) -> Array:
 
 
 def _evaluate(
-    per_site: bool, autodiff: bool, block: Patterns, process: Process, tree: Tree
+    per_site: bool,
+    autodiff: bool,
+    block: Patterns,
+    process: Process,
+    tree: Tree,
+    is_rough: bool = False,
 ) -> Array:
     """Return the sites' logs before any +ASC, or just their total where that will do."""
     tips, soft = block.tips, block.constant is None
@@ -120,7 +122,7 @@ def _evaluate(
         fixed = dataclasses.replace(sites, weights=weights, alphabet=alphabet)
         x = gradient.ByLengths(fixed, tree.children, process, lengths)
         if by_category:
-            result = categories.site_logs(*x)
+            result = categories.site_logs(dataclasses.replace(fixed, is_rough=is_rough), *x[1:])
         else:
             result = gradient.site_logs(x) if wanted else gradient.total(x, sites.weights)
     if soft:
@@ -157,8 +159,15 @@ def _added_up(observed: Observed, found: list[Array]) -> Array:
     return jnp.concatenate([jnp.zeros(0), *terms]).sum()
 
 
-def total_log(tree: Tree, observed: Observed, model: StackedModel, autodiff: bool = False) -> Array:
-    scored = functools.partial(_evaluate, False, autodiff)
+def total_log(
+    tree: Tree,
+    observed: Observed,
+    model: StackedModel,
+    autodiff: bool = False,
+    is_rough: bool = False,
+) -> Array:
+    """If it `is_rough`, a mixture's gradient may have only the digits of float32. The value has all."""
+    scored = functools.partial(_evaluate, False, autodiff, is_rough=is_rough)
     return _added_up(observed, on_tree(scored, tree, observed, model))
 
 

@@ -75,7 +75,9 @@ def _score(
     narrow, item_bytes = kernels.name() != "portable" and not autodiff, 0
     for stack in cases.data[0].stacks:
         pairs = zip(cases.model.groups, cases.model.members, strict=True)
-        categories = next(category_count(group) for group, members in pairs if stack.parts[0] in members)
+        categories = next(
+            category_count(group) for group, members in pairs if stack.parts[0] in members
+        )
         width = stack.states if narrow else stack.weights.shape[-1]
         item_bytes += (
             8 * len(cases.tree.taxa) * len(stack.parts) * categories * stack.states * width

@@ -67,7 +67,9 @@ def _by_character(case: Case) -> list[Array]:
     for stacks in zip(*on_tree(_of_block, case.tree, observed, case.model), strict=True):
         width = max(own.shape[2] for own in stacks)
         rows = [jnp.pad(own, ((0, 0), (0, 0), (0, width - own.shape[2]))) for own in stacks]
-        by_site = jnp.concatenate([*(own.reshape(-1, width) for own in rows), jnp.zeros((1, width))])
+        by_site = jnp.concatenate(
+            [*(own.reshape(-1, width) for own in rows), jnp.zeros((1, width))]
+        )
         found.append(by_site[characters.places])
     return found
 

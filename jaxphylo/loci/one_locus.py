@@ -22,7 +22,7 @@ from jaxphylo.ml import model_choice
 from jaxphylo.ml.ascent import LONGEST
 from jaxphylo.ml.climbs import Climbs
 from jaxphylo.ml.progress import Progress
-from jaxphylo.ml.search import Search
+from jaxphylo.ml.searching import search_for
 from jaxphylo.ml.supports import Supporter
 from jaxphylo.models import choice
 from jaxphylo.models.model import AnyModel, submodels
@@ -80,7 +80,7 @@ def _model(data: Matrix, locus: Locus, spelling: str | None) -> AnyModel:
     kind = kind_of(data, int(active_weights(data).argmax()))
     own = next((given[key] for key in (locus.name, kind, "") if key in given), locus.model)
     if choice.is_auto(data, own):
-        return model_choice.choose(data, own, None, silent).model
+        return model_choice.choose(data, own, None, silent, advises=False).model
     return choose.model(own, data)
 
 
@@ -93,7 +93,7 @@ def _likeliest(
     data: Matrix, model: AnyModel, method: Method, root: list[int], timer: Timer
 ) -> Json:
     most = 1 if method.fast else max(defaults.ML_STARTS, 2 * (method.hits or 0))
-    search = Search(data, model, (), method.seed, None, False, most)
+    search = search_for(model)(data, model, (), method.seed, None, False, most)
     # The first start of small data is already the best of many climbs.
     hits = method.hits or (1 if search.climbs.is_small else defaults.LOCUS_HITS)
     found, supports = search.run(hits, method.fast, timer, silent), Json()

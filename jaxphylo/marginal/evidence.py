@@ -14,7 +14,7 @@ from jaxphylo.likelihood.choose import sized_for_chains
 from jaxphylo.marginal.bridge import Bridge
 from jaxphylo.marginal.estimator import FORMAT_VERSION
 from jaxphylo.marginal.stones import SteppingStones
-from jaxphylo.models.model import AnyModel
+from jaxphylo.models.model import AnyModel, has_site_frequencies
 from jaxphylo.models.priors import BranchPrior, LogDensity
 from jaxphylo.models.sharing import refuse_unlinked
 from jaxphylo.posterior.problem import Problem
@@ -69,6 +69,11 @@ def estimate_evidence(
     """Keep a checkpoint at `path`, and carry on from any that is there. Ctrl-C saves it first."""
     check_positive(standard_error=target)
     refuse_unlinked(problem.model, "the marginal likelihood")
+    if has_site_frequencies(problem.model):
+        raise InputError(
+            "site frequencies come from the data, so their evidence cannot be compared with "
+            "another model's; use the mixture that they came from"
+        )
     if len(problem.data.taxa) < 3:
         raise InputError(
             f"{problem.data.source} has {len(problem.data.taxa)} taxa, and evidence needs three"

@@ -194,6 +194,10 @@ def merge(
             raise InputError(
                 f"{option('--merge')} cannot take +ED, whose characters depend on each other"
             )
+        if part.site_frequencies:
+            raise InputError(
+                f"{option('--merge')} compares models by BIC, which site frequencies do not have"
+            )
         kind, own = kind_of(data, columns[number][0]), part.spelling
         keys = (_WHILE_MERGING.get(kind, own), choice.AUTO) if are_open[number] else (own, own)
         groups.setdefault((*keys, kind), []).append(number)

@@ -17,6 +17,7 @@ from jaxphylo.characters.alphabets import DNA, PROTEIN, STANDARD
 from jaxphylo.characters.matrix import Data, Matrix, in_taxon_order, kind_of, matrix_of
 from jaxphylo.io.partitions import with_partition
 from jaxphylo.io.source import PathLike
+from jaxphylo.likelihood.one_fit import OneFit
 from jaxphylo.ml.candidates import (
     MOST_FREE_RATES,
     PAIRS,
@@ -34,7 +35,7 @@ from jaxphylo.models.substitutions import DNA_FAMILIES
 from jaxphylo.patterns.prepared import coarse_padding
 from jaxphylo.runtime.control import Reporter, silent
 from jaxphylo.runtime.display import shown_in_notebooks
-from jaxphylo.runtime.errors import InputError
+from jaxphylo.runtime.errors import InputError, option, warn
 from jaxphylo.trees.tree import Tree, on_host
 
 _MATRICES = {  # each model comes before those that are nested in it
@@ -42,7 +43,8 @@ _MATRICES = {  # each model comes before those that are nested in it
     PROTEIN: [name + own for name in dict.fromkeys(["LG", *published()]) for own in ("", "+F")],
     STANDARD: ["MK+ASC"],
 }
-_CLOSE = 10  # in BIC
+_CLOSE, _FAR = 10, 100  # in BIC
+_MIXTURE_SITES, _MIXTURE_STEPS = 1000, 10
 _STEPS, _SCREENING_STEPS, _SCREENING_GAIN = 300, 4, 0.004  # the last is a share of the total
 
 
@@ -148,14 +150,35 @@ class _Table:
         return [self.row(c, self.fits[c][1]) for c in sorted(self.fits, key=self.bic)]
 
 
-def choose(data: Matrix, spelling: str | None, tree: Tree | None, report: Reporter) -> ModelChoice:
+def _advise_on_mixture(
+    data: Matrix, tree: Tree, sites: np.ndarray, matrix: str, report: Reporter
+) -> None:
+    """Warn if ten profiles do far better than none. Short fits to some of the sites show that."""
+    sample = sites[:: -(-len(sites) // _MIXTURE_SITES)]
+    own = dataclasses.replace(data, excluded=~np.isin(np.arange(data.characters), sample))
+    report(0, None, "trying a mixture")
+    plain, mixed = (
+        OneFit(own, parse_model(f"{matrix}{terms}+G4"), tree.taxa)(tree, None, _MIXTURE_STEPS, 1.0)
+        for terms in ("+F", "+C10+F")
+    )
+    if (gain := float(plain.bic - mixed.bic)) > _FAR:
+        warn(
+            f"a mixture would fit far better: on {len(sample):,} sites, {mixed.model.spelling} lowers "
+            f"the BIC of {plain.model.spelling} by over {gain:,.0f}. One matrix may join long "
+            f"branches; try {option('--model')} {matrix}+C20+F+G4"
+        )
+
+
+def choose(
+    data: Matrix, spelling: str | None, tree: Tree | None, report: Reporter, advises: bool = True
+) -> ModelChoice:
     """Choose for each part that is spelled "auto". Until then it has its type's default."""
     model, chosen = choice.model_with_defaults(data, spelling)
     if tree is None:
         report(0, None, "compiling")
         tree = Climbs(data, model, (), 0, 1).fit_model().trees
     data, tree, parts, tables = in_taxon_order(data, tree.taxa), on_host(tree), [], {}
-    names = getattr(model, "names", ("all",))
+    names, proteins = getattr(model, "names", ("all",)), dict[str, list[np.ndarray]]()
     for name, is_open, (part, characters) in zip(
         names, chosen, choice.parts_of(model), strict=True
     ):
@@ -169,7 +192,13 @@ def choose(data: Matrix, spelling: str | None, tree: Tree | None, report: Report
             ):
                 tables[name] = _Table(Fitter(own, tree, kind, _MATRICES[kind][0]), report).fill()
             part = parse_model(tables[name][0].model)
+            if kind == PROTEIN:
+                proteins.setdefault(part.family, []).append(columns)
         parts.append(part)
+    if proteins and advises:
+        usual = max(proteins, key=lambda matrix: sum(map(len, proteins[matrix])))
+        sites = np.concatenate([own for each in proteins.values() for own in each])
+        _advise_on_mixture(data, tree, sites, usual, report)
     return ModelChoice(choice.bound_to(data, with_submodels(model, parts)), tables)
 
 
@@ -180,6 +209,7 @@ def choose_model(
 
     For DNA they are IQ-TREE's 22, and for protein the published matrices with and without +F. Each
     may have +I, +G4, both, or free rates. Morphology keeps MK+ASC, and only its rates are chosen.
+    Mixtures are no candidates, but it warns if one would fit proteins far better.
 
     >>> data = jp.read_matrix("dna.fasta")
     >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]

@@ -46,6 +46,7 @@ class Progress:
     model: AnyModel | None = None  # once it has been fitted
     starts: list[Start] = dataclasses.field(default_factory=list)
     bootstraps: list[HalfEdges] = dataclasses.field(default_factory=list)
+    guide: HalfEdges | None = None  # under a profile mixture, the tree on which it was fitted
 
     def save(self) -> None:
         """Write the checkpoint, once the model has been fitted."""
@@ -57,6 +58,8 @@ class Progress:
             "mate": [w.mate for w in graphs],
             "lengths": [w.lengths for w in graphs],
         }
+        if self.guide:
+            arrays |= {"guide.mate": self.guide.mate, "guide.lengths": self.guide.lengths}
         for number, part in enumerate(submodels(self.model), 1):
             arrays |= {f"part{number}.{name}": value for name, value in part.parameters.items()}
         if isinstance(self.model, PartitionedModel):
@@ -101,4 +104,6 @@ def read_progress(path: PathLike | None, asked: Json, model: AnyModel) -> Progre
         starts = [
             Start(edges, *rest) for edges, rest in zip(graphs, header["starts"], strict=False)
         ]
-    return Progress(path, settings, fitted, starts, graphs[len(starts) :])
+        guide = [arrays[name] for name in ("guide.mate", "guide.lengths") if name in arrays]
+    own = HalfEdges(*guide) if guide else None
+    return Progress(path, settings, fitted, starts, graphs[len(starts) :], own)

@@ -1,16 +1,11 @@
 """The search for the tree of greatest likelihood: independent starts, a timer and a checkpoint."""
 
-import contextlib
 import math
-import os
-from collections.abc import Iterable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jaxphylo.characters.matrix import Data, Matrix, matrix_of
-from jaxphylo.io.files import locked
+from jaxphylo.characters.matrix import Matrix
 from jaxphylo.io.source import PathLike
 from jaxphylo.likelihood.fit import Fit, warn_of_extreme_rates
 from jaxphylo.ml.climbs import Climbs, Found
@@ -21,20 +16,14 @@ from jaxphylo.ml.strategy import Work
 from jaxphylo.models import choice
 from jaxphylo.models.model import AnyModel
 from jaxphylo.posterior.starting_trees import starting_edges
-from jaxphylo.runtime import defaults
 from jaxphylo.runtime.control import Reporter, Timer, check_positive, choose_seed, silent
 from jaxphylo.runtime.display import shown_in_notebooks
-from jaxphylo.runtime.errors import InputError
 from jaxphylo.runtime.loop import INTERRUPT, Steps, run_loop
-from jaxphylo.trees.consensus import consensus
 from jaxphylo.trees.constraints import (
-    Constraints,
     ResolvedConstraints,
-    find_outgroup,
-    resolve_constraints,
 )
 from jaxphylo.trees.half_edges import HalfEdges, host_half_edges, trees_of
-from jaxphylo.trees.tree import Tree, flatten, on_device, on_host
+from jaxphylo.trees.tree import Tree
 
 SAME, NEAR = 0.1, 1.0  # log-likelihoods this close count as one, and as a hit
 _PATIENCE = 2  # rounds without a gain that end a start, at first
@@ -118,12 +107,15 @@ class Search:
         self.progress = progress or Progress(path, settings | {"seed": choose_seed(seed)})
         # A copy could lie on the other side of a constraint, and +ED's groups see every taxon.
         self.copies = Copies(data, not (constraints or data.hierarchy))
-        self.climbs = Climbs(
-            self.copies.data, model, constraints, self.progress.settings["seed"], most, False
-        )
+        self.model, self._constraints = model, constraints
+        self.climbs = self._climbs_under(self._first_model(model))
         self._given = [self.climbs.clipped(self.copies.without(own)) for own in given]
         self._ahead: dict[tuple[int, int], Found] = {}  # by the start and its round
         self._is_cut = False
+
+    def _climbs_under(self, model: AnyModel) -> Climbs:
+        seed = self.progress.settings["seed"]
+        return Climbs(self.copies.data, model, self._constraints, seed, self.most, False)
 
     def _work(self, number: int, round_: int, edges: HalfEdges | None) -> Work:
         if round_:
@@ -160,16 +152,28 @@ class Search:
             self._ahead |= dict(zip(works, restored, strict=True))
         starts[number : number + 1] = [_advanced(old, *self._ahead.pop(key))]
 
-    def _steps(self, hits: int, is_fast: bool) -> Steps:
-        climbs, progress, starts = self.climbs, self.progress, self.progress.starts
+    def _first_model(self, model: AnyModel) -> AnyModel:
+        """Return the model of the first climb."""
+        return model
+
+    def _begin(self, is_fast: bool) -> None:
+        """Fit the model and make the first start, unless the checkpoint has them."""
+        climbs, progress = self.climbs, self.progress
         climbs.model = progress.model or climbs.model
-        if not starts:
+        if not progress.starts:
             self._quick = climbs.fit_model(self._given[0] if self._given else None)
             edges, total = climbs.edges(self._quick.trees), float(self._quick.log_likelihood)
             if climbs.is_small and not (is_fast or self._given or climbs.problem.constraints):
                 edges, total = best_of_random_starts(climbs, (edges, total))
-            starts.append(_advanced(None, self.copies.restored(edges), total))
+            self._add_start(edges, total)
             progress.model = None if self._is_cut else climbs.model
+
+    def _add_start(self, edges: HalfEdges, total: float) -> None:
+        self.progress.starts.append(_advanced(None, self.copies.restored(edges), total))
+
+    def _steps(self, hits: int, is_fast: bool) -> Steps:
+        starts = self.progress.starts
+        self._begin(is_fast)
         while not (self._is_cut or is_fast or _hits(starts) >= hits):
             if len(starts) >= self.most and not any(_rounds_left(starts)):
                 return "starts"
@@ -204,18 +208,28 @@ class Search:
         reason = run_loop(self._steps(hits, is_fast), self.progress.save, timer)
         reason = INTERRUPT if timer.interrupted else reason
         top = max(starts, key=lambda start: start.log_likelihood)
-        found = self._quick if is_fast and self._quick else self._last_fit(top.edges, timer)
+        found = self._quick if is_fast and self._quick else self._last_fit(top.edges, timer, report)
         warn_of_extreme_rates(found.model)
         lags = [top.log_likelihood - start.log_likelihood for start in starts]
         reached = [sum(lag <= most for lag in lags) for most in (NEAR, SAME)]
         tree, figures = self._with_copies(found)
         return MLResult(tree, found.model, *figures, *reached, lags, reason, self.climbs.seed)  # type: ignore[call-arg, arg-type]
 
-    def _last_fit(self, edges: HalfEdges, timer: Timer) -> Fit:
-        timer.tick()
-        end = max(timer.elapsed + _LAST_FIT_SECONDS, 0 if timer.interrupted else timer.limit)
-        self.climbs.watch = lambda _: timer.tick() >= 0 and timer.elapsed < end
+    def _last_fit(self, edges: HalfEdges, timer: Timer, report: Reporter) -> Fit:
+        self._watch_last_fit(timer, silent)
         return self.climbs.fit(self.copies.without(edges))
+
+    def _watch_last_fit(self, timer: Timer, report: Reporter) -> None:
+        def watch(status: str) -> bool:
+            report(0, None, status)
+            return (
+                timer.tick() >= 0 and timer.elapsed < end and timer.interrupted == was_interrupted
+            )
+
+        timer.tick()
+        was_interrupted = timer.interrupted
+        end = max(timer.elapsed + _LAST_FIT_SECONDS, 0 if timer.interrupted else timer.limit)
+        self.climbs.watch = watch
 
     def _with_copies(self, found: Fit) -> tuple[Tree, tuple[float, float, float]]:
         """Return the tree of all taxa, with its log-likelihood, AIC and BIC."""
@@ -232,47 +246,3 @@ def _advanced(old: Start | None, edges: HalfEdges, total: float) -> Start:
     if total > old.at_last_gain + SAME:
         return Start(edges, total, old.rounds + 1, old.rounds + 1, total)
     return old._replace(edges=edges, log_likelihood=total, rounds=old.rounds + 1)
-
-
-def ml_search(
-    data: Data,
-    model: AnyModel | None = None,
-    *,
-    constraints: Constraints = (),
-    outgroup: Iterable[str] = (),
-    hits: int = defaults.ML_HITS,
-    starts: int = defaults.ML_STARTS,
-    max_seconds: float | None = None,
-    seed: int | None = None,
-    checkpoint: PathLike | None = None,
-    fast: bool = False,
-    start_tree: Tree | None = None,
-) -> MLResult:
-    """Find the tree of greatest likelihood, and fit the model on it.
-
-    It stops once `hits` independent starts are within 1 of the best log-likelihood, after `starts`
-    of them, at `max_seconds`, or on Ctrl-C. Constraints and `outgroup` are as for `search`.
-    Progress is kept in the file `checkpoint`, from which a later call carries on.
-
-    With `fast` it makes one quick climb, as IQ-TREE's `-fast` does. `start_tree` is one tree or a
-    batch, from which the first starts begin; the others begin from parsimony trees.
-
-    >>> data = jp.read_matrix("dna.fasta")
-    >>> tree = jp.read_trees("trees.nwk", data.taxa)[0]
-    >>> found = jp.ml_search(data, jp.model("K80"), seed=1)
-    >>> round(found.log_likelihood), int(jp.robinson_foulds(found.tree, tree))
-    (-2606, 0)
-    """
-    if fast and (hits, starts) != (defaults.ML_HITS, defaults.ML_STARTS):
-        raise InputError("a fast search makes one climb, so it takes no hits or starts")
-    timer, data, outgroup = Timer(max_seconds), matrix_of(data), list(outgroup)
-    find_outgroup(data.taxa, outgroup)
-    chosen, required = model or choice.model_for(data), resolve_constraints(data.taxa, constraints)
-    with contextlib.nullcontext() if checkpoint is None else locked(os.fspath(checkpoint)):
-        most, resume = 1 if fast else starts, bool(checkpoint)
-        search = Search(data, chosen, required, seed, checkpoint, resume, most, start_tree)
-        found = search.run(hits, fast, timer, silent)
-    each = flatten(found.tree)
-    rooted = (on_host(consensus(each[i : i + 1], outgroup=outgroup)) for i in range(len(each)))
-    tree = jax.tree.map(lambda *x: np.stack(x).reshape(found.tree.shape + x[0].shape), *rooted)
-    return found._replace(tree=on_device(tree), model=jax.device_put(found.model))

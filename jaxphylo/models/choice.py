@@ -1,6 +1,5 @@
 """Choosing a model for a matrix: defaults, partitions, and frequencies counted from the data."""
 
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 

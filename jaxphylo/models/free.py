@@ -30,7 +30,9 @@ def part_to_free(part: Model, fitting: bool = False) -> Float[Array, "free"]:
     return jnp.concatenate([jnp.zeros(0), *pieces])
 
 
-def part_from_free(part: Model, vector: Float[Array, "free"], fitting: bool = False) -> tuple[Model, Array]:
+def part_from_free(
+    part: Model, vector: Float[Array, "free"], fitting: bool = False
+) -> tuple[Model, Array]:
     """Also return the log-Jacobian."""
     values, log_jacobian, start = {}, jnp.zeros(()), 0
     for parameter in free_parameters(part):
@@ -56,12 +58,16 @@ def to_free(model: StackedModel, fitting: bool = False) -> Float[Array, "free"]:
     return jnp.concatenate([jnp.zeros(0), *pieces])
 
 
-def from_free(model: StackedModel, vector: Float[Array, "free"], fitting: bool = False) -> tuple[StackedModel, Array]:
+def from_free(
+    model: StackedModel, vector: Float[Array, "free"], fitting: bool = False
+) -> tuple[StackedModel, Array]:
     groups, log_jacobian, start = [], jnp.zeros(()), 0
     for group, members in zip(model.groups, model.members, strict=True):
         if size := part_size(group) * len(members):
             rows = vector[start : (start := start + size)].reshape(len(members), -1)
-            group, terms = over_rows(functools.partial(part_from_free, fitting=fitting), group, rows)
+            group, terms = over_rows(
+                functools.partial(part_from_free, fitting=fitting), group, rows
+            )
             log_jacobian += terms.sum()
         groups.append(group)
     rates = model.rates

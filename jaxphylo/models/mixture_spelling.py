@@ -40,7 +40,9 @@ class Resolved(NamedTuple):
 
 
 def _product(one: float | None, other: float | None) -> float | None:
-    return None if one is None and other is None else (one is None or one) * (other is None or other)
+    return (
+        None if one is None and other is None else (one is None or one) * (other is None or other)
+    )
 
 
 def _listed(term: str, name: str) -> list[tuple[str, float, float | None]] | None:
@@ -125,7 +127,9 @@ class Resolver:
         matrix = substitution_of(model)
         if matrix.datatype not in SEQUENCE_STATES or matrix.coding:
             raise InputError(f"mixtures are of DNA or amino acids, and {first} is for neither")
-        values = [np.ravel(model.parameters[p.name]) for p in matrix.parameters if p.name in model.fixed]
+        values = [
+            np.ravel(model.parameters[p.name]) for p in matrix.parameters if p.name in model.fixed
+        ]
         held = tuple(np.concatenate(values).tolist()) if values else None
         given = None if model.frequencies is None else tuple(model.frequencies.tolist())
         return SiteClass(matrix, first, held, COUNTED if model.counted_frequencies else given)
@@ -158,7 +162,11 @@ class Resolver:
         others = [term for term in terms if term not in given and found[term] is None]
         classes, _, holds = self._base(first, "".join(given), depth)
         if lists := sorted(filter(None, map(found.get, terms)), key=len):
-            if given or len(lists) > 2 or (len(lists) == 2 and not len(lists[0]) == 1 < len(lists[1])):
+            if (
+                given
+                or len(lists) > 2
+                or (len(lists) == 2 and not len(lists[0]) == 1 < len(lists[1]))
+            ):
                 raise InputError("+F is given twice")
             profiles = [own for one in lists for own in one]
             holds |= any(own.weight is not None for own in profiles)
@@ -202,7 +210,9 @@ def _crossed(classes: list[SiteClass], profiles: list[Profile]) -> list[SiteClas
         own._replace(
             frequencies=frequencies,
             rate=own.rate * rate,
-            weight=_product(own.weight, 1 / len(profiles) if has_weights and weight is None else weight),
+            weight=_product(
+                own.weight, 1 / len(profiles) if has_weights and weight is None else weight
+            ),
         )
         for own in classes
         for frequencies, rate, weight in profiles

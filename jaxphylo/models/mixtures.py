@@ -42,7 +42,11 @@ def _matrix_parameters(classes: tuple[SiteClass, ...]) -> list[Parameter]:
             is_scaled = parameter.support in ("ratios", "positive")
             factor = 1.5 ** (math.log1p(classes[:number].count(own)) * is_scaled)
             is_plain = len(parameter.columns) == np.size(parameter.start)
-            names = parameter.columns if is_plain else [f"{n}/{parameter.columns[-1]}" for n in parameter.columns[:-1]]
+            names = (
+                parameter.columns
+                if is_plain
+                else [f"{n}/{parameter.columns[-1]}" for n in parameter.columns[:-1]]
+            )
             found.append(
                 dataclasses.replace(
                     parameter,
@@ -75,7 +79,10 @@ def _values_of(own: SiteClass, number: int, values: dict[str, Array]) -> dict:
 def _process(classes: tuple[SiteClass, ...], **values: Array) -> tuple[Array | None, Array]:
     """Return the exchangeabilities, of all classes or of each, and each one's frequencies."""
     states, results = classes[0].matrix.state_count, {}
-    keys = [(c.matrix, c.held, n * (c.held is None and bool(c.matrix.parameters))) for n, c in enumerate(classes)]
+    keys = [
+        (c.matrix, c.held, n * (c.held is None and bool(c.matrix.parameters)))
+        for n, c in enumerate(classes)
+    ]
     for number, (own, key) in enumerate(zip(classes, keys, strict=True)):
         if key not in results:
             results[key] = own.matrix.process(**_values_of(own, number, values))
@@ -117,7 +124,10 @@ def mixture_of(classes: tuple[SiteClass, ...], is_paired: bool) -> Substitution:
         parameters.append(Parameter(PROFILES, start, "profiles", labels=labels))
     is_shared = not first.matrix.parameters and all(c.matrix is first.matrix for c in classes)
     mixture = Mixture(
-        tuple(own.rate for own in classes), is_paired, first.matrix if is_shared else None, first.spelling
+        tuple(own.rate for own in classes),
+        is_paired,
+        first.matrix if is_shared else None,
+        first.spelling,
     )
     is_counted = any(own.frequencies == COUNTED for own in classes)
     process = functools.partial(_process, classes)

@@ -52,7 +52,9 @@ def _statements(path: str) -> Iterator[tuple[int, str]]:
     while (bare := re.sub(r"\[[^][]*\]", lambda m: " " + "\n" * m[0].count("\n"), text)) != text:
         text = bare
     if stray := re.search(r"[][]", text):
-        raise error_at(path, text.count("\n", 0, stray.start()) + 1, "a comment's brackets do not pair")
+        raise error_at(
+            path, text.count("\n", 0, stray.start()) + 1, "a comment's brackets do not pair"
+        )
     line = 1
     for piece in re.sub(r"(?i)^(\s*)#nexus", r"\1", text).split(";"):
         if piece.strip():

@@ -78,7 +78,9 @@ def free_rates(categories: int, is_paired: bool = False) -> Parameter:
     labels = [f"{kind}({i + 1})" for kind in ("weight", "rate") for i in range(categories)]
     rates = (np.arange(categories) + 0.5) ** 2
     start = np.stack([np.full(categories, 1 / categories), rates / rates.mean()])
-    return Parameter("free_rates", start, "paired_categories" if is_paired else "categories", labels=labels)
+    return Parameter(
+        "free_rates", start, "paired_categories" if is_paired else "categories", labels=labels
+    )
 
 
 @functools.cache

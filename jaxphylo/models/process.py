@@ -60,7 +60,9 @@ class Process:
 
     @property
     def category_weights(self) -> Float[Array, "categories"]:
-        return jnp.full_like(self.rates, 1 / len(self.rates)) if self.weights is None else self.weights
+        return (
+            jnp.full_like(self.rates, 1 / len(self.rates)) if self.weights is None else self.weights
+        )
 
     @property
     def is_mixture(self) -> bool:

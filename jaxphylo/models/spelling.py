@@ -12,19 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxphylo.characters.alphabets import PROTEIN, SEQUENCE_STATES, STANDARD
+from jaxphylo.characters.alphabets import SEQUENCE_STATES, STANDARD
 from jaxphylo.characters.codons import CODES, Coding
 from jaxphylo.models import codon
 from jaxphylo.models.dialects import in_our_spelling, names_a_model
 from jaxphylo.models.gamma import LEAST_SHAPE, MOST_CATEGORIES, MOST_SHAPE
 from jaxphylo.models.mixture_spelling import Resolved, Resolver
 from jaxphylo.models.mixtures import COUNTED, WEIGHTS, mixture_of
-from jaxphylo.models.model import FIELDS, Dependence, Model, substitution_of
+from jaxphylo.models.model import FIELDS, Dependence, Model
 from jaxphylo.models.model_files import MODEL, read_definitions
-from jaxphylo.models.site_frequencies import SiteFrequencies, read_site_frequencies
-from jaxphylo.models.terms import MODEL_FILE, SITE_FREQUENCIES, file_term, without_files
 from jaxphylo.models.parameters import GAIN_AND_LOSS, free_rates
+from jaxphylo.models.pmsf import with_site_frequencies
 from jaxphylo.models.protein import read_paml
+from jaxphylo.models.site_frequencies import read_site_frequencies
 from jaxphylo.models.substitutions import (
     ALIASES,
     DNA_FAMILIES,
@@ -32,6 +32,7 @@ from jaxphylo.models.substitutions import (
     Substitution,
     empirical,
 )
+from jaxphylo.models.terms import MODEL_FILE, SITE_FREQUENCIES, file_term, without_files
 from jaxphylo.runtime.arrays import AnyArray
 from jaxphylo.runtime.errors import InputError, warn
 from jaxphylo.runtime.types import Json
@@ -258,7 +259,11 @@ def _resolved_model(spelling: str, resolved: Resolved) -> Model:
         speller.fixed |= {WEIGHTS} if holds_weights and not paired else set()
     else:
         is_ours = SUBSTITUTIONS.get(first.matrix.name) is first.matrix
-        speller.base(first.matrix.name.upper(), first.held and list(first.held), [first.matrix] * (not is_ours))  # type: ignore[arg-type]
+        speller.base(
+            first.matrix.name.upper(),
+            first.held and list(first.held),
+            [first.matrix] * (not is_ours),
+        )  # type: ignore[arg-type]
         if isinstance(first.frequencies, tuple):
             speller.frequencies("F", list(first.frequencies))
         elif first.frequencies:
@@ -290,28 +295,8 @@ def _with_names_resolved(spelling: str, path: str | None, own: Sequence[Substitu
         raise InputError(f"model {spelling!r}: {cause}") from None
     model = _resolved_model(spelling, resolved)
     shown = spelling.strip() if resolved.classes[0].matrix.name == "PAML" else model.spelling
-    return dataclasses.replace(model, spelling=shown + (file_term(MODEL_FILE, path) if path and resolver.uses_own else ""))
-
-
-def with_site_frequencies(model: Model, given: SiteFrequencies, path: str | None = None) -> Model:
-    """Give each site its own frequencies. The spelling names their file, if they have one."""
-    substitution = substitution_of(model)
-    if substitution.datatype != PROTEIN or substitution.parameters or substitution.mixture:
-        raise InputError(
-            f"site frequencies go with one amino-acid matrix, such as LG+G4, not {model.spelling}"
-        )
-    if model.variable_only:
-        raise InputError(f"model {model.spelling}: +ASC cannot go with site frequencies")
-    if model.counted_frequencies or model.frequencies is not None:
-        warn(f"the site frequencies replace those of {model.spelling}")
-    term = file_term(SITE_FREQUENCIES, path) if path else f"+{SITE_FREQUENCIES}"
     return dataclasses.replace(
-        model,
-        site_frequencies=given,
-        frequencies=None,
-        counted_frequencies=False,
-        fixed=model.fixed - {"frequencies"},
-        spelling=model.spelling + term,
+        model, spelling=shown + (file_term(MODEL_FILE, path) if path and resolver.uses_own else "")
     )
 
 

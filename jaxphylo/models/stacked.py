@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxphylo.models.model import AnyModel, Model, PartitionedModel, Role, fixed_states, submodels
+from jaxphylo.models.site_frequencies import SiteFrequencies
 from jaxphylo.trees.tree import is_concrete
 
 Members = tuple[tuple[int, ...], ...]
@@ -23,6 +24,7 @@ class Labels(NamedTuple):
     spellings: tuple[str, ...]
     names: tuple[str, ...]
     characters: tuple[tuple[int, ...], ...]
+    site_frequencies: tuple[SiteFrequencies | None, ...]  # which programs get with the data
 
 
 @jax.tree_util.register_dataclass
@@ -105,7 +107,14 @@ def group_members(model: AnyModel) -> Members:
     groups: dict[Hashable, list[int]] = {}
     for number, part in enumerate(submodels(model)):
         names = {*part.parameters, *["frequencies"] * part.counted_frequencies}
-        kind = (part.family, part.substitution, part.categories, part.variable_only, part.fixed, part.site_frequencies)
+        kind = (
+            part.family,
+            part.substitution,
+            part.categories,
+            part.variable_only,
+            part.fixed,
+            part.site_frequencies,
+        )
         states = fixed_states(part) or np.shape(part.parameters.get("frequencies", 0))[-1:]
         key = (kind, part.role, part.dependence, part.counted_frequencies, frozenset(names), states)
         groups.setdefault(key, []).append(number)
@@ -116,7 +125,10 @@ def stack(model: AnyModel, axis: int = 0) -> StackedModel:
     """`axis` is the number of batch axes that every parameter has."""
     xp: ModuleType = np if is_concrete(model) else jnp
     dtype, members = jnp.result_type(float), group_members(model)
-    parts = [dataclasses.replace(part, spelling=part.family) for part in submodels(model)]
+    parts = [
+        dataclasses.replace(part, spelling=part.family, site_frequencies=None)
+        for part in submodels(model)
+    ]
 
     def stacked(*leaves: ArrayLike) -> Array:
         return xp.stack([xp.asarray(leaf, dtype) for leaf in leaves], axis)
@@ -128,7 +140,8 @@ def stack(model: AnyModel, axis: int = 0) -> StackedModel:
 
 def labels_of(model: AnyModel) -> Labels:
     spellings = tuple(part.spelling for part in submodels(model))
-    return Labels(spellings, getattr(model, "names", ()), getattr(model, "characters", ()))
+    by_site = tuple(part.site_frequencies for part in submodels(model))
+    return Labels(spellings, getattr(model, "names", ()), getattr(model, "characters", ()), by_site)
 
 
 def unstack(model: StackedModel, labels: Labels, axis: int = 0) -> AnyModel:
@@ -137,7 +150,11 @@ def unstack(model: StackedModel, labels: Labels, axis: int = 0) -> AnyModel:
         for row, number in enumerate(members):
             index = (*[slice(None)] * axis, row)
             part = jax.tree.map(lambda leaf, index=index: leaf[index], group)
-            parts[number] = dataclasses.replace(part, spelling=labels.spellings[number])
+            parts[number] = dataclasses.replace(
+                part,
+                spelling=labels.spellings[number],
+                site_frequencies=labels.site_frequencies[number],
+            )
     if model.rates is None:
         return parts[0]
     models = tuple(parts[number] for number in sorted(parts))

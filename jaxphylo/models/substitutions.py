@@ -103,10 +103,14 @@ class Substitution:
         """Whether each rate category has a process of its own."""
         if self.mixture or self.coding:
             return bool(self.mixture and self.mixture.is_paired)
-        starts = {p.name: jax.ShapeDtypeStruct(p.shape, jnp.result_type(float)) for p in self.parameters}
+        starts = {
+            p.name: jax.ShapeDtypeStruct(p.shape, jnp.result_type(float)) for p in self.parameters
+        }
         found = jax.eval_shape(lambda own: self.process(**own), starts)
         exchange, frequencies = (getattr(x, "shape", ()) for x in (*found, None, None)[:2])
-        is_matrix = len(exchange) > 1 and exchange[-1] == exchange[-2] == (self.state_count or exchange[-1])
+        is_matrix = len(exchange) > 1 and exchange[-1] == exchange[-2] == (
+            self.state_count or exchange[-1]
+        )
         return len(frequencies) > 1 or len(exchange) > 1 + is_matrix
 
     @property

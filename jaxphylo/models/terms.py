@@ -47,4 +47,6 @@ def without_files(spelling: str) -> tuple[str, dict[str, str]]:
 
 def file_of(spelling: str, name: str) -> str | None:
     """Return the file of +MDEF or +SSF, if the spelling names one."""
-    return next((path for own, path in _FILE.findall(spelling) if own.upper() == name), None) or None
+    return (
+        next((path for own, path in _FILE.findall(spelling) if own.upper() == name), None) or None
+    )

@@ -248,7 +248,9 @@ def transition_matrices(
 
     if process.is_mixture:
         own_times = process.by_class(times.T).swapaxes(1, 2)
-        found = jax.vmap(exponential, out_axes=1)(process.rate_matrix, process.frequencies, own_times)
+        found = jax.vmap(exponential, out_axes=1)(
+            process.rate_matrix, process.frequencies, own_times
+        )
         return found.reshape(*times.shape, *found.shape[3:])
     matrices = exponential(process.rate_matrix[0], process.frequencies[0], times)
     if process.form != "ordered" or by_series:

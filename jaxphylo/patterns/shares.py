@@ -30,7 +30,9 @@ def job_of(observed: Observed, model: AnyModel, taxa: int, name: str, items: int
         site_bytes = values * jnp.dtype(jnp.result_type(float)).itemsize
         used, padded = np.asarray(stack.used, np.int64), stack.weights.shape[1] * site_bytes
         padded_bytes += len(used) * padded
-        cost += float(used.sum()) * values * (stack.states + 1) * (1 if stack.spectra is None else 3)
+        cost += (
+            float(used.sum()) * values * (stack.states + 1) * (1 if stack.spectra is None else 3)
+        )
         if kernels.name() == "native":  # its padding is never touched, and so takes no memory
             node_bytes += int(np.minimum(used * site_bytes + _PAGE_BYTES, padded).sum())
         else:

@@ -18,8 +18,8 @@ from jaxphylo.models.choice import Characters, used_characters
 from jaxphylo.models.embedded import Solved, Structure, solved, structure_of
 from jaxphylo.models.model import Dependence
 from jaxphylo.models.site_frequencies import SiteFrequencies
-from jaxphylo.models.substitutions import Substitution, exchange_matrix
 from jaxphylo.models.spelling import MOST_COMBINATIONS
+from jaxphylo.models.substitutions import Substitution, exchange_matrix
 from jaxphylo.patterns.dependent import (
     Group,
     constant_patterns,
@@ -233,15 +233,21 @@ def _sitewise_block(data: Matrix, columns: np.ndarray, needs: Needs) -> Block:
     matrix, given = needs.by_site
     exchange, usual = matrix.process()
     if (count := len(given.table)) > data.characters:
-        raise InputError(f"{given.source} has site {count}, but {data.source} only {data.characters}")
-    rows = np.pad(given.table, ((0, data.characters - count), (0, 0)), constant_values=np.nan)[columns]
+        raise InputError(
+            f"{given.source} has site {count}, but {data.source} only {data.characters}"
+        )
+    rows = np.pad(given.table, ((0, data.characters - count), (0, 0)), constant_values=np.nan)[
+        columns
+    ]
     if (lacking := np.isnan(rows[:, 0])).any():
         sites = listing([str(i + 1) for i in columns[lacking]])
         warn(f"{given.source} lacks site {sites}, which take the frequencies of {matrix.name}")
         rows[lacking] = 1 / needs.states if usual is None else np.asarray(usual) / np.sum(usual)
     labels = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
     probes, codes = probes_for(len(data.taxa), needs.states, False, needs), data.codes[:, columns]
-    block = _compress(codes, _allowed(data, needs.states), data.weights[columns], probes, True, labels)
+    block = _compress(
+        codes, _allowed(data, needs.states), data.weights[columns], probes, True, labels
+    )
     by_pattern = np.tile(rows[0], (len(block.weights), 1))
     by_pattern[block.sites] = rows
     with jax.ensure_compile_time_eval(), jax.enable_x64():

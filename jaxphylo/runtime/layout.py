@@ -72,7 +72,10 @@ def check_fits(needed: int, what: str) -> None:
 def check_gradient_fits(job: Job) -> None:
     """The C++ kernels hold the partials of a few sites at a time, and the others those of all."""
     is_native = native_code.chosen(jax.default_backend()) == "native"
-    spans, whole = resources.usable_cores() * _SPAN_BYTES * job.nodes, job.partials_bytes // job.classes
+    spans, whole = (
+        resources.usable_cores() * _SPAN_BYTES * job.nodes,
+        job.partials_bytes // job.classes,
+    )
     by_class = job.padded_bytes // _TABLE_SHARE * (job.classes > 1)
     check_fits((min(whole, spans) if is_native else whole) + by_class, f"the {job.name}")
 

@@ -42,13 +42,14 @@ def _call(
     *arguments: Array,
     options: int = 0,
 ) -> tuple[Likelihood, Any]:
-    dtype = sites.root.dtype
-    total, site_logs, *others = call(
+    dtype = "float32" if sites.is_rough and kernel == "prune_gradient" else sites.root.dtype
+    found = call(
         kernel,
         [(shape, dtype) for shape in ((2,), (len(sites.weights) * per_site,), *shapes)],
         *typed(dtype, *site_arrays(sites), *arguments),
         options=options | _EQUAL_INPUT * sites.equal_input,
     )
+    total, site_logs, *others = typed(sites.root.dtype, *found)
     return Likelihood(total, site_logs), tuple(others)
 
 

@@ -15,7 +15,13 @@ from jaxphylo.kernels.portable.chain import (
     whole_tree,
 )
 from jaxphylo.kernels.portable.dense import prune_dense
-from jaxphylo.kernels.portable.likelihood import padded_sites, prune, prune_gradient, prune_hessian, prune_sitewise
+from jaxphylo.kernels.portable.likelihood import (
+    padded_sites,
+    prune,
+    prune_gradient,
+    prune_hessian,
+    prune_sitewise,
+)
 from jaxphylo.kernels.portable.parsimony import clade_sums, count_changes, sankoff, total_changes
 from jaxphylo.kernels.portable.quartets import quartet_counts
 from jaxphylo.kernels.portable.rearrange import (
