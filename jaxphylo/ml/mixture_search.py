@@ -5,7 +5,7 @@ is only ever asked for whole trees, which take little memory however many classe
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from jaxphylo.ml.strategy import Work
 from jaxphylo.models.model import AnyModel, submodels, with_submodels
 from jaxphylo.models.pmsf import in_place_of_classes, is_profile_mixture, without_classes
 from jaxphylo.runtime import defaults
-from jaxphylo.runtime.control import Reporter, Timer
+from jaxphylo.runtime.control import Timer
 from jaxphylo.trees.half_edges import HalfEdges, trees_of
 from jaxphylo.trees.splits import split_keys, topology_keys
 from jaxphylo.trees.tree import Tree, flatten
@@ -111,8 +111,8 @@ class MixtureSearch(Search):
                 best = found if found.log_likelihood > best.log_likelihood + _LEAST_GAIN else best
         return best
 
-    def _last_fit(self, edges: HalfEdges, timer: Timer, report: Reporter) -> Fit:
-        self._watch_last_fit(timer, report)
+    def _last_fit(self, edges: HalfEdges, timer: Timer, say: Callable[[str], None]) -> Fit:
+        self._watch_last_fit(timer, say)
         assert self.progress.guide is not None
         guide = self._tree(self.progress.guide)
         best, seen = self._fit(guide, self.model, GUIDE_TOLERANCE, 1), set[int]()

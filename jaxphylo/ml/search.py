@@ -1,6 +1,7 @@
 """The search for the tree of greatest likelihood: independent starts, a timer and a checkpoint."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from jaxphylo.ml.strategy import Work
 from jaxphylo.models import choice
 from jaxphylo.models.model import AnyModel
 from jaxphylo.posterior.starting_trees import starting_edges
-from jaxphylo.runtime.control import Reporter, Timer, check_positive, choose_seed, silent
+from jaxphylo.runtime.control import Reporter, Timer, check_positive, choose_seed
 from jaxphylo.runtime.display import shown_in_notebooks
 from jaxphylo.runtime.loop import INTERRUPT, Steps, run_loop
 from jaxphylo.trees.constraints import (
@@ -208,20 +209,24 @@ class Search:
         reason = run_loop(self._steps(hits, is_fast), self.progress.save, timer)
         reason = INTERRUPT if timer.interrupted else reason
         top = max(starts, key=lambda start: start.log_likelihood)
-        found = self._quick if is_fast and self._quick else self._last_fit(top.edges, timer, report)
+        found = (
+            self._quick
+            if is_fast and self._quick
+            else self._last_fit(top.edges, timer, lambda text: report(_hits(starts), hits, text))
+        )
         warn_of_extreme_rates(found.model)
         lags = [top.log_likelihood - start.log_likelihood for start in starts]
         reached = [sum(lag <= most for lag in lags) for most in (NEAR, SAME)]
         tree, figures = self._with_copies(found)
         return MLResult(tree, found.model, *figures, *reached, lags, reason, self.climbs.seed)  # type: ignore[call-arg, arg-type]
 
-    def _last_fit(self, edges: HalfEdges, timer: Timer, report: Reporter) -> Fit:
-        self._watch_last_fit(timer, silent)
+    def _last_fit(self, edges: HalfEdges, timer: Timer, say: Callable[[str], None]) -> Fit:
+        self._watch_last_fit(timer, lambda _: None)
         return self.climbs.fit(self.copies.without(edges))
 
-    def _watch_last_fit(self, timer: Timer, report: Reporter) -> None:
+    def _watch_last_fit(self, timer: Timer, say: Callable[[str], None]) -> None:
         def watch(status: str) -> bool:
-            report(0, None, status)
+            say(status)
             return (
                 timer.tick() >= 0 and timer.elapsed < end and timer.interrupted == was_interrupted
             )

@@ -27,7 +27,7 @@ class Scorer {
  public:
   Scorer(const Block<T>& block, const Plan<T>& plan)
       : block_(block), plan_(plan), sites_(block.sites), categories_(sites_.categories),
-        chunk_(block.chunk), chunk_size_(size_t(chunk_) * categories_ * (k() + 1) * L) {}
+        chunk_(block.chunk), chunk_size_(size_t(chunk_) * block.together * (k() + 1) * L) {}
 
   void prepare(bool with_derivatives, T* matrices) const {
     if (is_sitewise()) return;
@@ -50,9 +50,11 @@ class Scorer {
     Score chance{1, 0, 0};
     for (first_ = first / L; first_ < last / L; first_ += chunk_) {
       count_ = std::min(chunk_, last / L - first_);
-      for (size_t i = 0; i < steps; ++i) send(plan_.steps[i], matrices + i * size);
-      if (with_derivatives) meet<3>(rates, sums, chance);
-      else meet<1>(nullptr, sums, chance);
+      for (low_ = 0; (high_ = low_ + block_.together) <= categories_; low_ = high_) {
+        for (size_t i = 0; i < steps; ++i) send(plan_.steps[i], matrices + i * size);
+        with_derivatives ? meet<3>(rates) : meet<1>(nullptr);
+      }
+      with_derivatives ? add_up<3>(sums, chance) : add_up<1>(sums, chance);
     }
     if (!block_.factors) return;
     const Score variable = !block_.variable_only ? log_of<T>(chance)
@@ -104,8 +106,10 @@ class Scorer {
 
   T* held(Place place) const {
     if (place.kind == Place::kTemporary) return work_ + (kSpares + place.index) * chunk_size_;
-    return block_.messages + place.index * block_.room + size_t(first_) * categories_ * (k() + 1) * L;
+    return block_.messages + place.index * block_.room + (size_t(first_) * categories_ + low_ * count_) * (k() + 1) * L;
   }
+  // Where a category starts in what `held` gives.
+  INLINE int start_of(int c) const { return (c - low_) * count_ * (k() + 1) * L; }
 
   const T* written_out(Place place, int spare) const {
     if (place.kind != Place::kTip) return held(place);
@@ -114,8 +118,8 @@ class Scorer {
     if constexpr (K == kAminoAcids) {
       if (is_sitewise()) return SitewiseSteps<T>(block_, first_).send_tip(place.index, plan_.tip_lengths[place.index], message), message;
     }
-    EACH(c, categories_) {
-      const auto sink = [=, to = message + c * count_ * (k + 1) * L](int v, const Vec* m) INLINE_LAMBDA {
+    for (int c = low_; c < high_; ++c) {
+      const auto sink = [=, to = message + start_of(c)](int v, const Vec* m) INLINE_LAMBDA {
         EACH(s, k) S::store(to + (v * (k + 1) + s) * L, m[s]);
         S::store(to + (v * (k + 1) + k) * L, Vec{});
       };
@@ -135,7 +139,7 @@ class Scorer {
       return (Ints)S::load(data + (v * (k + 1) + k) * L);
     }
   };
-  INLINE Held reader(const T* message, int c) const { return {message + c * count_ * (k() + 1) * L, k()}; }
+  INLINE Held reader(const T* message, int c) const { return {message + start_of(c), k()}; }
   INLINE auto reader(int tip, int c) const {
     const uint8_t* codes = sites_.codes + size_t(tip) * sites_.stride + first_ * L;
     if constexpr (K == 4) {
@@ -161,7 +165,7 @@ class Scorer {
   template <class Body>
   INLINE void each_category(Place one, Place other, Body body) const {
     const auto with = [&](auto a, auto b) INLINE_LAMBDA {
-      EACH(c, categories_)
+      for (int c = low_, high = high_; c < high; ++c)
         body(c, [left = reader(a, c), right = reader(b, c), k = k()](int v, Vec* x) INLINE_LAMBDA {
           Vec y[M::kRoom];
           const Ints exponent = left(v, x) + right(v, y);
@@ -193,7 +197,7 @@ class Scorer {
     each_category(step.from[0], step.from[1], [=, message = held(step.to), count = count_, states = k()](int c, auto product) INLINE_LAMBDA {
       const int k = M::states(states);
       const T stay = 1 + changes[c], change = changes[c] * (T(-1) / k);
-      T* to = message + c * count * (k + 1) * L;
+      T* to = message + start_of(c);
       for (int v = 0; v < count; ++v, to += (k + 1) * L) {
         Vec x[M::kRoom], factor;
         const Ints exponent = product(v, x);
@@ -209,7 +213,7 @@ class Scorer {
 
   void send_in_registers(const typename Plan<T>::Step& step, const T* matrices) const {
     each_category(step.from[0], step.from[1], [=, message = held(step.to), count = count_](int c, auto product) INLINE_LAMBDA {
-      T local[K * K], *to = message + c * count * (K + 1) * L;
+      T local[K * K], *to = message + start_of(c);
       const T* p = matrices + c * K * K;
       if constexpr (K <= 4) p = static_cast<const T*>(std::memcpy(local, p, sizeof local));
       // Each vector is sent while the next is normalised; in sequence, the two would wait on each other.
@@ -243,7 +247,7 @@ class Scorer {
       const int k = this->k();
       T* const partial = work_ + 2 * chunk_size_;
       each_category(step.from[0], step.from[1], [&](int c, auto product) INLINE_LAMBDA {
-        T* const to = held(step.to) + c * count_ * (k + 1) * L;
+        T* const to = held(step.to) + start_of(c);
         EACH(v, count_) {
           Vec x[M::kRoom];
           const Ints exponent = product(v, x);
@@ -259,7 +263,7 @@ class Scorer {
 
   // Joins the root's three messages. Each derivative multiplies the last by Q once more.
   template <int kOrders>
-  void meet(const T* rates, Sums& totals, Score& chance) {
+  void meet(const T* rates) {
     Place ends[3] = {plan_.root[0], plan_.root[1], plan_.root[2]};
     if (kOrders == 1 && ends[2].kind == Place::kTip) std::swap(ends[2], ends[ends[0].kind == Place::kTip]);
     const T* const last = written_out(ends[2], 2);
@@ -267,10 +271,7 @@ class Scorer {
     const auto terms = reinterpret_cast<Vec(*)[kOrders]>(terms_);
     Ints* const scales = reinterpret_cast<Ints*>(terms + categories_ * count);
     if constexpr (K == kAminoAcids) {
-      if (is_sitewise()) {
-        SitewiseSteps<T>(block_, first_).meet(written_out(ends[0], 0), written_out(ends[1], 1), last, terms, scales);
-        return add_up(terms, scales, totals, chance);
-      }
+      if (is_sitewise()) return SitewiseSteps<T>(block_, first_).meet(written_out(ends[0], 0), written_out(ends[1], 1), last, terms, scales);
     }
     each_category(ends[0], ends[1], [&](int c, auto product) INLINE_LAMBDA {
       const Held third = reader(last, c);
@@ -309,13 +310,14 @@ class Scorer {
         }
       }
     });
-    add_up(terms, scales, totals, chance);
   }
 
   // Adds each site's categories, and then the sites.
   template <int kOrders>
-  INLINE void add_up(const Vec (*terms)[kOrders], const Ints* scales, Sums& totals, Score& chance) {
+  void add_up(Sums& totals, Score& chance) {
     const int k = this->k(), count = count_;
+    const auto terms = reinterpret_cast<const Vec(*)[kOrders]>(terms_);
+    const Ints* const scales = reinterpret_cast<const Ints*>(terms + categories_ * count);
     Vec logs = grain_[0], powers = grain_[1], slopes = grain_[2], second_derivatives = grain_[3];
     const auto size_of = [](Vec term, Ints scale) INLINE_LAMBDA { return term > 0 ? scale + S::exponent(term) : Ints{} + kNothing; };
     const auto factor = [](Ints exponent) INLINE_LAMBDA { return S::power_or_zero(-S::max(-exponent, Ints{} - S::kBias)); };
@@ -361,6 +363,7 @@ class Scorer {
   const size_t chunk_size_;
   T *work_, *terms_;
   int first_, count_;  // the present chunk, in vectors
+  int low_, high_;     // the present categories
   int last_;           // the site at which to stop
   Vec grain_[4] = {};  // the sums so far of a grain that goes on in the next chunk
 };

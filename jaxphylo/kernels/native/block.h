@@ -17,7 +17,8 @@ struct Block {
         messages(stored ? stored->as<T>() : nullptr), room(stored ? stored->dims[1] : 0), modes(in[kDecay].dim(1)),
         terms(in[kSeries].dim(0)), part(*in[kPart].as<int32_t>()), rates_in_class(sites.categories * modes / in[kProjectors].dim(0)),
         spectra(in[kSpectra].dim(0) ? in[kSpectra].as<T>() : nullptr), given_decay_(in[kDecay].as<T>()) {
-    chunk = spectra ? 1 : 1 << (31 - __builtin_clz(std::max(450 / ((sites.states + 1) * sites.categories), 2)));
+    together = rates_in_class < sites.categories ? 1 : sites.categories;
+    chunk = spectra ? 1 : 1 << (31 - __builtin_clz(std::max(450 / ((sites.states + 1) * together), 2)));
     const int probes = in[kProbes].dim(0);
     if (!probes) return;
     factors = in[kProbes].as<T>();
@@ -126,6 +127,7 @@ struct Block {
   int modes, terms, part;
   int rates_in_class;  // the categories that share their projectors
   const T* spectra;    // if each site has a process of its own. `decay` then holds the categories' rates
+  int together;  // the categories that go through a plan together. A mixture's go singly, or their tables would leave the cache
   int chunk;  // the vectors of sites that go through a plan together: about 320 of a message, and a power of two
   // Under +ASC the first sites are constant patterns, to be taken from 1 with these factors.
   const T* factors = nullptr;
