@@ -19,7 +19,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 PYTHON = [sys.executable, "-u"]
 JAXPHYLO = [*PYTHON, "-m", "jaxphylo"]
-KINDS = ("dna", "morphology", "protein", "long")
+KINDS = ("dna", "morphology", "protein", "mixture", "sitewise", "long")
 Check = tuple[str, str, list[object]]  # its name, the back end, and the command
 
 ENVIRONMENT = """

@@ -21,13 +21,18 @@ FIGURES = {
     "own_model": "surface.png",
     "differentiable": "checks.png",
     "species_tree": "species.html",
+    "long_branches": "sites.html",
+}
+DOWNLOADS = {  # the files that a tutorial has its reader fetch, and their copies in the shared data
+    "species_tree": {"turtle.fa": "loci/turtle_29.fasta.gz", "turtle.nex": "loci/turtle_29.nex"},
+    "long_branches": {"microspo.fa": "large/microsporidia.fasta.gz"},
 }
 
 
-def fetch_turtles(folder):
-    """The species tree's tutorial has its reader download these."""
-    Path("turtle.fa").write_bytes(gzip.decompress((folder / "turtle_29.fasta.gz").read_bytes()))
-    shutil.copy(folder / "turtle_29.nex", "turtle.nex")
+def fetch(tutorial, folder):
+    for name, source in DOWNLOADS[tutorial].items():
+        content = (folder / source).read_bytes()
+        Path(name).write_bytes(gzip.decompress(content) if source.endswith(".gz") else content)
 
 
 def run_page(text, command):
@@ -51,8 +56,8 @@ def _command(*arguments):
 def _redraw(browser, name):
     made, image = Path(FIGURES[name]).resolve(), ROOT / f"docs/images/{name}.png"
     _command("demo", "--files", ".")
-    if name == "species_tree":
-        fetch_turtles(ROOT.parent / "shared/data/loci")
+    if name in DOWNLOADS:
+        fetch(name, ROOT.parent / "shared/data")
     run_page((ROOT / f"docs/tutorials/{name}.md").read_text("utf-8"), _command)
     if made.suffix == ".png":
         shutil.copy(made, image)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pytest
 from helpers import ROOT, slow
-from pages import FIGURES, fetch_turtles, run_page
+from pages import DOWNLOADS, FIGURES, fetch, run_page
 from sphinx.cmd.build import build_main
 
 import jaxphylo as jp
@@ -110,13 +110,13 @@ def test_each_public_name_has_an_example_that_holds(among_the_examples, name, va
 
 
 @pytest.mark.parametrize(
-    "page", [slow(p) if p.stem == "species_tree" else p for p in PAGES], ids=lambda page: page.stem
+    "page", [slow(p) if p.stem in DOWNLOADS else p for p in PAGES], ids=lambda page: page.stem
 )
 def test_a_pages_code_runs_and_its_links_lead_somewhere(among_the_examples, command, page, request):
     """Blocks marked `python` or `console` run. A tutorial must make the figure that it shows."""
     text = page.read_text("utf-8")
-    if page.stem == "species_tree":
-        fetch_turtles(request.getfixturevalue("shared") / "loci")
+    if page.stem in DOWNLOADS:
+        fetch(page.stem, request.getfixturevalue("shared"))
     run_page(text, command)
     for link in re.findall(r"\]\((?!http|#)([^)#]+)", text):
         assert page.parent.joinpath(link).exists(), link

@@ -121,8 +121,8 @@ def nexus_sets(labels):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (nexus_sets("LG4X:a, LG:b"), "part a.*does not have the model LG4X"),
-        (nexus_sets("Q.pfam+G4:a, LG:b"), "part a.*does not have the model Q.pfam"),
+        (nexus_sets("UL3:a, LG:b"), "part a.*does not have the model UL3"),
+        (nexus_sets("NQ.pfam+G4:a, LG:b"), "part a.*does not have the model NQ.pfam"),
         (nexus_sets("Mine:a, LG:b"), "part a.*MINE is neither"),
         ("LG+GA, a = 1-36", "medians"),
         ("LG, a = 1-20\nLG, b = 20-36", "character 20 is in 2 parts.*'a', 'b'"),

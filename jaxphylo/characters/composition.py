@@ -1,4 +1,4 @@
-"""Whether each sequence has the composition of the whole alignment, by IQ-TREE's chi-squared test."""
+"""Whether each sequence has the alignment's composition, by IQ-TREE's chi-squared test."""
 
 import numpy as np
 

@@ -49,11 +49,11 @@ def guided(
     files: results.Results | None,
     resumes: bool = False,
 ) -> AnyModel:
-    """Apply --guide-tree. The frequencies are read back from their file, as a later run reads them."""
+    """Apply --guide-tree. The frequencies are read back from their file, as by a later run."""
     if own.guide_tree is None:
         return model
     pmsf.check_has_profiles(model)
-    path = files and files.prefix + FREQUENCIES
+    path = files.prefix + FREQUENCIES if files else None
     if files and path and resumes and os.path.exists(path):
         files.keep([FREQUENCIES])
     else:
@@ -65,9 +65,7 @@ def guided(
                 return True
 
             guide = pmsf.fit_guide(tree, data, model, watch)
-        say(
-            f"on the guide tree, {model.spelling} has a log-likelihood of {guide.log_likelihood:.2f}"
-        )
+        say(f"on the guide tree, {model.spelling} reaches {guide.log_likelihood:.2f}")
         given = pmsf.guided_frequencies(guide.trees, data, guide.model)
         if files:
             files.write(FREQUENCIES, site_frequency_lines(given.table))

@@ -56,5 +56,6 @@ def profiles(
     terminal.say("".join(rows).rstrip())
     use = "+".join(term for term in spelling.split("+")[:-1] if term.upper() not in ("F", "FO"))
     results.show(
-        f"{best} classes predict best; use them as --model {use}+{NAME} --model-file {output.out}.nex"
+        f"{best} classes predict best; use them as --model {use}+{NAME} "
+        f"--model-file {output.out}.nex"
     )

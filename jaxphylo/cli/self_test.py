@@ -28,6 +28,8 @@ KINDS = {
     "dna": ("K80{2}+G4{0.5}", _SITES),
     "morphology": ("MK+ASC", 150),
     "protein": ("LG+I{0.1}+G4{0.5}", 150),
+    "mixture": ("EX2+I{0.1}+G2{0.5}", 150),
+    "sitewise": ("LG+G2{0.5}", 150),  # with frequencies for each site
     "long": ("JC69", 6000),
 }
 _TRIAL = (*((kind, "float32") for kind in KINDS), ("dna", "float64"))
@@ -64,6 +66,9 @@ def _likelihoods(kind: str, sweeps: Sequence[str], runs: bool) -> Pairs:
     trees = jp.random_trees(jax.random.key(1), names, 3 if kind == "long" else _TREES, 0.3)
     states = 3 if kind == "morphology" else None
     data = jp.simulate(jax.random.key(2), trees[1], model, sites, states=states)
+    if kind == "sitewise":
+        table = np.random.default_rng(1).dirichlet(np.full(20, 5), sites)
+        model = jp.model(spelling, site_frequencies=table)
 
     def total(lengths: jax.Array, model: AnyModel) -> jax.Array:
         return jp.log_likelihood(trees.with_lengths(lengths), data, model).sum()

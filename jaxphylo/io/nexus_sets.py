@@ -14,6 +14,7 @@ from jaxphylo.io.nexus_lists import read_set, set_key
 from jaxphylo.io.settings import Settings
 from jaxphylo.io.tokens import Token, Tokens, whole_number
 from jaxphylo.models.dialects import names_a_model
+from jaxphylo.models.terms import BRACES
 from jaxphylo.runtime.errors import InputError, listing, option, shorten, warn
 
 SET_COMMANDS = (
@@ -26,7 +27,7 @@ _PLAIN_TYPES = ("ord", "ordered", "unord", "unordered")
 _SET_PREFIX = re.compile(
     r"(?i)(?:([^\s:;]+)\s*:)?\s*(?:(DNA|NT|AA|BIN|MORPH|CODON\d*)\s*,)?\s*(\*)?"
 )
-_GROUP_LABEL = re.compile(r"(?:[^\s\[\]{},;:]|\{[^{};]*\}|[ \t]+(?=[+{])|(?<=\+)[ \t]+)+")
+_GROUP_LABEL = re.compile(r"(?:[^\s\[\]{},;:]|" + BRACES + r"|[ \t]+(?=[+{])|(?<=\+)[ \t]+)+")
 DATA_TYPE = re.compile(
     r"(?i)DNAX?|RNA|NT|NUCLEOTIDES?|AA|PROT(EIN)?|BIN(X|ARY)?|MULTI(X|STATE)?|MORPH(OLOGY)?|STANDARD"
     r"|CODON(?P<code>\d*)"

@@ -14,9 +14,10 @@ from jaxphylo.io.nexus_sets import DATA_TYPE, with_codons
 from jaxphylo.io.nexus_writer import format_ranges
 from jaxphylo.io.source import PathLike, read_blocks, read_text
 from jaxphylo.io.tokens import Tokens
+from jaxphylo.models.terms import BRACES
 from jaxphylo.runtime.errors import InputError, error_at, shorten, warn
 
-_ROW = re.compile(r"(?:(?P<model>(?:[^,{=]|\{[^}]*\})*),)?(?P<name>[^=]*)=(?P<sites>.*)")
+_ROW = re.compile(r"(?:(?P<model>(?:[^,{=]|" + BRACES + r")*),)?(?P<name>[^=]*)=(?P<sites>.*)")
 # PartitionFinder's best_scheme.txt states its scheme for several programs. This one has the models.
 _BEST_SCHEME = re.compile(r"(?is)character sets for IQ-?tree.*?(begin sets;.*?\bend;)")
 _PLAIN_ROW = re.compile(r"[^=>(]*=[-\d\s,.\\/]+;?")

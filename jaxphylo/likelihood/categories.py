@@ -32,7 +32,7 @@ def each_class(
     process: Process,
     lengths: Array,
 ) -> PyTree:
-    """Return `function(logs, weights, rates)` for the categories of each class, on a leading axis."""
+    """Return `function(logs, weights, rates)` of each class's categories, on a leading axis."""
     share = 1 if process.invariable is None else 1 - process.invariable
     rows = (process.by_class(share * process.category_weights), process.by_class(process.rates))
     sites = dataclasses.replace(sites, invariant=sites.invariant[:0])

@@ -22,7 +22,6 @@ from jaxphylo.models.choice import (
     used_characters,
 )
 from jaxphylo.models.dialects import is_choice
-from jaxphylo.models.mixture_spelling import FIT_WEIGHTS
 from jaxphylo.models.mixtures import WEIGHTS
 from jaxphylo.models.model import (
     AnyModel,
@@ -37,7 +36,7 @@ from jaxphylo.models.sharing import with_sharing
 from jaxphylo.models.site_frequencies import SiteFrequencies
 from jaxphylo.models.spelling import MOST_COMBINATIONS, parse_model
 from jaxphylo.models.substitutions import Substitution
-from jaxphylo.models.terms import MODEL_FILE, SITE_FREQUENCIES, file_of, file_term
+from jaxphylo.models.terms import FIT_WEIGHTS, MODEL_FILE, SITE_FREQUENCIES, file_of, file_term
 from jaxphylo.patterns.dependent import affordable_size
 from jaxphylo.runtime.errors import InputError, option, warn
 

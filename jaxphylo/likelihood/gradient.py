@@ -116,7 +116,7 @@ class ByArrays(NamedTuple):
 
 
 class BySites(NamedTuple):
-    """Sites with processes of their own. Its logs, and their weights, have a row for each category."""
+    """Sites with processes of their own. Logs and weights have a row for each category."""
 
     sites: Sites
     children: Int[Array, "joins 2"]

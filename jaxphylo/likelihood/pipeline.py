@@ -53,6 +53,7 @@ def on_tree(
 
 def invariable_chances(block: Patterns, process: Process) -> Float[Array, "states sites"]:
     """Return the chance that a site is invariable, and in each state that its cells allow."""
+    assert block.constant is not None
     share = 0 if process.invariable is None else process.invariable
     return share * process.mean_frequencies[:, None] * block.constant
 
@@ -166,7 +167,7 @@ def total_log(
     autodiff: bool = False,
     is_rough: bool = False,
 ) -> Array:
-    """If it `is_rough`, a mixture's gradient may have only the digits of float32. The value has all."""
+    """If it `is_rough`, a mixture's gradient may have only the digits of float32."""
     scored = functools.partial(_evaluate, False, autodiff, is_rough=is_rough)
     return _added_up(observed, on_tree(scored, tree, observed, model))
 

@@ -1,4 +1,4 @@
-"""PMSF (Wang et al. 2018): each site takes its posterior mean frequencies under a profile mixture."""
+"""PMSF (Wang et al. 2018): each site takes its posterior mean frequencies under a mixture."""
 
 from collections.abc import Callable
 
@@ -32,7 +32,8 @@ def guided_frequencies(tree: Tree, data: Data, model: AnyModel) -> SiteFrequenci
 def check_has_profiles(model: AnyModel) -> None:
     if not any(map(is_profile_mixture, submodels(model))):
         raise InputError(
-            f"a guide tree needs a mixture of amino-acid profiles, such as LG+C20+F+G4, and not {model.spelling}"
+            "a guide tree needs a mixture of amino-acid profiles, such as LG+C20+F+G4, "
+            f"and not {model.spelling}"
         )
 
 

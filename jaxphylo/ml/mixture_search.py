@@ -45,7 +45,7 @@ def _stretched(tree: Tree, proposed: Tree, judged: Tree) -> Tree:
 
 
 class MixtureSearch(Search):
-    """Its starts climb under the PMSF of one guide tree, from a quick climb under the bare matrix."""
+    """Its starts climb under the PMSF of one guide tree, which the bare matrix gives."""
 
     _is_fast = False
 

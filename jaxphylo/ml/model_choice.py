@@ -163,9 +163,9 @@ def _advise_on_mixture(
     )
     if (gain := float(plain.bic - mixed.bic)) > _FAR:
         warn(
-            f"a mixture would fit far better: on {len(sample):,} sites, {mixed.model.spelling} lowers "
-            f"the BIC of {plain.model.spelling} by over {gain:,.0f}. One matrix may join long "
-            f"branches; try {option('--model')} {matrix}+C20+F+G4"
+            f"a mixture would fit far better: on {len(sample):,} sites, {mixed.model.spelling} "
+            f"lowers the BIC of {plain.model.spelling} by about {gain:,.0f}. One matrix may join "
+            f"long branches; try {option('--model')} {matrix}+C20+F+G4"
         )
 
 

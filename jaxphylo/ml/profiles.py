@@ -33,7 +33,7 @@ class Profiles(NamedTuple):
     fit: Fit
     """Of all the sites, under the best number of classes. Its model holds the `profiles`."""
     held_out: dict[int, float]
-    """By the number of classes, the summed log-likelihood of the sites that each fit did not see."""
+    """By the number of classes, the summed log-likelihood of the held-out sites."""
     seed: int
 
     def nexus_lines(self) -> Iterator[str]:

@@ -104,6 +104,6 @@ def read_progress(path: PathLike | None, asked: Json, model: AnyModel) -> Progre
         starts = [
             Start(edges, *rest) for edges, rest in zip(graphs, header["starts"], strict=False)
         ]
-        guide = [arrays[name] for name in ("guide.mate", "guide.lengths") if name in arrays]
+        guide: list = [arrays[name] for name in ("guide.mate", "guide.lengths") if name in arrays]
     own = HalfEdges(*guide) if guide else None
     return Progress(path, settings, fitted, starts, graphs[len(starts) :], own)

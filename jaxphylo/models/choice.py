@@ -23,7 +23,7 @@ from jaxphylo.models.model import (
 from jaxphylo.models.spelling import parse_model
 from jaxphylo.models.substitutions import Substitution
 from jaxphylo.models.supports import LEAST_FREQUENCY
-from jaxphylo.models.terms import named_spellings
+from jaxphylo.models.terms import named_spellings, without_options
 from jaxphylo.runtime.errors import InputError, listing, option, shorten, warn
 
 DEFAULTS = {DNA: "GTR+G4", PROTEIN: "LG+G4", STANDARD: "MK+ASC+G4"}
@@ -222,7 +222,11 @@ def model_with_defaults(
         kind = KINDS[data.kinds[members[0]]]
         key = next((key for key in (name, kind, "") if key in given), None)
         unused.discard(key)
-        if key is not None and from_file.get(name, given[key]) != given[key]:
+        if key is not None and from_file.get(name) not in (
+            None,
+            given[key],
+            without_options(given[key]),
+        ):
             warn(f"the model that is given replaces those of partition {shorten(partition)}")
         try:
             text = from_file.get(name, DEFAULTS[kind]) if key is None else given[key]

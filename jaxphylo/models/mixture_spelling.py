@@ -13,10 +13,9 @@ from jaxphylo.models.mixtures import COUNTED, FITTED, SiteClass
 from jaxphylo.models.model import Model, substitution_of
 from jaxphylo.models.model_files import FREQUENCY, MODEL, Definitions, published_definitions
 from jaxphylo.models.substitutions import Substitution, empirical
-from jaxphylo.models.terms import fields_of, split_outside_braces
+from jaxphylo.models.terms import FIT_WEIGHTS, fields_of, split_outside_braces
 from jaxphylo.runtime.errors import InputError, error_at, shorten
 
-FIT_WEIGHTS = "MWOPT"  # after IQ-TREE's -mwopt
 _KEYWORDS = {"F": COUNTED, "FC": COUNTED, "EMPIRICAL": COUNTED, "FO": FITTED, "OPTIMIZE": FITTED}
 _RATES = re.compile(r"(?i)[+*]([GR])(\d*)M?(\{.*\})*")
 _MOST_DEPTH, _MOST_FITTED = 20, 999
@@ -63,7 +62,7 @@ def _listed(term: str, name: str) -> list[tuple[str, float, float | None]] | Non
 
 
 def _with_shares(groups: list[tuple[list, float, float | None]]) -> list:
-    """Join the classes of a list's items. Where some have weights, one without gets an equal one."""
+    """Join the classes of a list's items. If only some have weights, the rest get 1/n."""
     joined, has_weights = [], any(weight is not None for _, _, weight in groups)
     for own, rate, weight in groups:
         share = (1 / len(groups) if weight is None else weight) if has_weights else None
@@ -203,7 +202,8 @@ def _crossed(classes: list[SiteClass], profiles: list[Profile]) -> list[SiteClas
     for frequencies, _, _ in profiles:
         if isinstance(frequencies, tuple) and len(frequencies) != states:
             raise InputError(
-                f"its profiles have {len(frequencies)} states, and {classes[0].spelling} has {states}"
+                f"its profiles have {len(frequencies)} states, "
+                f"and {classes[0].spelling} has {states}"
             )
     has_weights = any(own.weight is not None for own in profiles)
     return [

@@ -15,7 +15,7 @@ _OF_RATES = ("gamma_shape", "invariable", "free_rates")
 
 
 def is_profile_mixture(part: Model) -> bool:
-    """Whether its classes are of amino acids, and differ in their frequencies but not in their matrix."""
+    """Whether its classes share one amino-acid matrix."""
     own = substitution_of(part)
     return bool(
         own.mixture and own.mixture.matrix and own.datatype == PROTEIN and not part.variable_only

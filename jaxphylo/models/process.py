@@ -188,7 +188,7 @@ def process_of(
         values["frequencies"] = model.parameters.get("frequencies", jnp.ones(states))
     result = substitution.process(**values)
     if substitution.mixture:
-        return _mixture_process(model, substitution.mixture, *result, speed)  # type: ignore[call-arg]
+        return _mixture_process(model, substitution.mixture, *result, speed)  # type: ignore[arg-type]
     pairs = _by_category(model, result, states) if model.substitution else [result]
     matrices, frequencies, forms, modes = zip(
         *(_one_category(model, pair[0], pair[1], states, ordered) for pair in pairs), strict=True

@@ -261,9 +261,9 @@ def _resolved_model(spelling: str, resolved: Resolved) -> Model:
         is_ours = SUBSTITUTIONS.get(first.matrix.name) is first.matrix
         speller.base(
             first.matrix.name.upper(),
-            first.held and list(first.held),
+            list(first.held or ()) or None,
             [first.matrix] * (not is_ours),
-        )  # type: ignore[arg-type]
+        )
         if isinstance(first.frequencies, tuple):
             speller.frequencies("F", list(first.frequencies))
         elif first.frequencies:

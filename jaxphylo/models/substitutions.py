@@ -107,7 +107,7 @@ class Substitution:
             p.name: jax.ShapeDtypeStruct(p.shape, jnp.result_type(float)) for p in self.parameters
         }
         found = jax.eval_shape(lambda own: self.process(**own), starts)
-        exchange, frequencies = (getattr(x, "shape", ()) for x in (*found, None, None)[:2])
+        exchange, frequencies = (list(getattr(x, "shape", ())) for x in (*found, None, None)[:2])
         is_matrix = len(exchange) > 1 and exchange[-1] == exchange[-2] == (
             self.state_count or exchange[-1]
         )

@@ -4,7 +4,9 @@ import re
 
 from jaxphylo.runtime.errors import InputError
 
-MODEL_FILE, SITE_FREQUENCIES = "MDEF", "SSF"  # after IQ-TREE's -mdef and +SSF
+# Terms that carry a command's options, after IQ-TREE's -mdef, +SSF and -mwopt.
+MODEL_FILE, SITE_FREQUENCIES, FIT_WEIGHTS = "MDEF", "SSF", "MWOPT"
+BRACES = r"\{(?:[^{};]|\{(?:[^{};]|\{[^{};]*\})*\})*\}"  # as deep as MIX{LG+FMIX{F{...}}} goes
 _FILE = re.compile(rf"(?i)\+\s*({MODEL_FILE}|{SITE_FREQUENCIES})(?!\w)\s*(?:\{{([^{{}}]*)\}})?")
 
 
@@ -50,3 +52,7 @@ def file_of(spelling: str, name: str) -> str | None:
     return (
         next((path for own, path in _FILE.findall(spelling) if own.upper() == name), None) or None
     )
+
+
+def without_options(spelling: str) -> str:
+    return _FILE.sub("", spelling).removesuffix(f"+{FIT_WEIGHTS}")
