@@ -227,7 +227,10 @@ def test_fits_reach_iqtrees(shared, spelling, total, count):
 def test_spellings_that_mean_the_same(one, other):
     first, second = map(jp.model, (one, other))
     assert (first.categories, first.fixed) == (second.categories, second.fixed)
-    assert first.substitution.process.args[0] == second.substitution.process.args[0]
+    classes = [
+        [c._replace(spelling="") for c in m.substitution.process.args[0]] for m in (first, second)
+    ]
+    assert classes[0] == classes[1]
 
 
 @pytest.mark.parametrize(
@@ -360,9 +363,9 @@ def test_a_guide_tree_gives_frequencies_that_later_commands_read(command, protei
 
 def test_a_mixture_that_cannot_fit_is_refused_before_any_work(command, proteins):
     outcome = command(
-        "mcmc", "data.fasta", "--model", "LG+F999+G32", "--memory", "2G", "--out", "out"
+        "mcmc", "data.fasta", "--model", "UDM64+G32", "--memory", "1G", "--out", "out"
     )
-    assert outcome.status == 1 and "cannot fit in --memory 2" in outcome.err
+    assert outcome.status == 1 and "cannot fit in --memory 1" in outcome.err
 
 
 @pytest.mark.slow
