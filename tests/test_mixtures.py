@@ -392,7 +392,7 @@ def test_the_other_commands_take_a_mixture(command, proteins, spelling):
         "mcmc", "data.fasta", *given[2:], "--generations", 600, "--seed", 1, "--out", "out"
     )
     assert found.results()["parameters"]["TL"]["mean"] == pytest.approx(
-        proteins.lengths.sum(), rel=0.3
+        float(proteins.lengths.sum()), rel=0.3
     )
     assert (
         command("mcmc", "data.fasta", "--generations", 800, "--resume", "--out", "out").status == 0
@@ -426,7 +426,7 @@ def test_bootstraps_carry_each_sites_frequencies_along(command, proteins):
     )
     weights = np.bincount(drawn, minlength=300)
     assert jp.log_likelihood(proteins, data, model, weights=weights) == pytest.approx(
-        expected, rel=1e-5
+        float(expected), rel=1e-5
     )
 
 
@@ -465,8 +465,12 @@ def test_cross_validation_finds_the_profiles_that_made_the_data(command):
 @pytest.mark.slow
 def test_a_mixture_of_dna_models_has_iqtrees_parameters():
     data = jp.read_matrix(DNA)
-    found = jp.fit(jp.read_trees(TRUE_TREE, data.taxa)[0], data, jp.model("MIX{JC,HKY,GTR}+G4"))
-    assert found.parameters == 29 and found.aic < 5196.78  # as IQ-TREE 2.0.7 finds them
+    tree = jp.read_trees(TRUE_TREE, data.taxa)[0]
+    held = jp.model("MIX{JC:1:0.2,HKY{3}:1:0.3,K80{9}:1:0.5}+G4{0.7}")
+    # The figures are those of IQ-TREE 2.0.7.
+    assert jp.log_likelihood(tree, data, held) == pytest.approx(-2630.862, abs=0.01)
+    mixture, plain = (jp.fit(tree, data, jp.model(m)) for m in ("MIX{JC,HKY,GTR}+G4", "GTR+F+G4"))
+    assert mixture.parameters == 29 and mixture.log_likelihood > plain.log_likelihood - 0.01
 
 
 @pytest.mark.slow
