@@ -44,6 +44,7 @@ from jaxphylo.models.spelling import custom_model as custom_model
 from jaxphylo.models.substitutions import Substitution as Substitution
 from jaxphylo.mrbayes.running import run_mrbayes as run_mrbayes
 from jaxphylo.parsimony.ancestral import ancestral_states as ancestral_states
+from jaxphylo.parsimony.changes import changes as changes
 from jaxphylo.parsimony.compare import compare as compare
 from jaxphylo.parsimony.score import parsimony_details as parsimony_details
 from jaxphylo.parsimony.score import parsimony_score as parsimony_score
@@ -55,15 +56,18 @@ from jaxphylo.patterns.prepared import prepare as prepare
 from jaxphylo.patterns.states import prepare_states as prepare_states
 from jaxphylo.posterior.target import log_posterior as log_posterior
 from jaxphylo.posterior.tree_distribution import TreeDistribution as TreeDistribution
+from jaxphylo.report.figures import draw as draw
 from jaxphylo.runs.learning import burn_in as burn_in
 from jaxphylo.runs.run import run_mcmc as run_mcmc
 from jaxphylo.runtime.errors import InputError as InputError
 from jaxphylo.runtime.errors import InputWarning as InputWarning
 from jaxphylo.runtime.resources import resources as resources
 from jaxphylo.species.analysis import species_tree as species_tree
+from jaxphylo.summaries.ancestral import ancestral_posterior as ancestral_posterior
 from jaxphylo.summaries.summary import read_samples as read_samples
 from jaxphylo.summaries.summary_files import summarize as summarize
 from jaxphylo.trees.consensus import consensus as consensus
+from jaxphylo.trees.consensus import gc_values as gc_values
 from jaxphylo.trees.consensus import split_frequencies as split_frequencies
 from jaxphylo.trees.distances import quartet_distances as quartet_distances
 from jaxphylo.trees.distances import robinson_foulds as robinson_foulds

@@ -61,7 +61,7 @@ def test_a_block_is_understood_as_mrbayes_would(understood, commands, expected):
 @pytest.mark.parametrize(
     ("commands", "cause"),
     [
-        ("lset nst=mixed;", "averaging over DNA models"),
+        ("lset nucmodel=codon;", "codon models"),
         ("lset rates=adgamma;", "autocorrelated"),
         ("lset colour=red;", "colour"),
         ("prset brlenspr=clock:uniform clockvarpr=cpp;", "cpp clock"),

@@ -19,7 +19,7 @@ from jaxphylo.runtime.errors import InputError, InputWarning
 COMMANDS = (
     *("demo", "mcmc", "run", "evidence", "summarize", "score", "ancestral", "search", "compare"),
     *("loci", "species", "rogues", "test", "fit", "date", "simulate", "recode", "info", "bench"),
-    "profiles",
+    *("profiles", "changes", "draw"),
 )
 _TRACEBACK, _FAULT = "JAXPHYLO_TRACEBACK", 70  # the status is BSD's EX_SOFTWARE
 app = typer.Typer(

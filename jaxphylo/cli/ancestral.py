@@ -3,17 +3,44 @@
 import itertools
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 from jaxphylo.cli import options, runtime, terminal
+from jaxphylo.runtime import defaults
 from jaxphylo.runtime.errors import InputError
 
 
 def ancestral(
     data: options.Data,
-    trees: options.Trees,
-    output: options.Output,
+    trees: Annotated[
+        str | None, Argument(metavar="[TREES]", help="The trees, unless --samples is given.")
+    ] = None,
     *,
+    output: options.Output,
+    samples: Annotated[
+        str | None,
+        Option(metavar="P", help="Average over the trees and parameters of the run with --out P."),
+    ] = None,
+    clade: Annotated[
+        list[str] | None,
+        Option(
+            metavar="A,B",
+            help="With --samples: the ancestor of these taxa. Repeatable. Default: the consensus'.",
+        ),
+    ] = None,
+    outgroup: Annotated[
+        str | None, Option(metavar="A", help="With --samples: root unrooted trees on this taxon.")
+    ] = None,
+    burn_in: Annotated[
+        float | None, Option(help="With --samples: the fraction to drop. Default: the run's.")
+    ] = None,
+    max_samples: Annotated[
+        int | None,
+        Option(
+            min=1,
+            help=f"With --samples: about how many to use. Default: {defaults.ANCESTRAL_SAMPLES}.",
+        ),
+    ] = None,
     gaps: options.Gaps,
     model: options.ModelName = None,
     mixture: options.GuidedMixtures,
@@ -28,9 +55,27 @@ def ancestral(
     passes: Annotated[bool, Option("--passes", help="Draw the four passes side by side.")] = False,
     reading: options.Reading,
 ) -> None:
-    """Reconstruct ancestral states by parsimony, or with --model their probabilities."""
+    """Reconstruct ancestral states: by parsimony, under a model, or over a posterior."""
     arguments = dict(locals())
+    if (trees is None) == (samples is None):
+        raise InputError("give either a file of trees, or --samples and the --out of a run")
+    of_trees = ("model", "partition", "lengths", "tree", "passes", *vars(gaps), *vars(mixture))
+    given = arguments | vars(gaps) | vars(mixture)
+    for name in of_trees if samples else ("clade", "outgroup", "burn_in", "max_samples"):
+        if given[name] is not None and given[name] is not False:
+            cause = (
+                "cannot go with --samples, which takes its trees and model from the run"
+                if samples
+                else "is for --samples"
+            )
+            raise InputError(f"--{name.replace('_', '-')} {cause}")
     runtime.start()
+    if trees is None:
+        from jaxphylo.cli.posterior_states import average_over_samples
+
+        return average_over_samples(
+            arguments | {"max_samples": max_samples or defaults.ANCESTRAL_SAMPLES}
+        )
     from jaxphylo.cli import inputs, mixtures, models, results
     from jaxphylo.likelihood.one_fit import fit_parameters
     from jaxphylo.models.sharing import refuse_unlinked

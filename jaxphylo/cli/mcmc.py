@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Exit, Option
 
 from jaxphylo.cli import options, runtime, terminal
+from jaxphylo.cli.summarize import check_time_unit, verdict
 from jaxphylo.runtime.types import Json
 
 if TYPE_CHECKING:  # `--help` must not import JAX
@@ -56,6 +57,7 @@ def mcmc(
     fixed_tree: options.FixedTree = None,
     constraints: options.Constraints,
     clocks: options.Clocks,
+    time_unit: options.TimeUnit = None,
     resume: Annotated[bool, Option("--resume", help="Carry on from P.ckpt.")] = False,
     report: Annotated[bool, Option(help="Write P.html.")] = True,
     precision: options.Precision = "float32",
@@ -75,6 +77,7 @@ def mcmc(
     timer = Timer(max_seconds, runtime.started_at())
     results.hold(output.out)
     matrix, dating = inputs.load_dated(data, reading, partition, clocks)
+    check_time_unit(time_unit, bool(dating))
     inputs.choose_device_for_chains(matrix, chains, generations, lengths != "unlinked")
     earlier = output.out + checkpoint.SUFFIX if resume else None
     model = mixtures.spelled(model, matrix, mixture)
@@ -115,7 +118,7 @@ def mcmc(
         found["settings"] |= vars(gaps) | models.settings_for(matrix, chosen)
         if tables:
             write_text(output.out + results.MODELS, results.model_table(tables))
-    conclude("mcmc", arguments, output.out, matrix.source, found, summary)
+    conclude("mcmc", arguments, output.out, matrix.source, found, summary, chosen.spelling)
 
 
 def conclude(
@@ -125,20 +128,23 @@ def conclude(
     source: str,
     found: Json,
     summary: "Summary | None",
+    model: str,
 ) -> None:
     """Write P.json and the report, and give the verdict."""
     from jaxphylo.cli import results
-    from jaxphylo.cli.summarize import verdict
     from jaxphylo.io.files import write_text
 
     if summary:
         settings, report = found["settings"], arguments["report"]
         found["settings"] = {"data_digest": settings["data"], **settings, "data": arguments["data"]}
+        found["settings"]["spelling"] = model  # "model" is in capitals, which files' names are not
         write_text(prefix + ".json", results.record(command, results.settings_of(arguments), found))
         if report:
             from jaxphylo.report.mcmc import mcmc_page
 
-            write_text(prefix + ".html", mcmc_page(source, summary, found))
+            write_text(
+                prefix + ".html", mcmc_page(source, summary, found, arguments["time_unit"], model)
+            )
         else:
             Path(prefix + ".html").unlink(missing_ok=True)  # of the run before it resumed
         terminal.say(

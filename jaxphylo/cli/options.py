@@ -234,6 +234,10 @@ def _prior(text: str, metavar: str = "PRIOR") -> Any:
 FixedTree = Annotated[
     str | None, _prior("Hold this tree's topology; with a clock, its root too.", "FILE")
 ]
+TimeUnit = Annotated[
+    Literal["Ma", "ka", "years", "days"] | None,
+    Option(help="The unit of the ages, for the axis. Ma and ka add a geological time scale."),
+]
 TIP_DATES = "A table of taxa with an age, a range of ages or a date."
 Years = Annotated[
     bool | None,

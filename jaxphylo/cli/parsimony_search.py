@@ -6,6 +6,7 @@ from jaxphylo.characters.matrix import Matrix
 from jaxphylo.cli import inputs, results, terminal
 from jaxphylo.io import support as written
 from jaxphylo.io.trees import newick_lines
+from jaxphylo.parsimony.changes import common_changes, rooted_trees, work_of
 from jaxphylo.parsimony.search import (
     SearchResult,
     details_of,
@@ -13,14 +14,16 @@ from jaxphylo.parsimony.search import (
     make_criterion,
     rooted_on,
 )
-from jaxphylo.parsimony.support import decay_indices, resample_trees
+from jaxphylo.parsimony.support import METHODS, decay_indices, resample_trees
+from jaxphylo.patterns.treatment import ON_HIERARCHY, Treated, treat
 from jaxphylo.report.search import character_fits, fit_table, search_page
 from jaxphylo.runtime.control import Timer, choose_seed
 from jaxphylo.runtime.types import Json
 from jaxphylo.trees.rogues import rogue_taxa
 from jaxphylo.trees.splits import SplitCounts, count_splits
-from jaxphylo.trees.tree import in_order
+from jaxphylo.trees.tree import Tree, in_order
 
+_MOST_WORK_FOR_CHANGES = 2e8
 _PATTERNS = (
     *(".nwk", ".strict.tre", ".majority.tre", ".support.t[sr][ve]", ".bremer.t[sr][ve]"),
     *(".characters.tsv", ".html"),
@@ -61,15 +64,24 @@ def _write_support(
     method: str,
     root: tuple[int, ...],
 ) -> None:
-    files.write(".support.tre", written.consensus_newick(best, 1, support, root))
+    shares = written.resampling_supports(best, support, method)
+    files.write(".support.tre", written.support_newick(best, {method: shares}, root))
     files.write(".support.tsv", written.support_table(best, support, method))
+
+
+def _treated_for_changes(matrix: Matrix, gaps: str | None, trees: Tree) -> Treated | None:
+    """The report goes without changes that cannot be placed, or would take many seconds."""
+    if gaps in ON_HIERARCHY:
+        return None
+    treated = treat(matrix, gaps)
+    return treated if work_of(trees, treated) <= _MOST_WORK_FOR_CHANGES else None
 
 
 def search_by_parsimony(
     matrix: Matrix, root: tuple[int, ...], whole: Timer, arguments: Json
 ) -> None:
     """`arguments` are the command's."""
-    method = "bootstrap" if arguments["bootstrap"] else "jackknife"
+    method = next(filter(arguments.get, METHODS), METHODS[0])
     count, bremer = arguments[method], arguments["bremer"]
     stages = 1 + bool(count) + bremer
     matrix, scoring = inputs.choose_scoring(
@@ -128,7 +140,11 @@ def search_by_parsimony(
         }
         figures["rogues"] = rogues.groups
         files.write(".characters.tsv", fit_table(fits))
-        shown = (best, root, fits, support, costs, rogues)
+        treated = _treated_for_changes(matrix, scoring.gaps, found.trees)
+        changes = None
+        if treated:
+            changes = common_changes(rooted_trees(found.trees, root or (0,)), treated)
+        shown = (best, root, fits, support, costs, rogues, method, changes)
         files.write(
             ".html", search_page(criterion.treated, results.plain(figures), settings, *shown)
         )

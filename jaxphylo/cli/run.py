@@ -6,6 +6,7 @@ from typer import Argument, Option
 
 from jaxphylo.cli import options, runtime, terminal
 from jaxphylo.cli.mcmc import conclude
+from jaxphylo.cli.summarize import check_time_unit
 
 
 def run(
@@ -25,6 +26,7 @@ def run(
     max_seconds: options.MaxSeconds = None,
     split_error: options.SplitError = None,
     fixed_tree: options.FixedTree = None,
+    time_unit: options.TimeUnit = None,
     seed: options.Seed = None,
     resume: Annotated[bool, Option("--resume", help="Carry on from P.ckpt.")] = False,
     report: Annotated[bool, Option(help="Write P.html.")] = True,
@@ -44,6 +46,7 @@ def run(
         Overrides(out, generations, seed, resume, force, split_error, fixed_tree),
         None if check else patterns,
     )
+    check_time_unit(time_unit, any(job.request.dating for job in jobs))
     for job in () if check else jobs:
         results.hold(job.prefix)
     for job in jobs:
@@ -51,4 +54,4 @@ def run(
         if not check:
             with terminal.progress("generations") as progress:
                 found, summary = job.run(timer, progress, patterns)
-            conclude("run", arguments, job.prefix, data, found, summary)
+            conclude("run", arguments, job.prefix, data, found, summary, job.model.spelling)

@@ -34,6 +34,10 @@ def search(
     jackknife: Annotated[
         int | None, Option(min=1, help="Add support from this many replicates.")
     ] = None,
+    symmetric: Annotated[
+        int | None,
+        Option(min=1, help="Add GC values from this many replicates of symmetric resampling."),
+    ] = None,
     bremer: Annotated[bool, Option("--bremer", help="Add Bremer support.")] = False,
     report: Annotated[bool, Option(help="Write P.html and P.characters.tsv.")] = True,
     max_seconds: options.MaxSeconds = None,
@@ -54,8 +58,8 @@ def search(
         )
     if likelihood.fast and (hits or likelihood.starts):
         raise InputError("--fast makes one climb, so it takes no --hits or --starts")
-    if bootstrap and jackknife:
-        raise InputError("choose one of --bootstrap and --jackknife")
+    if sum(map(bool, (bootstrap, jackknife, symmetric))) > 1:
+        raise InputError("choose one of --bootstrap, --jackknife and --symmetric")
     runtime.start(hardware, chooses_later=True)
     from jaxphylo.cli import inputs
     from jaxphylo.patterns.shares import rough_sizes
@@ -65,7 +69,8 @@ def search(
 
     whole = Timer(max_seconds, runtime.started_at())
     if by_model:
-        own = {name: arguments[name] for name in ("max_trees", "collapse", "jackknife", "bremer")}
+        names = ("max_trees", "collapse", "jackknife", "symmetric", "bremer")
+        own = {name: arguments[name] for name in names}
         inputs.refuse_for_parsimony(own | vars(weighting))
     matrix = inputs.load_matrix(data, reading, likelihood.partition)
     root = find_outgroup(matrix.taxa, inputs.taxon_list(outgroup, "--outgroup"))

@@ -6,7 +6,7 @@ from typer import Argument, Option
 
 from jaxphylo.cli import options, runtime
 from jaxphylo.runtime import defaults
-from jaxphylo.runtime.errors import OtherTaxaError
+from jaxphylo.runtime.errors import InputError, OtherTaxaError
 from jaxphylo.runtime.types import Json
 
 
@@ -40,6 +40,11 @@ def verdict(found: Json) -> str:
     return "\n".join([*lines, *found.get("advice", ())])
 
 
+def check_time_unit(unit: str | None, is_dated: bool) -> None:
+    if unit and not is_dated:
+        raise InputError("--time-unit is for time trees, and these trees are not dated")
+
+
 def summarize(
     trees: Annotated[
         list[str],
@@ -64,6 +69,7 @@ def summarize(
         bool | None,
         Option(help="Treat them as time trees: clades and ages. Default: if jaxphylo dated them."),
     ] = None,
+    time_unit: options.TimeUnit = None,
 ) -> None:
     """Summarize sampled trees: consensus, splits, credible set and diagnostics."""
     arguments = dict(locals())
@@ -80,6 +86,7 @@ def summarize(
     try:
         summarized, chosen = summary_files.summarized(trees, burn_in, names, rooted)
     except OtherTaxaError as error:
+        check_time_unit(time_unit, False)
         texts, found = summary_files.partial_summary(
             error, trees, burn_in, threshold, names, rooted
         )
@@ -88,9 +95,12 @@ def summarize(
         files.finish("summarize", results.settings_of(arguments), found)
         results.show(f"{found['trees_summarized']:,} trees; `jaxphylo species` tells more of them.")
         return
+    check_time_unit(time_unit, chosen["rooted"])
     summary_files.write_summary(output.out, summarized, threshold)
     found, arguments = summary_files.figures_of(summarized), arguments | chosen
     files.written += [output.out + suffix for suffix in patterns[: 3 + chosen["rooted"]]]
-    files.write(".html", mcmc_page(trees[0], summarized, found | {"settings": arguments}))
+    files.write(
+        ".html", mcmc_page(trees[0], summarized, found | {"settings": arguments}, time_unit)
+    )
     files.finish("summarize", results.settings_of(arguments), found)
     results.show(verdict(found))

@@ -25,6 +25,8 @@ class Parsed:
     # The label and spelling of each named node with one child, which may be a sampled ancestor.
     named_stems: dict[int, tuple[str, str]] = dataclasses.field(default_factory=dict)
     inner_labels: dict[int, str] = dataclasses.field(default_factory=dict)
+    # The text of each node's label and length, where that holds a comment.
+    commented: dict[int, str] = dataclasses.field(default_factory=dict)
 
     def open(self, above: list[int]) -> None:
         node = -len(self.children) - 1
@@ -95,8 +97,10 @@ def parse_newick(tokens: Tokens) -> Parsed:
     if tokens.peek() != "(":
         raise tokens.error(f"a tree starts with '(', not {shorten(tokens.take().text)}")
     while True:
+        start = tokens.position
         while tokens.accept("("):
             tree.open(above)
+            start = tokens.position
         label, spelling = _label(tokens)
         if not label:
             raise tokens.error("a tip has no name" if tokens.peek() else "the tree is cut off")
@@ -109,6 +113,9 @@ def parse_newick(tokens: Tokens) -> Parsed:
                 if not _LENGTH.fullmatch(word) or math.isinf(float(word)):
                     raise tokens.error(f"{shorten(word)} is not a branch length")
                 tree.lengths[node] = float(word)
+            tokens.peek()
+            if "[" in (text := tokens.text[start : tokens.position]):
+                tree.commented[node] = text
             if not above:
                 if tokens.peek() and not tokens.accept(";"):
                     raise tokens.error(f"expected ';' after the last ')', not {tokens.peek()!r}")
@@ -118,7 +125,7 @@ def parse_newick(tokens: Tokens) -> Parsed:
             if not tokens.accept(")"):
                 found = repr(tokens.peek()) if tokens.peek() else "the end of the file"
                 raise tokens.error(f"expected ',' or ')', not {found}")
-            node = above.pop()
+            node, start = above.pop(), tokens.position
             if (named := _label(tokens))[0] and len(tree.children[node]) == 1:
                 tree.named_stems[node] = named
             elif named[0]:

@@ -61,10 +61,14 @@ def _join_texts(children: np.ndarray, tops: np.ndarray, above: np.ndarray) -> It
         yield f"({','.join(texts[node] for node in top)});"
 
 
-def numbered_newicks(trees: Tree, rooted: bool = False) -> list[str]:
-    """Spell a host batch of resolved trees, tips by number."""
+def numbered_newicks(
+    trees: Tree, rooted: bool = False, above: np.ndarray | None = None
+) -> list[str]:
+    """Spell a host batch of resolved trees, tips by number. `above` replaces the lengths."""
     children = np.ascontiguousarray(trees.children, np.int32)
-    above = np.ascontiguousarray(rooted_lengths(trees) if rooted else trees.lengths, float)
+    if above is None:
+        above = rooted_lengths(trees) if rooted else np.asarray(trees.lengths)
+    above = np.ascontiguousarray(above, float)
     last = children[:, -1]
     tops = last.copy() if rooted else np.column_stack([children[:, -2], last.min(axis=1)])
     if not scanner.is_enabled():

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxphylo.io import relaxed_clocks
 from jaxphylo.io.nexus_writer import trees_block_start
 from jaxphylo.io.printer import numbered_newicks, numbered_rows
 from jaxphylo.io.source import PACKED, PathLike, decode, read_blocks
@@ -42,10 +43,11 @@ class SampleWriter:
     """Appends one run's samples. A row is numbered by its place times the sampling interval."""
 
     def __init__(
-        self, prefix: str, run: int, rows: int, sizes: Sequence[int], is_dated: bool = False
+        self, prefix: str, run: int, rows: int, sizes: Sequence[int], clock: str | None = None
     ) -> None:
-        """Carry on after `rows` rows, at which the two files had these sizes."""
-        self.paths, self.rows, self.is_dated = sample_paths(prefix, run), rows, is_dated
+        """Carry on after `rows` rows, when the files had these sizes. Time trees have a clock."""
+        self.paths, self.rows, self.clock = sample_paths(prefix, run), rows, clock or ""
+        self.is_dated = bool(clock)
         for path, size in zip(self.paths, sizes, strict=True):
             if size and (not path.exists() or path.stat().st_size < size):
                 raise InputError(f"{path} is missing or shorter than its checkpoint says")
@@ -69,16 +71,26 @@ class SampleWriter:
         trees = f"#NEXUS\n[ID: {identity}]\n[Param: tree]\n{stamp}\n{trees_block_start(taxa)}"
         self._append([trees, f"[ID: {identity}]\n" + "\t".join(["Gen", *columns]) + "\n"])
 
-    def write(self, trees: Tree, values: np.ndarray, every: int, columns: Sequence[str]) -> None:
+    def write(
+        self,
+        trees: Tree,
+        values: np.ndarray,
+        relaxed: np.ndarray,
+        every: int,
+        columns: Sequence[str],
+    ) -> None:
+        """`relaxed` is [rows, clocks, nodes] of expected changes, and has no clock if strict."""
         numbers = range(self.rows * every, (self.rows + len(values)) * every, every)
-        marks = ["[&U]"] * len(values)
+        marks, newicks = ["= [&U]"] * len(values), numbered_newicks(trees, self.is_dated)
         if self.is_dated:
             rates = values[:, [name.partition("{")[0] for name in columns].index("clockrate")]
-            marks = [f"[&R] [&clockrate={rate:.6e}]" for rate in rates]
-        lines = zip(numbers, marks, numbered_newicks(trees, self.is_dated), strict=True)
-        text = "".join(
-            f"   tree gen.{number} = {mark} {newick}\n" for number, mark, newick in lines
-        )
+            names = relaxed_clocks.names_for(self.clock, relaxed.shape[1])
+            declared = "".join(f"[&B {name}] " for name in names)
+            marks = [f"{declared}= [&R] [&clockrate={rate:.6e}]" for rate in rates]
+            others = (numbered_newicks(trees, True, relaxed[:, i]) for i in range(len(names)))
+            newicks = relaxed_clocks.annotated(newicks, dict(zip(names, others, strict=True)))
+        lines = zip(numbers, marks, newicks, strict=True)
+        text = "".join(f"   tree gen.{number} {mark} {newick}\n" for number, mark, newick in lines)
         self._append([text, numbered_rows(values, numbers.start, every)])
         self.rows += len(values)
 

@@ -3,19 +3,18 @@
 import dataclasses
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxphylo.io.source import decode, read_blocks
 from jaxphylo.models.checks import check_model
-from jaxphylo.models.columns import marked
+from jaxphylo.models.columns import marked, with_columns
 from jaxphylo.models.model import (
     AnyModel,
     Model,
     PartitionedModel,
-    declarations,
     fixed_states,
     submodels,
     with_submodels,
@@ -33,19 +32,20 @@ def is_stored_model(spelling: str | None) -> bool:
     return spelling is not None and spelling.lower().endswith(".json")
 
 
-def _record(path: str) -> Json:
+def read_record(path: str, commands: Collection[str], what: str) -> Json:
+    """Return the P.json of one of these commands. `what` says what it should hold."""
     try:
         record = json.loads(decode(b"".join(read_blocks(path)), path))
     except json.JSONDecodeError as error:
         raise error_at(path, error.lineno, f"this is not JSON: {error.msg}") from None
     is_fitted = (
         isinstance(record, dict)
-        and record.get("command") in _COMMANDS
+        and record.get("command") in commands
         and all(isinstance(record.get(key), dict) for key in ("parameters", "settings"))
         and isinstance(record["settings"].get("model"), str)
     )
     if not is_fitted:
-        raise InputError(f"{path} holds no fitted model; `fit` and `search --model` write one")
+        raise InputError(f"{path} holds no {what}")
     if (version := record.get("format_version")) != FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}; upgrade jaxphylo to read it")
     return record
@@ -54,14 +54,9 @@ def _record(path: str) -> Json:
 def _held(part: Model, number_of: Callable[[str], float]) -> Model:
     if part.counted_frequencies:
         part = part.replace(frequencies=np.ones(fixed_states(part)))
-    values = {}
-    for name, parameter in declarations(part).items():
-        if name != "rate_matrix":
-            own = jnp.asarray([number_of(column) for column in parameter.columns], float)
-            values[name] = own if parameter.to_columns else own.reshape(parameter.shape)
     return dataclasses.replace(
-        part.replace(**values),
-        fixed=part.fixed | frozenset(values),
+        with_columns(part, number_of, fixed_too=True),
+        fixed=part.fixed | frozenset(part.parameters) - {"rate_matrix"},
         counted_frequencies=False,
         role=part.role._replace(rate_is_held=True),
     )
@@ -69,7 +64,7 @@ def _held(part: Model, number_of: Callable[[str], float]) -> Model:
 
 def read_model(path: str, from_spelling: Callable[[str], AnyModel]) -> AnyModel:
     """Return the model. `from_spelling` makes one of that kind, with any values."""
-    record = _record(path)
+    record = read_record(path, _COMMANDS, "fitted model; `fit` and `search --model` write one")
     settings, numbers = record["settings"], record["parameters"]
     try:
         model = with_sharing(from_spelling(settings["model"]), settings.get("lengths"))

@@ -31,7 +31,7 @@ def with_supports(
     adjacency, keys = consensus_adjacency(tree, 1, outgroup or (0,))
     return adjacency, {
         node: "/".join(
-            f"{own[key]:.3f}" if name == "abayes" else f"{100 * own[key]:.0f}"
+            f"{own[key]:.3f}" if name == "abayes" else f"{round(100 * own[key])}"
             for name, own in supports.items()
         )
         for node, key in keys.items()
@@ -61,13 +61,23 @@ def consensus_newick(
     return labelled_newick(adjacency, labels)
 
 
+def resampling_supports(best: SplitCounts, resampled: SplitCounts, method: str) -> dict[int, float]:
+    """Return what the best trees' splits are labelled with: GC values if symmetric, else shares."""
+    if method == "symmetric":
+        return resampled.gc_values(best.sides)
+    return {key: resampled.counts[key] / resampled.trees for key in best.sides}
+
+
 def support_table(best: SplitCounts, resampled: SplitCounts, method: str) -> Iterator[str]:
-    yield table_row(["split", "best_trees", method])
     in_best, sides = best.frequencies(), best.sides | resampled.sides
-    for key, share in (
-        resampled.frequencies() | {k: resampled.counts[k] / resampled.trees for k in in_best}
-    ).items():
-        yield table_row([spell_split(sides[key], best.taxa), in_best.get(key, 0), share])
+    shares = resampled.frequencies() | {k: resampled.counts[k] / resampled.trees for k in in_best}
+    more = (
+        [resampled.gc_values({key: sides[key] for key in shares})] if method == "symmetric" else []
+    )
+    yield table_row(["split", "best_trees", method, *["GC"] * len(more)])
+    for key, share in shares.items():
+        split = spell_split(sides[key], best.taxa)
+        yield table_row([split, in_best.get(key, 0), share, *(own[key] for own in more)])
 
 
 def bremer_newick(best: SplitCounts, costs: dict[int, float], outgroup: Sequence[int]) -> str:

@@ -50,6 +50,8 @@ def with_dependence(data: Matrix, model: AnyModel) -> AnyModel:
                 raise InputError(
                     f"model {part.spelling} cannot follow a hierarchy; MK and ORDERED can"
                 )
+            if part.beta_categories or part.informative_only:
+                raise InputError(f"model {part.spelling}: +FDIR and +ASC_INF take no hierarchy")
             dependence = Dependence(MOST_COMBINATIONS, is_open=True)
             part = dataclasses.replace(part, dependence=dependence, spelling=f"{part.spelling}+ED")
         parts.append(part)

@@ -76,7 +76,9 @@ def _score(
     for stack in cases.data[0].stacks:
         pairs = zip(cases.model.groups, cases.model.members, strict=True)
         categories = next(
-            category_count(group) for group, members in pairs if stack.parts[0] in members
+            category_count(group, stack.states)
+            for group, members in pairs
+            if stack.parts[0] in members
         )
         width = stack.states if narrow else stack.weights.shape[-1]
         item_bytes += (

@@ -17,8 +17,10 @@ from jaxphylo.models.model import AnyModel, Model, substitution_of
 from jaxphylo.models.process import process_of
 from jaxphylo.models.stacked import stack
 from jaxphylo.models.transitions import transition_matrices
+from jaxphylo.patterns.ascertainment import is_observable
 from jaxphylo.patterns.states import states_under
 from jaxphylo.runtime import native_code
+from jaxphylo.runtime.arrays import AnyArray
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.runtime.threefry import unrolled
 from jaxphylo.runtime.varying import vary_like
@@ -60,6 +62,10 @@ def _evolve(key: Array, tree: Tree, model: Model, sites: int, states: int, back_
     return jnp.where(jax.random.uniform(keys[2], (1, sites)) < model.invariable, root[None], tips)
 
 
+def _is_kept(codes: AnyArray, model: Model, states: int) -> AnyArray:
+    return is_observable(codes, states, substitution_of(model).ordered, model.informative_only)
+
+
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))
 def _states(key: Array, tree: Tree, model: Model, sites: int, states: int, back_end: str) -> Array:
     def drawn(attempt: Array | int) -> Array:
@@ -68,7 +74,7 @@ def _states(key: Array, tree: Tree, model: Model, sites: int, states: int, back_
     def add_variable(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         attempt, found, codes = carry
         more = drawn(attempt)
-        varies = (more != more[:1]).any(axis=0)
+        varies = _is_kept(more, model, states)
         places = jnp.where(varies, found + jnp.cumsum(varies) - 1, sites)
         return attempt + 1, found + varies.sum(), codes.at[:, places].set(more, mode="drop")
 
@@ -113,7 +119,8 @@ def simulate_states(
 def simulate(
     key: Array, tree: Tree, model: AnyModel, sites: int, *, states: int | None = None
 ) -> Matrix:
-    """Evolve `sites` characters down one tree. Under +ASC all are variable.
+    """Evolve `sites` characters down one tree. Under +ASC all are variable, and under +ASC_INF
+    all are informative.
 
     `states` is for MK and ORDERED, and defaults to 2. Frequencies that the model leaves open are
     equal. A custom model gives standard characters, and a codon model `sites` codons.
@@ -129,7 +136,7 @@ def simulate(
     for attempt in range(_MOST_ROUNDS):
         own = jax.random.fold_in(key, attempt)
         codes = np.asarray(_evolve(own, tree, model, sites, count, native_code.requested()))
-        batches.append(codes[:, (codes != codes[0]).any(axis=0)] if model.variable_only else codes)
+        batches.append(codes[:, _is_kept(codes, model, count)] if model.variable_only else codes)
         if (found := found + batches[-1].shape[1]) >= sites:
             codes = np.concatenate(batches, axis=1)[:, :sites]
             if coding:

@@ -2,7 +2,7 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +27,16 @@ def _of_part(fixed_too: bool, part: Model) -> tuple[Array, Array]:
         columns.append(value.ravel())
         log_jacobian += term
     return jnp.concatenate(columns), log_jacobian
+
+
+def with_columns(part: Model, number_of: Callable[[str], float], fixed_too: bool = False) -> Model:
+    """Give a model the values that its columns have, by their names."""
+    values = {}
+    for parameter in _shown(part, fixed_too):
+        own = jnp.stack([number_of(column) for column in parameter.columns]).astype(float)
+        own = parameter.from_columns(own) if parameter.from_columns else own
+        values[parameter.name] = own if parameter.to_columns else own.reshape(parameter.shape)
+    return part.replace(**values)
 
 
 def _names_by_part(model: StackedModel, fixed_too: bool) -> list[tuple[list[int], str]]:

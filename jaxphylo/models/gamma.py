@@ -1,44 +1,38 @@
-"""Discrete gamma rates (Yang 1994): the mean rate of each of several equally likely categories.
+"""Rates among sites, in equally likely categories: from a gamma distribution, or a lognormal."""
 
-JAX has no gamma quantile, and its incomplete gamma function compiles slowly and has one derivative
-only. So the log rates are interpolated from SciPy's, piecewise in the log shape, to about 1e-13.
-"""
+from statistics import NormalDist
 
-import functools
-
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from numpy.polynomial import chebyshev
 
-LEAST_SHAPE, MOST_SHAPE, MOST_CATEGORIES = 0.01, 1e6, 32
-_PIECES, _DEGREE = 64, 9
-_START = float(np.log(LEAST_SHAPE))
-_WIDTH = float(np.log(MOST_SHAPE) - _START) / _PIECES
+from jaxphylo.models.interpolation import interpolated
+
+MOST_CATEGORIES = 32
 
 
-@functools.cache
-def _coefficients(categories: int) -> np.ndarray:
-    """Return [pieces, powers from the highest, categories] for a position in [-1, 1]."""
+def _log_means(shape: np.ndarray, categories: int) -> np.ndarray:
     from scipy.special import gammainc, gammaincinv
 
-    nodes = chebyshev.chebpts1(_DEGREE + 1)
-    shape = np.exp(_START + _WIDTH * (np.arange(_PIECES)[:, None] + (nodes + 1) / 2))[..., None]
     bounds = gammaincinv(shape, np.arange(categories + 1) / categories)
-    rates = categories * np.diff(gammainc(shape + 1, bounds), axis=-1)
-    return np.linalg.solve(np.vander(nodes), np.log(rates))
+    return np.log(categories * np.diff(gammainc(shape + 1, bounds), axis=-1))
 
 
 def gamma_rates(shape: Float[Array, ""], categories: int) -> Float[Array, "categories"]:
-    """Shapes beyond LEAST_SHAPE and MOST_SHAPE give the rates of those."""
-    shape = jnp.where(
-        shape < LEAST_SHAPE, LEAST_SHAPE, jnp.where(shape > MOST_SHAPE, MOST_SHAPE, shape)
-    )
-    position = (jnp.log(shape) - _START) / _WIDTH
-    piece = jnp.clip(position.astype(int), 0, _PIECES - 1)
-    within = 2 * (position - piece) - 1
-    logs, *lower = jnp.asarray(_coefficients(categories), shape.dtype)[piece]
-    for coefficient in lower:
-        logs = logs * within + coefficient
-    rates = jnp.exp(logs)
+    """Return the mean rate of each category (Yang 1994), to about 1e-13.
+
+    JAX has no gamma quantile, and its incomplete gamma function compiles slowly and has one
+    derivative only, so the rates are interpolated.
+    """
+    rates = jnp.exp(interpolated(_log_means, shape, categories))
     return rates / rates.mean()
+
+
+def lognormal_rates(variance: Float[Array, ""], categories: int) -> Float[Array, "categories"]:
+    """Return each category's median, scaled to average 1, as MrBayes does.
+
+    `variance` is that of the logarithm of the rate.
+    """
+    medians = [NormalDist().inv_cdf((i + 0.5) / categories) for i in range(categories)]
+    return categories * jax.nn.softmax(jnp.sqrt(variance) * jnp.array(medians, variance.dtype))

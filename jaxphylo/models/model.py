@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxphylo.characters.codons import sense_codons
 from jaxphylo.models import parameters as declared
+from jaxphylo.models.dirichlet import classes_for
 from jaxphylo.models.parameters import Parameter
 from jaxphylo.models.site_frequencies import SiteFrequencies
 from jaxphylo.models.substitutions import SUBSTITUTIONS, Substitution
@@ -79,6 +80,8 @@ class Model:
     site_frequencies: SiteFrequencies | None = dataclasses.field(
         default=None, metadata={"static": True}
     )
+    informative_only: bool = _static(False)  # which implies `variable_only`
+    beta_categories: int = _static(0)  # if frequencies differ among characters
 
     @property
     def parameters(self) -> dict[str, Array]:
@@ -144,16 +147,18 @@ def substitution_of(model: Model) -> Substitution:
     return model.substitution or SUBSTITUTIONS[model.family]
 
 
-def class_count(model: Model) -> int:
+def class_count(model: Model, states: int) -> int:
     """Return the number of classes of one of our mixtures, and otherwise 1."""
+    if model.beta_categories:
+        return classes_for(states, model.beta_categories)
     mixture = substitution_of(model).mixture
     return len(mixture.rates) if mixture else 1
 
 
-def category_count(model: Model) -> int:
-    """Return the number of terms in a site's likelihood."""
+def category_count(model: Model, states: int) -> int:
+    """Return the number of terms in the likelihood of a site with so many states."""
     mixture = substitution_of(model).mixture
-    return model.categories * (1 if mixture and mixture.is_paired else class_count(model))
+    return model.categories * (1 if mixture and mixture.is_paired else class_count(model, states))
 
 
 def has_site_frequencies(model: AnyModel) -> bool:
@@ -178,8 +183,12 @@ def declarations(model: Model) -> dict[str, Parameter]:
     if model.categories > 1 and "free_rates" in model.others:
         is_paired = bool(model.substitution and model.substitution.is_paired)
         known["free_rates"] = declared.free_rates(model.categories, is_paired)
+    elif model.categories > 1 and "log_variance" in model.others:
+        known["log_variance"] = declared.LOG_VARIANCE
     elif model.categories > 1:
         known["gamma_shape"] = declared.GAMMA_SHAPE
+    if model.beta_categories:
+        known["dirichlet_shape"] = declared.DIRICHLET_SHAPE
     if not model.variable_only:
         known["invariable"] = declared.INVARIABLE
     has_rates = model.dependence and model.dependence.has_rates

@@ -41,6 +41,7 @@ class Parameter:
     labels: Sequence[str] = ()
     # For columns that differ from the value: returns them, and log |d value / d columns|.
     to_columns: Callable[[Array], tuple[Array, ArrayLike]] | None = None
+    from_columns: Callable[[Array], Array] | None = None  # its inverse
 
     def __post_init__(self) -> None:
         if self.support not in SUPPORTS:
@@ -68,6 +69,8 @@ class Parameter:
 
 
 GAMMA_SHAPE = Parameter("gamma_shape", 1.0, labels=["alpha"])
+LOG_VARIANCE = Parameter("log_variance", 1.0, labels=["sigma"])  # of lognormal rates
+DIRICHLET_SHAPE = Parameter("dirichlet_shape", 1.0, labels=["alpha_symdir"])
 INVARIABLE = Parameter("invariable", 0.1, "unit_interval", labels=["pinvar"])
 GAIN_AND_LOSS = Parameter("gain_and_loss", [1.0, 1.0], labels=["gain", "loss"])
 

@@ -11,7 +11,7 @@ from jaxphylo.models.substitutions import SUBSTITUTIONS
 from jaxphylo.models.terms import MODEL_FILE, SITE_FREQUENCIES, file_of, file_term
 from jaxphylo.runtime.errors import InputError, warn
 
-_OF_RATES = ("gamma_shape", "invariable", "free_rates")
+_OF_RATES = ("invariable", "gamma_shape", "free_rates", "log_variance")
 
 
 def is_profile_mixture(part: Model) -> bool:
@@ -24,8 +24,8 @@ def is_profile_mixture(part: Model) -> bool:
 
 def _rates_spelling(part: Model) -> str:
     text, values = "", part.parameters
-    terms = ("+I", f"+G{part.categories}", f"+R{part.categories}")
-    for name, term in zip(("invariable", "gamma_shape", "free_rates"), terms, strict=True):
+    terms = ("+I", *(f"+{letters}{part.categories}" for letters in ("G", "R", "LN")))
+    for name, term in zip(_OF_RATES, terms, strict=True):
         if name in values:
             numbers = ",".join(f"{x:.7g}" for x in np.ravel(values[name], order="F"))
             text += term + f"{{{numbers}}}" * (name in part.fixed)

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxphylo.models.dirichlet import frequency_classes
 from jaxphylo.models.embedded import Solved, Structure, rates_and_frequencies
-from jaxphylo.models.gamma import gamma_rates
+from jaxphylo.models.gamma import gamma_rates, lognormal_rates
 from jaxphylo.models.mixtures import WEIGHTS
 from jaxphylo.models.model import Model, substitution_of
 from jaxphylo.models.parameters import GAIN_AND_LOSS
-from jaxphylo.models.substitutions import Mixture, exchange_matrix
+from jaxphylo.models.substitutions import exchange_matrix
 from jaxphylo.runtime.errors import InputError
 
 # A GPU's default matrix product keeps only ten bits.
@@ -160,18 +161,25 @@ def _one_category(
 
 
 def _mixture_process(
-    model: Model, mixture: Mixture, exchange: Array | None, frequencies: Array, speed: Array | float
+    model: Model,
+    exchange: Array | None,
+    frequencies: Array,
+    classes: tuple[Array, tuple[float, ...]] | None,
+    speed: Array | float,
 ) -> Process:
-    """As in IQ-TREE, each class has one change for each unit of length before its rate applies."""
+    """As in IQ-TREE, each class has one change for each unit of length before its rate applies.
+
+    `classes` has their weights and rates, unless each goes with one of the model's own rates.
+    """
     frequencies = frequencies / frequencies.sum(axis=1, keepdims=True)
     shape = (*frequencies.shape, frequencies.shape[1])
     matrices = jnp.broadcast_to(frequencies[:, None], shape)
     matrices = jax.vmap(_with_diagonal)(matrices if exchange is None else matrices * exchange)
     matrices /= -(frequencies * jnp.diagonal(matrices, 0, 1, 2)).sum(axis=1)[:, None, None]
     rates, weights = site_rates(model)
-    if not mixture.is_paired:
-        shares, own = model.others[WEIGHTS] / model.others[WEIGHTS].sum(), jnp.array(mixture.rates)
-        own = own / (shares * own).sum() if len(set(mixture.rates)) > 1 else jnp.ones_like(own)
+    if classes:
+        shares, own = classes[0] / classes[0].sum(), jnp.array(classes[1])
+        own = own / (shares * own).sum() if len(set(classes[1])) > 1 else jnp.ones_like(own)
         weights = jnp.full_like(rates, 1 / len(rates)) if weights is None else weights
         rates, weights = jnp.outer(own, rates).ravel(), jnp.outer(shares, weights).ravel()
     form = "equal input" if exchange is None else "reversible"
@@ -182,13 +190,19 @@ def process_of(
     model: Model, states: int, ordered: bool = False, speed: Array | float = 1
 ) -> Process:
     """Except under a custom matrix, a unit of branch length is one expected change at speed 1."""
+    if model.beta_categories:
+        shape = jnp.asarray(model.others["dirichlet_shape"], float)
+        rows, shares = frequency_classes(shape, states, model.beta_categories)
+        steps = exchange_matrix(np.eye(states, k=1), states)[None] if ordered else None
+        return _mixture_process(model, steps, rows, (shares, (1.0,) * len(rows)), speed)
     substitution = substitution_of(model)
     values = {p.name: model.parameters[p.name] for p in substitution.parameters}
     if substitution.coding or substitution.mixture:
         values["frequencies"] = model.parameters.get("frequencies", jnp.ones(states))
     result = substitution.process(**values)
-    if substitution.mixture:
-        return _mixture_process(model, substitution.mixture, *result, speed)  # type: ignore[arg-type]
+    if mixture := substitution.mixture:
+        classes = None if mixture.is_paired else (model.others[WEIGHTS], mixture.rates)
+        return _mixture_process(model, *result, classes, speed)  # type: ignore[arg-type]
     pairs = _by_category(model, result, states) if model.substitution else [result]
     matrices, frequencies, forms, modes = zip(
         *(_one_category(model, pair[0], pair[1], states, ordered) for pair in pairs), strict=True
@@ -224,6 +238,8 @@ def site_rates(model: Model) -> tuple[Float[Array, "categories"], Array | None]:
     rates, weights = jnp.ones(1), None
     if model.gamma_shape is not None:
         rates = gamma_rates(jnp.asarray(model.gamma_shape, float), model.categories)
+    elif model.categories > 1 and "log_variance" in model.others:
+        rates = lognormal_rates(jnp.asarray(model.others["log_variance"], float), model.categories)
     elif model.categories > 1:
         weights, rates = jnp.asarray(model.others["free_rates"], float)
         weights /= weights.sum()

@@ -16,7 +16,8 @@ from jaxphylo.characters.alphabets import SEQUENCE_STATES, STANDARD
 from jaxphylo.characters.codons import CODES, Coding
 from jaxphylo.models import codon
 from jaxphylo.models.dialects import in_our_spelling, names_a_model
-from jaxphylo.models.gamma import LEAST_SHAPE, MOST_CATEGORIES, MOST_SHAPE
+from jaxphylo.models.gamma import MOST_CATEGORIES
+from jaxphylo.models.interpolation import LEAST_SHAPE, MOST_SHAPE
 from jaxphylo.models.mixture_spelling import Resolved, Resolver
 from jaxphylo.models.mixtures import COUNTED, WEIGHTS, mixture_of
 from jaxphylo.models.model import FIELDS, Dependence, Model
@@ -98,6 +99,8 @@ class _Speller:
         self.fields["substitution"] = found if found in own else None
         if values and min(values) == 0 and (found.coding or found not in own):
             raise self.error("rates must be above 0")
+        if found.name == "MIXED" and values and found not in own:
+            raise self.error("MIXED samples its rates; to hold them, write GTR{...}")
         if found.name in ("GTR", "SYM") and values and len(values) == 6:
             values = [value / values[5] for value in values[:5]]
         sizes = [math.prod(parameter.shape) for parameter in found.parameters]
@@ -126,6 +129,24 @@ class _Speller:
             raise self.error("frequencies must be above 0 and sum to 1")
         if values or name == "FQ":
             self.set("frequencies", values, np.full(states, 1 / states), "+F")
+
+    def dirichlet(self, categories: int, values: list[float] | None) -> None:
+        if self.fields["family"] not in ("MK", "ORDERED") or self.fields["substitution"]:
+            raise self.error("+FDIR is for MK and ORDERED")
+        if not 2 <= categories <= MOST_CATEGORIES:
+            raise self.error(f"+FDIR takes 2 to {MOST_CATEGORIES} categories")
+        if values and not LEAST_SHAPE <= values[0] <= MOST_SHAPE:
+            raise self.error(f"the shape of +FDIR must lie from {LEAST_SHAPE} to {MOST_SHAPE:g}")
+        self.fields["beta_categories"] = categories
+        self.set("dirichlet_shape", values, 1.0, "+FDIR")
+
+    def lognormal(self, categories: int, values: list[float] | None) -> None:
+        if not 2 <= categories <= MOST_CATEGORIES:
+            raise self.error(f"+LN takes 2 to {MOST_CATEGORIES} categories")
+        if values and not values[0]:
+            raise self.error("the variance of +LN must be above 0")
+        self.fields["categories"] = categories
+        self.set("log_variance", values, 1.0, "+LN")
 
     def free_rates(self, categories: int, values: list[float] | None) -> None:
         if not 2 <= categories <= MOST_CATEGORIES:
@@ -168,6 +189,10 @@ class _Speller:
             pass  # `_codon_model` has read it
         elif re.fullmatch(r"R\d{0,3}", name):
             self.free_rates(int(name[1:] or 4), values)
+        elif re.fullmatch(r"LN\d{0,3}", name):
+            self.lognormal(int(name[2:] or 4), values)
+        elif re.fullmatch(r"FDIR\d{0,3}", name):
+            self.dirichlet(int(name[4:] or 5), values)
         elif name == "I":
             if values and values[0] >= 1:
                 raise self.error("the invariable share must be below 1")
@@ -181,15 +206,19 @@ class _Speller:
             self.set("gamma_shape", values, 1.0, "+G")
         elif term := re.fullmatch(r"ED(O?)(N?)(\d{0,3})", name):
             self.dependence(term, values)
-        elif name == "ASC" and values is None:
-            self.fields["variable_only"] = True
+        elif name in ("ASC", "ASC_INF") and values is None:
+            self.fields.update(variable_only=True, informative_only=name != "ASC")
         else:
             raise self.error(
-                f"+{name} is unknown; there are +F, +FO, +FQ, +I, +G, +R, +ASC and +ED, and "
-                "profiles such as +C20"
+                f"+{name} is unknown; there are +F, +FO, +FQ, +FDIR, +I, +G, +R, +LN, +ASC, "
+                "+ASC_INF and +ED, and profiles such as +C20"
             )
-        if {"G", "R"} <= self.seen:
-            raise self.error("+G and +R are two ways for rates to vary; choose one")
+        if len({"G", "R", "L"} & self.seen) > 1:
+            raise self.error("+G, +R and +LN are different ways for rates to vary; choose one")
+        if "E" in self.seen and {"beta_categories", "informative_only"} & {
+            name for name, value in self.fields.items() if isinstance(value, int) and value
+        }:
+            raise self.error("+ED cannot go with +FDIR or +ASC_INF")
         if {"A", "I"} <= self.seen:
             raise self.error("+ASC says that no site is constant, which contradicts +I")
 

@@ -112,6 +112,8 @@ def group_members(model: AnyModel) -> Members:
             part.substitution,
             part.categories,
             part.variable_only,
+            part.informative_only,
+            part.beta_categories,
             part.fixed,
             part.site_frequencies,
         )

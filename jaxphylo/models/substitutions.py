@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxphylo.characters.alphabets import DNA, KINDS, PROTEIN, SEQUENCE_STATES, STANDARD
 from jaxphylo.characters.codons import Coding, sense_codons
+from jaxphylo.models import tied_rates
 from jaxphylo.models.parameters import Parameter
 from jaxphylo.models.protein import process_of_table, published
 from jaxphylo.runtime.errors import InputError
@@ -124,6 +125,10 @@ def _by_pairs(pairs: tuple[int, ...], rates: Array) -> tuple[Array, None]:
     return jnp.append(rates, 1)[np.array(pairs)], None
 
 
+def _with_ties(rates: Array) -> tuple[Array, None]:
+    return jnp.append(tied_rates.tied(rates)[0], 1), None
+
+
 def _as_shares(rates: Array) -> tuple[Array, Array]:
     total = rates.sum() + 1
     return jnp.append(rates, 1) / total, (len(rates) + 1) * jnp.log(total)
@@ -140,7 +145,18 @@ def empirical(name: str, numbers: Sequence[Any]) -> Substitution:
 _KAPPA = Parameter("rates", [2.0], "ratios", labels=["kappa"])
 _KAPPAS = Parameter("rates", [2.0, 2.0], "ratios", labels=["kappa(A<->G)", "kappa(C<->T)"])
 _SIX_LABELS = [f"r({a}<->{b})" for a, b in ("AC", "AG", "AT", "CG", "CT", "GT")]
-_FIVE_RATES = Parameter("rates", [1.0] * 5, "ratios", labels=_SIX_LABELS, to_columns=_as_shares)
+_FIVE_RATES = Parameter(
+    "rates", [1.0] * 5, "ratios", None, _SIX_LABELS, _as_shares, lambda six: six[:5] / six[5]
+)
+SUBMODEL = "gtrsubmodel"
+_TIED_RATES = Parameter(
+    "rates",
+    [1.0] * 5,
+    "tied_ratios",
+    labels=[*_SIX_LABELS, SUBMODEL, "k_revmat"],
+    to_columns=tied_rates.to_columns,
+    from_columns=tied_rates.from_columns,
+)
 
 # The names with equal and with unequal frequencies, and the rate that each pair of bases takes.
 DNA_FAMILIES = {
@@ -178,6 +194,7 @@ SUBSTITUTIONS = {
     substitution.name: substitution
     for substitution in (
         *_dna_models(),
+        Substitution("MIXED", DNA, _with_ties, [_TIED_RATES], True),
         Substitution("Poisson", PROTEIN),
         *(empirical(name, numbers) for name, numbers in published().items()),
         Substitution("MK", STANDARD),

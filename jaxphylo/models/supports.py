@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxphylo.models import tied_rates
 from jaxphylo.runtime.arrays import AnyArray
 
 
@@ -167,6 +168,16 @@ SUPPORTS = {
 SUPPORTS |= {
     "weights": SUPPORTS["simplex"]._replace(
         transform=Transform(_to_simplex, _log_ratios), for_fitting=_by_roots(1e-10)
+    ),
+    # A fit has no prior to prefer ties, so it seeks GTR's own rates.
+    "tied_ratios": SUPPORTS["ratios"]._replace(
+        holds=lambda x: (x > 0) & (x < np.inf),
+        wanted="finite and above 0",
+        log_prior=tied_rates.TiedPrior(),
+        for_fitting=Transform(
+            lambda x: (tied_rates.untied(jnp.exp(x)), jnp.zeros((), x.dtype)),
+            lambda ratios: jnp.log(tied_rates.tied(ratios)[0]),
+        ),
     ),
     "paired_categories": SUPPORTS["categories"]._replace(
         transform=Transform(_to_paired, _log_ratios)

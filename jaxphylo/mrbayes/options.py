@@ -39,6 +39,7 @@ PRSET = _table(
     **dict.fromkeys((f"{c}varpr" for c in ("tk02", "igr", "bm", "ibr", "wn", "iln")), _OF_RATES),
     **dict.fromkeys(("revmatpr", "statefreqpr"), "dirichlet fixed"),
     **dict.fromkeys(("tratiopr", "extinctionpr", "fossilizationpr"), "beta fixed"),
+    revratepr="symdir",
     aamodelpr="fixed mixed",
     pinvarpr="uniform fixed",
     symdirihyperpr="uniform exponential fixed",
@@ -89,7 +90,7 @@ sampleprob=1 popsizepr=gamma(1,10) growthpr=fixed(0) nodeagepr=unconstrained clo
 clockvarpr=strict tk02varpr=exp(1) bmvarpr=exp(1) igrvarpr=exp(10) ibrvarpr=exp(10)
 wnvarpr=exp(10) ilnvarpr=exp(1) generatepr=fixed
 ngen=1000000 nruns=2 nchains=4 data=yes append=no relburnin=yes burnin=0 burninfrac=0.25
-contype=halfcompat;
+contype=halfcompat nlnormcat=4 nbetacat=5 revratepr=symdir(1);
 """
 
 

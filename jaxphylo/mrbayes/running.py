@@ -31,7 +31,10 @@ from jaxphylo.runtime.errors import InputError, error_at, listing, option, warn
 from jaxphylo.runtime.types import Json
 from jaxphylo.summaries.summary import Summary
 
-_COLUMN_ORDER = ("Ln", "T", "prop_", "kappa", "r(", "pi(", "alpha", "pinvar", "m{", "")
+_COLUMN_ORDER: tuple = (
+    *("Ln", "T", "prop_", "kappa", ("r(", "gtrsubmodel", "k_revmat"), ("pi(", "alpha_symdir")),
+    *(("alpha", "sigma"), "pinvar", "m{", ""),
+)
 _LEAST_BURN_IN = 0.25
 
 

@@ -7,32 +7,42 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxphylo.characters.alphabets import GAP, KINDS, PROTEIN, SEQUENCE_STATES, STANDARD
+from jaxphylo.characters.alphabets import KINDS, PROTEIN, SEQUENCE_STATES, STANDARD
 from jaxphylo.characters.matrix import Matrix, cells, count_states, state_flags
 from jaxphylo.models.choice import used_characters
 from jaxphylo.models.distributions import Dirichlet, prior
-from jaxphylo.models.gamma import LEAST_SHAPE, MOST_CATEGORIES, MOST_SHAPE
+from jaxphylo.models.gamma import MOST_CATEGORIES
+from jaxphylo.models.interpolation import LEAST_SHAPE, MOST_SHAPE
 from jaxphylo.models.model import AnyModel, Model, PartitionedModel, Role
 from jaxphylo.models.priors import PART_RATES
 from jaxphylo.models.spelling import parse_model
+from jaxphylo.models.tied_rates import TiedPrior
 from jaxphylo.mrbayes.options import DEFAULTS, Value, in_full
 from jaxphylo.mrbayes.state import State, meaning
+from jaxphylo.patterns.prepared import layout_of
+from jaxphylo.patterns.sites import unobservable_characters
 from jaxphylo.runtime.errors import InputError, listing
 from jaxphylo.runtime.types import Json
 
 _PROTEINS = {"jones": "JTT", "blosum": "Blosum62", "equalin": "Poisson+FO", "gtr": ""}
 _PROTEINS |= {n.lower(): n for n in ("Poisson", "Dayhoff", "mtREV", "mtMAM", "WAG", "rtREV")}
 _PROTEINS |= {n.lower(): n for n in ("cpREV", "VT", "LG")}
-_NUCLEOTIDES = {"1": "F81+FO", "2": "HKY+FO", "6": "GTR+FO"}
+_NUCLEOTIDES = {"1": "F81+FO", "2": "HKY+FO", "6": "GTR+FO", "mixed": "MIXED+FO"}
+_CODINGS = {"all": "", "variable": "+ASC", "informative": "+ASC_INF"}
 # By MrBayes' name for a parameter: ours, and its prior's option.
 _PARAMETERS = {
     "tratio": ("rates", "tratiopr"),
     "revmat": ("rates", "revmatpr"),
+    "revrate": ("rates", "revratepr"),
     "statefreq": ("frequencies", "statefreqpr"),
+    "symdir": ("dirichlet_shape", "symdirihyperpr"),
     "shape": ("gamma_shape", "shapepr"),
+    "sigma": ("log_variance", "shapepr"),
     "pinvar": ("invariable", "pinvarpr"),
 }
-_UNSUPPORTED_RATES = {"lnorm": "lognormal", "adgamma": "autocorrelated", "kmixture": "mixed"}
+_LINKED_AS = {"revrate": "revmat", "symdir": "statefreq", "sigma": "shape"}
+_CATEGORIES = {"shape": "ngammacat", "sigma": "nlnormcat", "symdir": "nbetacat"}
+_UNSUPPORTED_RATES = {"adgamma": "autocorrelated", "kmixture": "mixed"}
 
 
 class _Part(NamedTuple):
@@ -51,6 +61,12 @@ class Built(NamedTuple):
     lines: list[str]
 
 
+def _categories(state: State, part: int, name: str) -> int:
+    if (count := state.get(part, _CATEGORIES[name])).whole(2) > MOST_CATEGORIES:
+        state.lacks(f"more than {MOST_CATEGORIES} categories", count)
+    return count.whole(2)
+
+
 def _family(state: State, part: int, kind: str) -> tuple[str, list[str]]:
     """Return its spelling, and its parameters."""
     for option, feature in (("covarion", "covarion models"), ("parsmodel", "the parsimony model")):
@@ -58,11 +74,12 @@ def _family(state: State, part: int, kind: str) -> tuple[str, list[str]]:
             state.lacks(feature, value)
     if kind == STANDARD:
         coding, spread = state.get(part, "coding"), state.get(part, "symdirihyperpr")
-        if coding.name not in ("all", "variable"):
-            state.lacks("codings other than all and variable", coding)
-        if spread.name != "fixed" or not "infinity".startswith("".join(spread.arguments).lower()):
-            state.lacks("unequal frequencies of morphological states", spread)
-        return "MK" + "+ASC" * (coding.name == "variable"), []
+        if coding.name not in _CODINGS:
+            state.lacks("codings other than all, variable and informative", coding)
+        if spread.name == "fixed" and "infinity".startswith("".join(spread.arguments).lower()):
+            return "MK" + _CODINGS.get(coding.name, ""), []
+        count = _categories(state, part, "symdir")
+        return f"MK+FDIR{count}{_CODINGS.get(coding.name, '')}", ["symdir"]
     if kind == PROTEIN:
         value = state.get(part, "aamodelpr")
         is_fixed, name = value.name == "fixed", "".join(value.arguments)
@@ -74,9 +91,7 @@ def _family(state: State, part: int, kind: str) -> tuple[str, list[str]]:
     structure, nst = state.get(part, "nucmodel"), state.get(part, "nst")
     if structure.name != "4by4":
         state.lacks(f"MrBayes' {structure.name} models of DNA", structure)
-    if nst.name == "mixed":
-        state.lacks("averaging over DNA models", nst)
-    rates = {"2": ["tratio"], "6": ["revmat"]}.get(nst.name, [])
+    rates = {"2": ["tratio"], "6": ["revmat"], "mixed": ["revrate"]}.get(nst.name, [])
     return _NUCLEOTIDES.get(nst.name, "JC69"), [*rates, "statefreq"]
 
 
@@ -91,10 +106,9 @@ def _part(state: State, data: Matrix, number: int, name: str, characters: np.nda
         state.lacks(f"{_UNSUPPORTED_RATES[rates.name]} rates among sites", rates)
     if rates.name in ("propinv", "invgamma"):
         spelling, parameters = spelling + "+I", [*parameters, "pinvar"]
-    if rates.name in ("gamma", "invgamma"):
-        if (count := state.get(number, "ngammacat")).whole(2) > MOST_CATEGORIES:
-            state.lacks(f"more than {MOST_CATEGORIES} categories of rates", count)
-        spelling, parameters = spelling + f"+G{count.whole(2)}", [*parameters, "shape"]
+    if varied := {"gamma": "shape", "invgamma": "shape", "lnorm": "sigma"}.get(rates.name):
+        spelling += f"+{'G' if varied == 'shape' else 'LN'}{_categories(state, number, varied)}"
+        parameters = [*parameters, varied]
     priors = {name: state.get(number, _PARAMETERS[name][1]) for name in parameters}
     return _Part(number, name, characters, KINDS[kinds[0]], spelling, priors)
 
@@ -125,15 +139,15 @@ def _dirichlet(state: State, name: str, part: _Part) -> tuple[float, ...]:
 def _sharing_key(state: State, name: str, part: _Part) -> tuple | None:
     """Parts share a parameter if they are linked, and agree in data type and in its prior.
 
-    For the gamma shape they must also agree in their number of categories.
+    For the shape of a distribution they must also agree in their number of categories.
     """
     if not (value := part.priors.get(name)):
         return None
-    key = (part.kind, state.link(name, part.number))
+    key = (part.kind, state.link(_LINKED_AS.get(name, name), part.number))
     if state.as_earlier:
         return *key, meaning(value)
-    if name == "shape":
-        return *key, meaning(value), state.get(part.number, "ngammacat").whole(2)
+    if name in _CATEGORIES:
+        return *key, meaning(value), _categories(state, part.number, name)
     return *key, _dirichlet(state, name, part) if value.name in ("dirichlet", "beta") else meaning(
         value
     )
@@ -144,9 +158,11 @@ def _start_and_prior(
 ) -> tuple[Any, Any]:
     """The prior is None if the parameter is fixed."""
     value = sharing[0].priors[name]
-    if name in ("shape", "pinvar"):
+    if name == "revrate":
+        return np.ones(5), TiedPrior(*value.positive(1))
+    if name in (*_CATEGORIES, "pinvar"):
         found = value.checked(prior)
-        low, high = (LEAST_SHAPE, MOST_SHAPE) if name == "shape" else (0, 1)
+        low, high = (0, 1) if name == "pinvar" else (LEAST_SHAPE, MOST_SHAPE)
         start = 1.0 if found.bounds[0] < 1 < found.bounds[1] else found.typical
         if not low <= start < high or (name == "pinvar" and found.bounds[1] > 1):
             raise value.error(f"it must lie from {low} to {high:g}")
@@ -203,8 +219,8 @@ def _state_counts(data: Matrix, whole: Matrix, characters: np.ndarray) -> dict[i
 def matrix_in_use(state: State, data: Matrix, whole: Matrix) -> Matrix:
     """Return the characters as MrBayes counts them. `whole` still has the deleted taxa.
 
-    A character keeps the states that deleted taxa showed. One that is constant under
-    coding=variable is dropped, and so has no weight in the mean of the parts' rates.
+    A character keeps the states that deleted taxa showed. One that the coding rules out
+    is dropped, and so has no weight in the mean of the parts' rates.
     """
     if state.as_earlier:
         return data
@@ -217,13 +233,16 @@ def matrix_in_use(state: State, data: Matrix, whole: Matrix) -> Matrix:
     varying = [i for i in range(len(parts)) if state.get(i, "ratepr").name != "fixed"]
     constant: list[int] = []
     for number in varying if len(varying) > 1 else ():
-        if len(own := parts[number]) and state.get(number, "coding").name == "variable":
-            masks = cells(data, own)
-            shared = np.bitwise_and.reduce(np.where(masks >= np.uint64(GAP), ~np.uint64(0), masks))
-            constant += own[shared > 0].tolist() if not shared.all() else []
-    if constant:
-        numbers = listing([str(i + 1) for i in sorted(constant)])
-        state.notes.append(f"as in MrBayes, coding=variable drops the constant character {numbers}")
+        coding = state.get(number, "coding").name if len(own := parts[number]) else "all"
+        if term := _CODINGS.get(coding):
+            (needs,) = layout_of(parse_model("MK" + term)).needs
+            dropped = unobservable_characters(data, own, needs._replace(as_binary=True))
+            if 0 < len(dropped) < len(own):
+                kind = "constant" if coding == "variable" else "uninformative"
+                numbers, constant = listing([str(i + 1) for i in dropped]), constant + dropped
+                state.notes.append(
+                    f"as in MrBayes, coding={coding} drops the {kind} character {numbers}"
+                )
     return data.assume(excluded=[*np.flatnonzero(data.excluded), *constant])
 
 

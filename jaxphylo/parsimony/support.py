@@ -20,7 +20,9 @@ from jaxphylo.trees.tree import Tree, any_polytomy, flatten, in_order, on_device
 
 _RESAMPLING_ROUNDS = 4
 _JACKKNIFE_KEEPS = 1 - np.exp(-1)  # Farris et al. 1996
+_SYMMETRIC_CHANGES = 0.33  # the chance of a double weight, and of none (Goloboff et al. 2003)
 _BREMER_STARTS, _BREMER_ROUNDS = 2, 6
+METHODS = ("bootstrap", "jackknife", "symmetric")
 
 
 def _units(criterion: Criterion) -> np.ndarray:
@@ -36,8 +38,10 @@ def resample_trees(
     criterion: Criterion, method: str, count: int, seed: int, timer: Timer, report: Reporter
 ) -> Tree:
     """Return the best tree of a short search on each resampled matrix; fewer if time runs out."""
-    if method not in ("bootstrap", "jackknife"):
-        raise InputError(f"the method must be 'bootstrap' or 'jackknife', not {method!r}")
+    if method not in METHODS:
+        raise InputError(
+            f"the method must be one of {', '.join(map(repr, METHODS))}, not {method!r}"
+        )
     check_positive(replicates=count)
     units = _units(criterion)
     active = (criterion.treated.weights > 0) & (units == np.arange(len(units)))
@@ -46,6 +50,9 @@ def resample_trees(
         random = np.random.default_rng([seed, number])
         if method == "jackknife":
             return 1.0 * (random.random(len(active)) < _JACKKNIFE_KEEPS)[units]
+        if method == "symmetric":
+            draws = random.random(len(active))[units]
+            return 1.0 - (draws < _SYMMETRIC_CHANGES) + (draws > 1 - _SYMMETRIC_CHANGES)
         return 1.0 * random.multinomial(active.sum(), active / active.sum())[units]
 
     most = int(max(repeats(number).max() for number in range(count)))
@@ -79,10 +86,11 @@ def resample(
     constraints: Constraints = (),
     seed: int | None = None,
 ) -> Tree:
-    """Return a best tree for each "bootstrap" or "jackknife" sample of the characters.
+    """Return a best tree for each "bootstrap", "jackknife" or "symmetric" sample of characters.
 
-    `split_frequencies` of the result gives each clade's support. If the matrix has a hierarchy,
-    each block is drawn as a whole.
+    `split_frequencies` or `gc_values` of the result gives each clade's support. Symmetric
+    resampling (Goloboff et al. 2003) doubles a character's weight as often as it drops it, so
+    unequal weights do not distort it. Each block of a hierarchy is drawn as a whole.
 
     >>> trees = jp.resample(jp.read_matrix("morphology.nex"), replicates=20, seed=1)
     >>> len(trees), max(jp.split_frequencies(trees).values()) > 0.5

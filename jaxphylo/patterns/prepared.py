@@ -179,9 +179,11 @@ def layout_of(model: AnyModel) -> DataShape:
     needs = []
     for part, _ in parts_of(model):
         substitution, asc = substitution_of(part), part.variable_only
-        plain = substitution.is_symmetric and not {"frequencies", "rate_matrix"} & {
-            *part.parameters
-        }
+        plain = substitution.is_symmetric and not {
+            "frequencies",
+            "rate_matrix",
+            "dirichlet_shape",
+        } & {*part.parameters}
         subtracts = asc and jnp.result_type(float) == jnp.float64
         kind, symmetric = substitution.datatype, asc and plain and not part.counted_frequencies
         needs.append(
@@ -196,6 +198,7 @@ def layout_of(model: AnyModel) -> DataShape:
                 substitution.coding,
                 part.role.binary_ascertainment,
                 (substitution, part.site_frequencies) if part.site_frequencies else None,
+                part.informative_only,
             )
         )
     return DataShape(tuple(needs), tuple(c for _, c in parts_of(model)), group_members(model))

@@ -24,9 +24,9 @@ _PAGE_BYTES, _MOST_PADDED_CELLS = 4096, 1 << 22
 def job_of(observed: Observed, model: AnyModel, taxa: int, name: str, items: int) -> Job:
     """Describe work whose items are one tree each."""
     parts, cost, node_bytes, padded_bytes = submodels(model), 0.0, 64, 64
-    classes = max(map(class_count, parts))
+    classes = max([1, *(class_count(parts[own.parts[0]], own.states) for own in observed.stacks)])
     for stack in observed.stacks:
-        values = category_count(parts[stack.parts[0]]) * (stack.states + 1)
+        values = category_count(parts[stack.parts[0]], stack.states) * (stack.states + 1)
         site_bytes = values * jnp.dtype(jnp.result_type(float)).itemsize
         used, padded = np.asarray(stack.used, np.int64), stack.weights.shape[1] * site_bytes
         padded_bytes += len(used) * padded

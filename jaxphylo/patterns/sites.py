@@ -20,6 +20,12 @@ from jaxphylo.models.model import Dependence
 from jaxphylo.models.site_frequencies import SiteFrequencies
 from jaxphylo.models.spelling import MOST_COMBINATIONS
 from jaxphylo.models.substitutions import Substitution, exchange_matrix
+from jaxphylo.patterns.ascertainment import (
+    Probes,
+    may_be_uninformative,
+    uninformative_probes,
+    variable_probes,
+)
 from jaxphylo.patterns.dependent import (
     Group,
     constant_patterns,
@@ -45,6 +51,7 @@ class Needs(NamedTuple):
     coding: Coding | None
     as_binary: bool = False  # as `Role.binary_ascertainment`
     by_site: tuple[Substitution, SiteFrequencies] | None = None  # if each site has its own process
+    informative_only: bool = False
 
 
 class Form(NamedTuple):
@@ -92,32 +99,15 @@ class Block(NamedTuple):
     spectra: np.ndarray | None = None
 
 
-class Probes(NamedTuple):
-    """Patterns of weight 0, from whose likelihoods the chance of a variable character follows."""
-
-    codes: np.ndarray  # [taxa, patterns], into `allowed`
-    allowed: np.ndarray
-    factors: np.ndarray  # how many patterns each stands for; negative if they are taken from 1
-
-
 def probes_for(taxa: int, states: int, ordered: bool, needs: Needs) -> Probes:
-    """In float64 these are the constant patterns, whose likelihoods are taken from 1.
-
-    In float32 that difference is all rounding on a short tree. So there the variable patterns are
-    added up, in groups: by the first taxon's state, and the first taxon that has another.
-    """
-    only = np.eye(states, dtype=bool)
-    allowed = np.concatenate([only, ~only, np.ones((1, states), bool)])
-    firsts = np.arange(states * needs.variable_only)
-    if needs.symmetric:
-        firsts = np.minimum(firsts, firsts[::-1]) * ordered
-    firsts, counts = np.unique(firsts.astype(np.uint8), return_counts=True)
-    if needs.subtracts or not needs.variable_only:
-        return Probes(np.tile(firsts, (taxa, 1)), allowed, -1.0 * counts)
-    taxon, differing = np.arange(taxa)[:, None, None], np.arange(1, taxa)[:, None]
-    later = np.where(taxon == differing, firsts + np.uint8(states), np.uint8(2 * states))
-    codes = np.where(taxon < differing, firsts, later).reshape(taxa, -1)
-    return Probes(codes, allowed, np.tile(1.0 * counts, taxa - 1))
+    """Return the patterns that +ASC puts first, which are none without it."""
+    if needs.informative_only and needs.variable_only:
+        return uninformative_probes(taxa, states, ordered, needs.symmetric)
+    subtracts = needs.subtracts or not needs.variable_only
+    probes = variable_probes(taxa, states, ordered, needs.symmetric, subtracts)
+    if needs.variable_only:
+        return probes
+    return Probes(probes.codes[:, :0], probes.allowed, probes.factors[:0])
 
 
 def _compress(
@@ -260,6 +250,28 @@ def _allowed(data: Matrix, states: int) -> np.ndarray:
     return state_flags(data.masks, range(states)) | (data.masks >= np.uint64(GAP))[:, None]
 
 
+def _unobservable(
+    data: Matrix, columns: np.ndarray, allowed: np.ndarray, ordered: bool, needs: Needs
+) -> np.ndarray:
+    flags = functools.reduce(np.logical_and, (allowed[row[columns]] for row in data.codes)).any(1)
+    for place in np.flatnonzero(~flags) if needs.informative_only else ():
+        cells = allowed[data.codes[:, columns[place]]]
+        # MrBayes takes any character as informative in which a cell has some of the states.
+        is_partial = needs.as_binary and ((cells.sum(axis=1) > 1) & ~cells.all(axis=1)).any()
+        flags[place] = not is_partial and may_be_uninformative(cells, ordered)
+    return flags
+
+
+def unobservable_characters(data: Matrix, columns: np.ndarray, needs: Needs) -> list[int]:
+    """Return those of some standard characters that +ASC or +ASC_INF leaves out."""
+    pairs = zip(columns.tolist(), count_states(data, columns).tolist(), strict=True)
+    return [
+        i
+        for i, states in pairs
+        if _unobservable(data, np.array([i]), _allowed(data, states), data.ordered[i], needs)[0]
+    ]
+
+
 def blocks_of(
     data: Matrix, needs: Needs, characters: Characters, merged: bool = True
 ) -> dict[Form, Block]:
@@ -297,8 +309,7 @@ def blocks_of(
         chosen = columns[(counts == states) & (ordered == is_ordered)]
         allowed = _allowed(data, states)
         if variable_only:
-            rows = (allowed[row[chosen]] for row in data.codes)
-            invariant = functools.reduce(np.logical_and, rows).any(axis=1)
+            invariant = _unobservable(data, chosen, allowed, is_ordered, needs)
             constant += chosen[invariant].tolist()
             chosen = chosen[~invariant]
         is_whole = np.array_equal(chosen, np.arange(data.characters))
@@ -314,13 +325,16 @@ def blocks_of(
             block = _compress(codes, allowed, weights, probes, merged)
             blocks[Form(states, is_ordered)] = block._replace(characters=chosen)
     if constant:
-        found = (
-            f"{data.source}: character {listing([str(i + 1) for i in sorted(constant)])} "
-            "may be constant"
+        fault, term, kept = (
+            ("uninformative", "+ASC_INF", "informative")
+            if needs.informative_only
+            else ("constant", "+ASC", "variable")
         )
+        numbers = listing([str(i + 1) for i in sorted(constant)])
+        found = f"{data.source}: character {numbers} may be {fault}"
         if kind in SEQUENCE_STATES or not blocks:
-            raise InputError(f"{found}, but +ASC is for variable characters only")
-        warn(f"{found}, and is left out under +ASC")
+            raise InputError(f"{found}, but {term} is for {kept} characters only")
+        warn(f"{found}, and is left out under {term}")
     return blocks
 
 

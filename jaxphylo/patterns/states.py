@@ -15,6 +15,7 @@ from jaxphylo.kernels.inputs import ALPHABET_MULTIPLE, Screen
 from jaxphylo.models.checks import check_model
 from jaxphylo.models.choice import LEAST_FREQUENCY
 from jaxphylo.models.model import AnyModel, Model, fixed_states, substitution_of
+from jaxphylo.patterns.ascertainment import is_observable
 from jaxphylo.patterns.cells import Cells
 from jaxphylo.patterns.packing import CHUNK
 from jaxphylo.patterns.prepared import Characterwise, DataShape, Observed, Prepared, layout_of
@@ -99,7 +100,8 @@ def _prepared(
     weights = counted = jnp.where((states == codes).all(axis=0), 1.0, jnp.nan).astype(float)
     if needs.variable_only:
         if_constant = jnp.nan if needs.kind in SEQUENCE_STATES else 0
-        counted *= jnp.where((codes == codes[:1]).all(axis=0), if_constant, 1)
+        is_kept = is_observable(codes, count, needs.ordered, needs.informative_only)
+        counted *= jnp.where(is_kept, 1, if_constant)
     stack = _patterns(codes, counted, count, needs)
     places = stack.probes.shape[1] + jnp.arange(len(weights), dtype=jnp.int32)
     flags = codes[:, None] == jnp.arange(count, dtype=jnp.uint8)[None, :, None]

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -12,13 +12,15 @@ from jaxphylo.characters.codons import sense_codons
 from jaxphylo.characters.matrix import Matrix, states_of
 from jaxphylo.io.newick import format_newick
 from jaxphylo.io.spelling import table_row
-from jaxphylo.io.tokens import quote_for_newick
+from jaxphylo.io.tokens import quote, quote_for_newick
 from jaxphylo.likelihood.ancestral import ancestral_probabilities
 from jaxphylo.models.choice import parts_of
 from jaxphylo.models.model import AnyModel, submodels, substitution_of
 from jaxphylo.parsimony.ancestral import ancestral_states, changed_branches, spell_set
-from jaxphylo.report.drawing import Panel, draw_tree
+from jaxphylo.report.drawing import Drawing, Entry, draw_key, draw_tree
 from jaxphylo.report.page import COLOURS
+from jaxphylo.report.shapes import Figure
+from jaxphylo.summaries.ancestral import AncestralPosterior
 from jaxphylo.trees.adjacency import AdjacencyList, adjacency_of
 from jaxphylo.trees.tree import Tree, merged_nodes
 
@@ -64,11 +66,10 @@ def state_table(trees: Numbered, data: Matrix, gaps: str | None) -> Iterator[str
             )
 
 
-def _probabilities(
-    tree: Tree, data: Matrix, model: AnyModel
+def _with_symbols(
+    table: np.ndarray, data: Matrix, model: AnyModel
 ) -> tuple[np.ndarray, dict[int, list[str]]]:
     """Also return the symbols of each character that counts. Under +ED the first is the gap."""
-    table = np.asarray(ancestral_probabilities(tree, data, model))
     used = table.sum(axis=(0, 2)) > 0
     symbols = {c: list(states_of(data, c)[: table.shape[2]]) for c in np.flatnonzero(used).tolist()}
     for part, characters in parts_of(model):
@@ -81,23 +82,42 @@ def _probabilities(
     return np.concatenate([rest, table], axis=2), {c: ["-", *own] for c, own in symbols.items()}
 
 
+def _rows(
+    heading: list[str], nodes: Iterable[tuple[list, np.ndarray]], states: dict[int, list[str]]
+) -> Iterator[str]:
+    """Each node has its first fields, and its probabilities. Any `heading` comes first."""
+    used, symbols = list(states), list(dict.fromkeys(itertools.chain(*states.values())))
+    if heading:
+        yield table_row([*heading, "character", "state", *(f"p_{s}" for s in symbols)])
+    for fields, table in nodes:
+        for character, shares in zip(used, table[used].round(6).tolist(), strict=True):
+            by_symbol = dict(zip(states[character], shares, strict=False))
+            likeliest = max(by_symbol, key=by_symbol.__getitem__)
+            yield table_row([*fields, character + 1, likeliest, *map(by_symbol.get, symbols)])
+
+
 def probability_table(trees: Numbered, data: Matrix, models: list[AnyModel]) -> Iterator[str]:
-    symbols: list[str] = []
     for (number, tree), model in zip(trees, models, strict=True):
-        table, states = _probabilities(tree, data, model)
-        used = list(states)
-        if not symbols:
-            symbols = list(dict.fromkeys(itertools.chain(*states.values())))
-            yield table_row(
-                ["tree", "node", "taxon", "character", "state", *(f"p_{s}" for s in symbols)]
-            )
-        for node, *names in _nodes(tree):
-            for character, shares in zip(used, table[node, used].round(6).tolist(), strict=True):
-                by_symbol = dict(zip(states[character], shares, strict=False))
-                likeliest = max(by_symbol, key=by_symbol.__getitem__)
-                yield table_row(
-                    [number, *names, character + 1, likeliest, *map(by_symbol.get, symbols)]
-                )
+        found = np.asarray(ancestral_probabilities(tree, data, model))
+        table, states = _with_symbols(found, data, model)
+        nodes = (([number, *names], table[node]) for node, *names in _nodes(tree))
+        yield from _rows(["tree", "node", "taxon"] * (number == trees[0][0]), nodes, states)
+
+
+def posterior_table(
+    found: AncestralPosterior, names: Sequence[str], data: Matrix, model: AnyModel
+) -> Iterator[str]:
+    table, states = _with_symbols(found.probabilities, data, model)
+    clades = (",".join(map(quote, clade)) for clade in found.clades)
+    fields = map(list, zip(names, clades, found.support.round(6), strict=True))
+    return _rows(["node", "clade", "support"], zip(fields, table, strict=True), states)
+
+
+def _captioned(caption: Sequence[str], drawings: Sequence[Drawing], width: float) -> str:
+    """Put the drawings side by side, with the names after the last, and the caption above."""
+    figures = [draw_tree(dataclasses.replace(own, has_names=False), width) for own in drawings[:-1]]
+    whole = functools.reduce(Figure.beside, [*figures, draw_tree(drawings[-1], width + 150)])
+    return draw_key([[Entry("", "", line)] for line in caption], whole.width).above(whole).svg()
 
 
 def _title(data: Matrix, character: int) -> str:
@@ -135,7 +155,8 @@ def parsimony_figures(
             return {node: spell_set(data, character, int(masks[node, character])) for node in nodes}
 
         panels = [
-            Panel(
+            Drawing(
+                adjacency,
                 "4. Second uppass: final sets" * passes,
                 sets(states.final),
                 colours,
@@ -145,41 +166,67 @@ def parsimony_figures(
         ]
         caption = [
             _title(data, character),
-            f"Regions (colours): {count}. Changes (bars, in one most parsimonious "
-            f"history): {len(changes)}. Dashed: inapplicable.",
+            f"Regions (colours): {count}. Changes (bars, under ACCTRAN): {len(changes)}. "
+            "Dashed: inapplicable.",
         ]
         if passes:
             first = {n: ("", "A", "-", "-A")[states.first_down[n, character]] for n in nodes}
             panels[:0] = [
-                Panel("1. First downpass (A: applicable)", first),
-                Panel(
+                Drawing(adjacency, "1. First downpass (A: applicable)", first),
+                Drawing(
+                    adjacency,
                     "2. First uppass",
                     {n: "-A"[int(applicable[n])] for n in nodes},
                     colours,
                     branches,
                 ),
-                Panel("3. Second downpass", sets(states.second_down), colours, branches),
+                Drawing(
+                    adjacency, "3. Second downpass", sets(states.second_down), colours, branches
+                ),
             ]
-        yield draw_tree(adjacency, panels, 240 if passes else 520, caption)
+        yield _captioned(caption, panels, 280 if passes else 520)
 
 
-def probability_figures(
-    tree: Tree, data: Matrix, model: AnyModel, characters: list[int]
+def _state_figures(
+    adjacency: AdjacencyList,
+    rows: Mapping[int, int],
+    found: np.ndarray,
+    data: Matrix,
+    model: AnyModel,
+    characters: list[int],
 ) -> Iterator[str]:
-    adjacency, (table, states) = _adjacency(tree), _probabilities(tree, data, model)
+    """`rows` says where each node's probabilities are among those `found`."""
+    table, states = _with_symbols(found, data, model)
     for character in characters:
-        shares, symbols = table[:, character], states.get(character, [])
-        best = {
-            node: int(shares[node].argmax()) for node in adjacency.preorder() if shares[node].any()
+        shares = {
+            n: table[row, character] for n, row in rows.items() if table[row, character].any()
         }
-        texts = {
-            node: f"{symbols[state]} {100 * shares[node, state]:.0f}"
-            for node, state in best.items()
-        }
+        best = {node: int(own.argmax()) for node, own in shares.items()}
+        texts = {n: f"{states[character][s]} {100 * shares[n][s]:.0f}" for n, s in best.items()}
         texts |= {tip: data.cell(tip, character) for tip in range(len(data.taxa))}
         colours = {node: COLOURS[state % len(COLOURS)] for node, state in best.items()}
         caption = [
             _title(data, character),
             "Each node's likeliest state, and its probability in percent.",
         ]
-        yield draw_tree(adjacency, [Panel("", texts, colours, colours)], 620, caption)
+        yield _captioned(caption, [Drawing(adjacency, "", texts, colours, colours)], 620)
+
+
+def probability_figures(
+    tree: Tree, data: Matrix, model: AnyModel, characters: list[int]
+) -> Iterator[str]:
+    adjacency, found = _adjacency(tree), np.asarray(ancestral_probabilities(tree, data, model))
+    rows = {node: node for node in adjacency.preorder()}
+    return _state_figures(adjacency, rows, found, data, model, characters)
+
+
+def posterior_figures(
+    consensus: AdjacencyList,
+    nodes: Sequence[int],
+    found: AncestralPosterior,
+    data: Matrix,
+    model: AnyModel,
+    characters: list[int],
+) -> Iterator[str]:
+    rows = {node: row for row, node in enumerate(nodes)}
+    return _state_figures(consensus, rows, found.probabilities, data, model, characters)

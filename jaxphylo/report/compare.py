@@ -15,7 +15,8 @@ from jaxphylo.io.spelling import table_row
 from jaxphylo.io.support import spell_split
 from jaxphylo.parsimony.climb import TAXA_FOR_SECTORS
 from jaxphylo.parsimony.compare import MAPPED_TREES, PATTERNS, Comparison
-from jaxphylo.report.drawing import Panel, explorable_tree
+from jaxphylo.report.drawing import Drawing
+from jaxphylo.report.explorer import explorable_tree
 from jaxphylo.report.page import COLOURS, plot, render
 from jaxphylo.runtime.types import Json
 from jaxphylo.trees.consensus import consensus_adjacency
@@ -106,7 +107,7 @@ def _consensus(found: Comparison, gaps: str) -> str:
     adjacency, keys = consensus_adjacency(counts, 1)
     disputed = {conflict.side for conflict in found.conflicts if conflict.treatment == gaps}
     colours = {node: COLOURS[1] for node, key in keys.items() if counts.sides[key] in disputed}
-    return explorable_tree(adjacency, Panel(gaps, branch_colours=colours), 130)
+    return explorable_tree(Drawing(adjacency, gaps, branch_colours=colours), width=300)
 
 
 def compare_page(

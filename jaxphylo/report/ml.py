@@ -8,7 +8,9 @@ from jaxphylo.characters.matrix import Matrix
 from jaxphylo.io.spelling import table_row
 from jaxphylo.io.support import spell_split, with_supports
 from jaxphylo.ml.model_choice import Row
-from jaxphylo.report.drawing import Panel, explorable_tree
+from jaxphylo.models.terms import named_spellings
+from jaxphylo.report.drawing import Drawing
+from jaxphylo.report.explorer import explorable_tree
 from jaxphylo.report.page import render
 from jaxphylo.runtime.types import Json
 from jaxphylo.trees.splits import SplitCounts
@@ -31,6 +33,16 @@ def support_table(tree: SplitCounts, supports: Supports) -> Iterator[str]:
         )
 
 
+def _by_part(spelling: str, parameters: dict[str, float]) -> list[tuple[str, str, Json]]:
+    """Return each part's name, model and parameters, if the model is partitioned."""
+    parts = [(name, model, Json()) for name, model in named_spellings(spelling) if name]
+    for column, value in parameters.items() if parts else ():
+        name, _, marks = column.partition("{")
+        for mark in marks.removesuffix("}").split(","):
+            parts[int(mark) - 1][2][name] = value
+    return parts
+
+
 def ml_page(
     data: Matrix,
     figures: Json,
@@ -42,14 +54,17 @@ def ml_page(
 ) -> str:
     adjacency, labels = with_supports(tree, supports, outgroup)
     names = [_NAMES[name] for name in supports]
+    parts = _by_part(settings["model"], figures["parameters"])
     return render(
         "ml.html",
         title=f"Maximum-likelihood tree: {Path(data.source).name}",
         data=data,
         found=figures,
         s=settings,
-        tree=explorable_tree(adjacency, Panel(texts=labels), 620, " / ".join(names), to_scale=True),
+        tree=explorable_tree(Drawing(adjacency, texts=labels, to_scale=True), " / ".join(names)),
+        parts=parts,
+        columns=list(dict.fromkeys(name for *_, values in parts for name in values)),
         supports=names,
-        tables={part: rows[:_MOST_MODELS] for part, rows in tables.items()},
+        tables={part: rows[: max(_MOST_MODELS // len(tables), 3)] for part, rows in tables.items()},
         version=jaxphylo.__version__,
     )

@@ -13,16 +13,19 @@ from jaxphylo.characters.matrix import Matrix
 from jaxphylo.ml.model_choice import ModelChoice, Row
 from jaxphylo.ml.tree_tests import TreeTests
 from jaxphylo.models.model import Model, PartitionedModel
-from jaxphylo.report.drawing import Panel, Times, draw_tree
+from jaxphylo.report.drawing import Drawing, draw_tree
 from jaxphylo.report.page import render
+from jaxphylo.report.time_axis import Times
 from jaxphylo.runtime.display import RunResults
 from jaxphylo.runtime.errors import listing
+from jaxphylo.summaries.diagnostics import shortest_interval
 from jaxphylo.summaries.summary import Samples
 from jaxphylo.trees.adjacency import adjacency_of
 from jaxphylo.trees.time_tree import TimeTree
 from jaxphylo.trees.tree import Tree, flatten, numbered, on_host
 
-_MOST_ROWS, _MOST_CELLS, _MOST_TAXA_DRAWN, _WIDTH = 30, 60, 2000, 420
+_MOST_ROWS, _MOST_CELLS, _MOST_TAXA_DRAWN, _WIDTH = 30, 60, 2000, 560
+_INTERVAL = ("95% HPD from", "to")
 
 
 def _cell(value: object) -> object:
@@ -64,7 +67,7 @@ def _(trees: Tree) -> Markup:
     if not is_drawn:
         return _table(title, (), ())
     adjacency = adjacency_of(flatten(on_host(trees))[0])
-    return _table(title, (), [[draw_tree(adjacency, [Panel()], _WIDTH, to_scale=True)]])
+    return _table(title, (), [[draw_tree(Drawing(adjacency, to_scale=True), _WIDTH).svg()]])
 
 
 @html.register
@@ -73,9 +76,9 @@ def _(tree: TimeTree) -> Markup:
         return _table(f"Time trees with ages of shape {tree.ages.shape}", (), ())
     adjacency, times = (
         adjacency_of(tree.to_tree(numbered(tree.tips))),
-        Times(float(tree.ages.max()), {}),
+        Times(float(tree.ages.max())),
     )
-    drawn = draw_tree(adjacency, [Panel()], _WIDTH, to_scale=True, times=times)
+    drawn = draw_tree(Drawing(adjacency, to_scale=True, times=times), _WIDTH).svg()
     return _table(f"A time tree, with {tree.tips} tips", (), [[drawn]])
 
 
@@ -110,11 +113,11 @@ def _(model: PartitionedModel) -> Markup:
 @html.register
 def _(samples: Samples) -> Markup:
     rows = [
-        (name, values.mean(), *np.quantile(values, [0.025, 0.975]))
+        (name, values.mean(), np.median(values), *shortest_interval(values.ravel()))
         for name, values in samples.parameters.items()
     ]
     title = "{} chains of {:,} trees".format(*samples.trees.shape)
-    return _table(title, ("", "mean", "2.5%", "97.5%"), rows)
+    return _table(title, ("", "mean", "median", *_INTERVAL), rows)
 
 
 @html.register
@@ -124,9 +127,10 @@ def _(found: RunResults) -> Markup:
     verdict = (
         "Converged" if found["converged"] else f"NOT converged: {listing(found['problems'], 4)}"
     )
-    rows = [(name, *row.values()) for name, row in found["parameters"].items()]
+    shown = ("mean", "sd", "median", "hpd_lower", "hpd_upper", "ess", "rhat")
+    rows = [(name, *map(row.get, shown)) for name, row in found["parameters"].items()]
     title = f"{verdict}. Stopped by {found['stopped_by']} at generation {found['generations']:,}."
-    return _table(title, ("", "mean", "sd", "2.5%", "97.5%", "ESS", "R-hat"), rows)
+    return _table(title, ("", "mean", "sd", "median", *_INTERVAL, "ESS", "R-hat"), rows)
 
 
 @html.register

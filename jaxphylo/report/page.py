@@ -9,6 +9,9 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
+from jaxphylo.report import methods
+from jaxphylo.report.references import references_in
+
 # Okabe & Ito's colours, which suit colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -27,6 +30,8 @@ def _environment() -> jinja2.Environment:
     environment.filters["number"] = lambda value, digits=".4g": (
         "" if value is None else format(value, digits)
     )
+    environment.filters |= {"references": references_in, "hierarchy": methods.hierarchy}
+    environment.globals["prose"] = methods
     environment.tests["containing"] = lambda values, item: item in values
     return environment
 

@@ -4,8 +4,9 @@ import numpy as np
 from markupsafe import Markup
 
 from jaxphylo.report.charts import Chart, Series, draw_charts
+from jaxphylo.report.time_axis import age_title
 from jaxphylo.runtime.types import Json
-from jaxphylo.summaries.diagnostics import Draws
+from jaxphylo.summaries.diagnostics import Draws, shortest_interval
 
 _LINE, _POINTS = "#0072B2", 60
 
@@ -29,17 +30,17 @@ def log_sizes(draws: Draws, dating: Json) -> tuple[np.ndarray, np.ndarray]:
     return np.append(starts, oldest).repeat(2)[1:-1], np.log10(sizes).repeat(2, axis=1)
 
 
-def population_plot(draws: Draws, dating: Json, latest: float | None) -> Markup | None:
-    """Return the median and the 95% interval, if the size changes. Age 0 is the date `latest`."""
+def population_plot(
+    draws: Draws, dating: Json, latest: float | None, unit: str | None = None
+) -> Markup | None:
+    """Plot the median and the 95% HPD interval, if the size changes. Age 0 is at `latest`."""
     if dating["tree_prior"] not in ("skygrid", "exponential"):
         return None
     ages, logs = log_sizes(draws, dating)
-    times, (low, median, high) = (
-        ages if latest is None else latest - ages,
-        np.quantile(logs, [0.025, 0.5, 0.975], axis=0),
-    )
+    times, median = ages if latest is None else latest - ages, np.median(logs, axis=0)
+    low, high = np.array([shortest_interval(own) for own in logs.T]).T
     band = Series(np.append(times, times[::-1]), np.append(low, high[::-1]), _LINE, is_area=True)
-    labels = "age" if latest is None else "date", "population"
+    labels = age_title(unit) if latest is None else "Year", "Population size"
     return draw_charts(
-        [Chart([band, Series(times, median, "#000")], "", *labels, has_log_y=True)], 640, 260
+        [Chart([band, Series(times, median, "#000")], "", *labels, has_log_y=True)], 900, 280
     )

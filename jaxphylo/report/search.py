@@ -9,13 +9,17 @@ import numpy as np
 
 import jaxphylo
 from jaxphylo.io.spelling import table_row
+from jaxphylo.io.support import resampling_supports
+from jaxphylo.parsimony.changes import Change
 from jaxphylo.parsimony.climb import TAXA_FOR_SECTORS
 from jaxphylo.parsimony.score import ParsimonyDetails
 from jaxphylo.patterns.treatment import Treated
-from jaxphylo.report.drawing import Panel, explorable_tree
+from jaxphylo.report.changes import MOST_SHOWN, tree_with_changes
+from jaxphylo.report.drawing import Drawing
+from jaxphylo.report.explorer import explorable_tree
 from jaxphylo.report.page import render
 from jaxphylo.runtime.types import Json
-from jaxphylo.trees.consensus import consensus_adjacency
+from jaxphylo.trees.consensus import rooted_consensus
 from jaxphylo.trees.rogues import Rogues
 from jaxphylo.trees.splits import SplitCounts
 
@@ -73,25 +77,41 @@ def search_page(
     resampled: SplitCounts | None,
     bremer: dict[int, float],
     rogues: Rogues,
+    method: str,
+    changes: list[Change] | None,
 ) -> str:
-    adjacency, keys = consensus_adjacency(best, 1, outgroup or (0,))
+    """`method` is that of the resampling. `changes` are those of all the best trees, if known."""
+    adjacency, keys = rooted_consensus(best, outgroup or (0,))
+    shares = resampling_supports(best, resampled, method) if resampled else {}
 
     def support(key: int) -> str:
-        texts = [f"{100 * resampled.counts[key] / resampled.trees:.0f}"] if resampled else []
+        texts = [f"{round(100 * shares[key])}"] if resampled else []
         if bremer:
             cost = bremer.get(key, math.nan)
             texts.append(f"{cost:.3g}" if math.isfinite(cost) else "-")
         return "/".join(texts)
 
-    texts = {node: support(key) for node, key in keys.items() if node in adjacency.children}
-    kinds = ["resampling %"] * bool(resampled) + ["Bremer support"] * bool(bremer)
+    inner = (node for node, key in keys.items() if best.is_informative(key))
+    drawing = Drawing(adjacency, texts={node: support(keys[node]) for node in inner})
+    measure = "GC" if method == "symmetric" else f"{method} %"
+    meaning = " / ".join([measure] * bool(resampled) + ["Bremer support"] * bool(bremer))
+    changes = changes if changes is not None and len(changes) <= MOST_SHOWN else None
+    tree = (
+        explorable_tree(drawing, meaning)
+        if changes is None
+        else tree_with_changes(drawing, meaning, changes, treated.data, best.trees)
+    )
     return render(
         "search.html",
         title=f"Most parsimonious trees: {Path(treated.data.source).name}",
         data=treated.data,
         found=figures,
         s=settings,
-        tree=explorable_tree(adjacency, Panel(texts=texts), 620, " / ".join(kinds)),
+        tree=tree,
+        method=method,
+        ordered=int((treated.data.ordered & (treated.weights > 0)).sum()),
+        has_changes=changes is not None,
+        root=None if outgroup else best.taxa[0],
         resampled=resampled.trees if resampled else 0,
         has_sectors=len(best.taxa) >= TAXA_FOR_SECTORS,
         bremer=bool(bremer),

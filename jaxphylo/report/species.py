@@ -12,7 +12,8 @@ from jaxphylo.io.locus_tables import with_trees
 from jaxphylo.io.spelling import table_row
 from jaxphylo.io.support import labelled_newick
 from jaxphylo.io.tokens import quote_for_newick
-from jaxphylo.report.drawing import Panel, explorable_tree
+from jaxphylo.report.drawing import Drawing
+from jaxphylo.report.explorer import explorable_tree
 from jaxphylo.report.page import render
 from jaxphylo.runtime.types import Json
 from jaxphylo.species.analysis import FEW_GENES, Found, SpeciesTree
@@ -95,16 +96,14 @@ def species_page(source: str, found: Found, loci: list[Json], figures: Json, set
     bare = [tip for tip in range(len(adjacency.taxa)) if tip not in adjacency.lengths]
     stub = float(np.mean([0.1, *filter(math.isfinite, adjacency.lengths.values())])) / 2
     drawn = dataclasses.replace(adjacency, lengths=adjacency.lengths | dict.fromkeys(bare, stub))
-    panel, meaning = (
-        Panel(texts=texts, branch_colours=dict.fromkeys(bare, "#bbb")),
-        ["local posterior", *names],
-    )
+    grey = dict.fromkeys(bare, "#bbb")
+    drawing = Drawing(drawn, "", texts, {}, grey, to_scale=True, length_unit="coalescent units")
     return render(
         "species.html",
         title=f"Species tree: {Path(source).name}",
         found=figures,
         s=settings,
-        tree=explorable_tree(drawn, panel, 700, " / ".join(meaning), to_scale=True),
+        tree=explorable_tree(drawing, " / ".join(["local posterior", *names])),
         branches=_known(branches),
         loci=_known(loci),
         taxa=_known(found.result.taxa),

@@ -88,12 +88,12 @@ class Driver:
         self.last = self.exact or settings.get("most_generations")
         self.cycle = parallel.cycle
         self.pooled = even_parts(len(parallel.sizes), settings["runs"])
-        is_new, is_dated = not state.file_sizes, parallel.problem.settled is not None
+        is_new, clock = not state.file_sizes, (settings.get("dating") or {}).get("clock")
         sizes = state.file_sizes or [[0, 0]] * len(self.pooled)
         if not is_new:
             self._take_thinned()
         self.writers = [
-            SampleWriter(prefix, run, self.times * int(chains) * (not is_new), sizes[run], is_dated)
+            SampleWriter(prefix, run, self.times * int(chains) * (not is_new), sizes[run], clock)
             for run, chains in enumerate(self.pooled if devices.is_leader() else ())
         ]
         runs = np.repeat(np.arange(len(self.pooled)), self.pooled)
@@ -166,26 +166,26 @@ class Driver:
         checkpoint.save(self.path, self.state, self.parallel)
 
     def _record(self, progress: Progress) -> None:
+        sampled = progress.trees, progress.values, progress.relaxed
         if (stride := self.every // self.burn_in.every) > 1:
             first = progress.values.shape[1] - 1 - self.state.generation // self.burn_in.every
-            trees, values = jax.tree.map(lambda x: x[:, first % stride :: stride], progress[:2])
-            progress = progress._replace(trees=trees, values=values)
-        taken = progress.values.shape[1]
-        if not taken or not self.writers:
+            sampled = jax.tree.map(lambda x: x[:, first % stride :: stride], sampled)
+        trees, values, _ = sampled
+        if not (taken := values.shape[1]) or not self.writers:
             return
         for writer, end, chains in zip(
             self.writers, self.pooled.cumsum(), self.pooled, strict=True
         ):
-            trees, values = jax.tree.map(
-                lambda x, a=end - chains, b=end: x[a:b].swapaxes(0, 1), progress[:2]
-            )
-            rows = values.reshape(-1, values.shape[-1])
-            writer.write(flatten(trees), rows, self.every, self.parallel.columns)
+
+            def as_rows(leaf: np.ndarray, end: int = end, chains: int = chains) -> np.ndarray:
+                own = leaf[end - chains : end].swapaxes(0, 1)
+                return own.reshape(taken * chains, *leaf.shape[2:])
+
+            writer.write(*jax.tree.map(as_rows, sampled), self.every, self.parallel.columns)  # type: ignore[call-arg]
         if self.watching:
-            times, trees = np.arange(self.times - taken, self.times), progress.trees
             trees = with_root_tip(trees) if self.parallel.problem.settled else trees
-            self.monitor.add(times, trees, progress.values, self.times)
-        self.level = f"lnL {progress.values[:, -1, 0].mean():.1f}"
+            self.monitor.add(np.arange(self.times - taken, self.times), trees, values, self.times)
+        self.level = f"lnL {values[:, -1, 0].mean():.1f}"
 
     def _next_check(self) -> float:
         if not self.watching:

@@ -53,6 +53,8 @@ class Progress(NamedTuple):
     tally: Tally
     latest: Tree  # [ladders, chains of a ladder]
     points: Float[np.ndarray, "ladders chains coordinates"]  # their `joint_coordinates`
+    # The expected changes above each node of `trees`, under each relaxed clock.
+    relaxed: Float[np.ndarray, "ladders samples clocks nodes"]
 
     def pooled_tally(self) -> Tally:
         return Tally(
@@ -87,9 +89,9 @@ def _tree(backend: Backend, target: Target, chain: State) -> Tree:
     return kernels.tree_of_half_edges(backend, edges, target.taxa)
 
 
-def _describe(backend: Backend, target: Target, chain: State) -> tuple[Tree, Array]:
+def _describe(backend: Backend, target: Target, chain: State) -> tuple[Tree, Array, Array]:
     tree = _tree(backend, target, chain)
-    own, after = chain.dates or tree, jnp.zeros(0)
+    own, after, relaxed = chain.dates or tree, jnp.zeros(0), jnp.zeros((0, 0))
     before = tree.lengths.sum(where=target.in_use(len(tree.lengths)))
     if target.length_axes:
         own = kernels.tree_of_half_edges(backend, chain.edges, target.taxa)
@@ -97,9 +99,12 @@ def _describe(backend: Backend, target: Target, chain: State) -> tuple[Tree, Arr
     log_prior = target.log_tree_prior(own)
     if target.time_prior and chain.dates:
         before, after = target.time_prior.column_values(chain.dates)
+        if len(chain.dates.logs):
+            spelled = functools.partial(chain.dates.tree.to_tree, target.taxa)
+            relaxed = jax.vmap(spelled)(target.time_prior.lengths(chain.dates)).node_lengths
     columns, log_jacobian = column_values(chain.model, target.observed.part_sizes)
     log_prior += target.log_model_prior(chain.model) + log_jacobian
-    return tree, jnp.hstack([chain.totals.sum(), log_prior, before, columns, after])
+    return tree, jnp.hstack([chain.totals.sum(), log_prior, before, columns, after]), relaxed
 
 
 def _advance_group(
@@ -157,12 +162,14 @@ def _advance_group(
     _, _, state, tally, samples, _ = jax.lax.while_loop(lambda carry: carry[0], segment, carry)
 
     coldest, log_likelihoods = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), samples)
-    trees, values = _each_chain(functools.partial(_describe, backend, target), coldest)
+    trees, values, relaxed = _each_chain(functools.partial(_describe, backend, target), coldest)
     chains = state.chains
     latest = _each_chain(functools.partial(_tree, backend, target), chains)
     both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=1), coldest, chains)
     points: list = jnp.split(_each_chain(joint_coordinates, both), [most_samples], axis=1)
-    progress = Progress(trees, values, log_likelihoods, points[0], tally, latest, points[1])
+    progress = Progress(
+        trees, values, log_likelihoods, points[0], tally, latest, points[1], relaxed
+    )
     return state._replace(partials=()), progress
 
 
@@ -321,5 +328,6 @@ class ParallelChains:
         numbers[0] = numbers[0][..., self.column_order]
         taxa = self.problem.data.taxa
         trees, latest = (without_padding(own, taxa) for own in (trees, progress.latest))
-        progress = Progress(trees, *numbers, progress.tally, latest, progress.points)  # type: ignore[call-arg]
+        relaxed = progress.relaxed[:, :taken]
+        progress = Progress(trees, *numbers, progress.tally, latest, progress.points, relaxed)  # type: ignore[call-arg]
         return self._resized(ladders, len(taxa)), progress

@@ -298,10 +298,14 @@ def _parallel_chains(
     )
 
 
-def _summarized(driver: Driver, prefix: str, wanted: Sequence[Sumt]) -> tuple[Summary, Json]:
+def _summarized(
+    driver: Driver, prefix: str, wanted: Sequence[Sumt], latest_date: float | None
+) -> tuple[Summary, Json]:
     """Write each summary's files, and return the first with its figures."""
     split_error = driver.state.settings.get("split_error")
     judged, found = summary_of(driver.files(), driver.whole_seconds, split_error), []
+    dates = (driver.state.settings.get("dating") or {}).get("tip_dates", {})
+    bounds = {name: age_prior(spelling).bounds for name, spelling in dates.items()}
     for number, (burn_in, threshold, without) in enumerate(wanted, 1):
         summary = judged
         if burn_in != 0.25 or without:
@@ -311,6 +315,8 @@ def _summarized(driver: Driver, prefix: str, wanted: Sequence[Sumt]) -> tuple[Su
         summary.outgroup = [
             summary.pooled.taxa.index(name) for name in names if name not in without
         ]
+        summary.age_ranges = {name: own for name, own in bounds.items() if own[0] < own[1] < np.inf}
+        summary.latest_date = latest_date
         own = prefix + f".sumt{number}" * (number > 1)
         summary_files.write_summary(own, summary, threshold)
         found.append((summary, summary_files.figures_of(summary)))
@@ -425,7 +431,8 @@ def analyse(
         summary = summary_of(driver.files(), None, request.split_error)
         figures = summary.diagnostics
     else:
-        summary, figures = _summarized(driver, prefix, script.summaries if script else [Sumt()])
+        wanted = script.summaries if script else [Sumt()]
+        summary, figures = _summarized(driver, prefix, wanted, results.get("latest_date"))  # type: ignore[arg-type]
     if script:
         settings |= script.summaries[0]._asdict()
     if state.generation < 4 * state.tuned_by:

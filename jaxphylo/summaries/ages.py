@@ -1,5 +1,6 @@
 """The ages of clades in a sample of time trees, and the trees that sum them up."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from jaxphylo.trees.splits import SplitCounts, count_splits
 from jaxphylo.trees.time_tree import snapped
 from jaxphylo.trees.tree import Tree, flatten
 
+ANCESTRAL = 0.5  # the probability from which a tip is drawn as a sampled ancestor
+
 
 class Age(NamedTuple):
     """A node's age over the samples, in the unit of the dates."""
@@ -24,6 +27,15 @@ class Age(NamedTuple):
     ancestral: float  # the share of trees in which a tip is a sampled ancestor
 
 
+class Rate(NamedTuple):
+    """A branch's rate over the samples, in expected changes for each site and unit of time."""
+
+    mean: float
+    median: float
+    low: float
+    high: float
+
+
 class DatedTree(NamedTuple):
     """Nodes stand at their median ages, but never below a child. Mappings are by node."""
 
@@ -31,6 +43,7 @@ class DatedTree(NamedTuple):
     keys: dict[int, int]
     ages: dict[int, Age]
     root_age: float
+    rates: dict[int, list[Rate]]  # of each relaxed clock
 
 
 class Ages:
@@ -38,10 +51,16 @@ class Ages:
 
     Where the log has MrBayes' TH and clockrate, those give the scale. Otherwise lengths are times,
     and each tree's youngest tip has age 0. `stems` are what pruning has taken off each TH.
+    `relaxed` has the same trees with each relaxed clock's lengths.
     """
 
     def __init__(
-        self, trees: Tree, keys: np.ndarray, draws: Draws, stems: np.ndarray | float
+        self,
+        trees: Tree,
+        keys: np.ndarray,
+        draws: Draws,
+        stems: np.ndarray | float,
+        relaxed: Sequence[Tree] = (),
     ) -> None:
         self.trees, self.keys = flatten(trees), keys.reshape(-1, keys.shape[-1])
         if not np.isfinite(self.trees.lengths).all():
@@ -51,11 +70,31 @@ class Ages:
         ages = snapped(
             (depths.max(axis=1) if height is None else height.ravel() - stems)[:, None] - depths
         )
+        durations = np.asarray(self.trees.lengths, float)
         if height is not None and rate is not None:
-            ages /= rate.reshape(-1, 1)
+            ages, durations = ages / rate.reshape(-1, 1), durations / rate.reshape(-1, 1)
         self._order = order = np.argsort(self.keys, axis=None)
         self._sorted, self._ages = self.keys.ravel()[order], ages.ravel()[order]
         self._are_flat = (np.asarray(self.trees.lengths) == 0).ravel()[order]
+        self._rates = []
+        for lengths in (np.asarray(flatten(own).lengths, float) for own in relaxed):
+            is_known = (durations > 0) & lengths.any(axis=1, keepdims=True)
+            rates = np.divide(lengths, durations, np.full_like(lengths, np.nan), where=is_known)
+            self._rates.append(rates.ravel()[order])
+
+    @property
+    def clocks(self) -> int:
+        """The number of relaxed clocks."""
+        return len(self._rates)
+
+    def rates_of(self, key: int) -> list[Rate]:
+        """Return the rate of the branch above a clade under each clock, unless it never has one."""
+        known = (own[~np.isnan(own)] for own in (x[self._places(key)] for x in self._rates))
+        return [
+            Rate(*map(float, (own.mean(), np.median(own), *shortest_interval(own))))
+            for own in known
+            if len(own)
+        ]
 
     def _places(self, key: int) -> slice:
         return slice(*(np.searchsorted(self._sorted, np.uint64(key), s) for s in ("left", "right")))
@@ -81,7 +120,8 @@ class Ages:
             own = ages[node].median if node in ages else 0.0
             places[node] = max([own, *(places[child] for child in below)])
             adjacency.lengths |= {child: places[node] - places[child] for child in below}
-        return DatedTree(adjacency, keys, ages, places[adjacency.root])
+        rates = {node: found for node, key in keys.items() if (found := self.rates_of(key))}
+        return DatedTree(adjacency, keys, ages, places[adjacency.root], rates)
 
     def most_credible(self, counts: SplitCounts) -> DatedTree:
         """Return the sampled topology with the greatest product of its clades' frequencies."""

@@ -142,6 +142,8 @@ def _parameters(draws: Draws) -> dict[str, Json]:
         if series.shape[1] >= 8 and np.ptp(series) > 0:
             row["ess"] = effective_size(series)
             row["rhat"] = r_hat(series) if len(series) > 1 else None
+        row["median"] = np.median(series)
+        row["hpd_lower"], row["hpd_upper"] = shortest_interval(series.ravel())
         table[name] = row
     return table
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jaxphylo.io import relaxed_clocks
 from jaxphylo.io.samples import (
     holds_time_trees,
     is_trace,
@@ -156,10 +157,12 @@ class SampleFiles:
     def is_chosen(self, run: int, rows: np.ndarray, chosen: list[np.ndarray]) -> np.ndarray:
         return np.isin(rows, self.pairs[run][0][chosen[run]])
 
-    def chunks(self, run: int) -> Iterator[tuple[np.ndarray, Tree]]:
-        """Yield trees with their row numbers."""
+    def chunks(
+        self, run: int, stream: TreeStream | None = None
+    ) -> Iterator[tuple[np.ndarray, Tree]]:
+        """Yield trees with their row numbers, from the run's file or a `stream` in its place."""
         start, size, members = 0, max((1 << 18) // len(self.taxa), 1), self.members[run]
-        for chunk in in_chunks(self._stream(self.paths[run], "signed"), size):
+        for chunk in in_chunks(stream or self._stream(self.paths[run], "signed"), size):
             # A live run's file may have grown, and a joined one holds other runs too.
             rows = np.arange(*np.searchsorted(members, [start, start + len(chunk)]))
             chunk, start = chunk[members[rows] - start], start + len(chunk)
@@ -225,12 +228,23 @@ class SampleFiles:
             node_depths(flatten(whole.select(chosen)))[:, tip] - node_depths(flatten(trees))[:, 1]
         )
 
-    def select(self, chosen: list[np.ndarray]) -> Tree:
-        return self.by_chain(
-            [
-                concatenate(
-                    [chunk[self.is_chosen(run, rows, chosen)] for rows, chunk in self.chunks(run)]
-                )
-                for run in range(len(self.paths))
-            ]
-        )
+    def select(self, chosen: list[np.ndarray], clock: bytes | None = None) -> Tree:
+        """Return trees [chains, times]. With a `clock`, its expected changes are their lengths."""
+
+        def of_run(run: int, path: PathLike) -> Tree:
+            stream = None
+            if clock:
+                rows = set(self.members[run][self.pairs[run][0][chosen[run]]].ravel().tolist())
+                blocks = relaxed_clocks.with_relaxed_lengths(path, clock, rows)
+                stream = TreeStream(blocks, str(path), self.names, "signed", are_samples=True)
+            chunks = self.chunks(run, stream)
+            return concatenate([own[self.is_chosen(run, rows, chosen)] for rows, own in chunks])
+
+        return self.by_chain([of_run(run, path) for run, path in enumerate(self.paths)])
+
+    def relaxed(self, chosen: list[np.ndarray]) -> list[Tree]:
+        """Return the chosen trees with the lengths of each relaxed clock, or 0 where unknown."""
+        return [self.select(chosen, clock) for clock in self.relaxed_clocks()]
+
+    def relaxed_clocks(self) -> list[bytes]:
+        return relaxed_clocks.clocks_in(self.paths[0], int(self.members[0][-1]))

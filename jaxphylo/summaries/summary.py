@@ -1,9 +1,10 @@
 """Summaries of sample files, ours or another program's, in memory that does not grow with them."""
 
 import dataclasses
+import functools
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from jaxphylo.summaries.diagnostics import (
     kept_times,
     limits_for,
     share_of,
+    shortest_interval,
     split_agreement,
     usual_figures,
 )
@@ -55,6 +57,19 @@ class Summary:
     diagnostics: Json
     ages: Ages | None  # of rooted trees
     outgroup: Sequence[int] = ()  # on which the consensus hangs
+    age_ranges: Mapping[str, tuple[float, ...]] = dataclasses.field(default_factory=dict)  # of tips
+    latest_date: float | None = None  # the calendar date of age 0
+
+    @functools.cached_property
+    def _by_branch(self) -> tuple[np.ndarray, np.ndarray]:
+        order = np.argsort(self.branch_keys)
+        return self.branch_keys[order], self.branch_lengths[order]
+
+    def length_of(self, key: int) -> tuple[float, float, float] | None:
+        """Return the median and the 95% HPD interval of a branch's length, if the draws have it."""
+        keys, lengths = self._by_branch
+        own = lengths[slice(*(np.searchsorted(keys, np.uint64(key), s) for s in ("left", "right")))]
+        return (float(np.median(own)), *shortest_interval(own)) if len(own) else None
 
 
 def read_samples(paths: Sequence[PathLike], *, burn_in: float | None = None) -> Samples:
@@ -127,6 +142,9 @@ def summary_of(
         }
     lengths = trees.lengths.ravel()[: 0 if files.weights else None]
     count = sum(count - share_of(count, files.burn_in) for count in files.rows)
+    ages = None
+    if files.rooted:
+        ages = Ages(trees, keys, draws, files.lost_stems(chosen, trees), files.relaxed(chosen))
     return Summary(
         runs,
         pooled,
@@ -137,5 +155,5 @@ def summary_of(
         keys.ravel()[: len(lengths)],
         lengths,
         figures,
-        Ages(trees, keys, draws, files.lost_stems(chosen, trees)) if files.rooted else None,
+        ages,
     )

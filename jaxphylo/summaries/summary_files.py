@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -13,11 +14,12 @@ from jaxphylo.io.samples import FORMAT_VERSION
 from jaxphylo.io.source import PathLike
 from jaxphylo.io.spelling import table_row
 from jaxphylo.io.support import spell_split
+from jaxphylo.models.substitutions import SUBMODEL
 from jaxphylo.runtime import defaults
 from jaxphylo.runtime.errors import InputError, OtherTaxaError, option
 from jaxphylo.runtime.types import Json
 from jaxphylo.summaries.ages import DatedTree
-from jaxphylo.summaries.diagnostics import CREDIBILITY, shortest_interval
+from jaxphylo.summaries.diagnostics import CREDIBILITY
 from jaxphylo.summaries.sample_files import SampleFiles
 from jaxphylo.summaries.summary import Summary, summary_of
 from jaxphylo.trees.adjacency import AdjacencyList, adjacency_of
@@ -51,6 +53,16 @@ def _support(summary: Summary, key: int) -> str:
     )
 
 
+def _estimate(name: str, mean: float, median: float, low: float, high: float) -> str:
+    return (
+        f"{name}_mean={mean:.8e},{name}_median={median:.8e},{name}_95%HPD={{{low:.8e},{high:.8e}}}"
+    )
+
+
+def _rate_names(clocks: int) -> list[str]:
+    return ["rate"] if clocks == 1 else [f"rate{i + 1}" for i in range(clocks)]
+
+
 def _tree_file(heading: str, adjacency: AdjacencyList, *comments: dict[int, str]) -> str:
     numbers = [str(tip + 1) for tip in range(len(adjacency.taxa))]
     start = _HEADER + taxa_block(adjacency.taxa) + trees_block_start(adjacency.taxa)
@@ -61,13 +73,16 @@ def _dated_file(summary: Summary, name: str, tree: DatedTree) -> str:
     """BEAST's users look for heights, and MrBayes' for ages. Both are times."""
     notes = {node: _support(summary, key) for node, key in tree.keys.items()}
     for node, age in tree.ages.items():
-        for word in ("height", "age"):
-            notes[node] += (
-                f",{word}_mean={age.mean:.8e},{word}_median={age.median:.8e},"
-                f"{word}_95%HPD={{{age.low:.8e},{age.high:.8e}}}"
-            )
+        notes[node] += "".join(f",{_estimate(word, *age[:4])}" for word in ("height", "age"))
         if node not in tree.adjacency.children:
             notes[node] += f",ancestor_prob={age.ancestral:.8e}"
+            if span := summary.age_ranges.get(tree.adjacency.taxa[node]):
+                notes[node] += f",given_ages={{{span[0]:.10g},{span[1]:.10g}}}"
+    for node, rates in tree.rates.items():
+        named = zip(_rate_names(len(rates)), rates, strict=True)
+        notes[node] += "".join(f",{_estimate(word, *rate)}" for word, rate in named)
+    if summary.latest_date is not None:
+        notes[tree.adjacency.root] += f",latest_date={summary.latest_date:.10g}"
     return _tree_file(f"{name} = [&R]", tree.adjacency, {n: f"[&{t}]" for n, t in notes.items()})
 
 
@@ -77,32 +92,28 @@ def _consensus(summary: Summary, outgroup: Sequence[int], threshold: float) -> s
         return _dated_file(summary, name, summary.ages.consensus(pooled, threshold))
     adjacency, keys = consensus_adjacency(pooled, threshold, outgroup)
     warn_unless_clade(adjacency, outgroup, "the consensus")
-    order = np.argsort(summary.branch_keys)
-    sorted_keys, labels, after = summary.branch_keys[order], {}, {}
+    labels, after = {}, {}
     for node, key in keys.items():
         labels[node] = f"[&{_support(summary, key)}]"
-        first, last = (
-            np.searchsorted(sorted_keys, np.uint64(key), side) for side in ("left", "right")
-        )
-        if len(lengths := summary.branch_lengths[order[first:last]]):
-            low, high = shortest_interval(lengths)
-            after[node] = (
-                f"[&length_mean={adjacency.lengths[node]:.8e},length_median={np.median(lengths):.8e},"
-                f"length_95%HPD={{{low:.8e},{high:.8e}}}]"
-            )
+        if length := summary.length_of(key):
+            after[node] = f"[&{_estimate('length', adjacency.lengths[node], *length)}]"
     return _tree_file(f"{name} = [&U]", adjacency, labels, after)
 
 
 def _splits(summary: Summary) -> Iterator[str]:
     pooled = summary.pooled
     runs = (f"run{i + 1}" for i in range(len(summary.runs)))
-    ages = ["median_age", "age_lower", "age_upper"] * bool(summary.ages)
-    yield table_row(["split", "frequency", "deviation", "mean_length", *runs, *ages])
+    clocks = summary.ages.clocks if summary.ages else 0
+    names = [*["age"] * bool(summary.ages), "length", *_rate_names(clocks)]
+    intervals = (own for n in names for own in (f"median_{n}", f"{n}_lower", f"{n}_upper"))
+    yield table_row(["split", "frequency", "deviation", "mean_length", *runs, *intervals])
     for key, frequency in pooled.frequencies().items():
         side, by_run = spell_split(pooled.sides[key], pooled.taxa), run_frequencies(summary, key)
-        length = pooled.length_sums[key] / pooled.counts[key]
-        age = summary.ages and summary.ages.of(key)
-        figures = age[1:4] if age else [""] * len(ages)
+        length, found = pooled.length_sums[key] / pooled.counts[key], [summary.length_of(key)]
+        if summary.ages:
+            rates: list = [own[1:] for own in summary.ages.rates_of(key)] or [None] * clocks
+            found = [(age := summary.ages.of(key)) and age[1:4], *found, *rates]
+        figures = (figure for own in found for figure in own or [""] * 3)
         yield table_row([side, frequency, _deviation(by_run), length, *by_run, *figures])
 
 
@@ -151,13 +162,27 @@ def write_summary(prefix: str, summary: Summary, threshold: float) -> None:
         write_text(prefix + MOST_CREDIBLE, _dated_file(summary, "mcc", tree))
 
 
+def _submodels(summary: Summary) -> Json:
+    """Return the probability of each way to tie GTR's rates, for each column that samples them."""
+    found, draws = {}, summary.draws
+    for name, values in zip(draws.columns, np.moveaxis(draws.values, -1, 0), strict=True):
+        if name.startswith(SUBMODEL):
+            counts = Counter(f"{code:.0f}" for code in values.ravel().tolist()).most_common()
+            found[name] = {code: count / values.size for code, count in counts}
+    return {"submodels": found} if found else {}
+
+
 def figures_of(summary: Summary) -> Json:
     """Return the diagnostics and the counts that P.json has."""
     members, complete = credible_set(summary)
-    return summary.diagnostics | {
-        "trees_summarized": summary.trees,
-        "credible_set_size": len(members) if complete else None,
-    }
+    return (
+        summary.diagnostics
+        | _submodels(summary)
+        | {
+            "trees_summarized": summary.trees,
+            "credible_set_size": len(members) if complete else None,
+        }
+    )
 
 
 def summarized(

@@ -1,11 +1,13 @@
 """Trees as lists of children, the form in which they are parsed, written and drawn."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Collection, Iterator
 
 import numpy as np
 
+from jaxphylo.runtime.errors import InputError, listing
 from jaxphylo.trees.tree import Tree, concatenate, from_joins
 
 
@@ -23,6 +25,56 @@ class AdjacencyList:
         while stack:
             yield (node := stack.pop())
             stack.extend(reversed(self.children.get(node, ())))
+
+
+def clades_of(adjacency: AdjacencyList) -> dict[int, tuple[str, ...]]:
+    """Return the taxa below each node, in their own order."""
+    tips: dict[int, list[int]] = {}
+    for node in reversed(list(adjacency.preorder())):
+        tips[node] = sorted(t for c in adjacency.children.get(node, ()) for t in tips[c]) or [node]
+    return {node: tuple(adjacency.taxa[tip] for tip in own) for node, own in tips.items()}
+
+
+def ladderized(adjacency: AdjacencyList) -> AdjacencyList:
+    """Put each node's smaller clades first."""
+    sizes: dict[int, int] = {}
+    for node in reversed(list(adjacency.preorder())):
+        sizes[node] = sum(sizes[child] for child in adjacency.children.get(node, ())) or 1
+    children = {n: sorted(own, key=sizes.__getitem__) for n, own in adjacency.children.items()}
+    return dataclasses.replace(adjacency, children=children)
+
+
+def on_outgroup(
+    adjacency: AdjacencyList, outgroup: Collection[int]
+) -> tuple[AdjacencyList, dict[int, int]]:
+    """Root a tree halfway along the branch that parts the outgroup from the other taxa.
+
+    Also return, for each node, the one that was below its branch before.
+    """
+    wanted, clades = tuple(adjacency.taxa[tip] for tip in sorted(outgroup)), clades_of(adjacency)
+    sides = wanted, tuple(name for name in adjacency.taxa if name not in wanted)
+    if (below := next((node for node in clades if clades[node] in sides), None)) is None:
+        raise InputError(
+            f"no branch parts the outgroup from the other taxa: {listing(list(wanted))}"
+        )
+    parents = {child: node for node, own in adjacency.children.items() for child in own}
+    children = {node: list(own) for node, own in adjacency.children.items()}
+    root, before, path = max(clades) + 1, {node: node for node in parents}, [below]
+    while path[-1] in parents:
+        path.append(parents[path[-1]])
+    children[root] = [below, path[1]][:: 1 if clades[below] == wanted else -1]
+    for child, node in itertools.pairwise(path):
+        children[node].remove(child)
+        children[node] += [parents[node]] if node in parents else []
+        before[node] = child
+    lengths = {node: adjacency.lengths.get(old, math.nan) for node, old in before.items()}
+    lengths |= dict.fromkeys(children[root], lengths[below] / 2)
+    if len(children[last := path[-1]]) == 1:  # the old root only halved a branch
+        (only,), holder = children.pop(last), path[-2] if len(path) > 2 else root
+        children[holder][children[holder].index(last)] = only
+        lengths[only] += lengths.pop(last)
+        del before[last]
+    return AdjacencyList(adjacency.taxa, children, lengths, root), before
 
 
 def adjacency_of(tree: Tree) -> AdjacencyList:

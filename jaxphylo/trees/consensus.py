@@ -99,6 +99,18 @@ def consensus_adjacency(
     return adjacency, keys
 
 
+def rooted_consensus(
+    counts: SplitCounts, outgroup: Sequence[int], threshold: float = 1
+) -> tuple[AdjacencyList, dict[int, int]]:
+    """Like `consensus_adjacency`, but with a root halfway along the outgroup's branch."""
+    adjacency, keys = consensus_adjacency(counts, threshold, outgroup)
+    ingroup, adjacency.root = adjacency.root, adjacency.root + 1
+    first = adjacency.children[ingroup].pop(0)
+    adjacency.children[adjacency.root] = [first, ingroup]
+    adjacency.lengths |= dict.fromkeys((first, ingroup), adjacency.lengths[first] / 2)
+    return adjacency, keys | {ingroup: keys[first]}
+
+
 def consensus(
     trees: Tree,
     threshold: float = 0.5,
@@ -137,4 +149,22 @@ def split_frequencies(
     return {
         frozenset(trees.taxa[tip] for tip in members(counts.sides[key])): frequency
         for key, frequency in counts.frequencies().items()
+    }
+
+
+def gc_values(trees: Tree) -> dict[frozenset[str], float]:
+    """Return each split's frequency less that of the commonest split that contradicts it.
+
+    This is the GC of Goloboff et al. (2003), from -1 to 1. The keys are `split_frequencies`' own.
+
+    >>> trees = jp.parse_trees("((a,b),c,(d,e)); ((a,c),b,(d,e));")
+    >>> values = jp.gc_values(trees)
+    >>> values[frozenset("de")], values[frozenset("cde")]
+    (1.0, 0.0)
+    """
+    counts = count_splits(trees)
+    sides = {key: counts.sides[key] for key in counts.frequencies()}
+    return {
+        frozenset(trees.taxa[tip] for tip in members(sides[key])): value
+        for key, value in counts.gc_values(sides).items()
     }

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -117,6 +118,14 @@ class SplitCounts:
         """Return the informative splits' frequencies by key, the commonest first."""
         ranked = sorted(self.counts, key=lambda key: (-self.counts[key], self.sides[key]))
         return {key: self.counts[key] / self.trees for key in ranked if self.is_informative(key)}
+
+    def gc_values(self, sides: Mapping[int, int]) -> dict[int, float]:
+        """Return, for each key's side, its frequency less that of its commonest rival."""
+        ranked, found = [(self.sides[key], share) for key, share in self.frequencies().items()], {}
+        for key, side in sides.items():
+            rivals = (share for other, share in ranked if side & other not in (0, side, other))
+            found[key] = self.counts[key] / self.trees - next(rivals, 0)
+        return found
 
 
 def count_splits(trees: Tree, weights: Any = None) -> SplitCounts:

@@ -147,7 +147,7 @@ def any_polytomy(trees: Tree) -> bool:
 
 def merged_nodes(tree: Tree) -> Array:
     """In a resolved tree the root stays a node, which asymmetric costs can tell."""
-    return tree.collapsed & has_polytomy(tree)
+    return tree.collapsed & has_polytomy(tree)[..., None]
 
 
 def root_share_of(trees: Tree) -> Array:
