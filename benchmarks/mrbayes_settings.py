@@ -60,12 +60,10 @@ def _both(
         timed.write_text(str(common.run(["mb", path.name], cwd=home, stdin=subprocess.DEVNULL)[0]))
     path.write_text(re.sub(r"report .*", "", path.read_text()))
     with common.empty_cache():
-        seconds, verdict = common.run(
+        seconds, _ = common.run(
             [*common.JAXPHYLO, "run", path, "--out", folder / name, "--seed", 1]
         )
-    print(
-        f"{name}: {seconds:.0f} s against {float(timed.read_text()):.0f} s. {verdict.splitlines()[0]}"
-    )
+    print(f"{name}: {seconds:.0f} s against {float(timed.read_text()):.0f} s")
     return [summary_of(SampleFiles(sorted(own.glob(f"{name}.*run*.t")))) for own in (folder, home)]
 
 
@@ -119,7 +117,7 @@ def ancestral(folder: Path) -> None:
         gaps.append(abs(series.mean() - float(row["p_0"])))
         scores.append(gaps[-1] / error)
     print(
-        f"  {len(ours)} characters: at most {max(gaps):.4f} and {max(scores):.1f} standard errors apart"
+        f"  {len(ours)} characters: within {max(gaps):.4f}, and {max(scores):.1f} standard errors"
     )
 
 

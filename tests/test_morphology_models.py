@@ -160,11 +160,11 @@ FROM_MRBAYES = [
         -46.38564,
     ),
     (
-        "lset rates=lnorm coding=informative; prset symdirihyperpr=exp(1);",
+        "lset rates=lnorm coding=informative; prset symdirihyperpr=fixed(2);",
         BINARY,
-        "(t5:0.08726,(((t3:0.3238,t6:0.2537):0.1145,t2:0.2601):0.2062,t4:0.4119):0.03377,t1:0.1307);",
-        {"alpha_symdir": 3.5193},
-        -23.67822,
+        "((t5:0.01639,t2:0.1024):0.1715,(t4:0.03762,(t6:0.007222,t3:0.07378):0.06913):0.1537,t1:0.2476);",
+        {"sigma": 1.0456},
+        -20.94906,
     ),
     (
         "lset nbetacat=3; prset symdirihyperpr=fixed(0.7);",

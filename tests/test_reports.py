@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 
 import jax
 import pytest
-from helpers import names
+from helpers import names, nexus
 
 import jaxphylo as jp
 
@@ -156,4 +156,22 @@ def test_a_species_report_sorts_its_tables_and_keeps_names_as_text(browser, comm
         and not faults
         and not page.evaluate("window.attacked")
     )
+    page.close()
+
+
+def test_a_click_on_a_clade_shows_its_synapomorphies(browser, command):
+    labels = "charstatelabels 1 '<img src=x onerror=window.attacked=1>' / absent present;\nmatrix"
+    Path("in.nex").write_text(nexus(["00", "00", "01", "11", "11"]).replace("matrix", labels))
+    assert command("search", "in.nex", "--seed", 1, "--out", "out").status == 0
+    page = browser.new_page()
+    page.goto(Path("out.html").resolve().as_uri())
+    page.locator(".view [data-node]", has_text="2 taxa").dispatch_event("click")
+    assert page.locator(".details td").all_inner_texts() == [
+        "1 <img src=x onerror=window.attacked=1>",
+        "0 absent",
+        "1 present",
+        "unambiguous",
+    ]
+    figure, view = (page.locator(query).first.bounding_box() for query in (".view svg", ".view"))
+    assert 0.95 < figure["width"] / view["width"] <= 1 and not page.evaluate("window.attacked")
     page.close()

@@ -117,16 +117,20 @@ def by_rate(
     rates: Mapping[int, float], times: Times | None
 ) -> tuple[dict[int, str | None], list[Entry]]:
     """Return the branches' colours, on a scale of logarithms, and a line of the key for them."""
+    # A sampled ancestor has a branch in few of the trees, so its rate says little.
+    ancestors = dict.fromkeys(times.ancestors if times else (), "#BBBBBB")
+    rates = {node: rate for node, rate in rates.items() if node not in ancestors}
     positive = [rate for rate in rates.values() if rate > 0] or [1.0]
     low, high = np.quantile(positive, [0.02, 0.98])  # or one wild branch would grey the others
     span = max(math.log(high / low), 1e-9)
     colours: dict[int, str | None] = {
         node: ramp(math.log(max(rate, low) / low) / span) for node, rate in rates.items()
     }
-    title = (
-        f"Median rate, in changes per site per {times.unit_of_rates if times else 'unit of time'}"
-    )
-    return colours, [Entry("", "", f"{title}: {low:.2g}"), Entry("ramp", "", f"{high:.2g}")]
+    title = f"changes per site per {times.unit_of_rates if times else 'unit of time'} (median rate)"
+    return colours | ancestors, [
+        Entry("", "", f"{low:.2g}"),
+        Entry("ramp", "", f"{high:.2g} {title}"),
+    ]
 
 
 def _rows(adjacency: AdjacencyList) -> dict[int, float]:
@@ -318,20 +322,39 @@ class _Layout:
         return shapes + [Polygon(own, ANCESTOR, 1, INK) for own in marks]
 
     def labels(self) -> list[Shape]:
-        """A label goes on the side of its branch away from the parent, where no other can be."""
-        drawing, shapes, size = self.drawing, list[Shape](), _SMALL * self.font
-        parents = {c: node for node, below in drawing.adjacency.children.items() for c in below}
-        for node, text in drawing.texts.items():
-            if text and node in self.rows:
-                (x, y), colour = self.point(node), drawing.colours.get(node, INK)
-                if node not in drawing.adjacency.children:
-                    shapes.append(Text(x + 5, y + self.font / 3, text, self.font, "start", colour))
-                    continue
-                clear = 0.22 * self.row if self.times.intervals else 0.15 * self.row
-                is_below = self.rows[node] > self.rows[parents.get(node, node)]
-                y += clear + 0.72 * size if is_below else -clear
-                shapes.append(Text(x - 2.5, y, text, size, "end", colour))
-        return shapes
+        """A label goes beside its branch, on the side away from the parent, if that is free.
+
+        Otherwise it takes the other side, or the least move to the left that frees a side.
+        """
+        drawing, size, tree = self.drawing, _SMALL * self.font, self.drawing.adjacency
+        parents = {child: node for node, below in tree.children.items() for child in below}
+        patches, shapes, taken = list[Shape](), list[Shape](), np.zeros((0, 3))
+        clear = self.row * (0.22 if self.times.intervals else 0.15)
+        for node in filter(drawing.texts.get, drawing.depths):
+            (x, y), text, colour = (
+                self.point(node),
+                drawing.texts[node],
+                drawing.colours.get(node, INK),
+            )
+            if node not in tree.children:
+                shapes.append(Text(x + 5, y + self.font / 3, text, self.font, "start", colour))
+                continue
+            is_below, width = (
+                self.rows[node] > self.rows[parents.get(node, node)],
+                self.measure(text, size),
+            )
+            places = []
+            for baseline in (y - clear, y + clear + 0.72 * size)[:: -1 if is_below else 1]:
+                end, level = x - 2.5, taken[abs(taken[:, 2] - baseline) < 0.8 * size]
+                for left, right, _ in level[np.argsort(-level[:, 1])].tolist():
+                    end = left - 3 if left - 3 < end < right + width + 3 else end
+                places.append((end, baseline))
+            end, y = max(places, key=lambda place: place[0])
+            taken = np.vstack([taken, (end - width, end, y)])
+            patch = box(end - width - 0.5, y - 0.78 * size, end + 0.5, y + 0.08 * size)
+            patches.append(Polygon(patch, "#FFFFFF", 0.75))  # in case other branches cross it
+            shapes.append(Text(end, y, text, size, "end", colour))
+        return patches + shapes
 
     def names(self) -> list[Shape]:
         drawing, shapes = self.drawing, list[Shape]()

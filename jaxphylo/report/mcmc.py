@@ -18,7 +18,7 @@ from jaxphylo.summaries.advice import said_once
 from jaxphylo.summaries.ages import ANCESTRAL, DatedTree
 from jaxphylo.summaries.summary import Summary
 from jaxphylo.summaries.summary_files import run_frequencies
-from jaxphylo.trees.adjacency import AdjacencyList
+from jaxphylo.trees.adjacency import AdjacencyList, ladderized
 from jaxphylo.trees.consensus import consensus_adjacency
 
 _MOST_TRACES, _MOST_POINTS, _MOST_SPLITS, _MOST_MOVES = 4, 300, 600, 40
@@ -64,7 +64,7 @@ def _supports(summary: Summary, adjacency: AdjacencyList, keys: dict[int, int]) 
 
 
 def _dated_tree(summary: Summary, tree: DatedTree, unit: str | None) -> Markup:
-    adjacency, names = tree.adjacency, tree.adjacency.taxa
+    adjacency, names = ladderized(tree.adjacency), tree.adjacency.taxa
     times = Times(
         tree.root_age,
         {node: (age.low, age.high) for node, age in tree.ages.items()},

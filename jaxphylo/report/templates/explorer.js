@@ -4,6 +4,7 @@
   // The layout is that of drawing.py, whose figure stands in the page until this runs.
   const ROW = 17, FONT = 12, MARGIN = 8, BAND = 17, SMALL = 0.85, FAMILY = "Arial, Helvetica, 'Liberation Sans', sans-serif";
   const INK = "#222", GREY = "#555", RANGE = "#8C5109", ANCESTOR = "#E69F00", STRIPE = "#F1F1F1";
+  const HALO = { stroke: "white", "stroke-width": 2.5, "stroke-opacity": 0.8, "stroke-linejoin": "round", "paint-order": "stroke" };
   const ZOOM = 1.5, MOST_ZOOM = 30, FOUND = "#D55E00", CHOSEN = "#0072B2";
   const NOT_XML = /[^\t\n\r\u{20}-\u{d7ff}\u{e000}-\u{fffd}\u{10000}-\u{10ffff}]/gu;
   const ruler = document.createElement("canvas").getContext("2d");
@@ -70,6 +71,17 @@
                        support: child.branch.support ?? below.branch.support };
     }
     return root;
+  }
+
+  // A label takes the first baseline that is free, or the least move to the left that frees one.
+  function freePlace(taken, start, baselines, width, size) {
+    const [one, other] = baselines.map((y) => {
+      const level = taken.filter((label) => Math.abs(label.y - y) < 0.8 * size).sort((a, b) => b.x - a.x);
+      return { x: level.reduce((x, label) => label.left - 3 < x && x < label.x + width + 3 ? label.left - 3 : x, start), y };
+    });
+    const place = other.x > one.x ? other : one;
+    taken.push({ ...place, left: place.x - width });
+    return place;
   }
 
   class Explorer {
@@ -230,6 +242,7 @@
       add(svg, "text", { x: left, y: MARGIN + FONT, "font-weight": "bold", "font-size": FONT }, this.data.title);
       const end = this.isDated ? this.drawAxis(svg, atAge, top - row / 2, bottom, isLong) : this.drawScale(svg, deepest, xOf, bottom);
       const thickness = Math.min(1.3, 0.3 + row / 6) * (this.shown.some((node) => node.branch.colour) ? 1.4 : 1);
+      const taken = [];
       let right = xOf(deepest);
       this.shown.forEach((node, i) => {
         const x = node.x = xOf(node.depth), y = node.y = +(top + row * node.row).toFixed(2), { parent, branch } = node;
@@ -253,8 +266,9 @@
         if (node.isCollapsed) add(group, "path", { d: `M${x} ${y}L${reach} ${y - 0.4 * row}v${0.8 * row}z`, fill: "#bbb", stroke: INK, "stroke-width": 0.5 });
         if (font < 4) return;  // too small to read
         if (branch.support && node.children.length && parent) {
-          const clear = (this.isDated ? 0.22 : 0.15) * row, shift = y > parent.y ? clear + 0.72 * SMALL * font : -clear;
-          add(group, "text", { x: x - 2.5, y: y + shift, "text-anchor": "end", "font-size": SMALL * font }, branch.support);
+          const size = SMALL * font, clear = (this.isDated ? 0.22 : 0.15) * row, sides = [y - clear, y + clear + 0.72 * size];
+          const place = freePlace(taken, x - 2.5, y > parent.y ? sides.reverse() : sides, widthOf(branch.support, size), size);
+          add(group, "text", { ...place, "text-anchor": "end", "font-size": size, ...HALO }, branch.support);
         }
         const label = this.labelOf(node);
         if (!label) return;
