@@ -93,7 +93,7 @@ def symdir(folder: Path) -> None:
 def mixed(folder: Path) -> None:
     data = jp.read_matrix(EXAMPLES / "primates.nex")
     both = _both(folder, "mixed", data, "lset nst=mixed rates=gamma;", 400_000)
-    _compare(both, "gtrsubmodel")
+    _compare(both)
     codes = [own.draws.column("gtrsubmodel") for own in both]
     for code in sorted(np.unique(codes[1]), key=lambda code: -(codes[1] == code).sum())[:5]:
         print(

@@ -125,7 +125,9 @@ def test_without_data_the_submodels_of_gtr_are_equally_likely(command):
     )
     assert len(found["submodels"]["gtrsubmodel"]) > 190
     # A rate that is tied to no other has the same Beta(1, 5) as under GTR.
-    alone = np.char.count(samples["gtrsubmodel"].astype(int).astype(str), "1") == 1
+    alone = np.array([str(own).count("1") == 1 for own in tied_rates.SUBMODELS])[
+        samples["gtrsubmodel"].astype(int)
+    ]
     assert np.mean(samples["r(A<->C)"][alone] < stats.beta.median(1, 5)) == pytest.approx(
         0.5, abs=0.06
     )
@@ -133,7 +135,8 @@ def test_without_data_the_submodels_of_gtr_are_equally_likely(command):
 
 def test_tied_rates_are_spelled_as_in_mrbayes_and_a_fit_unties_them():
     columns, _ = tied_rates.to_columns(jnp.array([1.1, 9, 0.9, 0.1, 10]))
-    assert columns[6:].tolist() == [121321, 3] and columns[0] == columns[2] == columns[5]
+    assert (tied_rates.SUBMODELS[int(columns[6])], columns[7]) == (121321, 3)
+    assert columns[0] == columns[2] == columns[5]
     data = jp.read_matrix(DNA)
     tree = jp.read_trees(DNA.with_suffix(".nwk"), data.taxa)[0]
     mixed, plain = (jp.fit(tree, data, jp.model(name)).log_likelihood for name in ("MIXED", "GTR"))

@@ -7,6 +7,7 @@ Its prior spreads each submodel's density evenly over the vectors that give the 
 """
 
 import dataclasses
+import itertools
 import math
 
 import jax.numpy as jnp
@@ -14,7 +15,13 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
-TIE, SUBMODELS = 0.25, 203
+TIE = 0.25
+# A digit for each rate names its group. As in MrBayes' files, a submodel goes by its place here.
+SUBMODELS = [
+    int("".join(map(str, digits)))
+    for digits in itertools.product(*(range(1, most + 1) for most in range(1, 7)))
+    if all(digit <= max(digits[:place], default=0) + 1 for place, digit in enumerate(digits))
+]
 Ratios = Float[Array, "5"]
 
 
@@ -61,19 +68,20 @@ class TiedPrior:
     def __call__(self, ratios: Ratios) -> Array:
         shares, sizes, is_first, volume = _groups(ratios)
         terms = sizes * self.alpha * jnp.log(sizes * shares) - gammaln(sizes * self.alpha)
-        constant = math.lgamma(6 * self.alpha) - math.log(SUBMODELS)
+        constant = math.lgamma(6 * self.alpha) - math.log(len(SUBMODELS))
         return constant + terms.sum(where=is_first) - volume - jnp.log(ratios).sum()
 
 
 def to_columns(ratios: Ratios) -> tuple[Array, Array]:
-    """Return the six shares, the submodel as MrBayes spells it, and its number of rates.
+    """Return the six shares, the place of the submodel, and its number of rates.
 
     Also return what turns the log density of the vector into that of the groups' shares.
     """
     shares, sizes, is_first, volume = _groups(ratios)
     groups = tied(ratios)[1]
     digits = jnp.cumsum(is_first)[(groups[:, None] == groups[None]).argmax(axis=1)]
-    submodel = jnp.stack([(digits * 10 ** np.arange(5, -1, -1)).sum(), is_first.sum()])
+    place = (np.array(SUBMODELS) < (digits * 10 ** np.arange(5, -1, -1)).sum()).sum()
+    submodel = jnp.stack([place, is_first.sum()])
     term = volume + jnp.log(ratios).sum() - jnp.log(sizes * shares).sum(where=is_first)
     return jnp.concatenate([shares, submodel.astype(shares.dtype)]), term
 

@@ -202,12 +202,12 @@ def _state_figures(
             n: table[row, character] for n, row in rows.items() if table[row, character].any()
         }
         best = {node: int(own.argmax()) for node, own in shares.items()}
-        texts = {n: f"{states[character][s]} {100 * shares[n][s]:.0f}" for n, s in best.items()}
+        texts = {n: f"{states[character][s]}: {shares[n][s]:.0%}" for n, s in best.items()}
         texts |= {tip: data.cell(tip, character) for tip in range(len(data.taxa))}
         colours = {node: COLOURS[state % len(COLOURS)] for node, state in best.items()}
         caption = [
             _title(data, character),
-            "Each node's likeliest state, and its probability in percent.",
+            "Each node's likeliest state, and its probability.",
         ]
         yield _captioned(caption, [Drawing(adjacency, "", texts, colours, colours)], 620)
 

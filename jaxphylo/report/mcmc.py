@@ -63,7 +63,7 @@ def _supports(summary: Summary, adjacency: AdjacencyList, keys: dict[int, int]) 
     }
 
 
-def _dated_tree(summary: Summary, tree: DatedTree, unit: str | None) -> Markup:
+def _dated_tree(summary: Summary, tree: DatedTree, unit: str | None, is_fixed: bool) -> Markup:
     adjacency, names = ladderized(tree.adjacency), tree.adjacency.taxa
     times = Times(
         tree.root_age,
@@ -74,7 +74,10 @@ def _dated_tree(summary: Summary, tree: DatedTree, unit: str | None) -> Markup:
         summary.latest_date,
     )
     drawing = Drawing(
-        adjacency, texts=_supports(summary, adjacency, tree.keys), to_scale=True, times=times
+        adjacency,
+        texts=_supports(summary, adjacency, {} if is_fixed else tree.keys),
+        to_scale=True,
+        times=times,
     )
     if tree.rates:
         medians = {node: rates[0].median for node, rates in tree.rates.items()}
@@ -106,7 +109,7 @@ def mcmc_page(
     if summary.ages:
         dated = summary.ages.most_credible(summary.pooled)
         ancestors = {n: dated.ages[tip].ancestral for tip, n in enumerate(dated.adjacency.taxa)}
-        tree = _dated_tree(summary, dated, unit)
+        tree = _dated_tree(summary, dated, unit, bool(settings.get("fixed_tree")))
     else:
         adjacency, keys = consensus_adjacency(summary.pooled, threshold, summary.outgroup or (0,))
         drawing = Drawing(adjacency, texts=_supports(summary, adjacency, keys), to_scale=True)

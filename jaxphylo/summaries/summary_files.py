@@ -15,6 +15,7 @@ from jaxphylo.io.source import PathLike
 from jaxphylo.io.spelling import table_row
 from jaxphylo.io.support import spell_split
 from jaxphylo.models.substitutions import SUBMODEL
+from jaxphylo.models.tied_rates import SUBMODELS
 from jaxphylo.runtime import defaults
 from jaxphylo.runtime.errors import InputError, OtherTaxaError, option
 from jaxphylo.runtime.types import Json
@@ -166,8 +167,10 @@ def _submodels(summary: Summary) -> Json:
     """Return the probability of each way to tie GTR's rates, for each column that samples them."""
     found, draws = {}, summary.draws
     for name, values in zip(draws.columns, np.moveaxis(draws.values, -1, 0), strict=True):
-        if name.startswith(SUBMODEL):
-            counts = Counter(f"{code:.0f}" for code in values.ravel().tolist()).most_common()
+        if name.startswith(SUBMODEL) and np.isin(values, range(len(SUBMODELS))).all():
+            counts = Counter(
+                str(SUBMODELS[place]) for place in values.astype(int).ravel()
+            ).most_common()
             found[name] = {code: count / values.size for code, count in counts}
     return {"submodels": found} if found else {}
 

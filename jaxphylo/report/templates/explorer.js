@@ -242,7 +242,7 @@
       add(svg, "text", { x: left, y: MARGIN + FONT, "font-weight": "bold", "font-size": FONT }, this.data.title);
       const end = this.isDated ? this.drawAxis(svg, atAge, top - row / 2, bottom, isLong) : this.drawScale(svg, deepest, xOf, bottom);
       const thickness = Math.min(1.3, 0.3 + row / 6) * (this.shown.some((node) => node.branch.colour) ? 1.4 : 1);
-      const taken = [];
+      const taken = [], labels = add(null, "g", {});  // which go over the branches
       let right = xOf(deepest);
       this.shown.forEach((node, i) => {
         const x = node.x = xOf(node.depth), y = node.y = +(top + row * node.row).toFixed(2), { parent, branch } = node;
@@ -268,7 +268,7 @@
         if (branch.support && node.children.length && parent) {
           const size = SMALL * font, clear = (this.isDated ? 0.22 : 0.15) * row, sides = [y - clear, y + clear + 0.72 * size];
           const place = freePlace(taken, x - 2.5, y > parent.y ? sides.reverse() : sides, widthOf(branch.support, size), size);
-          add(group, "text", { ...place, "text-anchor": "end", "font-size": size, ...HALO }, branch.support);
+          add(add(labels, "g", { "data-node": i }), "text", { ...place, "text-anchor": "end", "font-size": size, ...HALO }, branch.support);
         }
         const label = this.labelOf(node);
         if (!label) return;
@@ -276,6 +276,7 @@
         add(group, "text", { x: reach + 5, y: y + font / 3, "font-style": "italic", ...style }, label);
         right = Math.max(right, reach + 5 + widthOf(label, font));
       });
+      svg.append(labels);
       const width = Math.ceil(right + MARGIN), height = Math.ceil(end);
       for (const [name, value] of Object.entries({ width, height, viewBox: `0 0 ${width} ${height}` })) svg.setAttribute(name, value);
       this.view.replaceChildren(svg);
