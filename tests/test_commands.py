@@ -1,5 +1,7 @@
 import gzip
 import json
+import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -7,9 +9,11 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+import typer
 from helpers import DNA, JAXPHYLO, MORPHOLOGY, TRUE_TREE, table
 
 import jaxphylo as jp
+from jaxphylo import cli
 from jaxphylo.runtime import native_code
 
 TREE = (
@@ -202,3 +206,11 @@ def test_bench_checks_then_times_every_back_end(command, monkeypatch):
     outcome = command("bench", "--taxa", 5, "--sites", 20, "--batch", 1, "--seconds", 0)
     assert (outcome.status, outcome.err.count("ok: ")) == (0, 4 * len(present))
     assert [row[-1] for row in outcome.rows()] == ["back_end", *present]
+
+
+@pytest.mark.parametrize("name", cli.COMMANDS)
+def test_help_explains_every_option_and_gives_an_example_that_parses(command, name):
+    own = typer.main.get_command(cli.app).commands[name]
+    line = re.search(rf"(?m)^  jaxphylo {name} (.*)", command(name, "--help").out)[1]
+    assert own.make_context(name, shlex.split(line)).params
+    assert [p.name for p in own.params if not (p.help or "").endswith(".")] == []

@@ -11,32 +11,32 @@ import typer
 
 import jaxphylo
 from jaxphylo.cli import runtime
+from jaxphylo.cli.help import EXAMPLES, Command, Commands
 from jaxphylo.cli.options import with_groups
 from jaxphylo.cli.terminal import say
 from jaxphylo.runtime import errors
 from jaxphylo.runtime.errors import InputError, InputWarning
 
-COMMANDS = (
-    *("demo", "mcmc", "run", "evidence", "summarize", "score", "ancestral", "search", "compare"),
-    *("loci", "species", "rogues", "test", "fit", "date", "simulate", "recode", "info", "bench"),
-    *("profiles", "changes", "draw"),
-)
+COMMANDS = tuple(EXAMPLES)
 _TRACEBACK, _FAULT = "JAXPHYLO_TRACEBACK", 70  # the status is BSD's EX_SOFTWARE
 app = typer.Typer(
+    cls=Commands,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
 for _name in COMMANDS:
-    app.command(_name)(with_groups(getattr(importlib.import_module(f"{__name__}.{_name}"), _name)))
+    app.command(_name, cls=Command)(
+        with_groups(getattr(importlib.import_module(f"{__name__}.{_name}"), _name))
+    )
 
 
 @app.callback(invoke_without_command=True)
 def _jaxphylo(
-    version: Annotated[bool, typer.Option("--version", help="Print it and exit.")] = False,
+    version: Annotated[bool, typer.Option("--version", help="Print the version and exit.")] = False,
 ) -> None:
-    """Bayesian phylogenetics, likelihoods, and parsimony with inapplicable data, on JAX."""
+    """Phylogenetics by Bayesian inference, maximum likelihood and parsimony, on JAX."""
     if version:
         print(f"jaxphylo {jaxphylo.__version__}")
         raise typer.Exit

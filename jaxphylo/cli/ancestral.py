@@ -25,20 +25,25 @@ def ancestral(
         list[str] | None,
         Option(
             metavar="A,B",
-            help="With --samples: the ancestor of these taxa. Repeatable. Default: the consensus'.",
+            help="With --samples: reconstruct the most recent common ancestor of these taxa. "
+            "Repeatable. Default: every clade of the consensus.",
         ),
     ] = None,
     outgroup: Annotated[
         str | None, Option(metavar="A", help="With --samples: root unrooted trees on this taxon.")
     ] = None,
     burn_in: Annotated[
-        float | None, Option(help="With --samples: the fraction to drop. Default: the run's.")
+        float | None,
+        Option(
+            help="With --samples: the fraction to discard as burn-in. Default: that of the run."
+        ),
     ] = None,
     max_samples: Annotated[
         int | None,
         Option(
             min=1,
-            help=f"With --samples: about how many to use. Default: {defaults.ANCESTRAL_SAMPLES}.",
+            help="With --samples: use about this many samples. Default: "
+            f"{defaults.ANCESTRAL_SAMPLES}.",
         ),
     ] = None,
     gaps: options.Gaps,
@@ -47,12 +52,23 @@ def ancestral(
     partition: options.Partition = None,
     lengths: options.Lengths = None,
     tree: Annotated[
-        int | None, Option(min=1, help="Use this tree only. Default: all; figures show the first.")
+        int | None,
+        Option(
+            min=1,
+            help="Use only the tree of this number. Default: all, of which the figures show the "
+            "first.",
+        ),
     ] = None,
     character: Annotated[
         str | None, Option(metavar="SET", help="Draw these characters on the tree.")
     ] = None,
-    passes: Annotated[bool, Option("--passes", help="Draw the four passes side by side.")] = False,
+    passes: Annotated[
+        bool,
+        Option(
+            "--passes",
+            help="Draw the four passes of the algorithm for inapplicable data side by side.",
+        ),
+    ] = False,
     reading: options.Reading,
 ) -> None:
     """Reconstruct ancestral states: by parsimony, under a model, or over a posterior."""

@@ -91,13 +91,16 @@ def _rates(
 
 def bench(
     *,
-    taxa: Annotated[int, Option(min=4)] = 50,
-    sites: Annotated[int, Option(min=1)] = 1000,
+    taxa: Annotated[int, Option(min=4, help="The number of taxa in the simulated data.")] = 50,
+    sites: Annotated[int, Option(min=1, help="The number of sites in the simulated data.")] = 1000,
     batch: Annotated[
         list[int] | None,
-        Option(min=1, help="Trees or chains at once. Repeatable. Default: a range."),
+        Option(
+            min=1,
+            help="Time this many trees or chains at once. Repeatable. Default: a range of sizes.",
+        ),
     ] = None,
-    seconds: Annotated[float, Option(min=0, help="To spend on each figure.")] = 1.0,
+    seconds: Annotated[float, Option(min=0, help="The seconds to spend on each figure.")] = 1.0,
     precision: options.Precision = "float32",
     hardware: options.Hardware,
 ) -> None:

@@ -16,7 +16,7 @@ def compare(
     *,
     gaps: Annotated[
         list[str] | None,
-        Option(help="Add xform or hsj, or both. Repeatable. Default with --hierarchy: both."),
+        Option(help="Also search under xform or hsj. Repeatable. Default with --hierarchy: both."),
     ] = None,
     hierarchy: options.Hierarchy = None,
     weighting: options.Weighting,

@@ -24,7 +24,9 @@ def date(
     model: Annotated[
         str | None,
         Option(
-            metavar="M", help="Fit the lengths first, under this model. Default: only if need be."
+            metavar="M",
+            help="Fit the branch lengths first, under this model. Default: only if the tree has "
+            "no usable lengths.",
         ),
     ] = None,
     reroot: Annotated[
@@ -35,7 +37,7 @@ def date(
     ] = None,
     outliers: Annotated[bool, Option(help="Set aside dates that the tree contradicts.")] = True,
     replicates: Annotated[
-        int, Option(min=0, help="Simulations for the intervals.")
+        int, Option(min=0, help="The number of simulations from which the intervals come.")
     ] = defaults.DATE_REPLICATES,
     seed: options.Seed = None,
     reading: options.Reading,

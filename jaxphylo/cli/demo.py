@@ -29,10 +29,20 @@ def _copy_files(folder: Path, force: bool) -> None:
 
 
 def demo(
-    out: Annotated[str | None, Option(metavar="P", help="Default: a new temporary folder.")] = None,
+    out: Annotated[
+        str | None,
+        Option(
+            metavar="P",
+            help="Results go to files that start with this. Default: a new temporary folder.",
+        ),
+    ] = None,
     force: Annotated[bool, Option("--force", help="Replace existing results.")] = False,
     files: Annotated[
-        str | None, Option(metavar="FOLDER", help="Only copy the manual's example files there.")
+        str | None,
+        Option(
+            metavar="FOLDER",
+            help="Copy the manual's example files to this folder, and run nothing.",
+        ),
     ] = None,
 ) -> None:
     """Run a Bayesian and a parsimony analysis on the embedded examples."""

@@ -47,11 +47,16 @@ def draw(
     clock: Annotated[
         int | None, Option(min=1, help="Which of several clocks gives the colours. Default: 1.")
     ] = None,
-    width: Annotated[float, Option(help="In millimetres.")] = defaults.FIGURE_WIDTH,
+    width: Annotated[
+        float, Option(help="The width of the figure, in millimetres.")
+    ] = defaults.FIGURE_WIDTH,
     height: Annotated[
-        float | None, Option(help="In millimetres. Default: what the names need.")
+        float | None,
+        Option(help="The height of the figure, in millimetres. Default: what the names need."),
     ] = None,
-    font_size: Annotated[float, Option(help="Of the names, in points.")] = defaults.FONT_SIZE,
+    font_size: Annotated[
+        float, Option(help="The size of the names, in points.")
+    ] = defaults.FONT_SIZE,
     reading: options.Reading,
 ) -> None:
     """Draw a tree for print, with its supports, its ages and rates, or some characters' states."""

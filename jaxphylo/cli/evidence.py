@@ -24,13 +24,19 @@ def evidence(
         float, Option(help="Sample until the standard error is this small.")
     ] = defaults.STANDARD_ERROR,
     stepping_stones: Annotated[
-        bool, Option("--stepping-stones", help="Use this slower method, as an independent check.")
+        bool,
+        Option(
+            "--stepping-stones",
+            help="Use stepping-stone sampling, which is slower, as an independent check.",
+        ),
     ] = False,
     max_seconds: options.MaxSeconds = None,
     seed: options.Seed = None,
     constraints: options.Constraints,
     clocks: options.Clocks,
-    resume: Annotated[bool, Option("--resume", help="Carry on from P.evidence.ckpt.")] = False,
+    resume: Annotated[
+        bool, Option("--resume", help="Carry on from the checkpoint P.evidence.ckpt.")
+    ] = False,
     precision: options.Precision = "float32",
     reading: options.Reading,
     hardware: options.Hardware,

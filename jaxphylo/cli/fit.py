@@ -31,7 +31,7 @@ def fit(
     merge: options.Merge = False,
     gaps: options.Gaps,
     max_steps: Annotated[
-        int, Option(min=1, help="The most gradients for each tree.")
+        int, Option(min=1, help="Take at most this many steps of optimization for each tree.")
     ] = defaults.FIT_STEPS,
     site_rates: options.SiteRates = False,
     reading: options.Reading,

@@ -54,7 +54,7 @@ def loci(
     model: options.ModelName = None,
     mixture: options.Mixtures,
     partition: options.Partition = None,
-    fast: Annotated[bool, Option("--fast", help="One quick climb for each locus.")] = False,
+    fast: Annotated[bool, Option("--fast", help="Make one quick search for each locus.")] = False,
     hits: Annotated[
         int | None,
         Option(
@@ -62,9 +62,15 @@ def loci(
             f"Default: {defaults.LOCUS_HITS}, or 1 for a small locus."
         ),
     ] = None,
-    ufboot: Annotated[int | None, Option(min=1, help="Ultrafast bootstrap replicates.")] = None,
-    bootstrap: Annotated[int | None, Option(min=1, help="Bootstrap replicates.")] = None,
-    alrt: Annotated[int | None, Option(min=1, help="SH-aLRT replicates.")] = None,
+    ufboot: Annotated[
+        int | None, Option(min=1, help="Add ultrafast bootstrap support from this many replicates.")
+    ] = None,
+    bootstrap: Annotated[
+        int | None, Option(min=1, help="Add bootstrap support from this many replicates.")
+    ] = None,
+    alrt: Annotated[
+        int | None, Option(min=1, help="Add SH-aLRT support from this many replicates.")
+    ] = None,
     abayes: Annotated[bool, Option("--abayes", help="Add aBayes support.")] = False,
     posterior: Annotated[
         bool, Option("--posterior", help="Sample each locus's posterior until it converges.")
@@ -74,7 +80,8 @@ def loci(
     max_generations: Annotated[
         int | None,
         Option(
-            help=f"Give up on a posterior here. Default: {defaults.LOCUS_GENERATIONS:,} a taxon."
+            help="Stop a locus's posterior after this many generations, even if it has not "
+            f"converged. Default: {defaults.LOCUS_GENERATIONS:,} for each taxon."
         ),
     ] = None,
     outgroup: options.Outgroup = None,

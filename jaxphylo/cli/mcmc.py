@@ -26,27 +26,45 @@ def mcmc(
     branch_prior: options.BranchPrior = None,
     moves: Annotated[
         str | None,
-        Option(help="default; local (LOCAL alone, unheated); or a list such as nni:2,branch."),
+        Option(
+            help="The moves and their weights, such as nni:2,branch. 'local' runs LOCAL alone, "
+            "without heating. Default: all moves, with weights that burn-in tunes."
+        ),
     ] = None,
     chains: Annotated[
-        int | None, Option(help="All chains, heated ones too. Default: fits the device.")
+        int | None,
+        Option(
+            help="The number of chains in all runs together, heated ones included. Default: 16, "
+            "or more with many cores or a GPU."
+        ),
     ] = None,
     temperatures: Annotated[
-        int | None, Option(help="Chains in a ladder; 1 turns heating off.")
+        int | None,
+        Option(
+            help="The number of chains that are coupled by heating, as MrBayes' nchains. 1 turns"
+            " heating off. Default: 4."
+        ),
     ] = None,
     runs: Annotated[
-        int | None, Option(help="Independent runs, each with its own sample files.")
+        int | None,
+        Option(help="The number of independent runs, each with its own sample files. Default: 4."),
     ] = None,
     generations: Annotated[
-        int | None, Option(help="Run exactly this many. Default: until converged.")
+        int | None, Option(help="Run exactly this many generations. Default: run until converged.")
     ] = None,
     sample_every: Annotated[
-        int | None, Option(help="Generations between samples. Default: more as a run grows long.")
+        int | None,
+        Option(
+            help="The generations between samples. Default: an interval that doubles as the "
+            "files grow large."
+        ),
     ] = None,
     max_seconds: options.MaxSeconds = None,
     split_error: options.SplitError = None,
     seed: options.Seed = None,
-    prior_only: Annotated[bool, Option("--prior-only", help="Ignore the characters.")] = False,
+    prior_only: Annotated[
+        bool, Option("--prior-only", help="Sample from the prior, without the characters.")
+    ] = False,
     outgroup: Annotated[
         str | None,
         Option(
@@ -58,8 +76,10 @@ def mcmc(
     constraints: options.Constraints,
     clocks: options.Clocks,
     time_unit: options.TimeUnit = None,
-    resume: Annotated[bool, Option("--resume", help="Carry on from P.ckpt.")] = False,
-    report: Annotated[bool, Option(help="Write P.html.")] = True,
+    resume: Annotated[
+        bool, Option("--resume", help="Carry on from the checkpoint P.ckpt.")
+    ] = False,
+    report: Annotated[bool, Option(help="Write the report P.html.")] = True,
     precision: options.Precision = "float32",
     reading: options.Reading,
     hardware: options.Planned,

@@ -95,7 +95,8 @@ def search_by_likelihood(
     supported = bool(own.ufboot or bootstrap or own.alrt or own.abayes or earlier)
     if supported and arguments["gaps"].gaps == "inapplicable":
         raise InputError(
-            "supports resample sites, which under --gaps inapplicable depend on each other"
+            "supports are not available under --gaps inapplicable, because they resample "
+            "sites that then depend on each other"
         )
     model = mixtures.guided(matrix, model, mixture, arguments["reading"], files, resumes)
     given, most = inputs.start_trees(matrix, own.start_tree, arguments["reading"]), own.starts

@@ -59,7 +59,10 @@ def model_to_resume(data: Matrix, path: str) -> str | None:
     if len(stored) != len(names) or (is_same and not choice.is_auto(data, None)):
         return None
     if choice.file_models(data) and not choice.is_auto(data, None):
-        warn(f"{path} has other models than {data.partition} gives, and carries on with its own")
+        warn(
+            f"{path} has other models than {data.partition} gives, so the run carries on "
+            "with the checkpoint's"
+        )
     return ",".join(f"{name}={own}".lstrip("=") for name, own in zip(names, stored, strict=True))
 
 

@@ -25,17 +25,24 @@ ModelName = Annotated[
     Option(
         "--model",
         metavar="M",
-        help="Such as HKY+F, GTR+I+G4, LG+G4, MK+ASC, JC69+G4{0.5}, auto, or an earlier P.json.",
+        help="The substitution model, such as GTR+I+G4, LG+G4 or MK+ASC. Braces fix a value,"
+        " as in JC69+G4{0.5}. auto chooses a model by BIC, and the P.json of a fit "
+        "reuses its model.",
     ),
 ]
 ModelFile = Annotated[
-    str | None, Option(metavar="FILE", help="A NEXUS file that names models and profiles.")
+    str | None,
+    Option(
+        metavar="FILE",
+        help="A NEXUS file that defines further models and profiles, as for IQ-TREE's -mdef.",
+    ),
 ]
 Partition = Annotated[
     str | None,
     Option(
         metavar="NAME",
-        help="A partition of the matrix, 'types', or a RAxML or NEXUS partition file.",
+        help="Give each part of the data its own model. Name a partition of the matrix, a "
+        "RAxML or NEXUS partition file, or 'types' for a part for each data type.",
     ),
 ]
 Lengths = Annotated[
@@ -47,24 +54,39 @@ Merge = Annotated[
 ]
 BranchPrior = Annotated[
     str | None,
-    Option(metavar="PRIOR", help="gammadir (the default), or for each branch one like exp:10."),
+    Option(
+        metavar="PRIOR",
+        help="The prior on branch lengths, such as exp:10. Default: gammadir, the "
+        "gamma-Dirichlet prior of MrBayes.",
+    ),
 ]
-Seed = Annotated[int | None, Option(help="Default: a random one, recorded in the results.")]
-MaxSeconds = Annotated[float | None, Option(help="Stop this long after the start at the latest.")]
+Seed = Annotated[
+    int | None,
+    Option(
+        help="The seed of the random numbers. Default: a random seed, which the results record."
+    ),
+]
+MaxSeconds = Annotated[
+    float | None, Option(help="Stop after this many seconds, and write the results so far.")
+]
 SplitError = Annotated[
     float | None,
     Option(
-        help=f"The standard error of a split's frequency to reach. Default: {defaults.SPLIT_ERROR}."
+        help="Run until the standard error of every split's frequency is below this. "
+        f"Default: {defaults.SPLIT_ERROR}."
     ),
 ]
 Outgroup = Annotated[
-    str | None, Option(metavar="A,B", help="The taxa on which to root the trees written.")
+    str | None, Option(metavar="A,B", help="Root the resulting trees on these taxa.")
 ]
-Precision = Annotated[Literal["float32", "float64"], Option(help="float32 is about twice as fast.")]
+Precision = Annotated[
+    Literal["float32", "float64"],
+    Option(help="The precision of the arithmetic. float32 is about twice as fast."),
+]
 Hits = Annotated[
     int, Option(help="Stop once this many independent replicates end at the best score.")
 ]
-MaxTrees = Annotated[int, Option(help="The most best trees to keep.")]
+MaxTrees = Annotated[int, Option(help="Keep at most this many equally good trees.")]
 
 
 @dataclasses.dataclass
@@ -77,8 +99,9 @@ Hierarchy = Annotated[
     list[str] | None,
     Option(
         metavar="C:SET",
-        help="1:2-3 says that character 1 controls 2 and 3; 1=0:2-3 that its state 0 enables "
-        "them. Repeatable. Default, where one is needed: auto, which infers it from the gaps.",
+        help="Which characters depend on which. 1:2-3 says that characters 2 and 3 apply "
+        "unless 1 is in its first state, and 1=0:2-3 that they apply in its state 0. "
+        "Repeatable. Default, where one is needed: auto, which infers it from the gaps.",
     ),
 ]
 
@@ -88,8 +111,8 @@ class Gaps:
     gaps: Annotated[
         Literal["inapplicable", "missing", "state", "xform", "hsj"] | None,
         Option(
-            help="What a gap means. Default: inapplicable for parsimony on morphology, else "
-            "missing. A model takes the first two."
+            help="What a gap means. With a model it is inapplicable or missing. Default: "
+            "inapplicable for parsimony on morphology, and otherwise missing."
         ),
     ] = None
     hierarchy: Hierarchy = None
@@ -102,11 +125,19 @@ class Weighting:
     ] = None
     extended: Annotated[
         float | None,
-        Option(metavar="R", help="Extend them to missing cells, at this ratio; 0.5 is usual."),
+        Option(
+            metavar="R",
+            help="Use extended implied weights, taking missing cells to have this proportion of "
+            "the homoplasy of observed ones. 0.5 is usual.",
+        ),
     ] = None
     profile: Annotated[bool, Option("--profile", help="Use profile parsimony.")] = False
     alpha: Annotated[
-        float | None, Option(help="For --gaps hsj: the dependents' joint weight. Default: 1.")
+        float | None,
+        Option(
+            help="With --gaps hsj: the weight of all of a character's dependents together. "
+            "Default: 1."
+        ),
     ] = None
 
 
@@ -117,10 +148,17 @@ class Mixtures:
     model_file: ModelFile = None
     site_frequencies: Annotated[
         str | None,
-        Option(metavar="FILE", help="Amino-acid frequencies for each site: a P.sitefreq."),
+        Option(
+            metavar="FILE",
+            help="Give each site its amino-acid frequencies from this .sitefreq file (PMSF).",
+        ),
     ] = None
     fit_weights: Annotated[
-        bool, Option("--fit-weights", help="Estimate the weights that a mixture comes with.")
+        bool,
+        Option(
+            "--fit-weights",
+            help="Estimate the weights of a mixture's classes, in place of the published ones.",
+        ),
     ] = False
 
 
@@ -129,7 +167,9 @@ class GuidedMixtures(Mixtures):
     guide_tree: Annotated[
         str | None,
         Option(
-            metavar="FILE", help="Turn a profile mixture into PMSF on this tree; write P.sitefreq."
+            metavar="FILE",
+            help="Approximate a profile mixture by frequencies for each site (PMSF), which are "
+            "estimated on this tree and written to P.sitefreq.",
         ),
     ] = None
 
@@ -152,19 +192,30 @@ class Likelihood:
     lengths: Lengths = None
     merge: Merge = False
     fast: Annotated[
-        bool, Option("--fast", help="With --model: one quick climb, as IQ-TREE's -fast.")
+        bool, Option("--fast", help="With --model: make one quick search, as IQ-TREE's -fast does.")
     ] = False
     start_tree: StartTree = None
     starts: Annotated[
         int | None,
-        Option(min=1, help=f"With --model: the most starts. Default: {defaults.ML_STARTS}."),
+        Option(
+            min=1,
+            help="With --model: make at most this many independent starts. Default: "
+            f"{defaults.ML_STARTS}.",
+        ),
     ] = None
     ufboot: Annotated[
         int | None,
-        Option(min=1, help="With --model: ultrafast bootstrap replicates, such as 1000."),
+        Option(
+            min=1,
+            help="With --model: add ultrafast bootstrap support from this many replicates, such "
+            "as 1000.",
+        ),
     ] = None
     alrt: Annotated[
-        int | None, Option(min=1, help="With --model: SH-aLRT replicates, such as 1000.")
+        int | None,
+        Option(
+            min=1, help="With --model: add SH-aLRT support from this many replicates, such as 1000."
+        ),
     ] = None
     site_rates: SiteRates = False
     abayes: Annotated[bool, Option("--abayes", help="With --model: add aBayes support.")] = False
@@ -177,31 +228,56 @@ class Likelihood:
 class Reading:
     block: Annotated[
         str | None,
-        Option(help="Blocks, data sets or sheets, by number or title: 2, or 1,2, or all."),
+        Option(
+            help="Read these blocks, data sets or sheets of the file, by number or title, such "
+            "as 2 or 1,2 or all."
+        ),
     ] = None
     joined: Annotated[
         list[str] | None,
-        Option("--with", metavar="FILE", help="Join this matrix or folder by taxon. Repeatable."),
+        Option(
+            "--with",
+            metavar="FILE",
+            help="Add the characters of this matrix or folder, matching the taxa by name. "
+            "Repeatable.",
+        ),
     ] = None
     datatype: Annotated[
-        Literal["dna", "protein", "standard"] | None, Option(help="For a file that does not say.")
+        Literal["dna", "protein", "standard"] | None,
+        Option(
+            help="The type of data, for a file that does not say. Default: a guess from its "
+            "symbols."
+        ),
     ] = None
     ordered: Annotated[
-        str | None, Option(metavar="SET", help="Order these characters too, such as 1-5,9 or all.")
+        str | None,
+        Option(
+            metavar="SET",
+            help="Treat these characters as ordered, such as 1-5,9 or all, besides any that the "
+            "file orders.",
+        ),
     ] = None
-    exclude: Annotated[str | None, Option(metavar="SET", help="Exclude these characters too.")] = (
-        None
-    )
+    exclude: Annotated[
+        str | None,
+        Option(metavar="SET", help="Exclude these characters, besides any that the file excludes."),
+    ] = None
     weight: Annotated[
         list[str] | None,
-        Option(metavar="W:SET", help="Give these characters weight W. Repeatable."),
+        Option(
+            metavar="W:SET",
+            help="Weight some characters: 2:1-5 gives the first five a weight of 2. Repeatable.",
+        ),
     ] = None
     ignore_assumptions: Annotated[
         bool, Option("--ignore-assumptions", help="Drop the file's weights, types and exclusions.")
     ] = False
     apply_commands: Annotated[
         bool,
-        Option("--apply-commands", help="Apply the file's exclude, ctype, set partition and piwe."),
+        Option(
+            "--apply-commands",
+            help="Apply the commands for MrBayes, PAUP or TNT in the file that change the "
+            "matrix, such as exclude and ctype.",
+        ),
     ] = False
     drop_taxa: Annotated[
         str | None, Option(metavar="A,B", help="Leave these taxa out of the matrix and the trees.")
@@ -222,7 +298,9 @@ class Constraints:
     constraint_tree: Annotated[
         str | None,
         Option(
-            metavar="FILE", help="Keep this tree's splits; polytomies and absent taxa are free."
+            metavar="FILE",
+            help="Keep the splits of this tree. Its polytomies may be resolved, and taxa that it"
+            " lacks may go anywhere.",
         ),
     ] = None
 
@@ -232,7 +310,8 @@ def _prior(text: str, metavar: str = "PRIOR") -> Any:
 
 
 FixedTree = Annotated[
-    str | None, _prior("Hold this tree's topology; with a clock, its root too.", "FILE")
+    str | None,
+    _prior("Fix the topology to that of this tree. With a clock, its root is fixed too.", "FILE"),
 ]
 TimeUnit = Annotated[
     Literal["Ma", "ka", "years", "days"] | None,
@@ -241,11 +320,18 @@ TimeUnit = Annotated[
 TIP_DATES = "A table of taxa with an age, a range of ages or a date."
 Years = Annotated[
     bool | None,
-    Option(help="Whether tip dates run forwards, as calendar years do. Default: as they show."),
+    Option(
+        help="Whether the tip dates are calendar years, and not ages. Default: a guess, "
+        "which is printed."
+    ),
 ]
 DateColumn = Annotated[
     str | None,
-    _prior("The tip dates' column, or two such as min,max. Default: by heading.", "NAME"),
+    _prior(
+        "The column that holds the tip dates, or two for a range, such as min,max. "
+        "Default: a guess from the headings.",
+        "NAME",
+    ),
 ]
 DateOrder = Annotated[
     Literal["dmy", "mdy"] | None, Option(help="Whether 04/03/2019 is in March or in April.")
@@ -263,7 +349,7 @@ class Clocks:
     tree_prior: Annotated[
         Literal["uniform", "birth-death", "fossilized", "coalescent", "exponential", "skygrid"]
         | None,
-        Option(help="Of time trees. Default: uniform."),
+        Option(help="The prior on time trees. Default: uniform."),
     ] = None
     tip_dates: Annotated[str | None, _prior(TIP_DATES, "FILE")] = None
     years: Years = None
@@ -271,60 +357,114 @@ class Clocks:
     date_order: DateOrder = None
     calibrate: Annotated[
         list[str] | None,
-        _prior("A clade and its age, such as 'A,B=offsetexp(10,15)'. Repeatable.", "A,B=AGE"),
+        _prior(
+            "Enforce a clade and give its age a prior, such as 'A,B=offsetexp(10,15)'. Repeatable.",
+            "A,B=AGE",
+        ),
     ] = None
-    root_age: Annotated[str | None, _prior("Such as 'uniform(40,60)'.", "AGE")] = None
-    clock_rate: Annotated[str | None, _prior("Such as 'lognormal(-7,0.5)', or a number.")] = None
-    clock_variance: Annotated[str | None, _prior("Of a relaxed clock, such as 'exp(10)'.")] = None
+    root_age: Annotated[
+        str | None, _prior("The prior on the age of the root, such as 'uniform(40,60)'.", "AGE")
+    ] = None
+    clock_rate: Annotated[
+        str | None,
+        _prior("The prior on the clock rate, such as 'lognormal(-7,0.5)'. A number fixes it."),
+    ] = None
+    clock_variance: Annotated[
+        str | None, _prior("The prior on the variance of a relaxed clock, such as 'exp(10)'.")
+    ] = None
     clock_by_part: Annotated[
         bool, Option("--clock-by-part", help="Give each part its own branch rates.")
     ] = False
-    diversification: Annotated[str | None, _prior("Births less deaths.")] = None
-    turnover: Annotated[str | None, _prior("Deaths over births.")] = None
-    fossilization: Annotated[str | None, _prior("Finds over finds and deaths.")] = None
-    shifts: Annotated[str | None, _prior("Ages at which those three change.", "66,252")] = None
-    sampled: Annotated[float | None, Option(help="The share of extant species sampled.")] = None
+    diversification: Annotated[
+        str | None,
+        _prior("The prior on net diversification: the speciation rate less the extinction rate."),
+    ] = None
+    turnover: Annotated[
+        str | None, _prior("The prior on turnover: the extinction rate over the speciation rate.")
+    ] = None
+    fossilization: Annotated[
+        str | None,
+        _prior(
+            "The prior on the proportion of fossils sampled: the fossil sampling rate over "
+            "its sum with the extinction rate."
+        ),
+    ] = None
+    shifts: Annotated[
+        str | None,
+        _prior(
+            "The ages at which diversification, turnover and fossilization may change.", "66,252"
+        ),
+    ] = None
+    sampled: Annotated[
+        float | None,
+        Option(help="The proportion of the living species that were sampled. Default: 1."),
+    ] = None
     diversified: Annotated[
-        bool, Option("--diversified", help="They were chosen to span the most diversity.")
+        bool,
+        Option(
+            "--diversified",
+            help="The living species were chosen to span the most diversity, and not at random.",
+        ),
     ] = False
     ancestors: Annotated[
         bool | None, Option(help="Whether fossils may be ancestors. Default: yes.")
     ] = None
-    population: Annotated[str | None, _prior("The mean time for two lineages to meet.")] = None
+    population: Annotated[
+        str | None,
+        _prior(
+            "The prior on the population size, measured as the mean time for two lineages "
+            "to coalesce."
+        ),
+    ] = None
     growth: Annotated[
-        str | None, _prior("Of an exponential population, such as 'normal(0,2)'.")
+        str | None,
+        _prior("The prior on the growth rate of an exponential population, such as 'normal(0,2)'."),
     ] = None
     grid_points: Annotated[
-        int | None, Option(help="How often a skygrid's population changes. Default: 20.")
+        int | None,
+        Option(help="The number of times that a skygrid's population changes. Default: 20."),
     ] = None
     grid_end: Annotated[
-        float | None, Option(help="The age of its earliest change. Default: the oldest date.")
+        float | None,
+        Option(help="The age of a skygrid's earliest change. Default: the oldest date."),
     ] = None
-    grid_precision: Annotated[str | None, _prior("How smooth it is, such as 'gamma(1,0.1)'.")] = (
-        None
-    )
+    grid_precision: Annotated[
+        str | None,
+        _prior(
+            "The prior on a skygrid's precision, such as 'gamma(1,0.1)'. A higher precision"
+            " is smoother."
+        ),
+    ] = None
 
 
 @dataclasses.dataclass
 class Hardware:
     device: Annotated[
-        Literal["cpu", "gpu"] | None, Option(help="Default: a GPU, unless the work is too small.")
+        Literal["cpu", "gpu"] | None,
+        Option(
+            help="Where to compute. Default: on a GPU if there is one, unless the work is too "
+            "small for it."
+        ),
     ] = None
     cores: Annotated[
         int | None,
-        Option(min=1, help="The cores that this process uses. Default: all that it may."),
+        Option(min=1, help="The number of cores to use. Default: all."),
     ] = None
     memory: Annotated[
         str | None,
         Option(metavar="2G", help="The most memory to use. Default: what is free."),
     ] = None
     coordinator: Annotated[
-        str | None, Option(metavar="HOST:PORT", help="Where process 0 of a cluster listens.")
+        str | None,
+        Option(metavar="HOST:PORT", help="On a cluster: the address at which process 0 listens."),
     ] = None
     processes: Annotated[
-        int | None, Option(min=1, help="In the cluster. Default: as SLURM or MPI says, else 1.")
+        int | None,
+        Option(min=1, help="On a cluster: the number of processes. Default: as SLURM or MPI says."),
     ] = None
-    process_id: Annotated[int | None, Option(min=0, help="This process's number, from 0.")] = None
+    process_id: Annotated[
+        int | None, Option(min=0, help="On a cluster: the number of this process, from 0.")
+    ] = None
 
 
 @dataclasses.dataclass
@@ -333,7 +473,10 @@ class Planned(Hardware):
 
     layout: Annotated[
         Literal["chains", "sites"] | None,
-        Option(help="Give each core or process its own chains or starts, or some of the sites."),
+        Option(
+            help="Whether each core or process takes its own chains or starts, or a share of the"
+            " sites. Default: whichever should be faster."
+        ),
     ] = None
 
 

@@ -15,13 +15,16 @@ def profiles(
     output: options.Output,
     *,
     model: Annotated[
-        str | None, Option("--model", metavar="M", help="The matrix and the rates, such as LG+G4.")
+        str | None,
+        Option(
+            "--model", metavar="M", help="The model to which the profiles are added, such as LG+G4."
+        ),
     ] = None,
     classes: Annotated[
         str, Option(metavar="N,N", help="The numbers of classes to try, until one does worse.")
     ] = ",".join(map(str, defaults.PROFILE_CLASSES)),
     folds: Annotated[
-        int, Option(min=2, help="The sets of sites that are held out in turn.")
+        int, Option(min=2, help="The number of folds in the cross-validation.")
     ] = defaults.PROFILE_FOLDS,
     seed: options.Seed = None,
     reading: options.Reading,

@@ -16,9 +16,13 @@ def rogues(
         Argument(metavar="TREES...", help="Best trees, bootstrap trees, or a posterior's samples."),
     ],
     output: options.Output,
-    burn_in: Annotated[float, Option(help="The fraction of each file to drop.")] = 0,
+    burn_in: Annotated[float, Option(help="The fraction of each file to discard as burn-in.")] = 0,
     threshold: Annotated[
-        float, Option(help="The consensus has the splits above this frequency: 1 is strict.")
+        float,
+        Option(
+            help="Keep the splits above this frequency in the consensus. 1 gives the strict "
+            "consensus."
+        ),
     ] = 0.5,
 ) -> None:
     """Find the taxa that blur a consensus, and write the consensus without them."""

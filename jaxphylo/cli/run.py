@@ -21,15 +21,21 @@ def run(
         bool, Option("--check", help="Print the model as it was understood, and run nothing.")
     ] = False,
     generations: Annotated[
-        int | None, Option(help="Run exactly this many. Default: until converged, at most ngen.")
+        int | None,
+        Option(
+            help="Run exactly this many generations. Default: run until converged, or to the "
+            "file's ngen."
+        ),
     ] = None,
     max_seconds: options.MaxSeconds = None,
     split_error: options.SplitError = None,
     fixed_tree: options.FixedTree = None,
     time_unit: options.TimeUnit = None,
     seed: options.Seed = None,
-    resume: Annotated[bool, Option("--resume", help="Carry on from P.ckpt.")] = False,
-    report: Annotated[bool, Option(help="Write P.html.")] = True,
+    resume: Annotated[
+        bool, Option("--resume", help="Carry on from the checkpoint P.ckpt.")
+    ] = False,
+    report: Annotated[bool, Option(help="Write the report P.html.")] = True,
     precision: options.Precision = "float32",
     hardware: options.Hardware,
 ) -> None:

@@ -57,7 +57,8 @@ def score(
         ),
     ] = False,
     per_character: Annotated[
-        bool, Option("--per-character", help="Add each character's or site's share of the value.")
+        bool,
+        Option("--per-character", help="Add a column with the score of each character or site."),
     ] = False,
     precision: options.Precision = "float64",
     reading: options.Reading,

@@ -25,21 +25,24 @@ def search(
         ),
     ] = None,
     max_trees: Annotated[
-        int | None, Option(help=f"The most best trees to keep. Default: {defaults.MAX_TREES}.")
+        int | None,
+        Option(help=f"Keep at most this many equally good trees. Default: {defaults.MAX_TREES}."),
     ] = None,
     collapse: Annotated[bool, Option("--collapse", help="Collapse unsupported branches.")] = False,
     bootstrap: Annotated[
-        int | None, Option(min=1, help="Add support from this many replicates.")
+        int | None, Option(min=1, help="Add bootstrap support from this many replicates.")
     ] = None,
     jackknife: Annotated[
-        int | None, Option(min=1, help="Add support from this many replicates.")
+        int | None, Option(min=1, help="Add jackknife support from this many replicates.")
     ] = None,
     symmetric: Annotated[
         int | None,
         Option(min=1, help="Add GC values from this many replicates of symmetric resampling."),
     ] = None,
     bremer: Annotated[bool, Option("--bremer", help="Add Bremer support.")] = False,
-    report: Annotated[bool, Option(help="Write P.html and P.characters.tsv.")] = True,
+    report: Annotated[
+        bool, Option(help="Write the report P.html, and under parsimony P.characters.tsv.")
+    ] = True,
     max_seconds: options.MaxSeconds = None,
     seed: options.Seed = None,
     outgroup: options.Outgroup = None,

@@ -11,7 +11,7 @@ from jaxphylo.runtime.errors import InputError
 def simulate(
     output: options.Output,
     model: options.ModelName = "JC69",
-    sites: Annotated[int, Option(min=1)] = 1000,
+    sites: Annotated[int, Option(min=1, help="The number of characters to simulate.")] = 1000,
     tree: Annotated[
         str | None, Option(metavar="FILE", help="One tree, with branch lengths.")
     ] = None,
@@ -19,11 +19,14 @@ def simulate(
         int | None, Option(min=3, help="Draw a random tree of this many taxa instead.")
     ] = None,
     mean_length: Annotated[
-        float | None, Option(help="Of a random tree's branches. Default: 0.1.")
+        float | None, Option(help="The mean branch length of a random tree. Default: 0.1.")
     ] = None,
-    states: Annotated[int | None, Option(help="For MK and ORDERED. Default: 2.")] = None,
+    states: Annotated[
+        int | None, Option(help="The number of states under MK and ORDERED. Default: 2.")
+    ] = None,
     format: Annotated[
-        Literal["fasta", "nexus"] | None, Option(help="Default: fasta for sequences, else nexus.")
+        Literal["fasta", "nexus"] | None,
+        Option(help="The format of the matrix. Default: fasta for sequences, and otherwise nexus."),
     ] = None,
     seed: options.Seed = None,
     model_file: options.ModelFile = None,

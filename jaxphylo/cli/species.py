@@ -47,7 +47,11 @@ def species(
     output: options.Output,
     *,
     tree: Annotated[
-        str | None, Option(metavar="FILE", help="Judge this tree, instead of seeking the best.")
+        str | None,
+        Option(
+            metavar="FILE",
+            help="Compute the supports and concordance of this tree, instead of seeking the best.",
+        ),
     ] = None,
     data: Annotated[
         str | None,
@@ -59,8 +63,8 @@ def species(
         int | None,
         Option(
             min=1,
-            help="With --data: the most quartets around a branch. "
-            f"Default: {defaults.QUARTET_DRAWS}.",
+            help="With --data: sample at most this many quartets around each branch. Default: "
+            f"{defaults.QUARTET_DRAWS}.",
         ),
     ] = None,
     collapse: Annotated[
@@ -68,13 +72,17 @@ def species(
         Option(metavar="SUPPORT", help="Collapse gene branches with this support or less."),
     ] = None,
     collapse_length: Annotated[
-        float | None, Option(metavar="LENGTH", help="Collapse those of this length or less.")
+        float | None,
+        Option(metavar="LENGTH", help="Collapse gene branches of this length or less."),
     ] = None,
     mapping: Annotated[
-        str | None, Option(metavar="FILE", help="A line for each individual, with its species.")
+        str | None,
+        Option(
+            metavar="FILE", help="A file that assigns individuals to species, with a line for each."
+        ),
     ] = None,
     samples: Annotated[
-        bool, Option("--samples", help="Each file is the posterior of one locus.")
+        bool, Option("--samples", help="Take each file as the posterior sample of one locus.")
     ] = False,
     outgroup: options.Outgroup = None,
     start_tree: Annotated[
@@ -82,7 +90,7 @@ def species(
     ] = None,
     max_seconds: options.MaxSeconds = None,
     seed: options.Seed = None,
-    report: Annotated[bool, Option(help="Write P.html.")] = True,
+    report: Annotated[bool, Option(help="Write the report P.html.")] = True,
     hardware: options.Hardware,
 ) -> None:
     """Find the species tree that shares the most quartets with gene trees, with its concordance."""

@@ -56,18 +56,25 @@ def summarize(
     output: options.Output,
     burn_in: Annotated[
         float | None,
-        Option(help="The fraction of each file to drop. Default: 0.25; of weighted trees, 0."),
+        Option(
+            help="The fraction of each file to discard as burn-in. Default: 0.25, or 0 for "
+            "weighted trees."
+        ),
     ] = None,
     threshold: Annotated[
         float,
         Option(
-            help="The consensus has the splits above this frequency: 1 is strict, 0 all that fit."
+            help="Keep the splits above this frequency in the consensus. 1 gives the strict "
+            "consensus, and 0 keeps all compatible splits."
         ),
     ] = defaults.THRESHOLD,
     outgroup: options.Outgroup = None,
     rooted: Annotated[
         bool | None,
-        Option(help="Treat them as time trees: clades and ages. Default: if jaxphylo dated them."),
+        Option(
+            help="Whether these are time trees, whose clades and ages are summarized. Default: "
+            "only if jaxphylo dated them."
+        ),
     ] = None,
     time_unit: options.TimeUnit = None,
 ) -> None:

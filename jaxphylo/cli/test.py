@@ -22,7 +22,12 @@ def test(
     partition: options.Partition = None,
     lengths: options.Lengths = None,
     replicates: Annotated[
-        int, Option(min=1, help="For each test, and each of AU's ten scales.")
+        int,
+        Option(
+            min=1,
+            help="The number of resamplings for each test, and for each of the AU test's ten "
+            "scales.",
+        ),
     ] = defaults.TEST_REPLICATES,
     seed: options.Seed = None,
     out: Annotated[str | None, Option(metavar="P", help="Also write P.tsv and P.json.")] = None,

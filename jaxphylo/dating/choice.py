@@ -120,7 +120,9 @@ class Dating:
         if not 0 <= self.sampled <= 1 or (needs_extant and not self.sampled):
             raise InputError(f"the share that is sampled cannot be {self.sampled}")
         if not 0 <= self.removal <= 1 or (self.removal and not self.ancestors):
-            raise InputError("removal is a chance from 0 to 1, and needs ancestors")
+            raise InputError(
+                "removal is a probability from 0 to 1, and needs sampled ancestors to be allowed"
+            )
         if self.grid_points is not None and self.grid_points not in range(1, _MOST_POINTS + 1):
             raise InputError(f"a skygrid has 1 to {_MOST_POINTS} points, not {self.grid_points}")
         if self.grid_end is not None and not 0 < self.grid_end < math.inf:
@@ -133,5 +135,8 @@ def shift_lists(dating: Dating) -> list[list[float]]:
     given: Any = dating.shifts
     lists = [sorted(own) for own in (given if len(given) and np.ndim(given[0]) else [given] * 3)]
     if len(lists) != 3 or not all((np.diff([0, *own, math.inf]) > 0).all() for own in lists):
-        raise InputError("shifts are distinct ages above 0, or three lists of them")
+        raise InputError(
+            "the shifts must be distinct ages above 0, or a list of such ages for each of "
+            "diversification, turnover and fossilization"
+        )
     return lists

@@ -98,7 +98,10 @@ def _clades(
         sides[:, i, 1] = 1
         sides[inside, i, 0], sides[inside + free, i, 1] = 1, 0
         if len(inside) < 2 or (clade.forbidden and (clade.age is not None or free)):
-            raise InputError(f"{what} needs two taxa; if forbidden, it has no age or free taxa")
+            raise InputError(
+                f"{what} needs at least two taxa, and a forbidden clade can have no age or free "
+                "taxa"
+            )
         is_dated = clade.age is not None
         kinds.append(FORBIDDEN if clade.forbidden else CALIBRATED if is_dated else PLAIN)
         ages.append(_named(what, age_prior, clade.age) if clade.age is not None else ANY_AGE)

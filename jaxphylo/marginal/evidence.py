@@ -98,7 +98,10 @@ def estimate_evidence(
 
     found = run(SteppingStones if stepping_stones else Bridge, stored)
     if found.standard_error == math.inf and not stepping_stones and timer.remaining > timer.elapsed:
-        warn("no bridge spans this posterior, so stepping stones take over; they are slow")
+        warn(
+            "bridge sampling cannot fit this posterior, so stepping-stone sampling takes "
+            "over, which is slow"
+        )
         found = run(SteppingStones, None)
     if (error := found.standard_error) == math.inf:
         raise InputError(f"{option('--max-seconds')} ran out before there was an estimate")

@@ -69,7 +69,8 @@ def find_profiles(
     sites = np.random.default_rng(seed).permutation(np.flatnonzero(active_weights(matrix) > 0))
     if not 2 <= folds <= len(sites) or min(classes, default=0) < 2:
         raise InputError(
-            "it takes 2 or more classes, and from 2 folds to as many as there are sites"
+            "fitting profiles takes 2 or more classes, and from 2 folds to as many as there"
+            " are sites"
         )
     spelling = spelling or DEFAULTS[kind_of(matrix, sites[0])]
     if substitution_of(base := parse_model(spelling)).mixture or base.site_frequencies:

@@ -57,7 +57,10 @@ def layout(
         most = max(min(most, chains // (runs or 2)), 1)
     ladders = -(-chains // most)
     if most > chains or (runs or 1) > ladders:
-        raise InputError(f"{chains} chains cannot make {runs or 1} runs of {most} temperatures")
+        raise InputError(
+            f"{chains} chains cannot make {runs or 1} runs of {most} temperatures; give more"
+            " chains, or fewer runs or temperatures"
+        )
     default_runs = (
         DEFAULT_RUNS
         if ladders % DEFAULT_RUNS == 0 or ladders > 8

@@ -65,7 +65,7 @@ def check_fits(needed: int, what: str) -> None:
             f"{spelled(1.02 * (limit + needed - spare))} would do"
         )
     raise InputError(
-        f"{what} cannot fit in the free memory; {spelled(needed - spare)} more would do"
+        f"{what} cannot fit in the free memory; it needs {spelled(needed - spare)} more"
     )
 
 

@@ -62,7 +62,9 @@ class SampleFiles:
         if not 0 <= (burn_in or 0) < 1:
             raise InputError(f"the burn-in is a fraction from 0 up to 1, not {burn_in}")
         if not paths or "-" in paths:
-            raise InputError("samples are read twice, so give files, not standard input")
+            raise InputError(
+                "samples must be read twice, so give them as files, and not on standard input"
+            )
         self.paths, self.weights, self.rates = list(paths), list[np.ndarray](), list[np.ndarray]()
         first = next(iter(stream_trees(paths[0], None, "ignore", are_samples=True)))
         self.rooted = holds_time_trees(paths[0]) if rooted is None else rooted
