@@ -42,6 +42,7 @@ from jaxphylo.trees.tree import Tree, numbered
 
 _PER_ACCELERATOR, _MOST_ORDERS = 16, 2048
 _CALL_COST = 1e10  # in multiply-adds: about a second of one core
+_COSTLY_TREE = 5e7  # likewise: a whole tree's likelihood then takes far longer than a call does
 _FEW_TAXA, _SHORT_COST = 30, 2e5  # the second is about 2,000 site patterns of DNA under +G4
 _ROUGH_FIT, _CLOSE_FIT = (15, 1.0), (60, 0.02)  # the most gradients, and the tolerance
 Found = tuple[HalfEdges, float]
@@ -100,6 +101,7 @@ class Climbs:
         assert screen is not None
         self._insertion_cost = 100.0 * self.taxa * int(screen.states.sum())
         self.is_small = self.taxa <= _FEW_TAXA and job.node_cost <= _SHORT_COST
+        self.is_costly = self.taxa * job.node_cost > _COSTLY_TREE
         nodes = 20 if kernels.default().KEEPS_PARTIALS and not layout.kept else 20 + self.taxa
         order_cost = nodes * job.node_cost + self._insertion_cost
         self.orders_in_a_call = int(np.clip(_CALL_COST / order_cost, 1, _MOST_ORDERS))

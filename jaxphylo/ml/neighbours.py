@@ -63,7 +63,8 @@ class Neighbours:
 
     def logs(self, graphs: Sequence[HalfEdges]) -> np.ndarray:
         """Return [trees, patterns] of log-likelihoods."""
-        size, found, room = _TREES_AT_ONCE * self._logs.count, [], self.climbs.room
+        size = (1 if self.climbs.is_costly else _TREES_AT_ONCE) * self._logs.count  # it is padded
+        found, room = [], self.climbs.room
         with precision_for(self.climbs.model):
             for first in range(0, len(graphs), size):
                 trees = trees_of(graphs[first : first + size], numbered(self.climbs.taxa))

@@ -20,6 +20,7 @@ from jaxphylo.trees.tree import Tree
 _TIE, _AGREEMENT = 0.5, 0.99  # as in IQ-TREE
 _WALKERS, _STAGE_STEPS, _MOST_STAGES = 4, 50, 20
 _RESTART_EVERY = 10  # steps
+_FEW_GAINS = 0.01  # as a share of the replicates
 _NEAR_PEAK = 20.0  # log units below the best tree
 _WALK_HEATS = (0.5, 1.0, 2.0, 0.5, 0.0)
 
@@ -34,6 +35,8 @@ class Replicates:
         self.counts, self.peak = neighbours.patterns.draw(random, count), neighbours.logs([best])
         self.totals, self.ties, self.winners = np.zeros(count), np.ones(count), [best] * count
         self.lags = {self._keys([best])[0]: 0.0}  # of the topologies that have been offered
+        self.is_settled = False
+        self.gains = 0  # how often a replicate has found a clearly better tree
         self._explored: set[int] = set()
 
     def _keys(self, graphs: Sequence[HalfEdges]) -> list[int]:
@@ -49,6 +52,7 @@ class Replicates:
         self.lags |= zip(new, -logs @ self.neighbours.patterns.weights, strict=True)
         for edges, totals in zip(new.values(), logs @ self.counts, strict=True):
             is_clear, is_near = totals > self.totals + _TIE, totals > self.totals - _TIE
+            self.gains += int(is_clear.sum())
             self.ties = np.where(is_clear, 1, self.ties + is_near)
             wins = np.flatnonzero(is_near & (self.random.random(len(totals)) * self.ties < 1))
             self.totals[wins] = np.maximum(self.totals, totals)[wins]
@@ -71,11 +75,19 @@ class Replicates:
 
 
 def _walk(replicates: Replicates, best: HalfEdges) -> Iterator[bool]:
-    """Yield whether a stage has just ended."""
-    climbs, walkers = replicates.neighbours.climbs, [best] * _WALKERS
+    """Yield whether a stage has just ended.
+
+    Long alignments have few trees near the peak, and each step is costly. There the walk ends once
+    the fresh starts and the steps after them have bettered almost no replicate's tree.
+    """
+    climbs, walkers, gains = replicates.neighbours.climbs, [best] * _WALKERS, -np.inf
     yield from (False for _ in replicates.explore([best]))
     for step in range(_MOST_STAGES * _STAGE_STEPS):
         if step % _RESTART_EVERY == 0:  # a walk seldom crosses to another peak
+            if climbs.is_costly and replicates.gains - gains < _FEW_GAINS * len(replicates.totals):
+                replicates.is_settled = True
+                return
+            gains = replicates.gains
             fresh = climbs.do(
                 [Work(None, (1 << 23, n, step), 2, passes=4) for n in range(_WALKERS)]
             )
@@ -109,5 +121,6 @@ def ultrafast_bootstrap(
             before = now
         if timer.tick() > timer.remaining or timer.interrupted:
             break
-    warn("the ultrafast bootstrap was stopped before its supports had settled")
+    if not replicates.is_settled:
+        warn("the ultrafast bootstrap was stopped before its supports had settled")
     return replicates.trees()
