@@ -35,7 +35,7 @@ def require(*programs: str) -> None:
     if not SHARED.exists():
         sys.exit(f"the benchmarks need the data in {SHARED}")
     if absent := [program for program in programs if not shutil.which(program)]:
-        sys.exit(f"install {', '.join(absent)}; docs/performance.md names the packages")
+        sys.exit(f"install {', '.join(absent)}; docs/development.md names the packages")
     compileall.compile_dir(Path(__file__).parents[1] / "jaxphylo", quiet=1)  # as an install does
 
 

@@ -22,10 +22,14 @@ FIGURES = {
     "differentiable": "checks.png",
     "species_tree": "species.html",
     "long_branches": "sites.html",
+    "synapomorphies": "fishes.svg",
+    "canids": "canids.svg",
 }
 DOWNLOADS = {  # the files that a tutorial has its reader fetch, and their copies in the shared data
     "species_tree": {"turtle.fa": "loci/turtle_29.fasta.gz", "turtle.nex": "loci/turtle_29.nex"},
     "long_branches": {"microspo.fa": "large/microsporidia.fasta.gz"},
+    "synapomorphies": {"fishes.nex": "wild/morphobank_X1686.nex"},
+    "canids": {"canids.nex": "dated/canids.nex", "ages.tsv": "dated/canids_ages.tsv"},
 }
 
 

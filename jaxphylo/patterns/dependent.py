@@ -35,7 +35,7 @@ _STEP_WORK, _BLOCK_WORK = (
     150,
     40,
 )  # what a generation, and each state of a block, cost without sites
-_MOST_SLOWDOWN = 3.2  # estimated; docs/hierarchies.md has what was measured
+_MOST_SLOWDOWN = 3.2  # estimated; docs/performance.md has what was measured
 _FEW_TAXA = 16  # on which even the largest size converges soon
 
 

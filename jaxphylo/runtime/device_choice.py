@@ -1,7 +1,7 @@
 """Whether a GPU is expected to finish some work sooner than the CPU.
 
 A GPU takes long to compile and has a floor under each step, so it wins only where steps are large.
-Its figures here are estimates for an H100, not measurements; docs/devices.md gives their grounds.
+Its figures here are estimates for an H100, not measurements; docs/kernel_costs.md says why.
 """
 
 from typing import NamedTuple

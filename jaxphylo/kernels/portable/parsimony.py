@@ -1,4 +1,4 @@
-"""Exact parsimony on bit planes. The rules are numbered as in docs/morphology.md."""
+"""Exact parsimony on bit planes. The rules are numbered as in docs/inapplicable.md."""
 
 import functools
 import itertools
