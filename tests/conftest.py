@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import pytest
-from helpers import BACK_ENDS
+from helpers import BACK_ENDS, QUICK_COMPILING
 
 import jaxphylo
 from jaxphylo import cli
@@ -13,10 +13,8 @@ from jaxphylo.runtime import native_code, programs, resources
 
 # Compiling is most of the tests' time, so this process does it the quickest way. XLA reads its
 # flags once; the commands that tests start, and the long loops, compile as they do for users.
-# An unknown flag aborts the process, and later versions have no older emitters.
-OLDER_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
 with pytest.MonkeyPatch.context() as patch:
-    patch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=0" + OLDER_EMITTERS)
+    patch.setenv("XLA_FLAGS", QUICK_COMPILING)
     jax.devices()
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000)

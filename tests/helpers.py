@@ -27,6 +27,12 @@ DNA, TRUE_TREE, MORPHOLOGY = (
 BACK_ENDS = ("native", "portable", "cuda-emulated", *["cuda"] * Path("/dev/nvidiactl").exists())
 JAXPHYLO = [sys.executable, "-m", "jaxphylo"]
 
+# An unknown flag aborts the process, and later versions have no older emitters.
+QUICK_COMPILING = "--xla_backend_optimization_level=0" + (jax.__version_info__ < (0, 11)) * (
+    " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    " --xla_llvm_disable_expensive_passes=true"
+)
+
 
 def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)

@@ -133,8 +133,14 @@ def free_chains():
     return chains_of(DATA, DATING, prior_only=False)
 
 
-@pytest.mark.parametrize("beta", [0, 1])
-@pytest.mark.parametrize("name", ["near", "far", "closely_guided", "rogue_spr", "exchange", "all"])
+@pytest.mark.parametrize(
+    ("name", "beta"),
+    [
+        (name, beta) if beta or name == "all" else slow(name, beta)
+        for name in ("near", "far", "closely_guided", "rogue_spr", "exchange", "all")
+        for beta in (0, 1)
+    ],
+)
 def test_each_regraft_samples_the_prior_and_the_exact_posterior(name, beta):
     parallel, (move, *_) = free_chains(), free_chains().coupling.move.leaves()
     factors = {own: float(name == "all") for own in REGRAFT_NAMES} | {
@@ -166,6 +172,7 @@ def approximate_chains(monkeypatch):
     return parallel, chains
 
 
+@pytest.mark.slow
 def test_a_fixed_tree_has_its_exact_posterior_under_the_approximation_alone(monkeypatch):
     parallel, _ = approximate_chains(monkeypatch)
     first = parallel.coupling.move.moves[0].generations

@@ -136,7 +136,7 @@ EIGHT = {
 
 
 @pytest.mark.parametrize(
-    "clock", ["strict", "igr", "tk02", *map(slow, ("iln", "gamma", "brownian"))]
+    "clock", ["igr", "tk02", *map(slow, ("strict", "iln", "gamma", "brownian"))]
 )
 def test_the_eight_topologies_of_three_samples_have_their_probabilities(clock):
     """They hold under any clock, whose own parameters keep their priors."""
@@ -222,7 +222,9 @@ STEPPED = {
 }
 
 
-@pytest.mark.parametrize("name", STEPPED)
+@pytest.mark.parametrize(
+    "name", [n if n in ("fossils", "epochs", "clades", "skygrid") else slow(n) for n in STEPPED]
+)
 def test_the_fused_sweeps_follow_the_portable_one_step_for_step(x64, read, name):
     rows = ["".join(row) for row in random_cells(1, 7, 12, "ACGT")]
     rows[:3] = [row[:6] + "?" * 6 for row in rows[:3]]  # so that one part has a smaller tree

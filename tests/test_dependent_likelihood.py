@@ -8,7 +8,7 @@ import hierarchy_oracle as oracle
 import jax
 import numpy as np
 import pytest
-from helpers import MORPHOLOGY, matrix, random_trees
+from helpers import MORPHOLOGY, matrix, random_trees, slow
 from hierarchy_oracle import joined
 
 import jaxphylo as jp
@@ -31,7 +31,7 @@ def by_oracle(tree, block, **choices):
     return oracle.log_likelihood(tree.children.tolist(), lengths, block[2], *block[:2], **choices)
 
 
-@pytest.mark.parametrize("precision", ["float32", "float64"])
+@pytest.mark.parametrize("precision", ["float32", slow("float64")])
 def test_whole_trees_and_chains_equal_a_dense_exponential(back_end, precision):
     with jax.enable_x64(precision == "float64"):
         data, tree = joined(BLOCKS[:2]), TREE.with_lengths(np.asarray(TREE.lengths, precision))

@@ -11,6 +11,7 @@ import pytest
 from helpers import (
     DNA,
     MORPHOLOGY,
+    QUICK_COMPILING,
     launch,
     launch_pair,
     matrix,
@@ -106,7 +107,7 @@ def programs():
     replicates = Replicates(make_criterion(large, Scoring()), 1)
     items, *shared = replicates.arguments(WITH_SECTORS, None)
     yield "search", replicates.spread.function, (items, *shared)
-    for name, dating in {"fleet": None, "dated": jp.dating.Dating("igr")}.items():
+    for name, dating in {"unrooted": None, "dated": jp.dating.Dating("igr")}.items():
         parallel = ParallelChains(
             Problem(dna, model, dating=dating), "default", np.array([2, 2]), 1
         )
@@ -138,7 +139,7 @@ def test_everything_lowers_for_cuda_without_the_host(monkeypatch):
 @on_every_back_end(slowly=["portable", "cuda-emulated"])
 def test_the_library_works_under_shard_map(back_end):
     """A process fixes its number of devices at its start, so this takes another."""
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "XLA_FLAGS": QUICK_COMPILING}
     script = Path(__file__).with_name("under_shard_map.py")
     done = subprocess.run([sys.executable, script], env=environment, capture_output=True, text=True)
     assert done.stdout == "the same on 4 devices\n", done.stderr

@@ -58,7 +58,9 @@ KERNELS = {
 }
 
 
-@pytest.mark.parametrize("name", ["local", "tempered", "cycle", slow("mixture"), slow("betas")])
+@pytest.mark.parametrize(
+    "name", ["tempered", "cycle", slow("local"), slow("mixture"), slow("betas")]
+)
 def test_combined_kernels_sample_the_exact_posterior(name):
     data, model = matrix(FIVE, "dna"), jp.model("JC69")
     sampler = jp.sampler(data, model, KERNELS[name](), generations=52, branch_prior="exp:5")

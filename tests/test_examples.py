@@ -19,6 +19,7 @@ SLOW_EXAMPLES = (
     "many_loci",
     "numpyro_factor",
     "own_dated_move",
+    "own_tree_prior",
     "nuts_with_blackjax",
     "laplace",
     "phylodynamics",

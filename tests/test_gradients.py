@@ -51,7 +51,8 @@ def reference(tree, model, weights, tips):
 
 
 @pytest.mark.parametrize(
-    "spelling", [slow(m) if m in ("K80", "TN93", "GTR+FQ", "JTT", "WAG") else m for m in MODELS]
+    "spelling",
+    [slow(m) if m in ("JC69", "K80", "TN93", "GTR+FQ", "JTT", "WAG") else m for m in MODELS],
 )
 def test_gradients_match_autodiff_and_finite_differences(monkeypatch, spelling):
     alphabet, random = ALPHABETS[MODELS[spelling]], np.random.default_rng(1)

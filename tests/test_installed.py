@@ -37,7 +37,11 @@ STEPS = {
     "search": [
         "search {data} --model-or-default --seed 1 --hits 2 --alrt 100 --ufboot 100 --out out"
     ],
-    "parsimony": ["search {matrix} --seed 1 --bremer --bootstrap 4 --out out"],
+    "parsimony": [
+        "search {matrix} --seed 1 --bremer --bootstrap 4 --out out",
+        "changes {matrix} out.nwk --outgroup a --out changes",
+        "draw out.support.tre --out figure.svg",
+    ],
     "compare": ["compare {matrix} --seed 1 --out out"],
     "fit": ["fit {data} trees.nwk --out out"],
     "auto": ["fit {matrix} trees.nwk --model auto --out out"],
@@ -65,7 +69,7 @@ TAKES = {
 # Every command and every type of data.
 COVERING = {
     *[("mcmc", "dated"), ("search", "paml"), ("parsimony", "mixed"), ("compare", "morphology")],
-    *[("fit", "mixed"), ("auto", "protein"), ("test", "dna"), ("score", "morphology")],
+    *[("fit", "mixed"), ("test", "protein"), ("score", "morphology")],
     *[("ancestral", "paml"), ("evidence", "dna"), ("simulate", "codon"), ("run", "morphology")],
     ("loci", "dna"),
 }

@@ -391,9 +391,9 @@ def test_the_other_commands_take_a_mixture(command, proteins, spelling):
     found = command(
         "mcmc", "data.fasta", *given[2:], "--generations", 600, "--seed", 1, "--out", "out"
     )
-    assert found.results()["parameters"]["TL"]["mean"] == pytest.approx(
-        float(proteins.lengths.sum()), rel=0.3
-    )
+    fitted = jp.fit(proteins, jp.read_matrix("data.fasta"), jp.model(spelling)).trees
+    length = found.results()["parameters"]["TL"]["mean"]
+    assert length == pytest.approx(float(fitted.lengths.sum()), rel=0.3)
     assert (
         command("mcmc", "data.fasta", "--generations", 800, "--resume", "--out", "out").status == 0
     )

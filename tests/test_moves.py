@@ -262,7 +262,7 @@ def test_part_rates_and_the_tree_length_keep_their_priors():
         assert stats.kstest(share, stats.beta(1, 2).cdf).pvalue > LEAST_P
 
 
-@on_every_back_end(slowly=["portable"])
+@on_every_back_end(slowly=["portable", "cuda-emulated"])
 def test_the_engines_running_likelihood_is_the_trees(back_end):
     data = matrix(random_cells(1, 20, 60, "ACGT-"), "dna")
     parallel = make_chains(data, "default", "uniform:0,2", "K80+G4", rungs=2)

@@ -9,6 +9,7 @@ from helpers import (
     all_trees,
     matrix,
     names,
+    on_every_back_end,
     random_cells,
     random_trees,
     rerooted,
@@ -51,6 +52,7 @@ def test_published_single_characters(shared, back_end):
         assert found.tolist() == [int(row["score"]) for row in alike]
 
 
+@on_every_back_end(slowly=["portable", "cuda-emulated"])
 @pytest.mark.parametrize("gaps", TREATMENTS)
 def test_published_tree_scores(shared, back_end, gaps):
     rows = table(shared / "morphology/tree_scores.tsv")

@@ -7,7 +7,7 @@ import dendropy
 import jax
 import numpy as np
 import pytest
-from helpers import keys_of, names, random_trees
+from helpers import keys_of, names, random_trees, slow
 from test_matrix_files import AWKWARD
 
 import jaxphylo as jp
@@ -152,7 +152,7 @@ def topologies_or_error(text, taxa, back_end):
     return [(t.children.tolist(), t.collapsed.tolist()) for batch in batches for t in batch]
 
 
-@pytest.mark.parametrize("taxa", [2, 3, 5, 9, 150])
+@pytest.mark.parametrize("taxa", [2, 3, 5, 9, 40, slow(150)])
 def test_the_scanner_and_its_twin_agree_on_bare_trees(taxa):
     random = np.random.default_rng(taxa)
     names = [f"{'n' * random.choice([0, 5, 29, 70])}t{i}" for i in range(taxa)]

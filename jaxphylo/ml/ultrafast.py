@@ -20,7 +20,7 @@ from jaxphylo.trees.tree import Tree
 _TIE, _AGREEMENT = 0.5, 0.99  # as in IQ-TREE
 _WALKERS, _STAGE_STEPS, _MOST_STAGES = 4, 50, 20
 _RESTART_EVERY = 10  # steps
-_FEW_GAINS = 0.01  # as a share of the replicates
+_SHORT_STAGE = 10  # for long alignments; two of these climb about as often as IQ-TREE does in all
 _NEAR_PEAK = 20.0  # log units below the best tree
 _WALK_HEATS = (0.5, 1.0, 2.0, 0.5, 0.0)
 
@@ -35,8 +35,6 @@ class Replicates:
         self.counts, self.peak = neighbours.patterns.draw(random, count), neighbours.logs([best])
         self.totals, self.ties, self.winners = np.zeros(count), np.ones(count), [best] * count
         self.lags = {self._keys([best])[0]: 0.0}  # of the topologies that have been offered
-        self.is_settled = False
-        self.gains = 0  # how often a replicate has found a clearly better tree
         self._explored: set[int] = set()
 
     def _keys(self, graphs: Sequence[HalfEdges]) -> list[int]:
@@ -52,7 +50,6 @@ class Replicates:
         self.lags |= zip(new, -logs @ self.neighbours.patterns.weights, strict=True)
         for edges, totals in zip(new.values(), logs @ self.counts, strict=True):
             is_clear, is_near = totals > self.totals + _TIE, totals > self.totals - _TIE
-            self.gains += int(is_clear.sum())
             self.ties = np.where(is_clear, 1, self.ties + is_near)
             wins = np.flatnonzero(is_near & (self.random.random(len(totals)) * self.ties < 1))
             self.totals[wins] = np.maximum(self.totals, totals)[wins]
@@ -75,19 +72,12 @@ class Replicates:
 
 
 def _walk(replicates: Replicates, best: HalfEdges) -> Iterator[bool]:
-    """Yield whether a stage has just ended.
-
-    Long alignments have few trees near the peak, and each step is costly. There the walk ends once
-    the fresh starts and the steps after them have bettered almost no replicate's tree.
-    """
-    climbs, walkers, gains = replicates.neighbours.climbs, [best] * _WALKERS, -np.inf
+    """Yield whether a stage has just ended."""
+    climbs, walkers = replicates.neighbours.climbs, [best] * _WALKERS
+    stage = _SHORT_STAGE if climbs.is_costly else _STAGE_STEPS
     yield from (False for _ in replicates.explore([best]))
     for step in range(_MOST_STAGES * _STAGE_STEPS):
         if step % _RESTART_EVERY == 0:  # a walk seldom crosses to another peak
-            if climbs.is_costly and replicates.gains - gains < _FEW_GAINS * len(replicates.totals):
-                replicates.is_settled = True
-                return
-            gains = replicates.gains
             fresh = climbs.do(
                 [Work(None, (1 << 23, n, step), 2, passes=4) for n in range(_WALKERS)]
             )
@@ -99,7 +89,7 @@ def _walk(replicates: Replicates, best: HalfEdges) -> Iterator[bool]:
         works = [Work(own, (1 << 20, n, step), pass_heat=heat) for n, own in enumerate(walkers)]
         walkers = [edges for edges, _ in climbs.do(works)]
         yield from (False for _ in replicates.explore(walkers))
-        yield (step + 1) % _STAGE_STEPS == 0
+        yield (step + 1) % stage == 0
 
 
 def _agree(one: dict[int, int], other: dict[int, int]) -> bool:
@@ -121,6 +111,5 @@ def ultrafast_bootstrap(
             before = now
         if timer.tick() > timer.remaining or timer.interrupted:
             break
-    if not replicates.is_settled:
-        warn("the ultrafast bootstrap was stopped before its supports had settled")
+    warn("the ultrafast bootstrap was stopped before its supports had settled")
     return replicates.trees()
