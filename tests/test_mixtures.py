@@ -484,3 +484,21 @@ def test_one_matrix_joins_two_long_branches_and_the_mixture_does_not():
             {"a", "c"}
             in [{*s} for k in jp.split_frequencies(found.tree) for s in (k, {*"abcd"} - k)]
         ) == bool(distance)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "line",
+    [
+        "search {} --partition parts --lengths unlinked",
+        "search {} --partition parts --merge",
+        "search {} --max-seconds 1",
+        "loci {} --partition parts",
+        "mcmc {} --partition parts --generations 400",
+        "mcmc {} --clock igr --generations 400",
+    ],
+)
+def test_a_mixture_goes_with_parts_clocks_and_time_limits(command, proteins, line):
+    Path("parts").write_text("LG, a = 1-40\nLG, b = 41-80\n")
+    given = line.format("data.fasta --model LG+C10+G4 --seed 1 --out out")
+    assert "C10" in str(command(*given.split()).results())

@@ -183,7 +183,7 @@ def draw_key(
                 text, words = " ".join(words[:count]), words[count:]
                 shapes.append(Text(x, y, text, size))
                 x, y = (MARGIN + 14, y + ROW) if words else (x + measure(text, size), y)
-            x += 14 if entry.symbol else 6
+            x += 14 if entry.symbol else 12
     return Figure(width, y + MARGIN * bool(lines), shapes)
 
 
