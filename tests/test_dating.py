@@ -1,6 +1,7 @@
 """Time trees: published densities, known distributions, and runs from end to end."""
 
 import functools
+import re
 from collections import Counter
 from pathlib import Path
 
@@ -298,7 +299,7 @@ def test_a_dated_run_resumes_and_writes_trees_that_others_read(command):
         notes = tree.find_node_with_taxon_label(TAXA[0]).annotations.values_as_dict()
         low, high = map(float, notes["height_95%HPD"])
         assert tree.is_rooted and 2 <= low < high <= 4
-    assert "tips are older than 0" in Path("out.html").read_text()
+    assert re.search(r"We dated \d+ tips", Path("out.html").read_text())
     again = command("summarize", "out.run1.t", "out.run2.t", "--out", "again")
     assert (
         again.status == 0 and Path("again.mcc.tre").read_text() == Path("out.mcc.tre").read_text()

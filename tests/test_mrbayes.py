@@ -43,13 +43,13 @@ def understood(command):
         ),
         (f"{PARTS} prset app=(1) statefreqpr=dir(1,1,1,1);", ["statefreq = part 1's"]),
         (f"{PARTS} lset rates=gamma; lset app=(2) ngammacat=8;", ["part 1's; shape ~"]),
-        ("calibrate t1=fixed(2); prset brl=clock:foss nodeagepr=cal sampleprob=0;", ["sampled=0"]),
+        ("calibrate t1=fixed(2); prset brl=clock:foss nodeagepr=cal sampleprob=0;", ["sampled: 0"]),
         ("exclude 1-5; delete t1;", ["5 taxa", "5 excluded"]),
         ("calibrate t1=fixed(2); prset brl=clock:uniform;", ["until nodeagepr=calibrated"]),
         (
             "constraint c=t1-t3; calibrate c=uniform(1,2) t6=fixed(0.5); prset brl=clock:foss "
             "clockvarpr=igr topologypr=constraints(c) nodeagepr=cal samplestrat=diversity;",
-            ["clock: igr", "diversified=True", "t6 fixed(0.5)", "age uniform(1,2)"],
+            ["clock: igr", "diversified: yes", "t6 fixed(0.5)", "age uniform(1,2)"],
         ),
     ],
 )

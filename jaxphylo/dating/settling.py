@@ -330,8 +330,16 @@ def settle(
     return Settled(time_prior, ages, values.parameters, description)
 
 
+def _spell_option(name: str, value: object) -> str:
+    if isinstance(value, bool):
+        value = "yes" if value else "no"
+    elif isinstance(value, list) and not any(value):
+        value = "none"
+    return f"{name}: {value}"
+
+
 def spell_dating(description: Json) -> list[str]:
-    options = ", ".join(f"{name}={value}" for name, value in description["options"].items())
+    options = ", ".join(_spell_option(*pair) for pair in description["options"].items())
     dates = [f"{name} {age}" for name, age in description["tip_dates"].items()]
     lines = [
         f"clock: {description['clock']}",
