@@ -301,9 +301,9 @@ def test_a_dated_run_resumes_and_writes_trees_that_others_read(command):
         assert tree.is_rooted and 2 <= low < high <= 4
     assert re.search(r"We dated \d+ tips", Path("out.html").read_text())
     again = command("summarize", "out.run1.t", "out.run2.t", "--out", "again")
-    assert (
-        again.status == 0 and Path("again.mcc.tre").read_text() == Path("out.mcc.tre").read_text()
-    )
+    # Only the run knows the range that the first fossil was given.
+    before, given, after = Path("out.mcc.tre").read_text().partition("given_ages={2,4},")
+    assert again.status == 0 and given and Path("again.mcc.tre").read_text() == before + after
 
     assert command(*run[:-1], 44_000, "--out", "out", "--resume", "--no-report").status == 0
     assert len(jp.read_trees("out.run1.t")) == 111

@@ -47,7 +47,7 @@ def test_a_dated_run_keeps_its_root_and_plots_its_population(command, prior):
     assert rooted_keys(jp.read_trees("out.run1.t", given.taxa)) == rooted_keys(given)
     assert {"popsize_21", "growth"} & set(found["parameters"]) and found["latest_date"] > 1990
     page = Path("out.html").read_text()
-    assert "Population through time" in page and "<polygon" in page and ">date<" in page
+    assert "Population through time" in page and "<polygon" in page and ">Year<" in page
 
 
 @pytest.mark.slow
