@@ -5,7 +5,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import MORPHOLOGY, matrix, nexus, random_cells, random_trees, table, with_polytomies
+from helpers import (
+    MORPHOLOGY,
+    matrix,
+    nexus,
+    random_cells,
+    random_trees,
+    slow,
+    table,
+    with_polytomies,
+)
 from parsimony_oracle import edges_of, ordered, problem, unordered
 
 import jaxphylo as jp
@@ -47,7 +56,7 @@ def histories(tree, cells, gaps, cost):
 
 
 @pytest.mark.parametrize("cost", [unordered, ordered])
-@pytest.mark.parametrize("gaps", ["missing", "inapplicable", "state"])
+@pytest.mark.parametrize("gaps", ["missing", "inapplicable", slow("state")])
 def test_changes_are_those_of_every_most_parsimonious_history(gaps, cost):
     rows = random_cells(3, 6, 25, [*"0122--?", "12"])
     data = matrix(rows).assume(ordered=range(25 * (cost is ordered)))

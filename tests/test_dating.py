@@ -137,7 +137,7 @@ EIGHT = {
 
 
 @pytest.mark.parametrize(
-    "clock", ["igr", "tk02", *map(slow, ("strict", "iln", "gamma", "brownian"))]
+    "clock", ["igr", *map(slow, ("tk02", "strict", "iln", "gamma", "brownian"))]
 )
 def test_the_eight_topologies_of_three_samples_have_their_probabilities(clock):
     """They hold under any clock, whose own parameters keep their priors."""

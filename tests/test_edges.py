@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import DNA, JAXPHYLO, TRUE_TREE, matrix, nexus, random_cells, table
+from helpers import DNA, JAXPHYLO, TRUE_TREE, matrix, nexus, random_cells, slow, table
 
 import jaxphylo as jp
 from jaxphylo import cli
@@ -230,7 +230,7 @@ def test_a_folder_counts_each_locus_once(tmp_path, name, text, characters, said)
         assert jp.read_matrix(tmp_path).characters == characters
 
 
-@pytest.mark.parametrize("start", [b">a\n", b"(a,"])
+@pytest.mark.parametrize("start", [b">a\n", slow(b"(a,")])
 def test_a_file_that_unpacks_past_the_limit_is_refused_within_little_memory(tmp_path, start):
     (tmp_path / "big.gz").write_bytes(gzip.compress(start) + gzip.compress(b"ACGT" * 2**22) * 300)
     capped = ["sh", "-c", 'ulimit -v 2500000; exec "$@"', "sh", *JAXPHYLO, "info", "big.gz"]

@@ -58,9 +58,7 @@ KERNELS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", ["tempered", "cycle", slow("local"), slow("mixture"), slow("betas")]
-)
+@pytest.mark.parametrize("name", ["tempered", *map(slow, ("cycle", "local", "mixture", "betas"))])
 def test_combined_kernels_sample_the_exact_posterior(name):
     data, model = matrix(FIVE, "dna"), jp.model("JC69")
     sampler = jp.sampler(data, model, KERNELS[name](), generations=52, branch_prior="exp:5")
@@ -241,7 +239,7 @@ def test_fused_sweeps_follow_the_portable_moves_step_for_step(x64, name):
 
 
 @pytest.mark.filterwarnings("ignore:.*may be constant")
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", ["dna", slow("morphology")])
 def test_a_branchs_derivatives_are_those_of_the_likelihood(x64, back_end, name):
     data, spelling, *_ = case_of(name)
     problem, tree = Problem(data, jp.model(spelling, data)), random_trees(3, 9, 1)[0]

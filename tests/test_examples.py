@@ -16,6 +16,7 @@ from sphinx.cmd.build import build_main
 import jaxphylo as jp
 
 SLOW_EXAMPLES = (
+    "own_model",
     "many_loci",
     "numpyro_factor",
     "own_dated_move",
@@ -100,6 +101,7 @@ def public(module=jp):
 
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
+SLOW_PAGES = (*DOWNLOADS, "dated_tree", "million_trees")
 
 
 @pytest.mark.filterwarnings("ignore::jaxphylo.InputWarning")
@@ -111,7 +113,7 @@ def test_each_public_name_has_an_example_that_holds(among_the_examples, name, va
 
 
 @pytest.mark.parametrize(
-    "page", [slow(p) if p.stem in DOWNLOADS else p for p in PAGES], ids=lambda page: page.stem
+    "page", [slow(p) if p.stem in SLOW_PAGES else p for p in PAGES], ids=lambda page: page.stem
 )
 def test_a_pages_code_runs_and_its_links_lead_somewhere(among_the_examples, command, page, request):
     """Blocks marked `python` or `console` run. A tutorial must make the figure that it shows."""

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import likelihood_oracle as oracle
 import numpy as np
 import pytest
-from helpers import DNA, TRUE_TREE, matrix, random_cells, random_trees, slow
+from helpers import DNA, TRUE_TREE, matrix, on_every_back_end, random_cells, random_trees, slow
 from jax.flatten_util import ravel_pytree
 
 import jaxphylo as jp
@@ -50,10 +50,10 @@ def reference(tree, model, weights, tips):
     return weights @ jnp.log(sites[:-states] / (1 - model.variable_only * sites[-states:].sum()))
 
 
-@pytest.mark.parametrize(
-    "spelling",
-    [slow(m) if m in ("JC69", "K80", "TN93", "GTR+FQ", "JTT", "WAG") else m for m in MODELS],
-)
+ONE_OF_EACH_KIND = ("GTR+I+G4", "custom", "LG+G4", "MK+ASC+G4", "ORDERED")
+
+
+@pytest.mark.parametrize("spelling", [m if m in ONE_OF_EACH_KIND else slow(m) for m in MODELS])
 def test_gradients_match_autodiff_and_finite_differences(monkeypatch, spelling):
     alphabet, random = ALPHABETS[MODELS[spelling]], np.random.default_rng(1)
     cells = [*random_cells(1, 3, 20, alphabet), [alphabet[0]] * 20, [alphabet[-1]] * 20]
@@ -83,7 +83,7 @@ def test_gradients_match_autodiff_and_finite_differences(monkeypatch, spelling):
         assert gradient @ direction == pytest.approx(float(above - below) / 2e-6, rel=1e-5)
 
 
-@pytest.mark.parametrize(("spelling", "arguments"), [("F81+G4", 0), ("GTR+FQ+I+G4", (0, 1))])
+@pytest.mark.parametrize(("spelling", "arguments"), [slow("F81+G4", 0), ("GTR+FQ+I+G4", (0, 1))])
 def test_extreme_branches_under_vmap_and_scan(back_end, spelling, arguments):
     data = matrix(random_cells(2, 6, 40, "ACGT-R"), "dna")
     tree = jax.device_get(random_trees(2, 6, 1)[0])
@@ -103,6 +103,7 @@ def test_extreme_branches_under_vmap_and_scan(back_end, spelling, arguments):
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
 
 
+@on_every_back_end(slowly=["cuda-emulated"])
 def test_thousands_of_taxa(back_end):
     tree, model = jax.device_get(random_trees(3, 2000, 1)[0]), jp.model("K80+G4")
     data = jp.simulate(jax.random.key(3), tree, model, 16)

@@ -184,7 +184,7 @@ def test_a_tuned_schedule_with_resting_chains_samples_the_exact_posterior():
     np.testing.assert_allclose(tried / tried[0], [1, 1 / 3, 1 / 3], atol=0.06)
 
 
-@pytest.mark.parametrize("stride", [0.4, 1.0])
+@pytest.mark.parametrize("stride", [0.4, slow(1.0)])
 def test_joint_draws_alone_keep_the_priors_under_a_crude_distribution(stride):
     parts = {"a": np.arange(2), "b": np.arange(2, 8)}
     data = dataclasses.replace(matrix(["ACGTACGT"] * 5, "dna"), partitions={"p": parts})

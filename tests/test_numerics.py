@@ -23,7 +23,7 @@ def in_float64(function):
     ("spelling", "rows", "datatype"),
     [
         ("MK+ASC+G4{0.5}", [row * 40 for row in STEPS], "standard"),
-        ("ORDERED+ASC", STEPS, "standard"),
+        slow("ORDERED+ASC", STEPS, "standard"),
         (
             "HKY{3}+F{0.1,0.2,0.3,0.4}+ASC",
             [r.translate(str.maketrans("0123", "ACGT")) * 40 for r in STEPS],

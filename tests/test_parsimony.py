@@ -191,7 +191,7 @@ def test_without_gaps_every_treatment_is_fitch(back_end):
         assert jp.parsimony_score(trees, matrix(cells), gaps).tolist() == expected
 
 
-@pytest.mark.parametrize("gaps", TREATMENTS)
+@pytest.mark.parametrize("gaps", ["missing", "inapplicable", slow("state")])
 @pytest.mark.parametrize("cost", [oracle.unordered, oracle.ordered])
 def test_final_sets_equal_brute_force(gaps, cost):
     cells = random_cells(8, 6, 40, ["0", "1", "2", "-", "-", "?", "01", "-2"])

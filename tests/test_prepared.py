@@ -18,7 +18,7 @@ def dna(seed, taxa=6, sites=40):
     return matrix(random_cells(seed, taxa, sites, "ACGT-"), "dna")
 
 
-@pytest.mark.parametrize("spelling", ["HKY+I+G4", "MK+ASC"])
+@pytest.mark.parametrize("spelling", [slow("HKY+I+G4"), "MK+ASC"])
 @pytest.mark.filterwarnings("ignore:.*may be constant")
 def test_a_batch_of_loci_scores_as_each_does(back_end, spelling):
     """They differ in length, in frequencies, and in their characters' numbers of states."""

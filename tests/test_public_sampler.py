@@ -210,7 +210,7 @@ def test_evidence_resumes_to_the_result_of_an_unbroken_run(command, monkeypatch,
     )
 
 
-def test_summarize_and_compare_give_what_their_commands_give(command):
+def test_summarize_gives_what_its_command_gives(command):
     jp.run_mcmc(SMALL, JC, out="run", generations=4000, seed=1)
     paths = ["run.run1.t", "run.run2.t"]
     found, expected = (
@@ -221,6 +221,10 @@ def test_summarize_and_compare_give_what_their_commands_give(command):
     assert Path("ours.con.tre").read_text() == Path("out.con.tre").read_text()
     with pytest.raises(jp.InputError, match="`force=True`"):
         jp.summarize(paths, out="ours")
+
+
+@pytest.mark.slow
+def test_compare_gives_what_its_command_gives(command):
     expected = command("compare", MORPHOLOGY, "--seed", 1, "--out", "gaps").results("gaps")
     compared = jp.compare(jp.read_matrix(MORPHOLOGY), seed=1)
     assert (compared.best_scores, compared.pattern) == (

@@ -52,7 +52,7 @@ def test_portable_search_equals_enumeration(x64, monkeypatch):
     assert_finds_the_best(matrix(random_cells(2, 6, 12, TOKENS)), "inapplicable")
 
 
-@pytest.mark.parametrize("concavity", [None, 3])
+@pytest.mark.parametrize("concavity", [slow(None), 3])
 def test_search_serves_weights_types_and_constraints(x64, concavity):
     data = matrix(random_cells(3, 7, 20, TOKENS))
     data = data.assume(
