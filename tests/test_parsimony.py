@@ -13,6 +13,7 @@ from helpers import (
     random_cells,
     random_trees,
     rerooted,
+    slow,
     table,
     with_polytomies,
 )

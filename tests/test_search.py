@@ -5,7 +5,17 @@ import dendropy
 import jax
 import numpy as np
 import pytest
-from helpers import MORPHOLOGY, all_trees, keys_of, matrix, names, random_cells, random_trees, table
+from helpers import (
+    MORPHOLOGY,
+    all_trees,
+    keys_of,
+    matrix,
+    names,
+    random_cells,
+    random_trees,
+    slow,
+    table,
+)
 from jax.random import split
 from scipy.spatial.distance import cdist
 
