@@ -148,6 +148,15 @@ def assert_no_spills(kernel, architecture):
 
 
 @needs_nvrtc
+@pytest.mark.parametrize("real", ["float32", "float64"])
+def test_nvrtc_accepts_every_kernel(real):
+    """The emulator's compiler accepts some C++ that NVRTC does not."""
+    for kernel in compiling.KERNELS:
+        log = compiling.for_device(Variant(kernel, real, (4, 20)), 90, "--fdevice-syntax-only")[1]
+        assert "error" not in log, kernel
+
+
+@needs_nvrtc
 @pytest.mark.parametrize("kernel", ["prune", "prune_gradient", "sweep_quartets"])
 def test_the_hottest_kernels_compile_without_spills(kernel):
     assert_no_spills(kernel, 90)

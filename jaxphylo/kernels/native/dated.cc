@@ -30,22 +30,22 @@ class DatedSweep {
   bool load() {
     if (unsigned(cursor_) >= unsigned(tree_.count) || !tree_.load(call_) || !prior_.begin()) return false;
     EACH(clock, call_.in[kCentre].dim(0)) quadratics_.emplace_back(call_, tree_, clock);
-    EACH(i, call_.in[kPresent].dim(0)) if (!groups_.emplace_back(call_, tree_, i, call_.in[kPresent].item(i).as<int32_t>()).begin()) return false;
+    EACH(i, call_.in[kPresent].dim(0)) if (!groups_.emplace_back(call_, tree_, i, call_.in[kPresent].item(i).template as<int32_t>()).begin()) return false;
     return true;
   }
 
   void store() const {
     tree_.store(call_);
-    int32_t* const mate = call_.out[kMate].as<int32_t>();
+    int32_t* const mate = call_.out[kMate].template as<int32_t>();
     EACH(clock, tree_.clocks) {
-      T* const lengths = call_.out[kLengths].item(clock).as<T>();
+      T* const lengths = call_.out[kLengths].item(clock).template as<T>();
       EACH(node, tree_.count)
         tree_.wire(tree_.now, clock, node, [&](int one, int other, T length) { mate[one] = other, mate[other] = one, lengths[one] = lengths[other] = length; });
     }
     EACH(part, call_.in[kTotals].dim(0) * !groups_.empty()) {
       double total = 0;
       EACH(i, int(groups_.size())) total += double(groups_[i].totals()[2 * part]) + groups_[i].totals()[2 * part + 1];
-      write_total(total, call_.out[kTotals].as<T>() + 2 * part);
+      write_total(total, call_.out[kTotals].template as<T>() + 2 * part);
     }
   }
 
@@ -82,13 +82,13 @@ class DatedSweep {
   bool sweep(int first, int last, int start) {
     if (!load()) return false;
     const int width = call_.in[kUniforms].dim(1), rows = call_.in[kTable].dim(0);
-    const T beta = call_.in[kPowers].as<T>()[0];
+    const T beta = call_.in[kPowers].template as<T>()[0];
     for (int i = first, place = (std::max(start, 0) + first) % rows; i < last; ++i, place = place + 1 < rows ? place + 1 : 0) {
-      const T* u = call_.in[kUniforms].as<T>() + size_t(i) * width;
+      const T* u = call_.in[kUniforms].template as<T>() + size_t(i) * width;
       if (start < 0) place = std::min(int(u[width - 2] * rows), rows - 1);
-      const int32_t* row = call_.in[kTable].as<int32_t>() + kColumns * place;
+      const int32_t* row = call_.in[kTable].template as<int32_t>() + kColumns * place;
       const int kind = row[kKind], node = node_for(kind, row[kWhere], u[kAim]);
-      const bool moved = proposer_.propose(kind, node, row[kIndex], call_.in[kSteps].as<T>()[row[kCounter]], u);
+      const bool moved = proposer_.propose(kind, node, row[kIndex], call_.in[kSteps].template as<T>()[row[kCounter]], u);
       double log_ratio = moved ? proposer_.log_hastings + prior_.follow(kind >= kSlide, row[kHoldsRates]) : -INFINITY;
       if (kind >= kExchange && log_ratio > -INFINITY) {  // the first stage of delayed acceptance
         const double guess = log_ratio + proposer_.guessed_gain;

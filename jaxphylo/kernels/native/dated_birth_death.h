@@ -14,7 +14,7 @@ class BirthDeath {
     EACH(tip, tree.tips) extant_ += !is_fossil(tip);
   }
 
-  bool is_fossil(int node) const { return node < tree_.tips && (call_.in[kAgeRows].as<T>()[kRowSize * node + 1] > 0 || numbers_[kSampled] == 0); }
+  bool is_fossil(int node) const { return node < tree_.tips && (call_.in[kAgeRows].template as<T>()[kRowSize * node + 1] > 0 || numbers_[kSampled] == 0); }
 
   // Returns the change in the log density. Each node keeps its own term.
   double follow(bool is_first) {
@@ -75,7 +75,7 @@ class BirthDeath {
     Epoch* const epochs = epochs_.data() + (next_.first_epoch = epoch_count_ - now_.first_epoch);
     const T* const values = tree_.next.values;
     EACH(i, epoch_count_ - is_cut_) {
-      const int32_t* places = call_.in[kEpochs].as<int32_t>() + 3 * i;
+      const int32_t* places = call_.in[kEpochs].template as<int32_t>() + 3 * i;
       const double turnover = values[places[1]], found = values[places[2]], birth = values[places[0]] / (1 - turnover);
       const double death = birth * turnover * (codes_[kAllAreTips] ? 1 - found : 1);
       if (is_cut_ && !i) epochs[0] = {0, birth, death, 0, 0, 0, 0};

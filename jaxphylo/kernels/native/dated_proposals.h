@@ -169,7 +169,7 @@ class Proposer {
   }
 
   bool ridge() {
-    const int32_t* const places = call_.in[kEpochs].as<int32_t>() + 3 * (index_ / 2);
+    const int32_t* const places = call_.in[kEpochs].template as<int32_t>() + 3 * (index_ / 2);
     const double net = now_.values[places[0]], turnover = now_.values[places[1]], found = now_.values[places[2]], factor = std::exp(step());
     double birth = net / (1 - turnover), fossil = birth * turnover * found / (1 - found), new_net = net;
     if (index_ % 2) new_net *= factor;

@@ -71,7 +71,8 @@ struct Quartets {
 
 template <class T>
 struct Curvature {
-  static LengthProposal<T> distribution_at(Sweep<T>& sweep, T tree_length) {
+  // Inlined twice, it spills registers on sm_120.
+  __attribute__((noinline)) static LengthProposal<T> distribution_at(Sweep<T>& sweep, T tree_length) {
     const T length = sweep.lengths[sweep.cursor];
     T slope = sweep.prior[0] / tree_length - sweep.prior[1], curvature = 0;
     for (const Score& score : sweep.chain.score(sweep.cursor, true)) slope += sweep.beta * score.slope, curvature -= sweep.beta * score.second_derivative;
