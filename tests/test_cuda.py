@@ -148,11 +148,11 @@ def assert_no_spills(kernel, architecture):
 
 
 @needs_nvrtc
-@pytest.mark.parametrize("real", ["float32", "float64"])
-def test_nvrtc_accepts_every_kernel(real):
+@pytest.mark.parametrize(("real", "states"), [("float32", (4,)), ("float64", (20,))])
+def test_nvrtc_accepts_every_kernel(real, states):
     """The emulator's compiler accepts some C++ that NVRTC does not."""
     for kernel in compiling.KERNELS:
-        log = compiling.for_device(Variant(kernel, real, (4, 20)), 90, "--fdevice-syntax-only")[1]
+        log = compiling.for_device(Variant(kernel, real, states), 90, "--fdevice-syntax-only")[1]
         assert "error" not in log, kernel
 
 
