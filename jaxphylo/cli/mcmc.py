@@ -42,7 +42,7 @@ def mcmc(
         int | None,
         Option(
             help="The number of chains that are coupled by heating, as MrBayes' nchains. 1 turns"
-            " heating off. Default: 4."
+            " heating off. Default: 4, but 1 on a fixed tree or under a mixture like LG+C20."
         ),
     ] = None,
     runs: Annotated[

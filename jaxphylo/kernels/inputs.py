@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ SITE_MULTIPLE = 16  # sites are padded to the widest vector
 SITE_GRAIN = 256  # a sum over sites is the same if it is divided at multiples of this
 ALPHABET_MULTIPLE, MOST_STATES = 32, 64  # the second is for compiled kernels
 CHUNK_WORDS = 8  # a chunk is 256 characters, a bit each
+Rows = TypeVar("Rows", np.ndarray, Array)
 
 
 @jax.tree_util.register_dataclass
@@ -40,21 +41,26 @@ class Sites:
         return self.tips.ndim == 3
 
 
-def site_spectra(
-    exchange: np.ndarray, frequencies: Float[np.ndarray, "sites states"]
-) -> np.ndarray:
-    """Return `Sites.spectra`, for processes that share their symmetric exchangeabilities.
+def spectrum_rows(
+    exchange: Float[np.ndarray, "*sites states states"],
+    frequencies: Float[np.ndarray, "sites states"],
+) -> Float[np.ndarray, "sites rows_by_states"]:
+    """Return the eigensystems of processes with these symmetric exchangeabilities, at rate 1.
 
     A site has rows for the roots of its frequencies, their inverses, the eigenvalues, and then each
-    eigenvector of the symmetric form of its rate matrix. Sites lie side by side in groups.
+    eigenvector of the symmetric form of its rate matrix.
     """
-    roots, leaving = np.sqrt(frequencies), frequencies @ exchange
+    roots, leaving = np.sqrt(frequencies), (frequencies[:, None] @ exchange)[:, 0]
     matrices = roots[:, :, None] * exchange * roots[:, None]
     np.einsum("sii->si", matrices)[:] = -leaving
     values, vectors = np.linalg.eigh(matrices)
     values = np.minimum(values, 0) / (frequencies * leaving).sum(axis=1, keepdims=True)
     values[:, -1] = 0
-    rows = np.hstack([roots, 1 / roots, values, vectors.swapaxes(1, 2).reshape(len(roots), -1)])
+    return np.hstack([roots, 1 / roots, values, vectors.swapaxes(1, 2).reshape(len(roots), -1)])
+
+
+def in_site_groups(rows: Rows) -> Rows:
+    """Turn `spectrum_rows` into `Sites.spectra`, where sites lie side by side in groups."""
     return rows.reshape(-1, SITE_MULTIPLE, rows.shape[1]).swapaxes(1, 2)
 
 

@@ -77,6 +77,8 @@ def chain_inputs(observed: Observed, model: StackedModel) -> list[Stack]:
     """Return the stacks from which a chain's kernels make their own transition matrices."""
 
     def of_block(block: Patterns, process: Process) -> tuple[Sites, Spectrum]:
+        if block.spectra is not None and process.is_mixture:  # each site's class is given
+            process = process.pooled()
         values, projectors = spectrum(process)
         if block.spectra is not None:
             values, projectors = jnp.ones((1, 1)), jnp.zeros_like(projectors[:1])

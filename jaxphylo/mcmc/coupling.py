@@ -19,6 +19,7 @@ from jaxphylo.mcmc.moves.schedule import AnyMove, as_move
 from jaxphylo.mcmc.tuning import Tally, Tuning
 from jaxphylo.models.free import free_size
 from jaxphylo.models.stacked import StackedModel
+from jaxphylo.posterior.site_classes import draw_classes
 from jaxphylo.posterior.state import Outcome, State, gains
 from jaxphylo.posterior.target import Target
 from jaxphylo.posterior.turn import Turn
@@ -63,6 +64,29 @@ def _uniforms(key: Array, shape: tuple[int, ...]) -> Array:
 def _scored(chain: State, turn: Turn) -> Array:
     totals = turn.totals(chain.edges)
     return jnp.where(jnp.isnan(chain.totals).any(), totals, chain.totals)
+
+
+def _sweep_given_classes(
+    move: Move, chain: State, turn: Turn, u: Array, cycle: AnyArray
+) -> tuple[State, Outcome]:
+    """Move an unheated chain given its sites' classes, and then draw those afresh.
+
+    The chain's totals stay those of the whole mixture. It waits if it has no classes yet.
+    """
+    assert chain.classes is not None
+    is_new = chain.classes[0] < 0
+    given = dataclasses.replace(turn, last=jnp.where(is_new, turn.first, turn.last))
+    partials = turn.backend.forget(chain.partials, jnp.array(True))
+    start = chain._replace(totals=turn.totals(chain.edges), partials=partials, classes=None)
+    moved, outcome = move.sweep(start, given)
+
+    key = jax.random.key((u * 2**23).astype(jnp.uint32), impl="threefry2x32")
+    key = jax.random.fold_in(jax.random.fold_in(key, cycle), turn.last)
+    classes, totals = draw_classes(
+        key, turn.tree_of(moved.edges), turn.target.observed, moved.model
+    )
+    classes = jnp.where(is_new | (turn.first < turn.last), classes, chain.classes)
+    return moved._replace(totals=totals, classes=classes), outcome
 
 
 def _swap(
@@ -135,13 +159,18 @@ class MetropolisCoupling:
         u: Array,
         tuning: Tuning,
     ) -> tuple[tuple[State, Outcome], Partials]:
-        """`tuning` is that of the chain's rung. The first of `u` is left for a swap."""
+        """`tuning` is that of the chain's rung. The first of `u` is for a swap or the classes."""
+        target = target.given(chain.classes)
         stacks = target.stacks(chain.model)
         turn = Turn(backend, target, stacks, *tuning, u[1:], span.first, span.last)
-        if span.is_start is not False:
+        if span.is_start is not False and chain.classes is None:
             totals = jax.lax.cond(span.is_start, lambda: _scored(chain, turn), lambda: chain.totals)
             chain = chain._replace(totals=totals)
-        moved, outcome = self.move.sweep(chain._replace(partials=partials), turn)
+        chain = chain._replace(partials=partials)
+        if chain.classes is None:
+            moved, outcome = self.move.sweep(chain, turn)
+        else:
+            moved, outcome = _sweep_given_classes(self.move, chain, turn, u[0], span.cycle)
         moved = moved._replace(tree=None) if chain.tree is None else turn.with_tree(moved)
         return (moved._replace(partials=()), outcome), moved.partials
 

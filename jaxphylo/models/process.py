@@ -76,6 +76,16 @@ class Process:
             return self.frequencies[0]
         return jnp.average(self.by_category(self.frequencies), axis=0, weights=self.weights)
 
+    def pooled(self) -> "Process":
+        """Return what equally fast classes share: their rates, and the invariable sites."""
+        return dataclasses.replace(
+            self,
+            rate_matrix=self.rate_matrix[:1],
+            frequencies=self.mean_frequencies[None],
+            rates=self.by_class(self.rates)[0],
+            weights=self.by_class(self.category_weights).sum(axis=0),
+        )
+
 
 def _by_category(model: Model, result: object, states: int) -> list[tuple[Array | None, ...]]:
     """Return a user's exchangeabilities and frequencies: one pair, or one for each category."""

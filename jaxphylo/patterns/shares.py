@@ -21,18 +21,21 @@ from jaxphylo.trees.padding import padded_taxa
 _PAGE_BYTES, _MOST_PADDED_CELLS = 4096, 1 << 22
 
 
-def job_of(observed: Observed, model: AnyModel, taxa: int, name: str, items: int) -> Job:
-    """Describe work whose items are one tree each."""
+def job_of(
+    observed: Observed, model: AnyModel, taxa: int, name: str, items: int, sums_classes: bool = True
+) -> Job:
+    """Describe work whose items are one tree each. If it sums no classes, each site has one."""
     parts, cost, node_bytes, padded_bytes = submodels(model), 0.0, 64, 64
     classes = max([1, *(class_count(parts[own.parts[0]], own.states) for own in observed.stacks)])
     for stack in observed.stacks:
-        values = category_count(parts[stack.parts[0]], stack.states) * (stack.states + 1)
+        part = parts[stack.parts[0]]
+        categories = category_count(part, stack.states) if sums_classes else part.categories
+        values = categories * (stack.states + 1)
+        is_sitewise = stack.spectra is not None or not sums_classes
         site_bytes = values * jnp.dtype(jnp.result_type(float)).itemsize
         used, padded = np.asarray(stack.used, np.int64), stack.weights.shape[1] * site_bytes
         padded_bytes += len(used) * padded
-        cost += (
-            float(used.sum()) * values * (stack.states + 1) * (1 if stack.spectra is None else 3)
-        )
+        cost += float(used.sum()) * values * (stack.states + 1) * (3 if is_sitewise else 1)
         if kernels.name() == "native":  # its padding is never touched, and so takes no memory
             node_bytes += int(np.minimum(used * site_bytes + _PAGE_BYTES, padded).sum())
         else:

@@ -13,7 +13,7 @@ from jaxphylo.characters.alphabets import GAP, KINDS, SEQUENCE_STATES
 from jaxphylo.characters.codons import Coding, codon_cells, triplets
 from jaxphylo.characters.combinations import Shape
 from jaxphylo.characters.matrix import Matrix, count_states, state_flags, unique_columns
-from jaxphylo.kernels.inputs import ALPHABET_MULTIPLE, SITE_MULTIPLE, site_spectra
+from jaxphylo.kernels.inputs import ALPHABET_MULTIPLE, SITE_MULTIPLE, in_site_groups, spectrum_rows
 from jaxphylo.models.choice import Characters, used_characters
 from jaxphylo.models.embedded import Solved, Structure, solved, structure_of
 from jaxphylo.models.model import Dependence
@@ -242,7 +242,8 @@ def _sitewise_block(data: Matrix, columns: np.ndarray, needs: Needs) -> Block:
     by_pattern[block.sites] = rows
     with jax.ensure_compile_time_eval(), jax.enable_x64():
         symmetric = np.asarray(exchange_matrix(exchange, needs.states)) * (1 - np.eye(needs.states))
-    return block._replace(characters=columns, spectra=site_spectra(symmetric, by_pattern))
+    spectra = in_site_groups(spectrum_rows(symmetric, by_pattern))
+    return block._replace(characters=columns, spectra=spectra)
 
 
 def _allowed(data: Matrix, states: int) -> np.ndarray:

@@ -55,9 +55,18 @@ class Problem:
         constraints: ResolvedConstraints = (),
         prior_only: bool = False,
         dating: Dating | None = None,
+        samples_classes: bool = False,
     ) -> None:
         target, self.model, self.settled = make_posterior(
-            data, model, data.taxa, branch_prior, priors, constraints, prior_only, dating
+            data,
+            model,
+            data.taxa,
+            branch_prior,
+            priors,
+            constraints,
+            prior_only,
+            dating,
+            samples_classes=samples_classes,
         )
         check_reversible(self.model)
         self.data, self.constraints, self.stacked = data, constraints, stack(self.model)
@@ -90,4 +99,5 @@ class Problem:
 
     def job(self, name: str, items: int) -> Job:
         """Return the sizes of work on so many trees, for the planner."""
-        return job_of(self.target.observed, self.model, len(self.data.taxa), name, items)
+        target, taxa = self.target, len(self.data.taxa)
+        return job_of(target.observed, self.model, taxa, name, items, not target.class_spectra)

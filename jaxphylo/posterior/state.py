@@ -9,6 +9,7 @@ from jaxphylo.dating.time_prior import DatedTree
 from jaxphylo.kernels.inputs import Totals
 from jaxphylo.kernels.protocol import Partials
 from jaxphylo.models.stacked import StackedModel
+from jaxphylo.runtime.arrays import AnyArray
 from jaxphylo.trees.half_edges import HalfEdges, set_row
 from jaxphylo.trees.tree import Tree
 
@@ -28,6 +29,7 @@ class State(NamedTuple):
     tree: Tree | None = None  # an unrooted one, spelled out; None until a move asks for it
     dates: DatedTree | None = None
     log_prior: Array | None = None  # of the dates, and only while their own move has its turn
+    classes: Int[AnyArray, "sites"] | None = None  # of a mixture, if sampled; -1 until drawn
 
 
 def gains(new: Totals, old: Totals) -> Float[Array, "parts"]:

@@ -41,9 +41,10 @@ from jaxphylo.models.supports import SUPPORTS
 from jaxphylo.patterns.absence import stack_groups
 from jaxphylo.patterns.prepared import Observed, bind
 from jaxphylo.patterns.shares import share_of, with_taxon_rows
+from jaxphylo.posterior.site_classes import ClassSpectra, class_spectra, given_classes
 from jaxphylo.posterior.state import State
 from jaxphylo.runtime import native_code
-from jaxphylo.runtime.arrays import over_rows
+from jaxphylo.runtime.arrays import AnyArray, over_rows
 from jaxphylo.runtime.errors import InputError
 from jaxphylo.runtime.layout import Layout
 from jaxphylo.trees.constraints import (
@@ -84,6 +85,7 @@ class Target:
     # The shape of one branch's lengths: (parts,) if they are unlinked.
     length_axes: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
     present: Int[Array, ""] | None = None  # how many of the taxa are not padding, if any may be
+    class_spectra: ClassSpectra = ()  # of a mixture whose classes are sampled
 
     @property
     def branches(self) -> Any:
@@ -138,6 +140,13 @@ class Target:
     def stacks(self, model: StackedModel) -> list[Stack]:
         """Return the site patterns with this model's processes, as the kernels take them."""
         return _chain_inputs(self.observed, model)
+
+    def given(self, classes: AnyArray | None) -> "Target":
+        """Return the target given each site's class, if a chain has those."""
+        if classes is None:
+            return self
+        observed = given_classes(self.observed, self.class_spectra, jnp.asarray(classes))
+        return dataclasses.replace(self, observed=observed)
 
     def _by_clock(self, stacks: Sequence[Item]) -> list[list[Item]]:
         assert self.time_prior
@@ -303,9 +312,10 @@ def make_posterior(
     prior_only: bool = False,
     dating: Dating | None = None,
     screened: bool = False,
+    samples_classes: bool = False,
 ) -> Posterior:
     """Build the target for these `taxa`, in their order. A dating has been `applied` already."""
-    prepared, model = bind(data, model, taxa, screened=screened)
+    prepared, model = bind(data, model, taxa, screened=screened, merged=not samples_classes)
     observed = prepared.observed._replace(stacks=()) if prior_only else prepared.observed
     parts, settled, time_prior = submodels(model), None, None
     names = {p.name for part in parts for p in free_parameters(part)}
@@ -329,6 +339,8 @@ def make_posterior(
     chosen = make_priors(branch_prior, priors, names)
     axes = (len(parts),) * (sharing_of(model) == UNLINKED)
     target = Target(observed, prepared.screen, tables[0], tables[1], chosen, taxa, time_prior, axes)
+    if samples_classes:
+        target = dataclasses.replace(target, class_spectra=class_spectra(observed, model))
     if axes and not target.local_prior:
         refuse_unlinked(model, "a prior on the whole tree")
     return Posterior(target, model, settled)

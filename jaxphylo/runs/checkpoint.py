@@ -19,6 +19,7 @@ from jaxphylo.mcmc.tuning import Tally, Tuning
 from jaxphylo.models.model import free_parameters
 from jaxphylo.models.stacked import StackedModel
 from jaxphylo.posterior.history import History
+from jaxphylo.posterior.site_classes import unknown_classes
 from jaxphylo.posterior.state import State
 from jaxphylo.runs.migration import from_version_1
 from jaxphylo.runs.move_schedule import MoveSchedule
@@ -99,6 +100,7 @@ def packed(state: Checkpoint, parallel: ParallelChains) -> tuple[Json, dict[str,
         _HISTORY: state.history,
         _SPLIT_WEIGHTS: state.split_weights,
         **({_DATES: chains.dates} if chains.dates else {}),
+        **({("site_classes",): (chains.classes,)} if chains.classes is not None else {}),
         **({_QUADRATIC: state.quadratic} if state.quadratic else {}),
     }
     arrays = {
@@ -145,11 +147,19 @@ def _restore(header: Json, arrays: Json, parallel: ParallelChains) -> Checkpoint
             steps[:, new], counts[..., new] = arrays["steps"][:, old], arrays["counts"][..., old]
     mate, cursor, taxa = arrays["mate"], arrays["cursor"], len(parallel.problem.data.taxa)
     dates = parallel.problem.settled and DatedTree(*(arrays[key] for key in _DATES))
-    if header["cycle"] != parallel.cycle and not dates:
+    classes, is_changed = None, header["cycle"] != parallel.cycle
+    if parallel.target.class_spectra:
+        classes = unknown_classes(parallel.target.observed, cursor.shape)
+        if np.shape(arrays.get("site_classes", 0)) == classes.shape:
+            classes = arrays["site_classes"]
+        else:  # another back end pads the sites otherwise
+            is_changed = True
+    if is_changed and not dates:
         # It may resume within any sweep, and an inner branch suits all.
         cursor = (taxa + np.argmax(mate[..., taxa:] >= taxa, axis=-1)).astype(np.int32)
     model = _model(arrays, parallel.problem.stacked)
     chains = State(HalfEdges(mate, arrays["lengths"]), cursor, model, arrays["totals"], dates=dates)
+    chains = chains._replace(classes=classes)
     settings, tuned_by, learned_from, generation, sizes = (header[key] for key in _HEADER_FIELDS)
     usual = dict(zip(_SCHEDULE, dataclasses.astuple(MoveSchedule()), strict=True))
     return Checkpoint(

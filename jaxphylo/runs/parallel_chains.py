@@ -150,7 +150,10 @@ def _advance_group(
         tally = jax.tree.map(jnp.add, tally, counted)
         return countdown.remaining > 0, countdown, state, tally, samples, taken + is_sampled
 
-    stacks = jax.eval_shape(target.stacks, jax.tree.map(lambda x: x[0, 0], state.chains.model))
+    stacks = jax.eval_shape(
+        lambda chain: target.given(chain.classes).stacks(chain.model),
+        jax.tree.map(lambda x: x[0, 0], state.chains),
+    )
     state = state._replace(
         partials=backend.new_partials(stacks, (len(sizes), *coupling.partials_axes), kept)
     )
@@ -242,6 +245,7 @@ class ParallelChains:
         time_prior = problem.target.time_prior
         is_plain = isinstance(move, str) and isinstance(problem.target.priors.lengths, BranchPrior)
         pads &= is_plain and not (extras or time_prior or problem.target.priors.replaced)
+        pads &= not problem.target.class_spectra
         room = room_for_taxa(problem.target.observed, taxa) if pads else None
         settings = time_prior and time_prior.settings
         approximates = has_fixed_topology and reweighs and _suits_a_quadratic(problem.target)

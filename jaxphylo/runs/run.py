@@ -29,6 +29,7 @@ from jaxphylo.models.priors import BranchPrior, LogDensity, own_priors
 from jaxphylo.models.priors import branch_prior as prior_named
 from jaxphylo.models.sharing import sharing_of
 from jaxphylo.posterior.problem import Problem
+from jaxphylo.posterior.site_classes import can_sample_classes
 from jaxphylo.posterior.starting_trees import digest_of, fixed_joins, starting_edges
 from jaxphylo.posterior.target import OwnPriors
 from jaxphylo.runs import checkpoint
@@ -215,11 +216,17 @@ def _asked(data: Matrix, model: AnyModel, request: Request) -> Json:
     }
 
 
-def _with_defaults(data: Matrix, asked: Json, is_scripted: bool) -> Json:
+def _can_sample_classes(data: Matrix, model: AnyModel, settings: Json) -> bool:
+    is_plain = not (settings.get("dating") or settings["prior_only"])
+    return is_plain and can_sample_classes(data, model)
+
+
+def _with_defaults(data: Matrix, model: AnyModel, asked: Json, is_scripted: bool) -> Json:
     defaults = {"branch_prior": prior_named().spelling, "moves": "default", "prior_only": False}
     settings = asked | {name: asked[name] or value for name, value in defaults.items()}
     rungs, chains = asked["temperatures"], asked["chains"]
-    if asked["fixed_tree"] and not rungs:  # heating is for crossing between topologies
+    # Heating is for crossing between topologies, and a heated chain must sum over all classes.
+    if not rungs and (asked["fixed_tree"] or _can_sample_classes(data, model, settings)):
         rungs, chains = 1, chains or max(asked["runs"] or DEFAULT_RUNS, jax.device_count())
     shape = layout(chains, rungs, asked["runs"], settings["moves"] == "local", data)
     is_open = heating_is_tuned(
@@ -278,7 +285,10 @@ def _parallel_chains(
         for i, move in enumerate(request.extra_moves, 1)
     ]
     only = settings["prior_only"]
-    problem = Problem(data, model, prior, request.priors, constraints, only, request.dating)
+    samples_classes = settings["temperatures"] == 1 and _can_sample_classes(data, model, settings)
+    problem = Problem(
+        data, model, prior, request.priors, constraints, only, request.dating, samples_classes
+    )
     check_fits(problem, settings["chains"])
     sizes = ladder_sizes(settings["chains"], settings["temperatures"])
     return ParallelChains(
@@ -294,6 +304,7 @@ def _parallel_chains(
         cycle_unit=request.cycle_unit,
         has_fixed_topology=bool(settings.get("fixed_tree")),
         is_long=request.is_one_of_many
+        or samples_classes
         or bool(request.dating and len(data.taxa) >= _SLOW_TIPS and not settings["generations"]),
     )
 
@@ -359,7 +370,7 @@ def analyse(
     if stored:
         settings = merged(asked, stored.header["settings"], path)
     else:
-        settings = _with_defaults(data, asked, bool(script))
+        settings = _with_defaults(data, model, asked, bool(script))
     if request.sample_every or not stored:
         settings["thins"] = not request.sample_every
     settings["most_generations"] = script.most_generations if script else request.most_generations

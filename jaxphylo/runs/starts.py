@@ -21,6 +21,7 @@ from jaxphylo.models.priors import BranchPrior
 from jaxphylo.models.stacked import StackedModel
 from jaxphylo.patterns.screen import add_taxa
 from jaxphylo.posterior.problem import Problem, typical_length
+from jaxphylo.posterior.site_classes import unknown_classes
 from jaxphylo.posterior.state import State
 from jaxphylo.runs.parallel_chains import ParallelChains
 from jaxphylo.runtime import devices
@@ -140,4 +141,6 @@ def starting_chains(
     )
     chains = State(*fields)._replace(dates=dates)
     chains = jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), chains)
+    if target.class_spectra:
+        chains = chains._replace(classes=unknown_classes(target.observed, shape))
     return CoupledChains(chains, np.tile(np.arange(shape[1], dtype=np.int32), (shape[0], 1)))  # type: ignore[arg-type]

@@ -6,7 +6,7 @@
 
 namespace jaxphylo {
 
-// The eigensystems of one vector of sites, as `site_spectra` in kernels/inputs.py lays them out.
+// The eigensystems of one vector of sites, as `in_site_groups` in kernels/inputs.py lays them out.
 template <class T>
 class Sitewise {
   using S = Simd<T>;
