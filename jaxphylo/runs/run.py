@@ -434,6 +434,8 @@ def analyse(
     }
     if request.dating and (latest := getattr(request.dating.tip_dates, "latest", None)):
         results["latest_date"] = latest
+    if parallel.target.class_spectra:
+        results["site_classes_sampled"] = True
     results |= _rates(parallel, state) | {"seed": settings["seed"], "settings": settings}
     if not devices.is_leader():
         return results, None
