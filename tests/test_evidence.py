@@ -53,7 +53,7 @@ def test_evidence_equals_numerical_integration(taxa, stones, group):
 def test_stepping_stones_take_over_where_no_bridge_holds(monkeypatch):
     monkeypatch.setattr(bridge, "_LEAST_OVERLAP", np.inf)
     data, model = matrix(ROWS[:3], "dna"), jp.model("JC69")
-    with pytest.warns(jp.InputWarning, match="stepping stones take over"):
+    with pytest.warns(jp.InputWarning, match="stepping-stone sampling takes over"):
         found = jp.evidence(data, model, branch_prior="exp:10", standard_error=0.02, seed=1)
     assert found.method == "stepping stones"
     exact = np.log(oracle.integrate(all_trees(3), ROWS[:3], 10)[0].mean())

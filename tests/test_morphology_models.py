@@ -109,7 +109,9 @@ def test_a_chain_keeps_the_likelihood_of_its_tree(back_end, spelling):
     rows = ["00010", "00120", "11021", "11102", "01212", "10201"]
     data = matrix(rows).assume(ordered=[4])
     init, step = jp.sampler(data, jp.model(spelling), "default", estimate=True, generations=200)
-    state, _ = jax.jit(step)(jax.random.key(1), init(random_trees(1, 6, 1, 0.3)[0]))
+    state, step = init(random_trees(1, 6, 1, 0.3)[0]), jax.jit(step)
+    for key in jax.random.split(jax.random.key(1), 5):  # a step proposes few shapes
+        state, _ = step(key, state)
     assert state.model.others["dirichlet_shape"] != 1
     expected = jp.log_likelihood(state.tree, data, state.model)
     assert float(state.log_likelihood) == pytest.approx(float(expected), abs=2e-3)

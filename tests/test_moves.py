@@ -220,7 +220,7 @@ def test_a_users_move_joins_the_engine():
 
 @pytest.mark.slow
 def test_parameter_priors_constraints_and_the_gamma_dirichlet():
-    options = {"prior_only": True, "rules": (Constraint.of((0, 1), range(6)),)}
+    options = {"prior_only": True, "constraints": (Constraint.of((0, 1), range(6)),)}
     parallel = make_chains(
         matrix(["ACGT"] * 6, "dna"),
         "local,spr,nni,tree_length",
