@@ -35,7 +35,7 @@ def mcmc(
         int | None,
         Option(
             help="The number of chains in all runs together, heated ones included. Default: 16, "
-            "or more with many cores or a GPU."
+            "or 4 where heating is off by default, and more with many cores or a GPU."
         ),
     ] = None,
     temperatures: Annotated[
@@ -91,7 +91,8 @@ def mcmc(
     from jaxphylo.io.files import write_text
     from jaxphylo.posterior.starting_trees import read_fixed_tree
     from jaxphylo.runs import checkpoint
-    from jaxphylo.runs.run import Request, analyse
+    from jaxphylo.runs.request import Request
+    from jaxphylo.runs.run import analyse
     from jaxphylo.runtime.control import Timer
 
     timer = Timer(max_seconds, runtime.started_at())

@@ -112,7 +112,8 @@ def _likeliest(
 def _posterior(
     data: Matrix, model: AnyModel, method: Method, root: list[int], timer: Timer
 ) -> Json:
-    from jaxphylo.runs.run import Request, analyse  # a search need not import the sampler
+    from jaxphylo.runs.request import Request
+    from jaxphylo.runs.run import analyse  # a search need not import the sampler
 
     request = Request(
         branch_prior=method.branch_prior,

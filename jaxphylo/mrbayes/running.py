@@ -24,7 +24,8 @@ from jaxphylo.mrbayes.trees import build_tree_prior
 from jaxphylo.posterior.starting_trees import read_fixed_tree
 from jaxphylo.runs import checkpoint
 from jaxphylo.runs.checkpoint import SUFFIX
-from jaxphylo.runs.run import PATTERNS, Request, Script, Sumt, analyse
+from jaxphylo.runs.request import Request, Script, Sumt
+from jaxphylo.runs.run import PATTERNS, analyse
 from jaxphylo.runtime.control import Reporter, Timer, silent
 from jaxphylo.runtime.display import RunResults
 from jaxphylo.runtime.errors import InputError, error_at, listing, option, warn

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxphylo.characters.matrix import Matrix
 from jaxphylo.kernels.inputs import Totals, in_site_groups, spectrum_rows
+from jaxphylo.kernels.portable.likelihood import accurate_total
 from jaxphylo.likelihood import categories
 from jaxphylo.likelihood.pipeline import each_block, sites_of, weighted
 from jaxphylo.models.model import AnyModel, Model, free_parameters, submodels, substitution_of
@@ -103,8 +104,7 @@ def draw_classes(
     ):
         classes.append(jax.random.categorical(own, logs, axis=1).ravel())
         by_site = weighted(stack.weights, jax.nn.logsumexp(logs, axis=1))
-        whole = jnp.round(by_site)  # whole numbers add up exactly, even in float32
-        pairs = jnp.stack([whole, by_site - whole], axis=1).sum(axis=2)
+        pairs = jax.vmap(accurate_total)(by_site, jnp.zeros_like(by_site))
         totals = totals.at[np.array(stack.parts)].add(pairs)
     return jnp.concatenate(classes).astype(jnp.int32), totals
 

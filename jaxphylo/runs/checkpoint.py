@@ -158,8 +158,8 @@ def _restore(header: Json, arrays: Json, parallel: ParallelChains) -> Checkpoint
         # It may resume within any sweep, and an inner branch suits all.
         cursor = (taxa + np.argmax(mate[..., taxa:] >= taxa, axis=-1)).astype(np.int32)
     model = _model(arrays, parallel.problem.stacked)
-    chains = State(HalfEdges(mate, arrays["lengths"]), cursor, model, arrays["totals"], dates=dates)
-    chains = chains._replace(classes=classes)
+    edges = HalfEdges(mate, arrays["lengths"])
+    chains = State(edges, cursor, model, arrays["totals"], dates=dates, classes=classes)
     settings, tuned_by, learned_from, generation, sizes = (header[key] for key in _HEADER_FIELDS)
     usual = dict(zip(_SCHEDULE, dataclasses.astuple(MoveSchedule()), strict=True))
     return Checkpoint(

@@ -91,6 +91,17 @@ def _site_values(sites: Sites, top: Partial, exponents: Exponents) -> tuple[Arra
     return (values * _power_of_two(jnp.minimum(exponents - power[None], 0))).sum(axis=0), power
 
 
+def accurate_total(large: Array, small: Array) -> Float[Array, "2"]:
+    """Return the sum of both over the sites, as a whole number and the rest."""
+    # Multiples of 16, and small whole numbers, add up exactly even in float32.
+    rounded = jnp.round(jnp.where(jnp.isfinite(small), large + small, 0))
+    coarse = 16 * jnp.round(rounded / 16)
+    coarse, fine, rest = coarse.sum(), (rounded - coarse).sum(), ((large - rounded) + small).sum()
+    whole = coarse + fine
+    rest += (coarse - whole) + fine
+    return jnp.stack([whole, rest])
+
+
 def add_up(sites: Sites, top: Partial, exponents: Exponents, per_site: bool) -> Likelihood:
     values, power = _site_values(sites, top, exponents)
     logs = jnp.log(values)
@@ -99,14 +110,8 @@ def add_up(sites: Sites, top: Partial, exponents: Exponents, per_site: bool) -> 
     large = powers * 0.6875
     small = jnp.where((sites.weights == 0) & (values == 0), 0, sites.weights * logs)
     small += powers * (math.log(2) - 0.6875)
-    # Multiples of 16, and small whole numbers, add up exactly even in float32.
-    rounded = jnp.round(jnp.where(jnp.isfinite(small), large + small, 0))
-    coarse = 16 * jnp.round(rounded / 16)
-    coarse, fine, rest = coarse.sum(), (rounded - coarse).sum(), ((large - rounded) + small).sum()
-    whole = coarse + fine
-    rest += (coarse - whole) + fine
     site_logs = logs + power * math.log(2)
-    return Likelihood(jnp.stack([whole, rest]), site_logs if per_site else site_logs[:0])
+    return Likelihood(accurate_total(large, small), site_logs if per_site else site_logs[:0])
 
 
 def log_observable(probes: Float[Array, "probes"], site_logs: Array) -> Array:
